@@ -1,0 +1,43 @@
+"""SQLAlchemy columns for models, arrays, frames, files and streams, stored on disk or S3."""
+
+from labox_orm.core import (
+    ConfigurationError,
+    CorruptContentError,
+    LaboxError,
+    LaboxWarning,
+    MissingContentError,
+    NotRegisteredError,
+    Registry,
+    SchemaError,
+    SerializationError,
+    Serializer,
+    Storable,
+    Storage,
+    StorageError,
+    StreamSerializer,
+    UnpackedValue,
+    UnpackedValueStream,
+    Unpacker,
+    configure,
+)
+
+__all__ = [
+    "ConfigurationError",
+    "CorruptContentError",
+    "LaboxError",
+    "LaboxWarning",
+    "MissingContentError",
+    "NotRegisteredError",
+    "Registry",
+    "SchemaError",
+    "SerializationError",
+    "Serializer",
+    "Storable",
+    "Storage",
+    "StorageError",
+    "StreamSerializer",
+    "UnpackedValue",
+    "UnpackedValueStream",
+    "Unpacker",
+    "configure",
+]

@@ -1,0 +1,63 @@
+"""The fixed table of the serializers that ship with the library.
+
+A name read from a database is only ever looked up here. Modules are imported on first use.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+
+from labox_orm.core._errors import MissingExtraError
+from labox_orm.core._serializer import AnySerializer
+
+SERIALIZERS = {
+    "labox.bytes.stream@v1": ("builtin", "BytesStreamSerializer"),
+    "labox.bytes.value@v1": ("builtin", "BytesSerializer"),
+    "labox.csv@v1": ("builtin", "CsvSerializer"),
+    "labox.iso8601@v1": ("builtin", "Iso8601Serializer"),
+    "labox.json.stream@v1": ("builtin", "JsonStreamSerializer"),
+    "labox.json.value@v1": ("builtin", "JsonSerializer"),
+    "labox.numpy.npy@v1": ("extra.numpy", "NpySerializer"),
+    "labox.plotly.value@v1": ("extra.plotly", "FigureSerializer"),
+}
+
+_JSON_TYPES = ("dict", "list", "str", "int", "float", "bool", "NoneType")
+
+# A type is named by its top-level package, since libraries move classes between their modules.
+VALUE_TYPES = {
+    **{f"builtins.{name}": "labox.json.value@v1" for name in _JSON_TYPES},
+    "builtins.bytes": "labox.bytes.value@v1",
+    "numpy.ndarray": "labox.numpy.npy@v1",
+    "plotly.Figure": "labox.plotly.value@v1",
+}
+STREAM_TYPES = {
+    **{f"builtins.{name}": "labox.json.stream@v1" for name in _JSON_TYPES},
+    "builtins.bytes": "labox.bytes.stream@v1",
+}
+
+
+def type_key(cls: type) -> str:
+    return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
+
+
+@cache
+def serializer(name: str) -> AnySerializer:
+    module, attribute = SERIALIZERS[name]
+    instance: AnySerializer = getattr(import_module(f"labox_orm.{module}"), attribute)()
+    return instance
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Turn a failed import of an optional dependency into the name of the extra to install."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"The package {error.name!r} is not installed. Install labox-orm with its "
+            f'"{extra}" extra: labox-orm[{extra}].',
+            name=error.name,
+        ) from error

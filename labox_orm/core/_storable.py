@@ -1,0 +1,143 @@
+"""Storable classes, and the ids by which stored objects find them again."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+from uuid import UUID, uuid4
+
+from labox_orm.core._component import declare
+from labox_orm.core._errors import InvalidOptionError, LaboxWarning
+from labox_orm.core._unpacker import Unpacker
+
+Tags: TypeAlias = Mapping[str, str | int | float | bool]
+
+PLACEHOLDER = "..."
+MIN_DIGITS = 8
+
+defined_classes: dict[UUID, type[Storable]] = {}
+
+
+@dataclass(frozen=True)
+class StorableConfig:
+    """How a class is stored. An abstract class has no id."""
+
+    class_id: UUID | None
+    unpacker: Unpacker[Any] | None
+
+
+class Storable:
+    """A class whose instances can be stored: `class C(Storable, class_id="...", unpacker=U())`.
+
+    The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
+    renamed or moved. Subclasses inherit the unpacker, never the id.
+    """
+
+    __slots__ = ()
+    __storable_config__: ClassVar[StorableConfig] = StorableConfig(None, None)
+
+    def __init_subclass__(
+        cls, *, class_id: str | None = None, unpacker: Unpacker[Any] | None = None, **kwargs: Any
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        # `dataclass(slots=True)` builds the class a second time, from the first one's namespace.
+        if "__storable_config__" not in vars(cls):
+            cls.__storable_config__ = StorableConfig(
+                _checked_id(cls, class_id), _checked_unpacker(cls, unpacker)
+            )
+        if cls.__storable_config__.class_id is not None:
+            _define(cls, cls.__storable_config__.class_id)
+        declare(Unpacker, unpacker)
+
+    @classmethod
+    def storable_config(cls) -> StorableConfig:
+        """Return the class's `class_id` and `unpacker`."""
+        return cls.__storable_config__
+
+    @classmethod
+    def get_storable_config(cls) -> StorableConfig:
+        """The same as `storable_config`."""
+        return cls.storable_config()
+
+    def storable_tags(self) -> Tags:
+        """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
+        return {}
+
+
+def fresh_class_id() -> str:
+    return uuid4().hex[:16]
+
+
+def class_id_digits(class_id: object) -> str | None:
+    """Return the hex digits of a class id, or None if it is not one."""
+    if not isinstance(class_id, str) or not re.fullmatch(r"[0-9a-fA-F]+(-[0-9a-fA-F]+)*", class_id):
+        return None
+    digits = class_id.replace("-", "").lower()
+    return digits if len(digits) <= 32 else None
+
+
+def _checked_id(cls: type, class_id: str | None) -> UUID | None:
+    if class_id is None:
+        return None
+    if class_id == PLACEHOLDER:
+        _warn(
+            f"{cls.__qualname__} has a placeholder for its class id and cannot be saved. "
+            f'Use class_id="{fresh_class_id()}".'
+        )
+        return None
+    digits = class_id_digits(class_id)
+    if digits is None:
+        raise InvalidOptionError(
+            f"The class id of {cls.__qualname__} must be {MIN_DIGITS} to 32 hex digits, not "
+            f'{class_id!r:.60}. Use class_id="{fresh_class_id()}".'
+        )
+    if len(digits) < MIN_DIGITS:
+        _warn(
+            f"The class id {class_id!r} of {cls.__qualname__} is short, and may clash with "
+            f'another. Write it as "{digits:0<{MIN_DIGITS}}" to keep what is stored, or else use '
+            f'class_id="{fresh_class_id()}".'
+        )
+    return UUID(f"{digits:0<32}")
+
+
+def _checked_unpacker(cls: type[Storable], unpacker: object) -> Unpacker[Any] | None:
+    if unpacker is None:
+        inherited = (base.storable_config() for base in cls.__mro__ if issubclass(base, Storable))
+        return next((config.unpacker for config in inherited if config.unpacker), None)
+    if not isinstance(unpacker, Unpacker):
+        raise InvalidOptionError(
+            f"The unpacker of {cls.__qualname__} must be an Unpacker instance, not {unpacker!r}."
+        )
+    return unpacker
+
+
+def _define(cls: type[Storable], class_id: UUID) -> None:
+    other = defined_classes.get(class_id)
+    if other is not None and not _is_redefinition(cls, other):
+        raise InvalidOptionError(
+            f"{cls.__module__}.{cls.__qualname__} has the class id {class_id.hex}, which "
+            f"{other.__module__}.{other.__qualname__} has taken. Give the newer class its own, "
+            f'such as class_id="{fresh_class_id()}".'
+        )
+    defined_classes[class_id] = cls
+
+
+def _is_redefinition(cls: type[Storable], other: type[Storable]) -> bool:
+    def origin(of: type) -> tuple[str, str]:
+        # By file, since a script that is also imported runs under two module names.
+        file = getattr(sys.modules.get(of.__module__), "__file__", None)
+        return file or of.__module__, of.__qualname__
+
+    return cls.__storable_config__ is other.__storable_config__ or origin(cls) == origin(other)
+
+
+def _warn(message: str) -> None:
+    """Warn at the class statement, past any metaclasses and `__init_subclass__` hooks."""
+    level, frame = 3, sys._getframe(2)
+    while frame.f_back and frame.f_code.co_name in ("__init_subclass__", "__new__"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, LaboxWarning, stacklevel=level)

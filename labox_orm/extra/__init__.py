@@ -1,0 +1,1 @@
+"""Support for other libraries, one module each. Only `pydantic` comes with the base install."""

@@ -1,0 +1,156 @@
+"""The library's tables at the current schema version.
+
+They have a `MetaData` of their own, so that an application's naming convention and default schema
+do not change them. A change here needs a new step in `labox_orm.migrations`.
+"""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    DateTime,
+    Dialect,
+    ForeignKeyConstraint,
+    Index,
+    Integer,
+    MetaData,
+    PrimaryKeyConstraint,
+    String,
+    Table,
+    Text,
+    TypeDecorator,
+    Uuid,
+    text,
+)
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.types import TypeEngine
+
+VERSION = 1
+
+MYSQL = ("mysql", "mariadb")
+
+
+class UtcDateTime(TypeDecorator[datetime]):
+    """An aware time with microseconds, also where the database keeps no zone."""
+
+    impl = DateTime(timezone=True)
+    cache_ok = True
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[datetime]:
+        if dialect.name in MYSQL:
+            from sqlalchemy.dialects.mysql import DATETIME
+
+            return DATETIME(fsp=6)
+        return self.impl_instance
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        if value is None:
+            return None
+        value = _in_utc(value)
+        return value if dialect.name == "postgresql" else value.replace(tzinfo=None)
+
+    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+        return value and _in_utc(value)
+
+
+def _in_utc(value: datetime) -> datetime:
+    return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+
+
+def _name(length: int = 255) -> String:
+    """Text that MySQL too compares exactly."""
+    return String(length).with_variant(String(length, collation="utf8mb4_bin"), *MYSQL)
+
+
+metadata = MetaData()
+
+# One row, with id 1.
+schema = Table(
+    "labox_schema",
+    metadata,
+    Column("id", Integer, autoincrement=False),
+    Column("version", Integer, nullable=False),
+    # Every key starts with it, so that databases can share a storage.
+    Column("database_id", Uuid, nullable=False),
+    # What the server says of itself, and how it was reached. A clone differs in one of them.
+    Column("location", Text, nullable=False),
+    Column("address", Text),
+    PrimaryKeyConstraint("id", name="pk_labox_schema"),
+)
+
+manifests = Table(
+    "labox_manifests",
+    metadata,
+    Column("id", Uuid),
+    Column("created_at", UtcDateTime, nullable=False),
+    Column("class_id", Uuid),
+    Column("unpacker_name", _name(), nullable=False),
+    Column("tags", JSON().with_variant(JSONB(), "postgresql"), nullable=False),
+    # "table.column" or "schema.table.column". NULL for a manifest that was saved on its own.
+    Column("saved_for", _name()),
+    Column("keep_versions", Integer, nullable=False),
+    # No foreign key: the predecessor is collected first.
+    Column("previous_id", Uuid),
+    # The collector's mark, and the only column that ever changes.
+    Column("unreferenced_at", UtcDateTime),
+    PrimaryKeyConstraint("id", name="pk_labox_manifests"),
+    Index(
+        "ix_labox_manifests_previous_id",
+        "previous_id",
+        postgresql_where=text("previous_id IS NOT NULL"),
+        sqlite_where=text("previous_id IS NOT NULL"),
+    ),
+    Index(
+        "ix_labox_manifests_tags",
+        "tags",
+        postgresql_using="gin",
+        postgresql_ops={"tags": "jsonb_path_ops"},
+    ).ddl_if(dialect="postgresql"),
+)
+
+blobs = Table(
+    "labox_blobs",
+    metadata,
+    # The key holds this id, so the primary key also makes keys unique across storages.
+    Column("id", Uuid),
+    Column("storage_name", _name(), nullable=False),
+    Column("storage_key", _name(), nullable=False),
+    Column("size", BigInteger, nullable=False),
+    # The hash of an object that is one content. NULL for a pack.
+    Column("content_hash", _name(128)),
+    # When a content last let go of it. With none left, it is removed a grace period later.
+    Column("released_at", UtcDateTime),
+    Column("damaged", Boolean, nullable=False),
+    # The collector's claim on a key that had no row.
+    Column("tombstone", Boolean, nullable=False),
+    PrimaryKeyConstraint("id", name="pk_labox_blobs"),
+    Index("ix_labox_blobs_size_hash", "size", "content_hash"),
+)
+
+contents = Table(
+    "labox_contents",
+    metadata,
+    Column("manifest_id", Uuid),
+    Column("content_key", _name()),
+    Column("position", Integer, nullable=False),
+    Column("content_type", _name(), nullable=False),
+    Column("content_encoding", _name()),
+    Column("content_size", BigInteger, nullable=False),
+    Column("content_hash", _name(128), nullable=False),
+    Column("content_hash_algorithm", _name(32), nullable=False),
+    Column("serializer_name", _name(), nullable=False),
+    Column("storage_name", _name(), nullable=False),
+    Column("blob_id", Uuid, nullable=False),
+    Column("blob_offset", BigInteger, nullable=False),
+    PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
+    ForeignKeyConstraint(
+        ["manifest_id"], [manifests.c.id], name="fk_labox_contents_manifest", ondelete="CASCADE"
+    ),
+    ForeignKeyConstraint(["blob_id"], [blobs.c.id], name="fk_labox_contents_blob"),
+    Index("ix_labox_contents_blob_id", "blob_id"),
+)

@@ -1,0 +1,37 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import labox_orm
+
+pytest_plugins = ["tests.fixtures.databases", "tests.fixtures.s3"]
+
+# Without keys, botocore would ask the machine's metadata service for some.
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing", AWS_SECRET_ACCESS_KEY="testing", AWS_EC2_METADATA_DISABLED="true"
+)
+for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "LABOX_DATABASE_URL", "LABOX_STORAGE_URL"):
+    os.environ.pop(name, None)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _unconfigured(monkeypatch):
+    monkeypatch.setattr("labox_orm.core._config._configured", None)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """The folder of the default storage."""
+    labox_orm.configure(storage=tmp_path / "blobs")
+    return tmp_path / "blobs"
