@@ -1,0 +1,74 @@
+"""Folders and URLs, as people type them."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import TypeAlias
+from urllib.parse import unquote
+
+from labox_orm.core._errors import InvalidOptionError, type_name
+
+Location: TypeAlias = str | os.PathLike[str]
+
+S3_SCHEMES = ("s3", "s3a")
+
+# Two letters or more, so that a Windows drive is no scheme. "::" chains fsspec file systems.
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+._-]+(?:::[A-Za-z0-9+._-]+)*)://")
+_ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.IGNORECASE)
+_USER = re.compile(r"(?<=://)(?:[^/@]*:(?!\d+/)[^@]*@)?(?:[^/]*@)?")
+
+
+def text_of(location: Location) -> str:
+    text = os.fspath(location) if isinstance(location, os.PathLike) else location
+    if not isinstance(text, str):
+        raise InvalidOptionError(
+            f"The location of a storage is a folder or a URL, not {type_name(type(location))}."
+        )
+    if not text.strip() or "\0" in text:
+        raise InvalidOptionError(
+            "The location of a storage is empty, or holds a NUL. Give a folder such as './blobs', "
+            "or a URL such as 's3://bucket/prefix'."
+        )
+    if found := _ONE_SLASH.match(text):
+        # Taken for a folder, it would quietly keep on this machine what was meant for a server.
+        raise InvalidOptionError(
+            f"The location {found[0]}... needs two slashes, as in '{found[0]}//bucket/prefix'. "
+            "Pass a URL as a str, since a Path drops one of them."
+        )
+    return text
+
+
+def scheme_of(text: str) -> str | None:
+    found = _SCHEME.match(text)
+    return found[1].lower() if found else None
+
+
+def is_local(text: str) -> bool:
+    return scheme_of(text) in (None, "file", "local")
+
+
+def folder_of(location: Location) -> str:
+    """Return an absolute path, so that a later change of directory moves nothing."""
+    text = text_of(location)
+    if not is_local(text):
+        raise InvalidOptionError(
+            f"{without_credentials(text)!r} is not a folder. Use S3Storage or FsspecStorage."
+        )
+    if scheme_of(text) or text.startswith("file:/"):
+        text = re.sub(r"^\w+:(//(localhost(?=/))?)?", "", text)
+        text = text_of(unquote(text, errors="surrogateescape"))
+        if os.name == "nt":
+            text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
+    return os.path.abspath(os.path.expanduser(text))
+
+
+def without_credentials(url: str) -> str:
+    """Drop the user and password of a URL, and a query, which may hold a token."""
+    return re.sub(r"\?[^/]*=.*", "", _USER.sub("", url))
+
+
+def credentials_in(url: str) -> list[str]:
+    """Return what `without_credentials` drops, piece by piece."""
+    passwords = [user[:-1].partition(":")[2] for user in _USER.findall(url)]
+    return [*passwords, *map(unquote, passwords), *re.findall(r"[?&][^=&/]+=([^&]+)", url)]
