@@ -30,12 +30,15 @@ _JSON_TYPES = ("dict", "list", "str", "int", "float", "bool", "NoneType")
 VALUE_TYPES = {
     **{f"builtins.{name}": "labox.json.value@v1" for name in _JSON_TYPES},
     "builtins.bytes": "labox.bytes.value@v1",
-    "numpy.ndarray": "labox.numpy.npy@v1",
+    **{f"datetime.{name}": "labox.iso8601@v1" for name in ("date", "time", "timedelta")},
+    **{f"numpy.{name}": "labox.numpy.npy@v1" for name in ("ndarray", "generic", "str_", "bytes_")},
     "plotly.Figure": "labox.plotly.value@v1",
 }
 STREAM_TYPES = {
     **{f"builtins.{name}": "labox.json.stream@v1" for name in _JSON_TYPES},
+    "builtins.bytearray": "labox.bytes.stream@v1",
     "builtins.bytes": "labox.bytes.stream@v1",
+    "builtins.memoryview": "labox.bytes.stream@v1",
 }
 
 

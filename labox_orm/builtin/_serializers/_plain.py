@@ -1,0 +1,79 @@
+"""Checks that a tree of dicts, lists and scalars holds only what a format gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from labox_orm.builtin._serializers._refusals import check_utf8, wrong_type
+from labox_orm.core._errors import SerializationError
+from labox_orm.core._limits import MAX_DEPTH
+
+# Python and pydantic-core both refuse to parse longer numbers.
+MAX_DIGITS = 4299
+
+_QUICK_DEPTH = 12
+
+
+@dataclass(frozen=True)
+class PlainFormat:
+    """What a format keeps. Types count exactly, since a subclass would load as its parent."""
+
+    takes: str
+    scalars: frozenset[type]
+    keys: frozenset[type]
+    ints: range = range(1 - 10**MAX_DIGITS, 10**MAX_DIGITS)
+    int_limit: str = f"{MAX_DIGITS} digits"
+
+    def has_plain_types(self, value: Any, depth: int = _QUICK_DEPTH) -> bool:
+        """Vouch for the types in a shallow value, several times faster than `check` can."""
+        scalars, cls = self.scalars, type(value)
+        if cls is dict:
+            keys = self.keys
+            for key in value:
+                if type(key) not in keys:
+                    return False
+            value = value.values()
+        elif cls is not list:
+            return cls in scalars
+        for item in value:
+            if type(item) not in scalars and not (depth and self.has_plain_types(item, depth - 1)):
+                return False
+        return True
+
+    def check(self, value: Any, path: str, parents: tuple[int, ...] = ()) -> None:
+        """Raise for the first thing in the value that the format would reject or change."""
+        cls = type(value)
+        if cls is list:
+            parents = descend(value, path, parents)
+            for index, item in enumerate(value):
+                self.check(item, f"{path}[{index}]", parents)
+        elif cls is dict:
+            parents = descend(value, path, parents)
+            for key, item in value.items():
+                self.check_scalar(key, f"The key {key!r:.60} of {path}", self.keys)
+                self.check(item, f"{path}[{key!r:.60}]", parents)
+        else:
+            self.check_scalar(value, path, self.scalars)
+
+    def check_scalar(self, value: Any, path: str, allowed: frozenset[type]) -> None:
+        cls = type(value)
+        if cls not in allowed:
+            raise wrong_type(value, path, self.takes)
+        if cls is str:
+            check_utf8(value, path)
+        elif cls is int and not self.ints.start <= value < self.ints.stop:
+            raise SerializationError(
+                f"{path} is an int of more than {self.int_limit}. Store it as text or as bytes."
+            )
+
+
+def descend(container: object, path: str, parents: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the parents of a container's items, unless it is one of its own, or too deep."""
+    if id(container) in parents:
+        raise SerializationError(f"{path} contains itself, and cannot be stored. Break the cycle.")
+    if len(parents) >= MAX_DEPTH:
+        raise SerializationError(
+            f"{path:.80}... is nested more than {MAX_DEPTH} levels deep. Flatten the value."
+        )
+    return (*parents, id(container))
