@@ -5,18 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from labox_orm.builtin._storages._folder import FileStorage
+from labox_orm.builtin._storages._fsspec import FsspecStorage
 from labox_orm.builtin._storages._location import S3_SCHEMES, Location, is_local, scheme_of, text_of
 from labox_orm.builtin._storages._memory import MemoryStorage
+from labox_orm.builtin._storages._s3 import S3Storage
 from labox_orm.core._errors import InvalidOptionError
 from labox_orm.core._storage import Storage
 
 __all__ = ["FileStorage", "FsspecStorage", "MemoryStorage", "S3Storage", "storage_at"]
-
-
-class FsspecStorage: ...
-
-
-class S3Storage: ...
 
 
 def storage_at(location: Location, **options: Any) -> Storage:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import re
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -15,6 +16,9 @@ from labox_orm.core._storage import Storage
 _PART = r"[A-Za-z0-9_-][A-Za-z0-9._-]*"
 _KEY = re.compile(rf"({_PART}/)*{_PART}")
 _PREFIX = re.compile(rf"({_PART}/)*")
+
+PARTIAL = ".partial"
+"""Added to the key of an object that is still being written."""
 
 _HINTS = {
     errno.ENOSPC: "The disk is full: free some space.",
@@ -62,6 +66,8 @@ class Chunks:
 class ExplainedStorage(Storage):
     """A storage whose errors say where, why and what to do."""
 
+    _secrets: tuple[str, ...] = ()
+
     @contextmanager
     def _doing(self, action: str, key: str, chunks: Chunks | None = None) -> Iterator[None]:
         try:
@@ -69,10 +75,18 @@ class ExplainedStorage(Storage):
         except Exception as error:
             if isinstance(error, LaboxError) or (chunks is not None and chunks.failed):
                 raise
-            raise StorageError(
-                f"Could not {action} {key!r} in {self._place()}: {self._describe(error)}. "
-                f"{self._hint(error)}".rstrip()
-            ) from error
+            reason = self._describe(error)
+            for secret in self._secrets:
+                reason = reason.replace(secret, "***")
+            message = (
+                f"Could not {action} {key!r} in {self._place()}: {reason}. {self._hint(error)}"
+            )
+            raise StorageError(message.rstrip()) from self._printable(error)
+
+    def _printable(self, error: Exception) -> Exception | None:
+        """Return the error as a cause, unless a traceback would then show a credential."""
+        shown = "".join(traceback.format_exception(error, limit=0))
+        return None if any(secret in shown for secret in self._secrets) else error
 
     def _missing(self, key: str, hint: str = "Restore it from a backup.") -> MissingContentError:
         error = MissingContentError(f"There is no object {key!r} in {self._place()}. {hint}")

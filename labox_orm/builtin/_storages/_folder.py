@@ -11,7 +11,13 @@ from datetime import timedelta
 from io import BufferedWriter, FileIO
 from pathlib import Path
 
-from labox_orm.builtin._storages._base import Chunks, ExplainedStorage, check_key, check_prefix
+from labox_orm.builtin._storages._base import (
+    PARTIAL,
+    Chunks,
+    ExplainedStorage,
+    check_key,
+    check_prefix,
+)
 from labox_orm.builtin._storages._location import Location, folder_of
 from labox_orm.core._component import Buffer
 from labox_orm.core._errors import ConfigurationError, MissingContentError
@@ -59,7 +65,7 @@ class FileStorage(ExplainedStorage):
         self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
     ) -> None:
         path = self._path(check_key(key))
-        partial, folder = f"{path}.partial", os.path.dirname(path)
+        partial, folder = path + PARTIAL, os.path.dirname(path)
         source = Chunks(chunks)
         with self._doing("write", key, source):
             file = self._create(partial)

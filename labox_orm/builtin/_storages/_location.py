@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from typing import TypeAlias
 from urllib.parse import unquote
 
@@ -16,6 +17,7 @@ S3_SCHEMES = ("s3", "s3a")
 # Two letters or more, so that a Windows drive is no scheme. "::" chains fsspec file systems.
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+._-]+(?:::[A-Za-z0-9+._-]+)*)://")
 _ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.IGNORECASE)
+_SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.I)
 _USER = re.compile(r"(?<=://)(?:[^/@]*:(?!\d+/)[^@]*@)?(?:[^/]*@)?")
 
 
@@ -68,7 +70,16 @@ def without_credentials(url: str) -> str:
     return re.sub(r"\?[^/]*=.*", "", _USER.sub("", url))
 
 
-def credentials_in(url: str) -> list[str]:
-    """Return what `without_credentials` drops, piece by piece."""
-    passwords = [user[:-1].partition(":")[2] for user in _USER.findall(url)]
-    return [*passwords, *map(unquote, passwords), *re.findall(r"[?&][^=&/]+=([^&]+)", url)]
+def secrets_in(value: object, name: str = "") -> tuple[str, ...]:
+    """Return the passwords and tokens in a URL, or in options at any depth."""
+    if isinstance(value, Mapping):
+        return tuple(found for key in value for found in secrets_in(value[key], str(key)))
+    if not isinstance(value, str):
+        return ()
+    if _SECRET_OPTION.search(name):
+        found = [value]
+    else:
+        found = [user[:-1].partition(":")[2] for user in _USER.findall(value)]
+        found += re.findall(r"[?&][^=&/]+=([^&]+)", value)
+    # A very short one would be found in every message.
+    return tuple(form for text in found if len(text) > 3 for form in (text, unquote(text)))
