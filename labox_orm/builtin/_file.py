@@ -1,0 +1,215 @@
+"""Any file, kept byte for byte."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+from collections.abc import AsyncIterator, Generator, Iterator, Mapping
+from datetime import timedelta
+from typing import IO, Any, Self
+
+from labox_orm.builtin._file_readers import BUFFER_SIZE, AsyncReader, RangeReader
+from labox_orm.builtin._file_sources import BytesSource, PipeSource, Source, source_of
+from labox_orm.core._component import Buffer
+from labox_orm.core._errors import SerializationError, StorageError
+from labox_orm.core._limits import check_name
+from labox_orm.core._media_types import media_type_of
+from labox_orm.core._registry import Registry
+from labox_orm.core._storable import Storable
+from labox_orm.core._stream import StoredContent, Stream
+from labox_orm.core._threads import aiterate, in_thread
+from labox_orm.core._unpacker import Unpacked, Unpacker
+
+_AN_HOUR = timedelta(hours=1)
+_MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
+
+
+class _FileStream(Stream[bytes]):
+    """A file's bytes: from where they are stored, or else from where they came."""
+
+    def __init__(self, origin: Source | StoredContent, content_type: str) -> None:
+        super().__init__(None)
+        self._origin = origin
+        self._content_type = content_type
+
+    @property
+    def content(self) -> Source | StoredContent:
+        return self.stored or self._origin
+
+    @property
+    def repeatable(self) -> bool:
+        return not isinstance(self._origin, PipeSource) or self._origin.is_copied
+
+    def size(self) -> int | None:
+        return self.content.size if self.stored or self.repeatable else None
+
+    def content_type(self) -> str:
+        return self._content_type
+
+    def from_source(self) -> Generator[bytes, None, None]:
+        if isinstance(self._origin, PipeSource) and not self._origin.is_copied:
+            return self._origin.drain()
+        return self._origin.chunks()
+
+
+class _FileUnpacker(Unpacker["StorableFile"]):
+    name = "labox.file.unpacker@v1"
+
+    def unpack_object(self, obj: StorableFile, registry: Registry, /) -> Mapping[str, Unpacked]:
+        return {
+            "data": {"value_stream": obj._stream, "serializer": "labox.bytes.stream@v1"},
+            "filename": {"value": obj.filename, "serializer": "labox.json.value@v1"},
+        }
+
+    def repack_object(
+        self, cls: type[StorableFile], contents: Mapping[str, Any], registry: Registry, /
+    ) -> StorableFile:
+        filename, stream = contents["filename"]["value"], contents["data"]["value_stream"]
+        if not isinstance(stream, _FileStream):
+            if stored := getattr(stream, "stored", None):
+                stream = _FileStream(stored, stored.content_type)
+                stream.stored = stored
+            else:
+                stream = _FileStream(BytesSource(b"".join(stream)), media_type_of(filename or ""))
+        file = cls.__new__(cls)
+        file._filename, file._stream = filename, stream
+        return file
+
+    def is_immutable(self, obj: StorableFile, /) -> bool:
+        return True
+
+
+class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
+    """An immutable file, which is stored as an object of its own.
+
+    The source is read when the session flushes, and must last until then. From then on the bytes
+    come from the storage, with or without a session. `for` and `async for` yield them in chunks.
+    Two files are equal if their names, content types and bytes are.
+
+    Args:
+        source: Bytes, a path, or a binary file object, which is read from its present position
+            and never closed. Or another `StorableFile`, to give its bytes a new name.
+        filename: By default the name of the path or the file object, without its folder.
+        content_type: By default the one that goes with the extension of `filename`.
+    """
+
+    def __init__(
+        self,
+        source: Buffer | str | os.PathLike[str] | IO[bytes] | io.IOBase | StorableFile,
+        filename: str | None = None,
+        content_type: str | None = None,
+    ) -> None:
+        if isinstance(source, StorableFile):
+            origin = source._stream.content
+            content_type = content_type or source.content_type
+        else:
+            origin = source_of(source)
+        self._filename = _name_of(source) if filename is None else filename
+        if self._filename not in (None, ""):
+            check_name(self._filename, "A file name")
+        content_type = content_type or media_type_of(self._filename or "")
+        check_name(content_type, "A content type")
+        if not _MEDIA_TYPE.fullmatch(content_type):
+            raise SerializationError(f"{content_type!r} is not a content type, such as 'text/csv'.")
+        self._stream = _FileStream(origin, content_type)
+
+    def __repr__(self) -> str:
+        stored = self._stream.stored
+        state = f"{stored.size} bytes" if stored else "unsaved"
+        return f"<{type(self).__name__} {self.filename!r}, {self.content_type}, {state}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StorableFile):
+            return NotImplemented
+        return self is other or (
+            (self.filename, self.content_type) == (other.filename, other.content_type)
+            and self.size == other.size
+            and self._sha256() == other._sha256()
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.filename, self.content_type))
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._chunks()
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return aiterate(self._chunks())
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # With its bytes, as the other side may have neither the source nor the storage.
+        return {**vars(self), "_stream": _FileStream(BytesSource(self.read()), self.content_type)}
+
+    @property
+    def filename(self) -> str | None:
+        """The name exactly as it was given. It is not safe to use as a path."""
+        return self._filename
+
+    @property
+    def content_type(self) -> str:
+        """The media type, such as `application/pdf`."""
+        return self._stream.content_type()
+
+    @property
+    def size(self) -> int:
+        """The number of bytes."""
+        return self._stream.content.size
+
+    def read(self) -> bytes:
+        """Return all the bytes, checked against their hash."""
+        return self._stream.content.read()
+
+    def open(self) -> io.BufferedReader:
+        """Return a seekable file object that fetches only the ranges that are read.
+
+        The hash is checked if it is read through from the start.
+        """
+        return io.BufferedReader(RangeReader(self._stream.content, self.filename), BUFFER_SIZE)
+
+    def url(self, expires: timedelta = _AN_HOUR) -> str:
+        """Return a URL that downloads the file under its name, signed where the storage can."""
+        stored = self._stream.stored
+        if stored is None:
+            raise StorageError(f"{self!r} has no URL until it is stored. Flush its session first.")
+        return stored.url(expires=expires, filename=self.filename)
+
+    async def aread(self) -> bytes:
+        """`read`, without blocking the event loop."""
+        return await in_thread(self.read)
+
+    def aopen(self) -> AsyncReader:
+        """`open`, for `async with` or `await`. The reader's methods are awaited."""
+        return AsyncReader(self.open)
+
+    async def aurl(self, expires: timedelta = _AN_HOUR) -> str:
+        """`url`, without blocking the event loop."""
+        return await in_thread(self.url, expires)
+
+    def _chunks(self) -> Generator[bytes, None, None]:
+        yield from self._stream.content.chunks()
+
+    def _sha256(self) -> str:
+        if known := self._stream.content.sha256:
+            return known
+        hasher = hashlib.sha256()
+        for chunk in self:
+            hasher.update(chunk)
+        return hasher.hexdigest()
+
+
+def _name_of(source: object) -> str | None:
+    # An upload's `name` is that of its form field.
+    if isinstance(name := getattr(source, "filename", None), str):
+        return name
+    path = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    if not isinstance(path, str | os.PathLike):
+        return None
+    return os.path.basename(os.fsdecode(path)) or None

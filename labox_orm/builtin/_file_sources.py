@@ -1,0 +1,248 @@
+"""Where the bytes of a file come from until it is stored."""
+
+from __future__ import annotations
+
+import io
+import os
+import stat
+import tempfile
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from inspect import iscoroutinefunction
+from typing import IO, Any
+
+from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
+
+CHUNK_SIZE = 1024 * 1024
+
+# By the id of a file object, since several sources may share one, and so its position.
+_turns: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+class Source(ABC):
+    """Has the reading methods of `StoredContent`."""
+
+    sha256 = None
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def chunks(self) -> Generator[bytes, None, None]: ...
+
+    @abstractmethod
+    def read_range(self, start: int, end: int) -> bytes: ...
+
+    def read(self) -> bytes:
+        data = io.BytesIO()
+        data.writelines(self.chunks())
+        return data.getvalue()
+
+
+class BytesSource(Source):
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    @property
+    def size(self) -> int:
+        return len(self._data)
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        for start in range(0, len(self._data), CHUNK_SIZE):
+            yield self._data[start : start + CHUNK_SIZE]
+
+    def read_range(self, start: int, end: int) -> bytes:
+        return self._data[start:end]
+
+    def read(self) -> bytes:
+        return self._data
+
+
+class _SeekableSource(Source):
+    _what: str
+    _start = 0
+    _turn: AbstractContextManager[object]
+
+    @abstractmethod
+    def _opened(self) -> AbstractContextManager[IO[bytes]]: ...
+
+    @property
+    def size(self) -> int:
+        with _reading(self._what), self._opened() as file:
+            return self._measure(file)
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        with _reading(self._what), self._opened() as file:
+            size, position = self._measure(file), 0
+            while chunk := self._read(file, position, CHUNK_SIZE):
+                position += len(chunk)
+                if position > size:
+                    break
+                yield chunk
+        if position != size:
+            raise SerializationError(
+                f"The size of {self._what} changed from {size} bytes while it was being read. "
+                "Finish writing it first."
+            )
+
+    def read_range(self, start: int, end: int) -> bytes:
+        pieces = []
+        with _reading(self._what), self._opened() as file:
+            while start < end and (piece := self._read(file, start, end - start)):
+                pieces.append(piece)
+                start += len(piece)
+        return b"".join(pieces)
+
+    def _measure(self, file: IO[bytes]) -> int:
+        with self._turn:
+            file.seek(0, os.SEEK_END)
+            size = file.tell() - self._start
+        if size < 0:
+            raise SerializationError(f"Someone has truncated {self._what}. Assign a new file.")
+        return size
+
+    def _read(self, file: IO[bytes], position: int, count: int) -> bytes:
+        with self._turn:
+            file.seek(self._start + position)
+            return _as_bytes(file.read(count))
+
+
+class PathSource(_SeekableSource):
+    def __init__(self, path: str) -> None:
+        self._path = os.path.abspath(os.path.expanduser(path))
+        self._what = f"the file {self._path!r:.300}"
+        self._turn = threading.Lock()
+        with _reading(self._what, "Give the path of a file, or bytes (for text, its .encode())."):
+            is_file = stat.S_ISREG(os.stat(self._path).st_mode)
+        if not is_file:
+            raise SerializationError(
+                f"{self._path!r} is not a regular file. Archive a folder first; open a pipe, and "
+                "pass the file object."
+            )
+
+    def _opened(self) -> IO[bytes]:
+        return open(self._path, "rb", buffering=0)
+
+
+class FileSource(_SeekableSource):
+    _what = "the file object"
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._turn = _turns.setdefault(id(file), threading.RLock())
+        with self._turn:
+            self._start = file.tell()
+            if self._start:
+                with self._opened():
+                    if not file.read(1):
+                        raise SerializationError(
+                            "The file object is at its end, so nothing of it would be stored. "
+                            "Call .seek(0) on it first."
+                        )
+
+    @contextmanager
+    def _opened(self) -> Iterator[IO[bytes]]:
+        with self._turn:
+            position = self._file.tell()
+        try:
+            yield self._file
+        finally:
+            with self._turn:
+                if not getattr(self._file, "closed", False):
+                    self._file.seek(position)
+
+
+class PipeSource(Source):
+    """A file object that cannot seek. It is copied aside only if it is read before it is saved."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._started = False
+        self._copy: FileSource | None = None
+
+    @property
+    def is_copied(self) -> bool:
+        return self._copy is not None
+
+    @property
+    def size(self) -> int:
+        return self._copied().size
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        return self._copied().chunks()
+
+    def read_range(self, start: int, end: int) -> bytes:
+        return self._copied().read_range(start, end)
+
+    def drain(self) -> Generator[bytes, None, None]:
+        if self._started:
+            raise SerializationError(
+                "The file object has been read already, and cannot seek back. Assign a new file."
+            )
+        self._started = True
+        with _reading("the file object"):
+            while chunk := _as_bytes(self._file.read(CHUNK_SIZE)):
+                yield chunk
+
+    def _copied(self) -> FileSource:
+        if self._copy is None:
+            copy = tempfile.SpooledTemporaryFile(8 * CHUNK_SIZE)  # noqa: SIM115
+            weakref.finalize(self, copy.close)
+            for chunk in self.drain():
+                copy.write(chunk)
+            copy.seek(0)
+            self._copy = FileSource(copy)
+        return self._copy
+
+
+def source_of(source: Any) -> Source:
+    if isinstance(source, bytes | bytearray | memoryview):
+        return BytesSource(bytes(source))
+    if isinstance(source, str | os.PathLike):
+        return PathSource(os.fsdecode(source))
+    if not callable(getattr(source, "read", None)) or iscoroutinefunction(source.read):
+        raise WrongTypeError(
+            f"A StorableFile takes bytes, a path or a binary file object, not "
+            f"{type_name(type(source))}. Of an upload pass its .file; for chunks use a "
+            "StorableStream."
+        )
+    if isinstance(source, io.TextIOBase) or isinstance(getattr(source, "encoding", None), str):
+        raise _text_mode()
+    with _reading("the file object", 'Open it in the mode "rb".'):
+        if getattr(source, "closed", False):
+            raise ValueError("it is closed")
+        if hasattr(source, "readable") and not source.readable():
+            raise ValueError("it is not open for reading")
+        can_seek = hasattr(source, "seekable") and source.seekable()
+        return FileSource(source) if can_seek else PipeSource(source)
+
+
+@contextmanager
+def _reading(what: str, hint: str = "Keep it there, and open, until the flush.") -> Iterator[None]:
+    try:
+        yield
+    except LaboxError:
+        raise
+    except (OSError, ValueError, EOFError) as error:  # ValueError is how a closed file fails
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
+
+
+def _as_bytes(chunk: object) -> bytes:
+    if isinstance(chunk, str):
+        raise _text_mode()
+    if not isinstance(chunk, bytes | bytearray | memoryview):
+        raise SerializationError(
+            f"The file object's read() gave {chunk!r:.40}, not bytes. It must be a blocking one."
+        )
+    return bytes(chunk)
+
+
+def _text_mode() -> WrongTypeError:
+    return WrongTypeError(
+        'The file object is in text mode, which changes bytes. Open it in the mode "rb".'
+    )
