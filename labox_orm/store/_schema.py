@@ -14,8 +14,8 @@ from sqlalchemy import (
     ColumnElement,
     Connection,
     Insert,
+    Integer,
     MetaData,
-    Select,
     Table,
     Text,
     event,
@@ -30,7 +30,7 @@ from sqlalchemy import (
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core._errors import ConfigurationError, SchemaError
-from labox_orm.store._tables import VERSION, manifests, metadata, schema
+from labox_orm.store._tables import MYSQL, VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
@@ -123,10 +123,10 @@ def referrers(connection: Connection) -> list[str]:
 
 def insert_row(connection: Connection, version: int) -> Insert:
     """Build the statement that adds the schema row unless it is there. It also works offline."""
-    row: Select[Any] = select(
-        literal_column("1").label("id"),
-        literal_column(f"{version:d}").label("version"),
-        literal_column(_sql(connection).new_id).label("database_id"),
+    row = select(
+        literal_column("1", Integer).label("id"),
+        literal_column(f"{version:d}", Integer).label("version"),
+        literal_column(_sql(connection).new_id, Text).label("database_id"),
         _location(connection).label("location"),
         (literal(address) if (address := _address(connection)) else null()).label("address"),
     ).where(~exists(select(schema.c.id)))
@@ -223,9 +223,12 @@ def _in_our_schema(connection: Connection, template: str) -> str:
     name = connection.schema_for_object(manifests)
     if name is None:
         return template.format(schema="NULL", prefix="")
-    quoted = literal(str(name)).compile(connection, compile_kwargs={"literal_binds": True})
+    # Inline, as a mock engine's script has no parameters.
+    escaped = name.replace("'", "''")
+    if connection.dialect.name in MYSQL:
+        escaped = escaped.replace("\\", "\\\\")
     prefix = connection.dialect.identifier_preparer.quote_schema(name)
-    return template.format(schema=quoted, prefix=f"{prefix}.")
+    return template.format(schema=f"'{escaped}'", prefix=f"{prefix}.")
 
 
 def _location(connection: Connection) -> ColumnElement[str]:
