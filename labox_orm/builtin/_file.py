@@ -101,11 +101,9 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         filename: str | None = None,
         content_type: str | None = None,
     ) -> None:
-        if isinstance(source, StorableFile):
-            origin = source._stream.content
+        origin = source_of(source.open() if isinstance(source, StorableFile) else source)
+        if isinstance(source, StorableFile) and filename is None:
             content_type = content_type or source.content_type
-        else:
-            origin = source_of(source)
         self._filename = _name_of(source) if filename is None else filename
         if self._filename not in (None, ""):
             check_name(self._filename, "A file name")

@@ -23,6 +23,7 @@ from labox_orm.core._component import Buffer
 from labox_orm.core._errors import ConfigurationError, MissingContentError
 
 _WRITE_BUFFER = 64 * 1024
+_WRITE_BACK = 8 * 1024 * 1024
 
 
 class FileStorage(ExplainedStorage):
@@ -185,11 +186,25 @@ class FileStorage(ExplainedStorage):
 def _fill(file: FileIO, chunks: Iterable[Buffer]) -> None:
     buffered = BufferedWriter(file, _WRITE_BUFFER)  # larger chunks go past it, uncopied
     try:
-        buffered.writelines(chunks)
+        written = started = 0
+        for chunk in chunks:
+            view = memoryview(chunk)
+            for start in range(0, len(view), _WRITE_BACK):
+                written += buffered.write(view[start : start + _WRITE_BACK])
+                if written - started >= _WRITE_BACK:
+                    _start_writing_back(file.fileno(), started, written)
+                    started = written
         buffered.flush()
         _sync(file.fileno())
     finally:
         file.close()  # so that what is still buffered after an error is dropped
+
+
+def _start_writing_back(descriptor: int, start: int, end: int) -> None:
+    """Set the disk to work now, which leaves the final sync less to do."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, start, end - start, os.POSIX_FADV_DONTNEED)
 
 
 def _sync(descriptor: int) -> None:

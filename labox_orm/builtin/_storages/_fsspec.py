@@ -84,9 +84,9 @@ class FsspecStorage(ExplainedStorage):
             target = path + PARTIAL if _can_rename(fs) else path
             file = fs.open(target, "wb")
             try:
-                for chunk in map(memoryview, source):
+                for chunk in source:
                     for start in range(0, len(chunk), _WRITE_SIZE):
-                        file.write(bytes(chunk[start : start + _WRITE_SIZE]))
+                        file.write(bytes(memoryview(chunk)[start : start + _WRITE_SIZE]))
                 file.close()
                 if target != path:
                     fs.mv(target, path)

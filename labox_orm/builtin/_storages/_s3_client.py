@@ -12,7 +12,7 @@ from labox_orm.core._threads import IO_THREADS
 
 T = TypeVar("T")
 
-_CONFIG = {
+_CONFIG: dict[str, Any] = {
     "max_pool_connections": 2 * IO_THREADS,
     "signature_version": "s3v4",
     "response_checksum_validation": "when_required",  # the store checks its own hash

@@ -39,9 +39,9 @@ class Body:
         return self._size
 
     async def __aiter__(self) -> AsyncIterator[memoryview]:
-        for piece in map(memoryview, self._pieces):
+        for piece in self._pieces:
             for start in range(0, len(piece), _SEND_SIZE):
-                yield piece[start : start + _SEND_SIZE]
+                yield memoryview(piece)[start : start + _SEND_SIZE]
 
     def add(self, chunk: memoryview) -> None:
         self._size += len(chunk)

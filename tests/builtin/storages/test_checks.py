@@ -1,0 +1,90 @@
+import threading
+from contextlib import suppress
+
+import pytest
+
+from labox_orm.builtin import MemoryStorage
+from labox_orm.testing._storage import check_storage
+
+
+class ChangesLineEnds(MemoryStorage):
+    promise = "give back what was written"
+
+    def read(self, key, start, end):
+        return super().read(key, start, end).replace(b"\r\n", b"\n")
+
+
+class TakesAnEmptyRangeForAll(MemoryStorage):
+    promise = r"read ranges.*read\(key, 4, 4\)"
+
+    def read(self, key, start, end):
+        return super().read(key, *((start, end) if start < end else (0, 99)))
+
+
+class RaisesKeyError(MemoryStorage):
+    promise = "report an absent object, but it raised KeyError"
+
+    def read(self, key, start, end):
+        return self._objects[key][start:end]
+
+
+class DeletesOnlyOnce(MemoryStorage):
+    promise = "take an absent one for deleted"
+
+    def delete(self, key):
+        del self._objects[key]
+
+
+class ListsNeighbours(MemoryStorage):
+    promise = "list exactly the keys"
+
+    def keys(self, prefix):
+        return super().keys(prefix.partition("/")[0] + "/")
+
+
+class PublishesWhenInterrupted(MemoryStorage):
+    promise = "publish nothing"
+
+    def write(self, key, chunks, **details):
+        self._objects[key] = b""
+        try:
+            super().write(key, chunks, **details)
+        except Exception:
+            self.delete(key)
+            raise
+
+
+class SwallowsErrors(MemoryStorage):
+    promise = "swallowed OSError"
+
+    def write(self, key, chunks, **details):
+        with suppress(OSError):
+            super().write(key, chunks, **details)
+
+
+class BoundToOneThread(MemoryStorage):
+    promise = "several threads"
+    owner = threading.current_thread()
+
+    def size(self, key):
+        return super().size(key) if threading.current_thread() is self.owner else None
+
+
+@pytest.mark.parametrize(
+    "broken",
+    [
+        *(ChangesLineEnds, TakesAnEmptyRangeForAll, RaisesKeyError, DeletesOnlyOnce),
+        *(ListsNeighbours, PublishesWhenInterrupted, SwallowsErrors, BoundToOneThread),
+    ],
+)
+def test_names_the_broken_promise_and_removes_only_its_own_objects(broken):
+    storage = broken()
+    storage.write("mine/kept", [b"x"], size=1, content_type="text/plain")
+    with pytest.raises(AssertionError, match=broken.promise):
+        check_storage(storage)
+    assert storage._objects == {"mine/kept": b"x"}
+
+
+def test_wants_an_instance():
+    with pytest.raises(AssertionError, match="an instance of Storage"):
+        check_storage(MemoryStorage)
