@@ -1,0 +1,123 @@
+"""Questions about type annotations."""
+
+from __future__ import annotations
+
+import sys
+from collections import abc
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
+from enum import Enum
+from types import NoneType, SimpleNamespace, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from pydantic import BaseModel
+
+STREAMS = (
+    abc.Iterable,
+    abc.Iterator,
+    abc.Generator,
+    abc.AsyncIterable,
+    abc.AsyncIterator,
+    abc.AsyncGenerator,
+)
+UNIONS = (Union, UnionType)
+
+
+def origin_of(annotation: Any) -> Any:
+    return get_origin(annotation) or annotation
+
+
+def union_of(members: Sequence[Any]) -> Any:
+    return Union[tuple(members)]  # noqa: UP007
+
+
+def annotated(annotation: Any, metadata: Sequence[Any]) -> Any:
+    return Annotated[(annotation, *metadata)] if metadata else annotation
+
+
+def is_alias(annotation: Any) -> bool:
+    return type(annotation).__name__ == "TypeAliasType"
+
+
+def is_record(cls: Any) -> bool:
+    return isinstance(cls, type) and (
+        issubclass(cls, BaseModel)
+        or is_dataclass(cls)
+        or (issubclass(cls, tuple) and hasattr(cls, "_fields"))
+    )
+
+
+def parts(annotation: Any) -> Iterator[Any]:
+    """Yield the annotation and all that it is made of, without entering classes."""
+    origin, args = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        yield from map(type, args)
+        return
+    if origin is not Annotated and origin not in UNIONS:
+        yield annotation
+    for arg in args[:1] if origin is Annotated else args:
+        yield from parts(arg)
+
+
+def is_json(annotation: Any) -> bool:
+    """Say whether values of this type are JSON data already, as far as the type tells."""
+    return all(
+        origin_of(part) in (Any, str, int, float, bool, None, NoneType, list, dict)
+        and not (get_origin(part) is dict and get_args(part)[0] not in (str, Any))
+        for part in parts(annotation)
+    )
+
+
+def has_classes(annotation: Any) -> bool:
+    """Say whether the type has models or enums, which a general format could not rebuild."""
+    origins = map(origin_of, parts(annotation))
+    return any(is_record(cls) or isinstance(cls, type(Enum)) for cls in origins)
+
+
+def resolve(annotation: Any, module: str, names: Mapping[str, Any]) -> Any:
+    """Evaluate the strings in an annotation. A name that is out of reach stands for `Any`."""
+    known = dict(names)
+    holder = SimpleNamespace(__annotations__={"value": annotation})
+    while True:
+        try:
+            scope = vars(sys.modules[module]) if module in sys.modules else {}
+            return get_type_hints(holder, scope, known, include_extras=True)["value"]
+        except NameError as error:
+            if error.name is None or error.name in known:
+                return Any
+            known[error.name] = Any
+        except (AttributeError, TypeError, SyntaxError):
+            return Any
+
+
+def hints(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> dict[str, Any]:
+    """Return the annotations of a class's attributes, with its type variables filled in."""
+    found = {}
+    variables = {cls: dict(zip(getattr(cls, "__parameters__", ()), args, strict=False))}
+    for base in cls.__mro__:
+        own = variables.get(base, {})
+        for parent in vars(base).get("__orig_bases__", ()):
+            given = [substitute(arg, own) for arg in get_args(parent)]
+            parameters = getattr(origin_of(parent), "__parameters__", ())
+            variables[origin_of(parent)] = dict(zip(parameters, given, strict=False))
+        names = {
+            **{name: value for name, value in vars(base).items() if isinstance(value, type)},
+            **{param.__name__: param for param in getattr(base, "__type_params__", ())},
+            base.__name__: base,
+        }
+        for name, annotation in getattr(base, "__annotations__", {}).items():
+            if name in wanted and name not in found:
+                found[name] = substitute(resolve(annotation, base.__module__, names), own)
+    return found
+
+
+def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
+    if isinstance(annotation, TypeVar):
+        return variables.get(annotation, annotation)
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        parameters = annotation.__pydantic_generic_metadata__["parameters"]
+    else:
+        parameters = getattr(annotation, "__parameters__", ()) if get_origin(annotation) else ()
+    if not any(parameter in variables for parameter in parameters):
+        return annotation
+    return annotation[tuple(variables.get(parameter, parameter) for parameter in parameters)]

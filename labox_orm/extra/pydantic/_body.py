@@ -1,0 +1,102 @@
+"""What the unpackers of models, dataclasses and type expressions share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from labox_orm.core._errors import SerializationError, type_name
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import SerializerSpec
+from labox_orm.core._storable import Storable
+from labox_orm.core._storage import StorageSpec
+from labox_orm.core._unpacker import Unpacked, Unpacker
+from labox_orm.extra.pydantic._codec import (
+    JSON,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    too_deep,
+)
+
+T = TypeVar("T")
+
+_CHANGED = (
+    " The class has changed since this was saved. Let it read the old form with a default, an "
+    "alias or a before validator, or assign a new value."
+)
+
+
+class HasBody(Storable):
+    """A storable most of which goes into one content, named "body"."""
+
+    __slots__ = ()
+
+    def storable_body_serializer(self, registry: Registry) -> SerializerSpec:
+        """Return the serializer of the body, which is plain JSON data."""
+        return registry.get_serializer(JSON)
+
+    def storable_body_storage(self, registry: Registry) -> StorageSpec:
+        """Return the storage of the body."""
+        return registry.default_storage
+
+
+class BodyUnpacker(Unpacker[T]):
+    def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
+        return self._unpack(generic_origin(type(obj)), obj, registry)
+
+    def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
+        try:
+            return self._decode(cls, contents["body"]["value"], Reader(registry, contents))
+        except Problem as problem:
+            advice = _CHANGED if isinstance(problem, Mismatch) else ""
+            raise problem.as_error(self._root(cls), advice) from problem.__cause__
+        except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise SerializationError(
+                f"{self._root(cls)}: the body is not in the form that {self.name} writes "
+                f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
+            ) from error
+
+    def is_immutable(self, obj: T, /) -> bool:
+        from labox_orm.extra.pydantic._codecs.frozen import is_frozen
+
+        return is_frozen(obj, self)
+
+    def inlines(self, cls: type) -> bool:
+        """Say whether a nested instance can go into the enclosing body, with nothing ignored."""
+        own = type(self).unpack_object.__module__.startswith("labox_orm.")
+        hooks = ("storable_body_serializer", "storable_body_storage")
+        return own and all(getattr(cls, at, None) in (None, getattr(HasBody, at)) for at in hooks)
+
+    def _unpack(self, annotation: Any, obj: Any, registry: Registry) -> dict[str, Any]:
+        writer = Writer(registry)
+        try:
+            data = self._encode(annotation, obj, writer)
+        except Problem as problem:
+            raise problem.as_error(self._root(annotation)) from problem.__cause__
+        except RecursionError:
+            raise too_deep().as_error(self._root(annotation)) from None
+        owner: Any = type(obj) if isinstance(obj, HasBody) else HasBody
+        body = {
+            "serializer": registry.get_serializer(owner.storable_body_serializer(obj, registry)),
+            "storage": registry.get_storage(owner.storable_body_storage(obj, registry)),
+            "value": data,
+        }
+        return {"body": body, **writer.contents}
+
+    def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
+        return codec_for(annotation).encode_own(obj, writer)
+
+    def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
+        return codec_for(annotation).decode(data, reader)
+
+    def _root(self, annotation: Any) -> str:
+        return annotation.__name__ if isinstance(annotation, type) else "value"
+
+
+def generic_origin(cls: type) -> type:
+    """Return `Box` for Pydantic's `Box[int]`, and any other class as it is."""
+    metadata = getattr(cls, "__pydantic_generic_metadata__", None)
+    return (metadata and metadata["origin"]) or cls

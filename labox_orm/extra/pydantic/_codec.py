@@ -1,0 +1,206 @@
+"""What all codecs share. A codec converts the values of one annotation to JSON data and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from types import NoneType
+from typing import Any, TypeVar
+
+from labox_orm.core._errors import LaboxError, SerializationError, type_name
+from labox_orm.core._limits import MAX_CONTENTS, MAX_DEPTH, MAX_NAME_LENGTH
+from labox_orm.core._registry import Registry
+
+T = TypeVar("T")
+
+TAG = "__labox__"
+JSON = "labox.json.value@v1"
+SCALARS: frozenset[type] = frozenset([str, int, float, bool, NoneType])
+OBJECT: frozenset[type] = frozenset([dict])
+
+
+class Problem(Exception):
+    """A failure that gathers its path on the way up, so that success pays nothing for it."""
+
+    def __init__(self, reason: str, kind: type[LaboxError] = SerializationError) -> None:
+        super().__init__(reason)
+        self.kind = kind
+        self.path: list[str] = []
+
+    @staticmethod
+    def of(error: Exception, doing: str) -> Problem:
+        """Wrap what a serializer, an unpacker, the registry or a user's method has raised."""
+        if isinstance(error, LaboxError):
+            return Problem(str(error), type(error))
+        return Problem(f"{doing} failed with {error!r:.500}")
+
+    def as_error(self, root: str, advice: str = "") -> LaboxError:
+        steps = self.path[::-1]
+        if len(steps) > 20:
+            steps[10:-5] = ["..."]
+        error = self.kind(f"{root}{''.join(steps)}: {self}{advice}")
+        error.__cause__ = self.__cause__
+        return error
+
+
+class Mismatch(Problem):
+    """A value or stored data is not of this type. Another member of a union may still take it."""
+
+
+def too_deep() -> Problem:
+    return Problem(
+        f"the value contains itself, or is nested more than {MAX_DEPTH} levels deep. Flatten it."
+    )
+
+
+@dataclass(slots=True)
+class Writer:
+    """The state of one unpacking."""
+
+    registry: Registry
+    place: str = "value"
+    """The class and field being written, after which contents are named."""
+    depth: int = 0
+    contents: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, content: Mapping[str, Any], part: str = "") -> str:
+        if len(self.contents) + 1 >= MAX_CONTENTS:
+            raise Problem(
+                f"the value has more than {MAX_CONTENTS} contents. Spread it over several rows, "
+                "or use a stream."
+            )
+        number = f".{len(self.contents) + 1}"
+        name = f"ref.{self.place}{part}"[: MAX_NAME_LENGTH - len(number)] + number
+        self.contents[name] = content
+        return name
+
+    def mark(self) -> tuple[str, int, int]:
+        return self.place, self.depth, len(self.contents)
+
+    def rewind(self, mark: tuple[str, int, int]) -> None:
+        """Forget an attempt that ended in a `Mismatch`."""
+        self.place, self.depth, count = mark
+        while len(self.contents) > count:
+            self.contents.popitem()
+
+
+@dataclass(slots=True)
+class Reader:
+    """The state of one repacking."""
+
+    registry: Registry
+    contents: Mapping[str, Any]
+    exact: bool = False
+    """Whether to refuse data that was written for other fields, while a union picks a member."""
+
+
+class Codec:
+    """Encoding is exact or raises. Decoding runs no validator on data that still fits."""
+
+    plain: frozenset[type] = frozenset()
+    """Types whose values are their own stored form. Callers skip the call for them."""
+    verbatim = False
+    """Whether a JSON scalar that this codec writes stands for itself."""
+    streams = False
+    """Whether `hold` may have work to do."""
+
+    def __init__(self, label: str, forms: Iterable[type] = OBJECT) -> None:
+        self._label = label
+        self._forms = frozenset(forms)
+
+    @property
+    def label(self) -> str:
+        """Names the type in messages, and among the members of a union."""
+        return self._label
+
+    @property
+    def forms(self) -> frozenset[type]:
+        """The JSON types that it writes, by which a union sees that members look alike."""
+        return self._forms
+
+    def accepts(self, value: Any) -> bool:
+        """Check the type of the value and of its items, but not of a model's fields."""
+        raise NotImplementedError
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        raise NotImplementedError
+
+    def encode_own(self, value: Any, writer: Writer) -> Any:
+        """Encode the value that an unpacker was given, which must not come back to it."""
+        return self.encode(value, writer)
+
+    def hold(self, value: Any) -> Any:
+        """Return what a field should hold in place of a source that saving would use up."""
+        return value
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        return self.decode_tag(data, reader)
+
+    def decode_tag(self, data: Any, reader: Reader) -> Any:
+        """Read the forms that any type may meet: those of a spec, a union or `Any`."""
+        if tag_of(data) is None:
+            raise self.misfit(data)
+        return codec_for(Any).decode_as(self, data, reader)  # type: ignore[attr-defined]
+
+    def encode_all(self, values: Iterable[Any], writer: Writer) -> list[Any]:
+        plain = self.plain
+        if plain and plain.issuperset(map(type, values)):
+            return list(values)
+        return _each(self.encode, plain, values, writer)
+
+    def decode_all(self, data: list[Any], reader: Reader) -> list[Any]:
+        plain = self.plain
+        if plain and plain.issuperset(map(type, data)):
+            return data.copy()
+        return _each(self.decode, plain, data, reader)
+
+    def accepts_all(self, values: Iterable[Any]) -> bool:
+        return self.plain.issuperset(map(type, values)) or all(map(self.accepts, values))
+
+    def wrong(self, value: object) -> Mismatch:
+        return Mismatch(
+            f"expected {self.label}, not {type_name(type(value))}. Convert the value, or declare "
+            "its type."
+        )
+
+    def misfit(self, value: object) -> Mismatch:
+        return Mismatch(f"the stored {type_name(type(value))} does not fit {self.label}.")
+
+
+def _each(
+    convert: Callable[[Any, T], Any], plain: frozenset[type], values: Iterable[Any], state: T
+) -> list[Any]:
+    done: list[Any] = []
+    try:
+        for value in values:
+            done.append(value if type(value) in plain else convert(value, state))
+    except Problem as problem:
+        problem.path.append(f"[{len(done)}]")
+        raise
+    return done
+
+
+def tag_of(data: Any) -> str | None:
+    kind = data.get(TAG) if type(data) is dict else None
+    return kind if type(kind) is str else None
+
+
+def typed(name: str, data: Any) -> dict[str, Any]:
+    """Name a built-in type that the annotation leaves open."""
+    return {TAG: "typed", "type": name, "value": data}
+
+
+# By identity: annotations may be unhashable, and unions are equal whatever their order.
+_compiled: dict[int, tuple[Any, Codec]] = {}
+
+
+def codec_for(annotation: Any) -> Codec:
+    entry = _compiled.get(id(annotation))
+    if entry is None:
+        # On first use, which keeps `import labox_orm` light and lets codecs refer to each other.
+        from labox_orm.extra.pydantic._codecs.compiler import compile_root
+
+        if len(_compiled) > 4096:
+            _compiled.clear()
+        entry = _compiled[id(annotation)] = annotation, compile_root(annotation)
+    return entry[1]

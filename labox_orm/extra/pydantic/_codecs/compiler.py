@@ -1,0 +1,227 @@
+"""From an annotation to its codec."""
+
+from __future__ import annotations
+
+import typing
+from collections import Counter, abc, defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import is_dataclass
+from datetime import date, datetime
+from enum import Enum
+from pathlib import Path
+from types import NoneType
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+import pydantic
+import typing_extensions
+from pydantic import BaseModel, RootModel
+from pydantic.fields import FieldInfo
+
+from labox_orm.extra.pydantic import _annotations
+from labox_orm.extra.pydantic._annotations import STREAMS, UNIONS, annotated, origin_of, union_of
+from labox_orm.extra.pydantic._codec import Codec, codec_for
+from labox_orm.extra.pydantic._codecs.containers import (
+    MAPPINGS,
+    SEQUENCES,
+    Entries,
+    Items,
+    Keyed,
+    Positions,
+)
+from labox_orm.extra.pydantic._codecs.dataclasses import Dataclass, Named
+from labox_orm.extra.pydantic._codecs.fields import Field, with_decorators
+from labox_orm.extra.pydantic._codecs.foreign import Foreign
+from labox_orm.extra.pydantic._codecs.models import Model, Root
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Enumeration, secret
+from labox_orm.extra.pydantic._codecs.specs import Serialized, Streamed
+from labox_orm.extra.pydantic._codecs.unions import Choice, Delegate, Lenient, Members
+from labox_orm.extra.pydantic._codecs.untyped import UNTYPED
+from labox_orm.extra.pydantic._spec import StorableSpec
+
+_QUALIFIERS = (typing.Final, typing.Required, typing.NotRequired, typing_extensions.ReadOnly)
+_ITEMS = (
+    *SEQUENCES.values(),
+    *(abc.Sequence, abc.MutableSequence, abc.Set, abc.MutableSet, abc.Collection),
+)
+_ENTRIES = (*MAPPINGS.values(), abc.Mapping, abc.MutableMapping)
+# Classes that only constrain the values of another.
+_STAND_INS: dict[type, type] = {
+    Path: type(Path()),
+    **dict.fromkeys([pydantic.PastDate, pydantic.FutureDate], date),
+    **dict.fromkeys([pydantic.PastDatetime, pydantic.FutureDatetime], datetime),
+    **dict.fromkeys([pydantic.AwareDatetime, pydantic.NaiveDatetime], datetime),
+}
+
+
+class Compiler:
+    """Compiles the annotations of one class, or one type expression."""
+
+    def __init__(self, *, bare_enums: bool = False) -> None:
+        self._bare_enums = bare_enums
+        self._recursive: dict[tuple[int, str], Codec] = {}
+
+    def field(
+        self, cls: type, name: str, info: FieldInfo, variables: Mapping[Any, Any] | None = None
+    ) -> Field:
+        annotation = _annotations.substitute(with_decorators(cls, name, info), variables or {})
+        stored = annotation
+        default = type(info.default)
+        if issubclass(default, Enum) and default not in _annotations.parts(annotation):
+            stored = union_of([annotation, default])  # as in `color: str = Color.RED`
+        return Field(name, info, annotation, self.compile(stored))
+
+    def compile(self, annotation: Any, metadata: Sequence[Any] = ()) -> Codec:
+        origin, args = origin_of(annotation), get_args(annotation)
+        if origin is Annotated:
+            return self.compile(args[0], [*_flat(args[1:]), *metadata])
+        if origin in _QUALIFIERS:
+            return self.compile(args[0] if args else Any, metadata)
+        if isinstance(annotation, typing.NewType):
+            return self.compile(annotation.__supertype__, metadata)
+        specs = [entry for entry in metadata if isinstance(entry, StorableSpec)]
+        others = [entry for entry in metadata if not isinstance(entry, StorableSpec)]
+        if specs and _annotations.is_alias(origin):
+            return self.compile(_alias_value(origin, args), metadata)
+        codec = self._specified(annotation, specs) if specs else self._bare(annotation, others)
+        hooked = [*others, origin] if isinstance(codec, Foreign) else others
+        if any(hasattr(entry, "__get_pydantic_core_schema__") for entry in hooked):
+            return Lenient(codec, self._specified(Any, specs) if specs else UNTYPED)
+        return codec
+
+    def _specified(self, annotation: Any, specs: Sequence[StorableSpec]) -> Codec:
+        origin, args = origin_of(annotation), get_args(annotation)
+        if origin in UNIONS and NoneType in args:
+            # None stays in the body, since no serializer of arrays or streams would take it.
+            rest = union_of([arg for arg in args if arg is not NoneType])
+            return Members([self.compile(rest, specs), SCALAR_CODECS[NoneType]])
+        spec = StorableSpec(
+            serializer=next((it.serializer for it in specs[::-1] if it.serializer), None),
+            storage=next((it.storage for it in specs[::-1] if it.storage), None),
+        )
+        if origin in UNIONS and all(origin_of(arg) in STREAMS for arg in args):
+            origin, args = abc.Iterable, get_args(args[0])
+        stream = None
+        if origin in (*STREAMS, *_ITEMS, Any):
+            item = args[0] if args else Any
+            stream = Streamed(self.compile(item), item, spec)
+            if origin in STREAMS:
+                return stream
+        return Serialized(self._bare(annotation, ()), spec, annotation, stream)
+
+    def _bare(self, annotation: Any, metadata: Sequence[Any]) -> Codec:
+        origin, args = origin_of(annotation), get_args(annotation)
+        if origin in UNIONS:
+            return self._union(args, metadata)
+        if origin is Literal:
+            return Choice(args, self.compile(union_of([type(value) for value in args])))
+        if isinstance(annotation, TypeVar):
+            limits = annotation.__constraints__ or [annotation.__bound__ or Any]
+            return self.compile(union_of(limits))
+        if _annotations.is_alias(origin) and origin is not pydantic.JsonValue:
+            return self._once(origin, args, lambda: self._alias(origin, args))
+        if annotation is None:
+            return SCALAR_CODECS[NoneType]
+        if origin in (Any, object) or not isinstance(origin, type) or _is_protocol(origin):
+            return UNTYPED
+        return self._class(origin, args, annotation, metadata)
+
+    def _class(self, cls: Any, args: Any, annotation: Any, metadata: Sequence[Any]) -> Codec:
+        if scalar := SCALAR_CODECS.get(_STAND_INS.get(cls, cls)):
+            return scalar
+        if cls is tuple and annotation not in (tuple, typing.Tuple) and ... not in args:  # noqa: UP006
+            return Positions([self.compile(arg) for arg in args])
+        if cls in _ITEMS:
+            return Items(cls, self.compile(args[0] if args else Any))
+        if cls in STREAMS:
+            return Streamed(self.compile(args[0] if args else Any), args[0] if args else Any, None)
+        if cls in _ENTRIES:
+            key, item = (*args, Any, Any)[:2] if cls is not Counter else ((*args, Any)[0], Any)
+            factory = _factory(item) if cls is defaultdict else None
+            return Entries(cls, self.compile(key), self.compile(item), factory)
+        if issubclass(cls, Enum):
+            return Enumeration(cls, bare_values=self._bare_enums)
+        if typing_extensions.is_typeddict(cls):
+            return self._once(cls, args, lambda: Keyed(cls.__name__, lambda: self._keys(cls, args)))
+        if _annotations.is_record(cls):
+            return (
+                self._once(cls, args, lambda: self._record(cls, args)) if args else codec_for(cls)
+            )
+        if issubclass(cls, pydantic.Secret):
+            inner = args or get_args(getattr(cls, "__orig_bases__", [None])[0]) or [Any]
+            return secret(cls, self.compile(inner[0]))
+        hooks = [it for it in metadata if hasattr(it, "__get_pydantic_core_schema__")]
+        has_schema = hooks or hasattr(cls, "__get_pydantic_core_schema__")
+        return Foreign(cls, annotated(annotation, hooks) if has_schema else cls)
+
+    def _union(self, args: Sequence[Any], metadata: Sequence[Any]) -> Codec:
+        # A validator on `Thing | None` is how Pydantic knows the `Thing`.
+        optional = len(args) == 2 and NoneType in args
+        return Members(
+            [
+                self._bare(arg, metadata)
+                if optional and get_origin(arg) is None and isinstance(arg, type)
+                else self.compile(arg)
+                for arg in args
+            ]
+        )
+
+    def _alias(self, alias: Any, args: Sequence[Any]) -> Codec:
+        value = _alias_value(alias, args)
+        if any(_annotations.is_alias(origin_of(part)) for part in _annotations.parts(value)):
+            return Delegate(alias.__name__, lambda: self.compile(value))
+        return self.compile(value)
+
+    def _record(self, cls: Any, args: Sequence[Any]) -> Codec:
+        if issubclass(cls, BaseModel):
+            return (Root if issubclass(cls, RootModel) else Model)(cls, self)
+        return (Dataclass if is_dataclass(cls) else Named)(cls, args, self)
+
+    def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], frozenset[str]]:
+        found = _annotations.hints(cls, args, cls.__annotations__)
+        # The class itself cannot see a qualifier in an annotation that is a string.
+        marked = {name: set(map(get_origin, _annotations.parts(it))) for name, it in found.items()}
+        required = {
+            name for name in cls.__required_keys__ if typing.NotRequired not in marked[name]
+        }
+        return {name: self.compile(it) for name, it in found.items()}, frozenset(required)
+
+    def _once(self, origin: Any, args: Sequence[Any], make: Callable[[], Codec]) -> Codec:
+        key = id(origin), repr(args)
+        if key not in self._recursive:
+            self._recursive[key] = make()
+        return self._recursive[key]
+
+
+def compile_root(annotation: Any) -> Codec:
+    if not _annotations.is_record(annotation):
+        return Compiler().compile(annotation)
+    config = getattr(annotation, "model_config", getattr(annotation, "__pydantic_config__", {}))
+    bare_enums = isinstance(config, dict) and bool(config.get("use_enum_values"))
+    return Compiler(bare_enums=bare_enums)._record(annotation, ())
+
+
+def _flat(metadata: Sequence[Any]) -> list[Any]:
+    return [
+        it
+        for entry in metadata
+        for it in (entry.metadata if isinstance(entry, FieldInfo) else [entry])
+    ]
+
+
+def _alias_value(alias: Any, args: Sequence[Any]) -> Any:
+    parameters = alias.__type_params__
+    names = {alias.__name__: alias, **{parameter.__name__: parameter for parameter in parameters}}
+    value = _annotations.resolve(alias.__value__, alias.__module__, names)
+    return _annotations.substitute(value, dict(zip(parameters, args, strict=False)))
+
+
+def _factory(item: Any) -> object:
+    """Return the `default_factory` that Pydantic gives a defaultdict of these items."""
+    if get_origin(item) is not Annotated:
+        return origin_of(item)
+    infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
+    return next((it.default_factory for it in infos), None) or _factory(get_args(item)[0])
+
+
+def _is_protocol(cls: type) -> bool:
+    return getattr(cls, "_is_protocol", False)

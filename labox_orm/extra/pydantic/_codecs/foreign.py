@@ -1,0 +1,110 @@
+"""The codec of classes that no other codec knows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from pydantic import ConfigDict, TypeAdapter
+from pydantic_core import from_json, to_json
+
+from labox_orm.core._errors import type_name
+from labox_orm.extra.pydantic._codec import (
+    SCALARS,
+    Mismatch,
+    Reader,
+    Writer,
+    codec_for,
+    tag_of,
+)
+from labox_orm.extra.pydantic._codecs.scalars import Instance
+
+
+def adapter_for(annotation: Any) -> TypeAdapter[list[Any]]:
+    # In a list, since Pydantic takes no config for a model or a dataclass at the top.
+    return TypeAdapter(list[annotation], config=ConfigDict(arbitrary_types_allowed=True))
+
+
+class Foreign(Instance):
+    """Uses the class's serializer or else Pydantic, whose work is checked value by value."""
+
+    def __init__(self, cls: type, annotation: Any) -> None:
+        super().__init__(cls)
+        self._annotation = annotation
+        self._base = next((base for base in (str, int, float) if issubclass(cls, base)), None)
+        self._has_schema = annotation is not cls or hasattr(cls, "__get_pydantic_core_schema__")
+
+    @property
+    def forms(self) -> frozenset[type]:
+        if self._has_schema:
+            return SCALARS - {type(None)} | {list, dict}
+        return frozenset([self._base or dict, dict])
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if not self.accepts(value):
+            raise self.wrong(value)
+        if not (self._has_schema or self._base):
+            return self._encode_untyped(value, writer)
+        mark = writer.mark()
+        try:
+            data = codec_for(Any).encode(value, writer)
+            if tag_of(data) not in (None, "pairs"):
+                return data
+        except Mismatch:
+            pass
+        writer.rewind(mark)
+        try:
+            data = self._dump(value)
+            exact = _same(self._parse(data), value)
+        except Exception as error:
+            raise self._unstorable(value) from error
+        if not exact:
+            raise self._unstorable(value)
+        return codec_for(Any).encode(data, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) not in (None, "pairs") or not (self._has_schema or self._base):
+            return super().decode(data, reader)
+        try:
+            return self._parse(codec_for(Any).decode(data, reader))
+        except Exception:
+            raise self.misfit(data) from None
+
+    @cached_property
+    def _adapter(self) -> TypeAdapter[list[Any]]:
+        return adapter_for(self._annotation)
+
+    def _encode_untyped(self, value: Any, writer: Writer) -> Any:
+        try:
+            return codec_for(Any).encode(value, writer)
+        except Mismatch as mismatch:
+            raise mismatch if mismatch.path else self._unstorable(value) from None
+
+    def _dump(self, value: Any) -> Any:
+        if self._base and not self._has_schema:
+            return self._base.__getnewargs__(value)[0]
+        options: dict[str, Any] = {"round_trip": True, "by_alias": True, "warnings": "error"}
+        return from_json(self._adapter.dump_json([value], **options))[0]
+
+    def _parse(self, data: Any) -> Any:
+        if self._base and not self._has_schema:
+            if type(data) is not self._base:
+                raise TypeError(self.label)
+            return self.cls(data)
+        return self._adapter.validate_json(to_json([data]), strict=False)[0]
+
+    def _unstorable(self, value: Any) -> Mismatch:
+        return Mismatch(
+            f"nothing stores a {type_name(type(value))} exactly. Name a serializer with "
+            "StorableSpec(serializer=...), or add one for it to Registry(serializers=[...])."
+        )
+
+
+def _same(one: Any, other: Any) -> bool:
+    if type(one) is not type(other):
+        return False
+    if type(one).__eq__ is object.__eq__:
+        return one.__getstate__() is not None and bool(one.__getstate__() == other.__getstate__())
+    if isinstance(one, str | int | float) and one.__getstate__() != other.__getstate__():
+        return False  # their equality ignores attributes
+    return bool(one == other)

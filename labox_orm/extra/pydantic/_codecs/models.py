@@ -1,0 +1,251 @@
+"""The codec of Pydantic models."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, get_args
+
+from pydantic import BaseModel, PydanticUserError
+
+from labox_orm.core._storable import Storable, defined_classes
+from labox_orm.extra.pydantic._annotations import hints
+from labox_orm.extra.pydantic._body import generic_origin
+from labox_orm.extra.pydantic._codec import (
+    TAG,
+    Codec,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    tag_of,
+)
+from labox_orm.extra.pydantic._codecs.fields import Field
+from labox_orm.extra.pydantic._codecs.records import Record, attributes_of, encode_state, scratch
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS
+from labox_orm.extra.pydantic._codecs.storables import is_inlined
+from labox_orm.extra.pydantic._codecs.unions import Lenient
+
+_set = object.__setattr__
+
+
+class Model(Record):
+    """What is not a field goes into an object of notes, under the reserved key."""
+
+    cls: type[BaseModel]
+
+    def __init__(self, cls: type[BaseModel], compiler: Any) -> None:
+        super().__init__(cls, compiler)
+        self.keeps_extra = cls.model_config.get("extra") == "allow"
+        self._origin = generic_origin(cls)
+        self._has_private = bool(cls.__private_attributes__)
+
+    def find_fields(self) -> Iterator[Field]:
+        try:
+            self.cls.model_rebuild()
+        except (NameError, PydanticUserError) as error:
+            raise Problem(f"{self.label} is not fully defined: {error}") from None
+        for name, info in self.cls.__pydantic_fields__.items():
+            yield self._compiler.field(self.cls, name, info)
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self.cls) or generic_origin(type(value)) is self._origin
+
+    def encode_relative(self, value: Any, writer: Writer) -> Any:
+        if generic_origin(type(value)) is self._origin and is_inlined(self.cls):
+            return self.encode_own(value, writer)
+        return super().encode_relative(value, writer)
+
+    def encode_own(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            sibling: Any = codec_for(type(value))
+            data = sibling.encode_object(value, writer)
+            data.setdefault(TAG, {})["arguments"] = _arguments(type(value))
+            return data
+        return self.encode_object(value, writer)
+
+    def encode_object(self, value: Any, writer: Writer) -> dict[str, Any]:
+        state = value.__dict__
+        data = self.encode_fields(value, state, writer)
+        if (
+            len(state) != len(data)
+            or value.__pydantic_extra__
+            or value.__pydantic_private__
+            or not value.__pydantic_fields_set__.issuperset(data)
+        ):
+            self._add_notes(value, data, writer)
+        return data
+
+    def _add_notes(self, value: Any, data: dict[str, Any], writer: Writer) -> None:
+        extra = value.__pydantic_extra__ or {}
+        given = value.__pydantic_fields_set__
+        notes: dict[str, Any] = {}
+        if unset := [name for name in (*data, *extra) if name not in given]:
+            notes["unset"] = unset
+        if len(value.__dict__) != len(data) and (attributes := attributes_of(value, self.fields)):
+            notes["attributes"] = encode_state(attributes, {}, _never, writer)
+        if private := value.__pydantic_private__:
+            notes["private"] = encode_state(private, self._private, self._is_remade, writer)
+        if extra:
+            if not self.keeps_extra or not all(type(name) is str for name in extra):
+                raise Problem(f"{self.label} has extra fields that its class does not allow.")
+            codecs = dict.fromkeys(extra, self._extra)
+            for name, item in encode_state(extra, codecs, _never, writer).items():
+                taken = name == TAG or name in self.fields
+                (notes.setdefault("extra", {}) if taken else data)[name] = item
+        if notes:
+            data[TAG] = notes
+
+    def replace(self, obj: Any, name: str, value: Any) -> Any:
+        obj.__dict__[name] = value
+        return value
+
+    def was_set(self, obj: Any, name: str) -> bool:
+        return name in obj.__pydantic_fields_set__
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is not dict or type(notes := data.get(TAG)) is str:
+            return self.decode_tag(data, reader)
+        if notes and "arguments" in notes:
+            sibling: Any = codec_for(self._parametrized(notes["arguments"]))
+            return sibling.decode_object(data, notes, reader)
+        return self.decode_object(data, notes, reader)
+
+    def decode_object(self, data: dict[str, Any], notes: Any, reader: Reader) -> Any:
+        values, extra = self.decode_fields(data, reader)
+        given = set(values)
+        if extra is not None:
+            values = self.with_defaults(values)
+        if self.keeps_extra:
+            extra = extra or {}
+            for name, item in (notes or {}).get("extra", {}).items():
+                extra[name] = self.decode_extra(item, reader, name)
+            given.update(extra)
+        obj = object.__new__(self.cls)
+        _set(obj, "__dict__", values)
+        _set(obj, "__pydantic_fields_set__", given)
+        _set(obj, "__pydantic_extra__", extra if self.keeps_extra else None)
+        _set(obj, "__pydantic_private__", None)
+        if notes:
+            given.difference_update(notes.get("unset", ()))
+            for name, item in notes.get("attributes", {}).items():
+                values.setdefault(name, super().decode_extra(item, reader, name))
+        if self._has_private:
+            self._restore_private(obj, (notes or {}).get("private", {}), reader)
+        return obj
+
+    def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
+        return _decode_attribute(self._extra, data, reader, name)
+
+    def _restore_private(self, obj: Any, stored: dict[str, Any], reader: Reader) -> None:
+        declared = self.cls.__private_attributes__
+        private = {
+            name: _decode_attribute(self._private.get(name) or codec_for(Any), item, reader, name)
+            for name, item in stored.items()
+            if name in declared
+        }
+        if len(private) < len(declared):
+            # The hook fills in the defaults, and makes anew what could not be stored.
+            kept = {name: getattr(obj, name) for name in _STATE}
+            for name, value in kept.items():
+                _set(obj, name, scratch(value))
+            try:
+                obj.model_post_init(None)
+            except Exception as error:
+                raise Problem.of(error, f"{self.label}.model_post_init") from error
+            for name, value in kept.items():
+                _set(obj, name, value)
+        _set(obj, "__pydantic_private__", (obj.__pydantic_private__ or {}) | private)
+
+    @cached_property
+    def _private(self) -> dict[str, Codec]:
+        found = hints(self.cls, (), self.cls.__private_attributes__)
+        untyped = codec_for(Any)
+        return {name: Lenient(self._compiler.compile(it), untyped) for name, it in found.items()}
+
+    @cached_property
+    def _extra(self) -> Codec:
+        own = [base for base in self.cls.__mro__ if not base.__module__.startswith("pydantic.")]
+        declared = any("__pydantic_extra__" in inspect.get_annotations(base) for base in own)
+        found = hints(self.cls, (), {"__pydantic_extra__"}) if declared else {}
+        args = get_args(found.get("__pydantic_extra__"))
+        codec: Codec = self._compiler.compile(args[1] if args else Any)
+        return codec
+
+    def _is_remade(self, name: str, value: Any) -> bool:
+        if (attribute := self.cls.__private_attributes__.get(name)) is None:
+            return False
+        hooks = (vars(base).get("model_post_init") for base in self.cls.__mro__)
+        return (
+            attribute.default_factory is not None
+            or type(attribute.default) is type(value)
+            or any(
+                hook and not inspect.unwrap(hook).__module__.startswith("pydantic.")
+                for hook in hooks
+            )
+        )
+
+    def _parametrized(self, arguments: list[str]) -> type:
+        """Find `Box[int]` again, among the classes that this process has or can make."""
+        if not arguments:
+            return self._origin
+        for cls in self._origin.__subclasses__():
+            if generic_origin(cls) is self._origin and _arguments(cls) == arguments:
+                return cls
+        known = {_argument(cls): cls for cls in (*SCALAR_CODECS, *defined_classes.values())}
+        if not all(name in known for name in arguments):
+            raise Mismatch(
+                f"it was saved as {self._origin.__name__}[{', '.join(arguments):.200}], which this "
+                "process has not used. Name that class before loading."
+            )
+        made: type = self._origin[tuple(known[name] for name in arguments)]  # type: ignore[index]
+        return made
+
+
+class Root(Model):
+    """A `RootModel` is stored as its root alone, unless it has notes."""
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return codec_for(Any).forms - {type(None)}
+
+    def encode_own(self, value: Any, writer: Writer) -> Any:
+        data = super().encode_own(value, writer)
+        bare = len(data) == 1 and tag_of(data["root"]) not in _OUTER_TAGS
+        return data["root"] if bare else {TAG: "root", "value": data}
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) in _OUTER_TAGS - {"root"}:
+            try:
+                return self.decode_tag(data, reader)
+            except Mismatch:
+                pass  # the field was of the root's type before it became this model
+        return super().decode(data["value"] if tag_of(data) == "root" else {"root": data}, reader)
+
+
+_OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content"}
+_STATE = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__")
+
+
+def _never(name: str, value: Any) -> bool:
+    return False
+
+
+def _decode_attribute(codec: Codec, data: Any, reader: Reader, name: str) -> Any:
+    try:
+        return codec.decode(data, reader)
+    except Problem as problem:
+        problem.path.append(f".{name:.60}")
+        raise
+
+
+def _arguments(cls: Any) -> list[str]:
+    return [_argument(arg) for arg in cls.__pydantic_generic_metadata__["args"]]
+
+
+def _argument(arg: Any) -> str:
+    storable = isinstance(arg, type) and issubclass(arg, Storable) and generic_origin(arg) is arg
+    class_id = arg.storable_config().class_id if storable else None
+    return class_id.hex if class_id else codec_for(arg).label

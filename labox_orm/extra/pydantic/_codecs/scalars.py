@@ -1,0 +1,261 @@
+"""Codecs for values that have no items."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+from base64 import b64decode, b64encode
+from collections.abc import Callable
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from enum import Enum
+from fractions import Fraction
+from math import isfinite
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from types import NoneType
+from typing import Any
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+from pydantic import SecretBytes, SecretStr
+
+from labox_orm.builtin._serializers import _iso8601
+from labox_orm.core._errors import SerializationError
+from labox_orm.extra.pydantic._codec import (
+    SCALARS,
+    TAG,
+    Codec,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    tag_of,
+    typed,
+)
+from labox_orm.extra.pydantic._contents import MAX_EMBEDDED, separate
+
+
+class Instance(Codec):
+    """Any instance of a class, stored as it would be in an `Any` field."""
+
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls.__name__)
+        self.cls = cls
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self.cls)
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if not self.accepts(value):
+            raise self.wrong(value)
+        return codec_for(Any).encode(value, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) is not None:
+            return self.decode_tag(data, reader)
+        if not self.accepts(value := codec_for(Any).decode(data, reader)):
+            raise self.misfit(value)
+        return value
+
+
+class Plain(Instance):
+    """A type that JSON has. As for a type checker, an int is a float and a bool an int."""
+
+    verbatim = True
+
+    def __init__(self, cls: type, *also: type) -> None:
+        super().__init__(cls)
+        self._classes = (cls, *also)
+        self.plain = self._forms = frozenset(self._classes)
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self._classes)
+
+
+class Text(Instance):
+    """A type that is stored as a string."""
+
+    def __init__(
+        self,
+        cls: type,
+        write: Callable[[Any], str] = str,
+        read: Callable[[str], Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(cls)
+        self._label = name or cls.__name__
+        self._forms = frozenset([str])
+        self._write = write
+        self._read = read or cls
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        try:
+            return self._write(value)
+        except (SerializationError, ValueError) as error:
+            raise Problem.of(error, "writing it as text") from None
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is not str:
+            return self.decode_tag(data, reader)
+        try:
+            value = self._read(data)
+        except (ValueError, ArithmeticError, LookupError, OSError, re.error):
+            raise self.misfit(data) from None
+        if type(value) is not self.cls:
+            raise self.misfit(value)
+        return value
+
+
+class Binary(Instance):
+    """Always tagged, so that base64 never passes for a str."""
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        if len(value) <= MAX_EMBEDDED:
+            return typed(self.label, b64encode(value).decode())
+        ref = separate(bytes(value), "labox.bytes.value@v1", None, writer)
+        return ref if self.cls is bytes else typed(self.label, ref)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) != "typed" or data["type"] != self.label:
+            return self.decode_tag(data, reader)
+        if type(inner := data["value"]) is str:
+            return self.cls(b64decode(inner, validate=True))
+        return self.cls(SCALAR_CODECS[bytes].decode(inner, reader))
+
+
+class Box(Instance):
+    """A class that only holds another value, as a secret does."""
+
+    def __init__(
+        self, cls: type, inner: Codec, take: Callable[[Any], Any], make: Callable[[Any], Any]
+    ) -> None:
+        super().__init__(cls)
+        self._inner = inner
+        self._take = take
+        self._make = make
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return self._inner.forms
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        return self._inner.encode(self._take(value), writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        try:
+            return self._make(self._inner.decode(data, reader))
+        except Mismatch:
+            return self.decode_tag(data, reader)
+
+
+def secret(cls: type, inner: Codec) -> Box:
+    return Box(cls, inner, lambda value: value.get_secret_value(), cls)
+
+
+class Enumeration(Instance):
+    """A member by its value, or by its name where JSON could not hold the value.
+
+    Under Pydantic's `use_enum_values`, a bare value stands for itself and members go by name.
+    """
+
+    cls: type[Enum]
+
+    def __init__(self, cls: type[Enum], *, bare_values: bool) -> None:
+        super().__init__(cls)
+        self._bare_values = self.verbatim = bare_values
+        self._values = [member.value for member in cls.__members__.values()]
+        self._forms = frozenset(
+            type(value) if _is_scalar(value) else dict for value in self._values
+        )
+
+    def accepts(self, value: Any) -> bool:
+        return type(value) is self.cls or (
+            self._bare_values and type(value) in map(type, self._values)
+        )
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        if not self._bare_values and _is_scalar(value._value_):
+            return value._value_
+        if self.cls.__members__.get(value.name) is not value:
+            raise Mismatch(f"this {self.label} has no name to be stored by. Use its value.")
+        return {TAG: "enum", "name": value.name}
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        try:
+            if tag_of(data) == "enum":
+                return self.cls[data["name"]]
+            if type(data) in SCALARS and not self._bare_values:
+                return self.cls(data)
+        except (KeyError, ValueError, TypeError):
+            raise Mismatch(f"the stored value is not a member of {self.label}.") from None
+        return super().decode(data, reader)
+
+
+def _is_scalar(value: object) -> bool:
+    return isfinite(value) if type(value) is float else type(value) in SCALARS
+
+
+def _moment(value: Any) -> str:
+    return _iso8601.to_text(value, "value")
+
+
+def _zone_key(zone: ZoneInfo) -> str:
+    if zone.key is None:
+        raise SerializationError("a ZoneInfo read from a file has no key. Make it from one.")
+    return zone.key
+
+
+def _fraction(text: str) -> Fraction:
+    # Not `Fraction(text)`, which would take as long as an exponent in damaged data says.
+    return Fraction(*map(int, text.split("/", 1)))
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    flags, _, source = text.partition(":")
+    return re.compile(source, int(flags))
+
+
+def _pattern_text(pattern: re.Pattern[Any]) -> str:
+    if type(pattern.pattern) is not str:
+        raise SerializationError("a pattern of bytes cannot be stored. Store its source.")
+    return f"{pattern.flags}:{pattern.pattern}"
+
+
+_STR = Plain(str)
+_BYTES = Binary(bytes)
+_ADDRESSES = [
+    getattr(ipaddress, f"IPv{version}{kind}")
+    for version in "46"
+    for kind in ("Address", "Interface", "Network")
+]
+
+SCALAR_CODECS: dict[type, Instance] = {
+    codec.cls: codec
+    for codec in (
+        _STR,
+        Plain(int, bool),
+        Plain(float, int, bool),
+        Plain(bool),
+        Plain(NoneType),
+        _BYTES,
+        Binary(bytearray),
+        *(Text(cls, _moment, _iso8601.from_text) for cls in (datetime, date, time, timedelta)),
+        *(Text(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
+        Text(type(Path()), name="Path"),
+        Text(complex, repr),
+        Text(Fraction, read=_fraction),
+        Text(ZoneInfo, _zone_key),
+        Text(re.Pattern, _pattern_text, _pattern),
+        secret(SecretStr, _STR),
+        secret(SecretBytes, _BYTES),
+    )
+}

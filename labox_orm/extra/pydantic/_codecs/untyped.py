@@ -1,0 +1,110 @@
+"""The codec of `Any`, where each value must say what it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from labox_orm.core._errors import type_name
+from labox_orm.core._storable import Storable
+from labox_orm.extra.pydantic._codec import (
+    SCALARS,
+    Codec,
+    Mismatch,
+    Reader,
+    Writer,
+    tag_of,
+    typed,
+)
+from labox_orm.extra.pydantic._codecs.containers import MAPPINGS, SEQUENCES, Entries, Items
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Binary
+from labox_orm.extra.pydantic._codecs.storables import decode_storable, encode_storable
+from labox_orm.extra.pydantic._contents import embed, fetch, serializer_for
+
+_SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
+
+
+class Untyped(Codec):
+    plain = SCALARS
+    verbatim = True
+
+    def __init__(self) -> None:
+        super().__init__("Any", SCALARS | {list, dict})
+        items = Items(Iterable, self)
+        entries = Entries(Mapping, self, self)
+        self._containers: dict[type, Codec] = {
+            **dict.fromkeys(SEQUENCES.values(), items),
+            **dict.fromkeys(MAPPINGS.values(), entries),
+        }
+
+    def accepts(self, value: Any) -> bool:
+        return True
+
+    def accepts_all(self, values: Iterable[Any]) -> bool:
+        return True
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        cls = type(value)
+        if cls in SCALARS:
+            return value
+        if container := self._containers.get(cls):
+            return container.encode(value, writer)
+        if scalar := SCALAR_CODECS.get(cls):
+            data = scalar.encode(value, writer)
+            return data if isinstance(scalar, Binary) else typed(scalar.label, data)
+        if isinstance(value, Storable):
+            return encode_storable(value, writer)
+        if serializer := serializer_for(cls, writer.registry):
+            return embed(value, serializer, writer)
+        raise Mismatch(
+            f"a {type_name(cls)} here would not load as one, since the annotation does not name "
+            "that class. Declare it there, make it a storable class with a class id, or give it a "
+            "serializer."
+        )
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) in SCALARS:
+            return data
+        if tag_of(data) in (None, "pairs"):
+            if (container := self._containers.get(type(data))) is None:
+                raise self.misfit(data)
+            return container.decode(data, reader)
+        return self.decode_as(self, data, reader)
+
+    def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
+        """Read a tag that `codec` has no reading of its own for."""
+        match tag_of(data):
+            case "any":
+                return self.decode(data["value"], reader)
+            case "ref" | "content":
+                value, encoded = fetch(data, reader)
+                if encoded:
+                    return codec.decode(value, reader)
+            case "member":
+                name = data["type"].partition("[")[0]
+                if name in _SCALARS_BY_NAME:
+                    value = _SCALARS_BY_NAME[name].decode(data["value"], reader)
+                elif codec is self and name in SEQUENCES and type(data["value"]) is list:
+                    value = self.decode(typed(name, data["value"]), reader)
+                else:
+                    return codec.decode(data["value"], reader)
+            case "typed":
+                value = self._decode_typed(data, reader)
+            case "storable":
+                value = decode_storable(data, reader)
+            case kind:
+                raise Mismatch(f"the stored {kind!r:.40} value does not fit {codec.label}.")
+        if not codec.accepts(value):
+            raise codec.misfit(value)
+        return value
+
+    def _decode_typed(self, data: dict[str, Any], reader: Reader) -> Any:
+        name = data["type"]
+        if scalar := _SCALARS_BY_NAME.get(name):
+            return scalar.decode(data if isinstance(scalar, Binary) else data["value"], reader)
+        if cls := SEQUENCES.get(name) or MAPPINGS.get(name):
+            return self._containers[cls].decode(data, reader)
+        raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
+
+
+UNTYPED = Untyped()

@@ -1,0 +1,116 @@
+"""Values that a serializer writes: embedded in the body, or as contents of their own."""
+
+from __future__ import annotations
+
+from base64 import b64decode, b64encode
+from collections.abc import Sequence
+from typing import Any
+
+from labox_orm.core import _catalog
+from labox_orm.core._component import Buffer
+from labox_orm.core._errors import LaboxError, NotRegisteredError
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import Serializer, SerializerSpec
+from labox_orm.core._storage import StorageSpec
+from labox_orm.extra.pydantic._codec import JSON, TAG, Problem, Reader, Writer
+
+MAX_EMBEDDED = 1024 * 1024
+WHOLE: dict[str, type] = {"list": list, "tuple": tuple}
+"""What is written as a stream, yet loads whole as it was."""
+
+
+class SerializedValue(dict[str, Any]):
+    """An `UnpackedValue` that was serialized to learn its size, and need not be again."""
+
+    pieces: Sequence[Buffer]
+
+
+def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
+    """Return the serializer for a class, unless it is only that of a built-in base class."""
+    try:
+        serializer = registry.infer_serializer(cls)
+    except NotRegisteredError:
+        return None
+    except LaboxError as error:
+        raise Problem.of(error, "") from error
+    if cls not in serializer.types and serializer.name in _BUILT_IN:
+        return None
+    return serializer
+
+
+_BUILT_IN = {name for name, (module, _) in _catalog.SERIALIZERS.items() if module == "builtin"}
+
+
+def separate(
+    value: Any, serializer: SerializerSpec, storage: StorageSpec | None, writer: Writer
+) -> dict[str, Any]:
+    return refer({"value": value}, serializer, storage, writer)
+
+
+def refer(
+    content: dict[str, Any],
+    serializer: SerializerSpec | None,
+    storage: StorageSpec | None,
+    writer: Writer,
+) -> dict[str, Any]:
+    """Complete a content, add it beside the body, and return what stands for it there."""
+    try:
+        content["serializer"] = serializer and writer.registry.get_serializer(serializer)
+        content["storage"] = writer.registry.get_storage(storage)
+    except LaboxError as error:
+        raise Problem.of(error, "") from None
+    return {TAG: "ref", "ref": writer.add(content)}
+
+
+def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, Any]:
+    """Put a value's bytes in the body or, if they are many, beside it."""
+    try:
+        pieces = pieces_of(value, serializer)
+    except Exception as error:
+        raise Problem.of(error, repr(serializer)) from error
+    if sum(memoryview(piece).nbytes for piece in pieces) <= MAX_EMBEDDED:
+        return embedded(value, serializer, pieces)
+    content = SerializedValue(value=value)
+    content.pieces = pieces
+    return refer(content, serializer, None, writer)
+
+
+def pieces_of(value: Any, serializer: Serializer[Any]) -> Sequence[Buffer]:
+    data: Any = serializer.serialize(value)
+    return data if isinstance(data, list | tuple) else [data]
+
+
+def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) -> dict[str, Any]:
+    return {
+        TAG: "content",
+        "content_base64": b64encode(b"".join(map(bytes, pieces))).decode(),
+        "content_encoding": serializer.content_encoding,
+        "content_type": serializer.content_type_of(value),
+        "serializer_name": serializer.name,
+    }
+
+
+def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
+    """Return the value behind a tag, and whether it is JSON data that is yet to be decoded."""
+    if data[TAG] == "content":
+        name = data["serializer_name"]
+        try:
+            serializer: Any = reader.registry.get_serializer(name)
+            value = serializer.deserialize(b64decode(data["content_base64"], validate=True))
+        except Exception as error:
+            raise Problem.of(error, f"the serializer {name!r:.80}") from error
+    else:
+        content = content_at(data["ref"], reader)
+        if "value_stream" in content:
+            stream, cls = content["value_stream"], WHOLE.get(data.get("type", ""))
+            if "encoded" in data:
+                return list(stream), True
+            return (cls(stream) if cls else stream), False
+        value, name = content["value"], getattr(content.get("serializer"), "name", None)
+    return value, name == JSON or "encoded" in data
+
+
+def content_at(name: str, reader: Reader) -> Any:
+    if name not in reader.contents:
+        raise Problem(f"the body refers to a content {name!r:.80}, which its manifest lacks.")
+    return reader.contents[name]

@@ -1,0 +1,108 @@
+"""The streams that fields hold."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Iterator, Mapping
+from contextlib import closing
+from typing import Any, TypeVar
+
+from labox_orm.core._component import declared
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import BaseSerializer, SerializerSpec, StreamSerializer
+from labox_orm.core._stream import Stream
+from labox_orm.core._threads import aiterate
+from labox_orm.extra.pydantic._codec import Codec, Problem, Reader, Writer
+
+T = TypeVar("T")
+
+
+def is_iterable(value: object) -> bool:
+    return isinstance(value, Iterable | AsyncIterable) and not isinstance(
+        value, str | bytes | bytearray | Mapping
+    )
+
+
+def names_stream(serializer: SerializerSpec | None) -> bool:
+    """Say whether a spec's serializer is one for streams, before any registry is at hand."""
+    if isinstance(serializer, str):
+        known = declared(BaseSerializer).get(serializer)
+        return isinstance(known, StreamSerializer) if known else ".stream@" in serializer
+    cls = serializer if isinstance(serializer, type) else type(serializer)
+    return issubclass(cls, StreamSerializer)
+
+
+class ItemStream(Stream[T]):
+    """A stream whose items may be stored as JSON data, as models and datetimes must be.
+
+    The store then sees a second stream, of that data, and this one reads through it.
+    """
+
+    _view: _Data | None = None
+
+    @staticmethod
+    def encoding(source: Any, item: Codec, registry: Registry) -> Stream[Any]:
+        """Return the stream of data for a stream of items, the same one each time."""
+        items = source if isinstance(source, ItemStream) else ItemStream(source)
+        if items._view is not None and items._view.item is not item:
+            items = ItemStream(items)
+        if items._view is None:
+            items._view = _Data(items, item, registry, None)
+        return items._view.stream
+
+    @staticmethod
+    def decoding(data: Stream[Any], item: Codec, registry: Registry) -> ItemStream[Any]:
+        items: ItemStream[Any] = ItemStream(None)
+        items._view = _Data(items, item, registry, data)
+        return items
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._view is None else repr(self._view.stream)
+
+    def __aiter__(self) -> AsyncIterator[T]:
+        return aiterate(self.from_source()) if self._reads_data() else super().__aiter__()
+
+    @property
+    def repeatable(self) -> bool:
+        return self._reads_data() or super().repeatable
+
+    def from_source(self) -> Generator[T, None, None]:
+        return self._view.decoded() if self._view and self._reads_data() else super().from_source()
+
+    def _reads_data(self) -> bool:
+        return self._view is not None and (self._view.given or bool(self._view.stream.stored))
+
+
+class _Data:
+    def __init__(
+        self, items: Stream[Any], item: Codec, registry: Registry, given: Stream[Any] | None
+    ) -> None:
+        self._items = items
+        self._registry = registry
+        self.item = item
+        self.given = given is not None
+        self.stream = given or Stream(self)
+
+    def __iter__(self) -> Iterator[Any]:
+        with closing(iter(self._items)) as items:
+            for index, value in enumerate(items):
+                writer = Writer(self._registry)
+                try:
+                    data = self.item.encode(value, writer)
+                    if writer.contents:
+                        raise Problem(
+                            "an item of a stream cannot have contents of its own, as a file or "
+                            "more than 1 MiB of bytes needs. Use a list in place of the stream."
+                        )
+                except Problem as problem:
+                    raise problem.as_error(f"stream[{index}]") from problem.__cause__
+                yield data
+
+    def decoded(self) -> Generator[Any, None, None]:
+        reader = Reader(self._registry, {})
+        with closing(iter(self.stream)) as stream:
+            for index, data in enumerate(stream):
+                try:
+                    value = self.item.decode(data, reader)
+                except Problem as problem:
+                    raise problem.as_error(f"stream[{index}]") from problem.__cause__
+                yield value

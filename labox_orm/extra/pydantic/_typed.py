@@ -1,0 +1,54 @@
+"""The unpacker of plain models, dataclasses and type expressions, which have no class id."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from labox_orm.core._component import declare
+from labox_orm.core._errors import WrongTypeError, type_name
+from labox_orm.core._registry import Registry
+from labox_orm.core._unpacker import Unpacked, Unpacker
+from labox_orm.extra.pydantic._body import BodyUnpacker
+from labox_orm.extra.pydantic._codec import Mismatch, Reader, Writer, codec_for, too_deep
+
+
+class TypeUnpacker(BodyUnpacker[Any]):
+    """Stores values of one annotation. Any instance loads any annotation."""
+
+    name = "labox.typed@v1"
+
+    def __init__(self, annotation: Any = Any) -> None:
+        super().__init__()
+        self.annotation = annotation
+
+    def check(self, value: object) -> None:
+        """Refuse a value of another type. A model's fields are checked only when it is saved."""
+        try:
+            accepted = codec_for(self.annotation).accepts(value)
+        except RecursionError:
+            raise too_deep().as_error("value") from None
+        if not accepted:
+            found = type_name(type(value))
+            if isinstance(value, list | tuple | set | frozenset | dict) and value:
+                found = f"this {found}: check its items too"
+            raise WrongTypeError(
+                f"expected {type_name(self.annotation)}, not {found}. Convert the value first."
+            )
+
+    def unpack_object(self, obj: Any, registry: Registry, /) -> Mapping[str, Unpacked]:
+        return self._unpack(self.annotation, obj, registry)
+
+    def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
+        return codec_for(annotation).encode(obj, writer)
+
+    def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
+        try:
+            return super()._decode(annotation, data, reader)
+        except Mismatch as mismatch:
+            from labox_orm.extra.pydantic._codecs.fields import convert
+
+            return convert(annotation, data, reader, mismatch)
+
+
+declare(Unpacker, TypeUnpacker())
