@@ -1,5 +1,6 @@
 """SQLAlchemy columns for models, arrays, frames, files and streams, stored on disk or S3."""
 
+from labox_orm.builtin import StorableDataclass, StorableFile, StorableStream, StorableValue
 from labox_orm.core import (
     ConfigurationError,
     CorruptContentError,
@@ -20,12 +21,18 @@ from labox_orm.core import (
     Unpacker,
     configure,
 )
+from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker, StorableSpec
+from labox_orm.orm import StorableMixin, StorableType, ahistory, history, preload
+from labox_orm.store import ContentRecord, ManifestRecord, ManifestRef, aload, asave, load, save
 
 __all__ = [
     "ConfigurationError",
+    "ContentRecord",
     "CorruptContentError",
     "LaboxError",
     "LaboxWarning",
+    "ManifestRecord",
+    "ManifestRef",
     "MissingContentError",
     "NotRegisteredError",
     "Registry",
@@ -33,11 +40,27 @@ __all__ = [
     "SerializationError",
     "Serializer",
     "Storable",
+    "StorableDataclass",
+    "StorableFile",
+    "StorableMixin",
+    "StorableModel",
+    "StorableModelUnpacker",
+    "StorableSpec",
+    "StorableStream",
+    "StorableType",
+    "StorableValue",
     "Storage",
     "StorageError",
     "StreamSerializer",
     "UnpackedValue",
     "UnpackedValueStream",
     "Unpacker",
+    "ahistory",
+    "aload",
+    "asave",
     "configure",
+    "history",
+    "load",
+    "preload",
+    "save",
 ]

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 
 import labox_orm
 
-pytest_plugins = ["tests.fixtures.databases", "tests.fixtures.s3"]
+pytest_plugins = ["tests.fixtures.app", "tests.fixtures.databases", "tests.fixtures.s3"]
 
 # Without keys, botocore would ask the machine's metadata service for some.
 os.environ.update(

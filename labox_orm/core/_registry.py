@@ -217,7 +217,7 @@ class Registry:
         return False
 
     def _set_default(self, storage: Storage | str | Literal[True]) -> None:
-        if isinstance(storage, bool):
+        if not isinstance(storage, Storage | str):
             if not self._storages:
                 raise InvalidOptionError("default_storage=True needs at least one storage.")
             storage = next(reversed(self._storages))

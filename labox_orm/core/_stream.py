@@ -23,6 +23,12 @@ class StoredContent(Protocol):
     def content_type(self) -> str: ...
 
     @property
+    def serializer_name(self) -> str: ...
+
+    @property
+    def sha256(self) -> str: ...
+
+    @property
     def discarded(self) -> bool:
         """Whether a rollback has removed it."""
 

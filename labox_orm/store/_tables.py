@@ -7,6 +7,7 @@ do not change them. A change here needs a new step in `labox_orm.migrations`.
 from __future__ import annotations
 
 from datetime import UTC, datetime
+from typing import Any
 
 from sqlalchemy import (
     JSON,
@@ -33,6 +34,13 @@ from sqlalchemy.types import TypeEngine
 VERSION = 1
 
 MYSQL = ("mysql", "mariadb")
+
+
+class ManifestId(TypeDecorator[Any]):
+    """The type of an application's column that refers to a manifest."""
+
+    impl = Uuid
+    cache_ok = True
 
 
 class UtcDateTime(TypeDecorator[datetime]):

@@ -1,0 +1,113 @@
+"""Storables that hold one value or one stream, and the unpacker of bare values."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterable, Iterable, Mapping
+from typing import Any, Generic, TypeVar
+
+from labox_orm.core._component import declare
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import SerializerSpec
+from labox_orm.core._storable import Storable
+from labox_orm.core._storage import StorageSpec
+from labox_orm.core._stream import Stream
+from labox_orm.core._unpacker import Unpacked, Unpacker
+
+T = TypeVar("T")
+
+
+class PlainUnpacker(Unpacker[Any]):
+    """Stores a value that has a serializer, such as an array, as one content."""
+
+    name = "labox.plain@v1"
+
+    def unpack_object(self, obj: Any, registry: Registry) -> Mapping[str, Unpacked]:
+        return {"value": {"value": obj}}
+
+    def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry) -> Any:
+        return contents["value"]["value"]
+
+
+PLAIN = PlainUnpacker()
+declare(Unpacker, PLAIN)
+
+
+class _HolderUnpacker(Unpacker[Any]):
+    """Stores the one attribute of a holder that has the name of a key of `Unpacked`."""
+
+    def __init__(self, name: str, attribute: str) -> None:
+        super().__init__(name=name)
+        self._attribute = attribute
+
+    def unpack_object(self, obj: Any, registry: Registry) -> Mapping[str, Any]:
+        keys = (self._attribute, "serializer", "storage")
+        return {"value": {key: getattr(obj, key) for key in keys}}
+
+    def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry) -> Any:
+        content = contents["value"]
+        # A subclass may have a constructor of its own.
+        obj = cls.__new__(cls)
+        setattr(obj, self._attribute, content[self._attribute])
+        # By name, so that a copy or a pickle of the holder carries no storage's credentials.
+        obj.serializer = content["serializer"].name
+        obj.storage = content["storage"].name
+        return obj
+
+
+class StorableValue(
+    Storable,
+    Generic[T],
+    class_id="b81e6f0d4c7a49d3a5520c9e7d13f864",
+    unpacker=_HolderUnpacker("labox.value@v1", "value"),
+):
+    """One value, with its own choice of serializer and storage."""
+
+    def __init__(
+        self,
+        value: T,
+        serializer: SerializerSpec | None = None,
+        storage: StorageSpec | None = None,
+    ) -> None:
+        self.value = value
+        self.serializer = serializer
+        self.storage = storage
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.value!r})"
+
+    def __eq__(self, other: Any) -> Any:
+        return self.value == other.value if type(other) is type(self) else NotImplemented
+
+
+class StorableStream(
+    Storable,
+    Generic[T],
+    class_id="3d97c2a85be04f6f8c41e07ab2965d1c",
+    unpacker=_HolderUnpacker("labox.stream@v1", "value_stream"),
+):
+    """A stream of values, from a plain or an async iterable, stored in constant memory.
+
+    Once it is saved or loaded, `value_stream` serves `for` and `async for` any number of times,
+    also after its session has closed.
+    """
+
+    def __init__(
+        self,
+        value_stream: Iterable[T] | AsyncIterable[T],
+        serializer: SerializerSpec | None = None,
+        storage: StorageSpec | None = None,
+    ) -> None:
+        self.value_stream = value_stream
+        self.serializer = serializer
+        self.storage = storage
+
+    @property
+    def value_stream(self) -> Stream[T]:
+        return self._stream
+
+    @value_stream.setter
+    def value_stream(self, source: Iterable[T] | AsyncIterable[T]) -> None:
+        self._stream = source if isinstance(source, Stream) else Stream(source)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.value_stream!r})"

@@ -1,0 +1,190 @@
+"""Storing assigned values when the session flushes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+from uuid import UUID
+
+from sqlalchemy import ColumnDefault, Connection, event, select, tuple_
+from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper, Session
+from sqlalchemy.orm.attributes import instance_state
+
+from labox_orm.orm import _internals
+from labox_orm.orm._attributes import checked, is_sql
+from labox_orm.orm._cache import bodies_of, body_of, columns_of
+from labox_orm.orm._type import WrittenRef
+from labox_orm.orm._watcher import existing_watcher, watch
+from labox_orm.store._body import Body
+from labox_orm.store._columns import StorableColumn
+from labox_orm.store._model import batches
+from labox_orm.store._ref import ManifestRef, make_ref
+from labox_orm.store._write import Save, Share, write
+
+_KEY = "labox_orm.flusher"
+_ASSIGNED = "labox_orm.assigned"
+
+
+class _Change(NamedTuple):
+    state: InstanceState[Any]
+    column: StorableColumn
+    value: object
+    previous: object
+
+
+def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
+    """Listen to `before_insert` and `before_update`, which only storable entities pay for."""
+    session = state.session
+    assert session is not None
+    flusher: _Flusher | None = session.info.get(_KEY)
+    if flusher is None:
+        flusher = session.info[_KEY] = _Flusher(session)
+    flusher.store(session, connection, state)
+
+
+class _Flusher:
+    def __init__(self, session: Session) -> None:
+        self._scanned: set[Connection] = set()
+        self._refs: set[int] = set()
+        self._bodies: list[tuple[object, str, Body]] = []
+        event.listen(session, "after_flush_postexec", self._after_flush)
+        event.listen(session, "after_rollback", self._reset)
+        event.listen(session, "pending_to_transient", _restore_assigned, raw=True)
+        event.listen(session, "persistent_to_transient", _restore_assigned, raw=True)
+
+    def store(self, session: Session, connection: Connection, state: InstanceState[Any]) -> None:
+        # The first row brings all others along, so that they share packs and statements.
+        states: Iterable[InstanceState[Any]] = (state,)
+        if connection not in self._scanned and session.connection_callable is None:
+            self._scanned.add(connection)
+            states = _unflushed(session, state)
+        changes = [change for state in states for change in self._changes(state)]
+        if changes := _with_previous(connection, changes):
+            orders = [order_for(column, value, old) for _, column, value, old in changes]
+            write(session, connection, orders)
+            for change, order in zip(changes, orders, strict=True):
+                self._apply(change, order)
+
+    def _changes(self, state: InstanceState[Any]) -> Iterator[_Change]:
+        is_new, values = not state.has_identity, state.dict
+        for key, column in columns_of(state.mapper).items():
+            value = values.get(key)
+            if type(value) is WrittenRef and value.int in self._refs:
+                continue
+            previous = None
+            if is_new:
+                value = default_of(column) if value is None else value
+            elif key in _internals.changes(state):
+                previous = _internals.changes(state)[key]
+            else:
+                continue
+            if isinstance(value, ManifestRef):
+                if isinstance(previous, ManifestRef) and previous == value:
+                    continue
+                if body := body_of(state, key, value):  # flagged as modified, or a copy of a row
+                    value, previous = body.value, None if is_new else value
+            if value is not None and not is_sql(value):
+                yield _Change(state, column, value, previous)
+
+    def _apply(self, change: _Change, order: Save | Share) -> None:
+        state, key = change.state, change.column.key
+        state.dict[key] = ref = make_ref(WrittenRef, order.manifest.id, change.column)
+        self._refs.add(ref.int)
+        bodies = bodies_of(state)
+        if (old := bodies.pop(key, None)) and (watcher := existing_watcher(state.session)):
+            watcher.drop(old)
+        if isinstance(order, Save) and order.body and order.body.readable:
+            bodies[key] = order.body
+            # With the entity, which the session lets go of before `_after_flush`.
+            self._bodies.append((state.obj(), key, order.body))
+        elif not state.has_identity:
+            vars(ref)[_ASSIGNED] = change.value
+
+    def _after_flush(self, session: Session, context: object) -> None:
+        written = self._bodies
+        self._reset(session)
+        if written and (watcher := existing_watcher(session)):
+            watcher.trim(session)
+        for entity, key, body in written:
+            watch(instance_state(entity), key, body)
+
+    def _reset(self, session: Session) -> None:
+        self._scanned, self._refs, self._bodies = set(), set(), []
+
+
+def order_for(column: StorableColumn, value: object, previous: object) -> Save | Share:
+    manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
+    if isinstance(value, ManifestRef):
+        return Share(manifest, column.value_type, value)
+    return Save(manifest, column.value_type, value)
+
+
+def default_of(column: StorableColumn) -> object:
+    """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
+    default = column.column.default
+    if not isinstance(default, ColumnDefault) or default.is_clause_element:
+        return None
+    return checked(column, default.arg(None) if default.is_callable else default.arg)
+
+
+def current_refs(
+    connection: Connection, column: StorableColumn, identities: Sequence[tuple[Any, ...]]
+) -> dict[tuple[Any, ...], object]:
+    """Return what the column holds in the rows that have these primary keys."""
+    keys = column.mapper.primary_key
+    query = select(column.column, *keys).select_from(column.mapper.persist_selectable)
+    found = {}
+    for batch in batches(identities, 500):
+        among = (
+            keys[0].in_([one for (one,) in batch]) if len(keys) == 1 else tuple_(*keys).in_(batch)
+        )
+        found.update({row[1:]: row[0] for row in connection.execute(query.where(among))})
+    return found
+
+
+def _unflushed(session: Session, first: InstanceState[Any]) -> Iterator[InstanceState[Any]]:
+    """Yield the new and changed storable entities that go to the same database as `first`."""
+    yield first
+    bind = session.get_bind(first.mapper)
+    belongs: dict[Mapper[Any], bool] = {}
+    for state in map(instance_state, chain(session.new, session.dirty)):
+        if (mapper := state.mapper) not in belongs:
+            belongs[mapper] = bool(columns_of(mapper)) and session.get_bind(mapper) is bind
+        if belongs[mapper] and state is not first:
+            yield state
+
+
+def _with_previous(connection: Connection, changes: list[_Change]) -> list[_Change]:
+    """Look up the manifests that expired attributes held, without loading rows or bodies."""
+    unknown: dict[StorableColumn, list[Any]] = defaultdict(list)
+    for change in changes:
+        if change.previous is NO_VALUE:
+            unknown[change.column].append(change.state.identity)
+    if not unknown:
+        return changes
+    found = {column: current_refs(connection, column, keys) for column, keys in unknown.items()}
+    remaining = []
+    for change in changes:
+        state, column, value, previous = change
+        if previous is NO_VALUE:
+            previous = found[column].get(state.identity or ())
+            if isinstance(value, ManifestRef) and value == previous:
+                _internals.changes(state)[column.key] = previous
+                continue
+        remaining.append(change._replace(previous=previous))
+    return remaining
+
+
+def _restore_assigned(session: Session, state: InstanceState[Any]) -> None:
+    """Give a new entity whose row was rolled back its values again, so that it can be re-added."""
+    for key in columns_of(state.mapper):
+        ref = state.dict.get(key)
+        if isinstance(ref, ManifestRef):
+            if body := body_of(state, key, ref):
+                state.dict[key] = bodies_of(state).pop(key).value
+                if watcher := existing_watcher(session):
+                    watcher.drop(body)
+            elif type(ref) is WrittenRef:
+                state.dict[key] = vars(ref).get(_ASSIGNED, ref)

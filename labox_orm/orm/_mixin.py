@@ -1,0 +1,155 @@
+"""The mixin, and what it adds to a model and its table when the model is mapped."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from pydantic import BaseModel
+from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event
+from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
+from sqlalchemy.schema import conv
+
+from labox_orm.core._errors import ConfigurationError
+from labox_orm.orm import _internals
+from labox_orm.orm._attributes import (
+    MANIFEST_SUFFIX,
+    ManifestAttribute,
+    StorableAttribute,
+    StorableProperty,
+    on_set,
+    skipping_refs,
+)
+from labox_orm.orm._bulk import store_values
+from labox_orm.orm._cache import columns_of
+from labox_orm.orm._flush import before_write
+from labox_orm.orm._sqlmodel import dump_stored_values
+from labox_orm.orm._type import StorableType
+from labox_orm.orm._watcher import on_expire, on_refresh, watch_again
+from labox_orm.store._columns import StorableColumn, columns
+from labox_orm.store._records import ManifestRecord
+from labox_orm.store._schema import attach
+from labox_orm.store._tables import manifests
+from labox_orm.store._waiting import AwaitableAttributes
+
+
+class StorableMixin:
+    """Lets a model have `StorableType` columns. It may also go on an abstract or declarative base.
+
+    Each such column gets a foreign key to `labox_manifests`, an index, and the read-only
+    relationship `<attribute>_manifest`.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if issubclass(cls, BaseModel):
+            dump_stored_values(cls)
+
+    @property
+    def awaitable_attrs(self) -> Any:
+        """Any attribute as an awaitable, for lazy loads under an `AsyncSession`."""
+        return AwaitableAttributes(self)
+
+
+# Before configuration too, for columns that were added to a class after its definition.
+@event.listens_for(Mapper, "after_mapper_constructed")
+@event.listens_for(Mapper, "before_mapper_configured")
+def _add_columns(mapper: Mapper[Any], cls: type) -> None:
+    for prop in _internals.column_properties(mapper):
+        column = prop.columns[0]
+        is_storable = isinstance(column, Column) and isinstance(column.type, StorableType)
+        if is_storable and prop.key not in columns_of(mapper) and mapper.isa(prop.parent):
+            _add_column(mapper, prop)
+
+
+@event.listens_for(StorableMixin, "mapper_configured", propagate=True)
+def _listen(mapper: Mapper[Any], cls: type) -> None:
+    """Listen last, so that the application's validators and hooks have had their say."""
+    for key in columns_of(mapper):
+        event.listen(mapper.class_manager[key], "set", on_set, raw=True, retval=True)
+    if columns_of(mapper):
+        event.listen(mapper, "before_insert", before_write, raw=True)
+        event.listen(mapper, "before_update", before_write, raw=True)
+        event.listen(mapper, "expire", on_expire, raw=True)
+        event.listen(mapper, "refresh", on_refresh, raw=True)
+
+
+def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
+    key, name = prop.key, mapper.class_.__name__
+    if not issubclass(mapper.class_, StorableMixin):
+        raise ConfigurationError(
+            f"{name}.{key} is a StorableType column, so {name} needs StorableMixin: "
+            f"`class {name}(StorableMixin, Base)`."
+        )
+    if prop.parent is mapper:
+        column = _describe(mapper, prop)
+        _add_constraints(column.column)
+        _add_relationship(column)
+        _internals.specialize(prop, StorableProperty)
+    else:
+        column = columns_of(prop.parent)[key]
+    columns_of(mapper)[key] = column
+    _internals.specialize(mapper.class_manager[key], StorableAttribute)
+    _internals.specialize(mapper.class_manager[key + MANIFEST_SUFFIX], ManifestAttribute)
+    _internals.wrap_validator(mapper, key, skipping_refs)
+    _listen_to_sessions()
+
+
+def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
+    column: Any = prop.columns[0]
+    label = f"{mapper.class_.__name__}.{prop.key}"
+    if column.primary_key:
+        raise ConfigurationError(f"{label} cannot be a primary key: it changes with its value.")
+    # A copy, since one instance of the type may serve several columns.
+    type_ = column.type.copy()
+    type_._column = columns[f"{column.table.fullname}.{column.name}"] = StorableColumn(
+        name=f"{column.table.fullname}.{column.name}",
+        label=label,
+        mapper=mapper,
+        key=prop.key,
+        column=column,
+        value_type=type_._value_type,
+        keep_versions=type_._keep_versions,
+        track_changes=type_._track_changes,
+    )
+    _internals.set_type(column, type_)
+    return columns[type_._column.name]
+
+
+def _add_constraints(column: Column[Any]) -> None:
+    table: Table = column.table
+    # `conv` keeps these names from the naming convention, and shortens any that are too long.
+    if not any(key.target_fullname == "labox_manifests.id" for key in column.foreign_keys):
+        name = conv(f"fk_{table.name}_{column.name}_labox")
+        table.append_constraint(ForeignKeyConstraint([column], [manifests.c.id], name=name))
+    if not column.unique and not any(
+        next(iter(index.columns), None) is column for index in table.indexes
+    ):
+        Index(conv(f"ix_{table.name}_{column.name}"), column)
+    attach(table)
+
+
+def _add_relationship(column: StorableColumn) -> None:
+    mapper, key = column.mapper, column.key + MANIFEST_SUFFIX
+    if not mapper.concrete and hasattr(mapper.class_, key):
+        raise ConfigurationError(
+            f"{column.label} needs the name {key!r} for its manifest, but the class has such an "
+            "attribute already. Rename one of the two."
+        )
+    join = column.column == manifests.c.id
+    mapper.add_property(
+        key,
+        relationship(
+            ManifestRecord,
+            primaryjoin=join,
+            foreign_keys=[column.column],
+            viewonly=True,
+            cascade="none",
+        ),
+    )
+
+
+@cache
+def _listen_to_sessions() -> None:
+    event.listen(Session, "detached_to_persistent", watch_again, raw=True)
+    _internals.intercept_dml(store_values)

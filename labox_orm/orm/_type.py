@@ -1,0 +1,118 @@
+"""The column type."""
+
+from __future__ import annotations
+
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import BindParameter, Dialect, TypeDecorator, Uuid, type_coerce
+from sqlalchemy.exc import DontWrapMixin
+from sqlalchemy.sql.operators import OperatorType
+from sqlalchemy.types import NullType, TypeEngine
+
+from labox_orm.core._errors import (
+    InvalidOptionError,
+    SerializationError,
+    WrongTypeError,
+    type_name,
+)
+from labox_orm.core._serializer import SerializerSpec
+from labox_orm.core._storage import StorageSpec
+from labox_orm.store._columns import StorableColumn
+from labox_orm.store._ref import ManifestRef, make_ref
+from labox_orm.store._tables import ManifestId
+from labox_orm.store._value_type import ValueType
+
+
+class WrittenRef(ManifestRef[Any]):
+    """A manifest that was made for the very statement that binds it."""
+
+
+class _UnstoredValueError(DontWrapMixin, SerializationError):
+    pass
+
+
+class StorableType(ManifestId):
+    """A column that holds a stored object. In the database it is the id of a manifest.
+
+    The model needs `StorableMixin`. The attribute takes and gives the object itself.
+
+    Args:
+        cls: A `Storable` class, a plain Pydantic model or dataclass, a type expression such as
+            `list[Trial]`, or any type that has a serializer.
+        serializer: The serializer of the value, or of a model's body.
+        storage: The storage of every content that names none.
+        track_changes: Whether edits made in place are looked for at commit, and saved.
+        keep_versions: How many replaced values `collect` keeps, per row.
+    """
+
+    cache_ok = True
+
+    def __init__(
+        self,
+        cls: Any,
+        *,
+        serializer: SerializerSpec | None = None,
+        storage: StorageSpec | None = None,
+        track_changes: bool = True,
+        keep_versions: int = 0,
+    ) -> None:
+        if type(keep_versions) is not int or not 0 <= keep_versions < 2**31:
+            raise InvalidOptionError(
+                f"keep_versions must be a whole number, 0 or more, not {keep_versions!r}."
+            )
+        super().__init__()
+        self._value_type = ValueType(cls, serializer, storage)
+        self._track_changes = track_changes
+        self._keep_versions = keep_versions
+        self._column: StorableColumn | None = None
+
+    def __repr__(self) -> str:
+        return f"StorableType({type_name(self._value_type.cls)})"
+
+    class Comparator(TypeDecorator.Comparator[Any]):
+        __slots__ = ()
+
+        def operate(self, op: OperatorType, *other: Any, **kwargs: Any) -> Any:
+            # An untyped parameter would take this type, which binds only what is being written.
+            other = tuple(
+                type_coerce(item, Uuid())
+                if isinstance(item, BindParameter) and isinstance(item.type, NullType)
+                else item
+                for item in other
+            )
+            return super().operate(op, *other, **kwargs)
+
+    comparator_factory = Comparator  # type: ignore[assignment]
+
+    def coerce_compared_value(self, op: OperatorType | None, value: Any) -> TypeEngine[Any]:
+        if value is None or isinstance(value, UUID):
+            return Uuid()
+        raise WrongTypeError(
+            f"{self._label} can be compared with a ManifestRef, a UUID or None, but not with "
+            f"{type_name(type(value))}: the database does not hold the value. Filter by "
+            "ManifestRecord.has_tags() instead."
+        )
+
+    def compare_values(self, x: Any, y: Any) -> bool:
+        # Values are never compared: that could be slow, ambiguous, or blind to their types.
+        return x is y or (isinstance(x, ManifestRef) and isinstance(y, ManifestRef) and x == y)
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> UUID | None:
+        if value is None or type(value) is WrittenRef:
+            return value
+        raise _UnstoredValueError(
+            f"{self._label}: this way of writing cannot store a {type_name(type(value))}. Assign "
+            "it to the entity's attribute, or pass it to session.execute() as a parameter or in "
+            ".values() of insert(Entity) or update(Entity)."
+        )
+
+    def process_literal_param(self, value: Any, dialect: Dialect) -> Any:
+        return self.process_bind_param(value, dialect)
+
+    def process_result_value(self, value: Any, dialect: Dialect) -> ManifestRef[Any] | None:
+        return None if value is None else make_ref(ManifestRef, value, self._column)
+
+    @property
+    def _label(self) -> str:
+        return self._column.label if self._column else repr(self)

@@ -1,0 +1,42 @@
+"""The storable columns that this process has mapped, as far as the store must know them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import Column, Connection
+from sqlalchemy.orm import Mapper, Session
+
+from labox_orm.store._ids import uuid7
+from labox_orm.store._model import Manifest
+from labox_orm.store._value_type import ValueType
+
+
+@dataclass(frozen=True, eq=False)
+class StorableColumn:
+    name: str
+    """As manifests record it: "table.column" or "schema.table.column"."""
+    label: str
+    """As messages name it: "Class.attribute"."""
+    mapper: Mapper[Any]
+    key: str
+    column: Column[Any]
+    value_type: ValueType
+    keep_versions: int
+    track_changes: bool
+
+    def new_manifest(self, previous_id: UUID | None = None) -> Manifest:
+        return Manifest(
+            uuid7(), self.label, None, "", {}, self.name, self.keep_versions, previous_id
+        )
+
+    def connection(self, session: Session) -> Connection:
+        return session.connection(bind_arguments={"mapper": self.mapper})
+
+    def is_async(self, session: Session) -> bool:
+        return session.get_bind(self.mapper).dialect.is_async
+
+
+columns: dict[str | None, StorableColumn] = {}

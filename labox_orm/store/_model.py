@@ -1,0 +1,62 @@
+"""Rows of the library's tables, as plain objects for the paths that must be fast."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, TypeVar
+from uuid import UUID
+
+T = TypeVar("T")
+
+HASH_ALGORITHM = "sha256"
+
+
+@dataclass(slots=True, eq=False)
+class Blob:
+    id: UUID
+    storage_name: str
+    key: str
+    size: int
+    content_hash: str | None = None
+    discarded: bool = False
+    """Set once the object is known to have no row, and is removed."""
+
+
+@dataclass(slots=True, eq=False)
+class Content:
+    key: str
+    serializer_name: str
+    content_type: str
+    content_encoding: str | None
+    size: int
+    hash: str
+    blob: Blob
+    offset: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Manifest:
+    id: UUID
+    label: str | None = None
+    """The attribute that it is read or written for, as messages name it."""
+    class_id: UUID | None = None
+    unpacker_name: str = ""
+    tags: dict[str, Any] = field(default_factory=dict)
+    saved_for: str | None = None
+    keep_versions: int = 0
+    previous_id: UUID | None = None
+    contents: list[Content] = field(default_factory=list)
+
+    def place(self, content_key: str | None = None) -> str:
+        """Name this manifest, or one of its contents, at the start of a message."""
+        content = "" if content_key is None else f"content {content_key!r} of "
+        return f"{self.label + ', ' if self.label else ''}{content}manifest {self.id}"
+
+
+def batches(items: Iterable[T], size: int = 10_000) -> Iterator[list[T]]:
+    """Split items into lists. The default size is within every driver's limit on parameters."""
+    items = iter(items)
+    while batch := list(islice(items, size)):
+        yield batch

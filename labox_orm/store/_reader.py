@@ -1,0 +1,247 @@
+"""Reading a content's bytes from its storage, checked against their hash."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Generator
+from contextlib import closing, suppress
+from datetime import timedelta
+from hashlib import sha256
+from typing import Any, NoReturn, TypeVar
+
+from sqlalchemy import Connection, SingletonThreadPool, StaticPool
+from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.util import greenlet_spawn
+
+from labox_orm.core._errors import (
+    CorruptContentError,
+    LaboxError,
+    MissingContentError,
+    SerializationError,
+)
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import StreamSerializer
+from labox_orm.core._storage import Storage
+from labox_orm.core._threads import has_waiting_loop, on_loop, side_by_side
+from labox_orm.store._encode import as_labox_error
+from labox_orm.store._model import Content, Manifest
+from labox_orm.store._rows import select_manifests
+from labox_orm.store._upload import storage_error
+
+E = TypeVar("E", MissingContentError, CorruptContentError)
+
+_READ_AHEAD = 4
+_RESTORE = (
+    "Restore the object named in `error.key` from a backup, or assign a new value; "
+    "`labox-orm verify` lists all damage."
+)
+
+
+class Origin:
+    """The registry and database that contents were read from, for use after a session has ended."""
+
+    def __init__(self, connection: Connection, registry: Registry) -> None:
+        self.registry = registry
+        self._engine = connection.engine
+        self._schemas = connection.get_execution_options().get("schema_translate_map")
+
+    def look_up(self, manifest: Manifest) -> Manifest | None:
+        """Read a manifest as it is now, outside any snapshot. None if that is not possible."""
+
+        def select() -> Manifest | None:
+            with suppress(SQLAlchemyError, LaboxError), self._engine.connect() as connection:
+                connection.execution_options(schema_translate_map=self._schemas)
+                return select_manifests(connection, [manifest.id]).get(manifest.id)
+            return None
+
+        if isinstance(self._engine.pool, StaticPool | SingletonThreadPool):
+            return None  # giving back their one connection would roll back the caller's work
+        if not self._engine.dialect.is_async:
+            return select()
+        return on_loop(greenlet_spawn(select)).result() if has_waiting_loop() else None
+
+
+class ContentReader:
+    """The `StoredContent` of one content of a manifest."""
+
+    __slots__ = ("content", "manifest", "origin")
+
+    def __init__(self, manifest: Manifest, content: Content, origin: Origin) -> None:
+        self.manifest = manifest
+        self.content = content
+        self.origin = origin
+
+    def __reduce__(self) -> NoReturn:
+        raise SerializationError(
+            "A stored file or stream cannot be pickled. Send its ManifestRef or the manifest's "
+            "id, and load that on the other side."
+        )
+
+    @property
+    def size(self) -> int:
+        return self.content.size
+
+    @property
+    def content_type(self) -> str:
+        return self.content.content_type
+
+    @property
+    def serializer_name(self) -> str:
+        return self.content.serializer_name
+
+    @property
+    def sha256(self) -> str:
+        return self.content.hash
+
+    @property
+    def discarded(self) -> bool:
+        return self.content.blob.discarded
+
+    @property
+    def place(self) -> str:
+        return self.manifest.place(self.content.key)
+
+    @property
+    def storage(self) -> Storage:
+        try:
+            return self.origin.registry.get_storage(self.content.blob.storage_name)
+        except LaboxError as error:
+            raise error._within(self.place) from None
+
+    def values(self) -> Generator[Any, None, None]:
+        serializer = self.origin.registry.get_serializer(self.serializer_name)
+        assert isinstance(serializer, StreamSerializer)
+        with closing(self.chunks()) as chunks:
+            failures: list[Exception] = []
+
+            def watched() -> Generator[bytes, None, None]:
+                try:
+                    for chunk in chunks:  # noqa: UP028 - closing this must leave `chunks` open
+                        yield chunk
+                except Exception as error:
+                    failures.append(error)
+                    raise
+
+            try:
+                yield from serializer.deserialize_stream(watched())
+            except Exception as error:
+                failures.append(error)
+            # The hash covers what the serializer left unread, and tells damage from a wrong class.
+            for _ in chunks:
+                pass
+            if failures:
+                error = failures[0]
+                if getattr(error, "manifest_id", None) or str(error).startswith(self.place):
+                    raise error
+                raise as_labox_error(error, self.place, "deserializing")
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        hasher = sha256()
+        unread = self.size
+        ranges = self._ranges()
+        with closing(side_by_side(self._try_range, ranges, ahead=_READ_AHEAD)) as results:
+            for (start, end), result in zip(ranges, results, strict=True):
+                chunk = result or self.read_range(start, end)
+                hasher.update(chunk)
+                unread -= len(chunk)
+                if not unread:
+                    # Before the last chunk, so that a damaged download never looks complete.
+                    self._check(hasher.hexdigest())
+                yield chunk
+
+    def read(self) -> bytes:
+        ranges = self._ranges()
+        if len(ranges) <= 1:
+            return self.checked(self.read_range(0, self.size))
+        # CPython hands over this buffer as `bytes` without copying it.
+        buffer = io.BytesIO(bytes(self.size))
+        hasher = sha256()
+        with buffer.getbuffer() as view:
+
+            def fill(span: tuple[int, int]) -> bool:
+                with view[slice(*span)] as target, suppress(Exception):
+                    content = self.content
+                    count = self.storage.read_into(
+                        content.blob.key, content.offset + span[0], target
+                    )
+                    return count == len(target)
+                return False
+
+            with closing(side_by_side(fill, ranges, ahead=2 * _READ_AHEAD)) as results:
+                for (start, end), is_filled in zip(ranges, results, strict=True):
+                    if not is_filled:
+                        view[start:end] = self.read_range(start, end)
+                    hasher.update(view[start:end])
+        self._check(hasher.hexdigest())
+        return buffer.getvalue()
+
+    def read_range(self, start: int, end: int) -> bytes:
+        end = min(end, self.size)
+        if start >= end:
+            return b""
+        while True:
+            storage, content = self.storage, self.content
+            try:
+                data = storage.read(content.blob.key, content.offset + start, content.offset + end)
+            except (MissingContentError, FileNotFoundError) as error:
+                if self._relocate():
+                    continue
+                raise self.missing() from error
+            except Exception as error:
+                raise storage_error(error, storage, self.place)  # noqa: B904
+            if len(data) != end - start:
+                raise self._corrupt("are cut short")
+            return data
+
+    def url(self, *, expires: timedelta, filename: str | None = None) -> str:
+        return self.storage.url(
+            self.content.blob.key,
+            expires=expires,
+            filename=filename,
+            content_type=self.content_type,
+        )
+
+    def checked(self, data: bytes) -> bytes:
+        self._check(sha256(data).hexdigest())
+        return data
+
+    def missing(self) -> MissingContentError:
+        return self._error(MissingContentError, "are missing")
+
+    def _ranges(self) -> list[tuple[int, int]]:
+        step = self.storage.read_size
+        return [(start, min(start + step, self.size)) for start in range(0, self.size, step)]
+
+    def _try_range(self, span: tuple[int, int]) -> bytes | None:
+        """Read in a pool thread. The caller's thread, which can ask the database, handles faults."""
+        start, end = span
+        content = self.content
+        with suppress(Exception):
+            data = self.storage.read(content.blob.key, content.offset + start, content.offset + end)
+            return data if len(data) == end - start else None
+        return None
+
+    def _relocate(self) -> bool:
+        """Follow a content that `collect` or `move` has put into another object."""
+        current = self.origin.look_up(self.manifest)
+        for content in current.contents if current else ():
+            if content.key == self.content.key and content.blob.id != self.content.blob.id:
+                self.content = content
+                return True
+        return False
+
+    def _check(self, digest: str) -> None:
+        if digest != self.content.hash:
+            raise self._corrupt("do not match their sha256")
+
+    def _corrupt(self, problem: str) -> CorruptContentError:
+        return self._error(CorruptContentError, problem)
+
+    def _error(self, kind: type[E], problem: str) -> E:
+        blob = self.content.blob
+        error = kind(
+            f"{self.place}: the bytes in storage {blob.storage_name!r} {problem}. {_RESTORE}"
+        )
+        error.key, error.storage_name = blob.key, blob.storage_name
+        error.manifest_id = self.manifest.id
+        return error

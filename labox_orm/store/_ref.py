@@ -1,0 +1,73 @@
+"""The Python value of a storable column."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from uuid import UUID, SafeUUID
+
+from sqlalchemy import inspect
+from sqlalchemy.orm import Session, scoped_session
+
+from labox_orm.store._body import Body
+from labox_orm.store._columns import StorableColumn, columns
+from labox_orm.store._read import Load, read
+from labox_orm.store._records import ManifestRecord
+from labox_orm.store._value_type import ValueType
+from labox_orm.store._waiting import async_session, real_session
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+T = TypeVar("T")
+
+_set = object.__setattr__  # a UUID refuses assignments
+
+
+class ManifestRef(UUID, Generic[T]):
+    """The id of a manifest, as `select(Run.trial)` yields it.
+
+    It can be pickled. Assigned to a storable attribute, it shares the body without reading it.
+    """
+
+    __slots__ = ("_column",)
+    _column: StorableColumn | None
+
+    def __init__(self, manifest_id: UUID | str) -> None:
+        number = (manifest_id if isinstance(manifest_id, UUID) else UUID(manifest_id)).int
+        _set(self, "int", number)
+        _set(self, "is_safe", SafeUUID.unknown)
+        _set(self, "_column", None)
+
+    def __repr__(self) -> str:
+        return f"ManifestRef('{self}')"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (str(self), self._column and self._column.name)
+
+    def load(self, session: Session | scoped_session[Any]) -> T:
+        """Return the stored value."""
+        value: T = self._read(real_session(session, "aload")).value
+        return value
+
+    async def aload(self, session: AsyncSession) -> T:
+        """`load` for an `AsyncSession`."""
+        return await async_session(session, "load").run_sync(self.load)
+
+    def _read(self, session: Session, value_type: ValueType | None = None) -> Body:
+        column = self._column
+        mapper = column.mapper if column else inspect(ManifestRecord)
+        load = Load(self, value_type or (column and column.value_type), column and column.label)
+        return read(session, session.connection(bind_arguments={"mapper": mapper}), [load])[0]
+
+
+R = TypeVar("R", bound=ManifestRef[Any])
+
+
+def make_ref(cls: type[R], manifest_id: UUID | str, column: StorableColumn | None) -> R:
+    ref = cls(manifest_id)
+    _set(ref, "_column", column)
+    return ref
+
+
+def _restore(manifest_id: str, column_name: str | None) -> ManifestRef[Any]:
+    return make_ref(ManifestRef, manifest_id, columns.get(column_name))

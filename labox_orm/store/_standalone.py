@@ -1,0 +1,133 @@
+"""Saving and loading without an entity."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, TypeVar, overload
+from uuid import UUID
+
+from sqlalchemy import Connection, inspect
+from sqlalchemy.orm import Session, joinedload, scoped_session
+
+from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
+from labox_orm.core._storable import Tags
+from labox_orm.store._ids import uuid7
+from labox_orm.store._ledger import Ledger
+from labox_orm.store._model import Manifest
+from labox_orm.store._read import Load, read
+from labox_orm.store._records import ManifestRecord
+from labox_orm.store._ref import ManifestRef
+from labox_orm.store._tags import checked_tags
+from labox_orm.store._value_type import ValueType
+from labox_orm.store._waiting import async_session, real_session
+from labox_orm.store._write import Save, write
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+T = TypeVar("T")
+
+ManifestOrId = ManifestRecord | UUID | str
+
+
+def save(
+    session: Session | scoped_session[Any], obj: Any, *, tags: Tags | None = None, cls: Any = None
+) -> ManifestRecord:
+    """Store an object in the session's transaction, without committing it.
+
+    The manifest stays until `session.delete(manifest)`.
+
+    Args:
+        session: The session.
+        obj: A storable, a plain model or dataclass, or a value that has a serializer.
+        tags: Added to those of `obj.storable_tags()`.
+        cls: A type expression such as `list[Trial]`, where the object's class does not say enough.
+    """
+    session = real_session(session, "asave")
+    value_type = _value_type(type(obj) if cls is None else cls)
+    manifest = Manifest(uuid7(), f"save({type_name(value_type.cls)})")
+    try:
+        value_type.check(obj)
+        manifest.tags = checked_tags({} if tags is None else tags)
+    except LaboxError as error:
+        raise error._within(manifest.label) from None
+    with Ledger.of(session).statement():
+        write(session, _connection(session), [Save(manifest, value_type, obj)])
+    with session.no_autoflush:
+        return session.get_one(
+            ManifestRecord, manifest.id, options=[joinedload(ManifestRecord.contents)]
+        )
+
+
+async def asave(
+    session: AsyncSession, obj: Any, *, tags: Tags | None = None, cls: Any = None
+) -> ManifestRecord:
+    """`save` for an `AsyncSession`."""
+    return await async_session(session, "save").run_sync(save, obj, tags=tags, cls=cls)
+
+
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestRef[T], *, cls: None = None
+) -> T: ...
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: type[T]
+) -> T: ...
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: Any = None
+) -> Any: ...
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: Any = None
+) -> Any:
+    """Return the object that a manifest holds.
+
+    Args:
+        session: The session.
+        manifest_or_id: A `ManifestRecord`, a `ManifestRef`, or a manifest's id.
+        cls: The type to expect. A plain model or a type expression needs it, unless it was saved
+            for a column whose entity has been imported.
+    """
+    session = real_session(session, "aload")
+    value_type = None if cls is None else _value_type(cls)
+    if isinstance(manifest_or_id, ManifestRef):
+        return manifest_or_id._read(session, value_type).value
+    return read(session, _connection(session), [Load(_id_of(manifest_or_id), value_type)])[0].value
+
+
+@overload
+async def aload(
+    session: AsyncSession, manifest_or_id: ManifestRef[T], *, cls: None = None
+) -> T: ...
+@overload
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: type[T]) -> T: ...
+@overload
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any: ...
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any:
+    """`load` for an `AsyncSession`."""
+    return await async_session(session, "load").run_sync(
+        lambda sync_session: load(sync_session, manifest_or_id, cls=cls)
+    )
+
+
+def _value_type(cls: Any) -> ValueType:
+    return _class_type(cls) if isinstance(cls, type) else ValueType(cls)
+
+
+_class_type = lru_cache(maxsize=256)(ValueType)
+
+
+def _connection(session: Session) -> Connection:
+    return session.connection(bind_arguments={"mapper": inspect(ManifestRecord)})
+
+
+def _id_of(manifest_or_id: object) -> UUID:
+    if isinstance(manifest_or_id, ManifestRecord):
+        manifest_or_id = manifest_or_id._loaded("id").get("id")
+    try:
+        return UUID(str(manifest_or_id))
+    except ValueError:
+        raise WrongTypeError(
+            f"load() takes a ManifestRecord, a ManifestRef or a UUID, not {manifest_or_id!r:.60}."
+        ) from None

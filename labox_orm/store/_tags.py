@@ -1,0 +1,86 @@
+"""Tags: what may be one, and the filter that finds them on every database."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from sqlalchemy import Boolean, ColumnElement, String, cast, func, literal, true
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.functions import FunctionElement
+
+from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
+from labox_orm.core._limits import MAX_TAGS_SIZE, check_name, check_text
+from labox_orm.store._tables import MYSQL
+
+
+def checked_tags(tags: object) -> dict[str, Any]:
+    if not isinstance(tags, Mapping):
+        raise WrongTypeError(f"Tags must be a dict, not {type_name(type(tags))}.")
+    checked = {}
+    for name, value in tags.items():
+        check_name(name, "The name of a tag")
+        checked[name] = _checked_value(name, value)
+    if checked and len(json.dumps(checked, ensure_ascii=False).encode()) > MAX_TAGS_SIZE:
+        raise SerializationError(
+            f"The tags take more than {MAX_TAGS_SIZE} bytes as JSON. Keep large data in the value."
+        )
+    return checked
+
+
+def _checked_value(name: str, value: object) -> str | int | float | bool:
+    # Subclasses, such as enums and NumPy's float64, are reduced to the plain value.
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        check_text(value, f"The tag {name!r} with the value")
+        return str.__str__(value)
+    if isinstance(value, int) and -(2**63) <= value < 2**63:
+        return int(value)
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    raise WrongTypeError(
+        f"The tag {name!r} is of type {type_name(type(value))}. A tag must be a str, a bool, a "
+        "finite float or an int of at most 64 bits: convert it, or leave it out."
+    )
+
+
+def has_tags(column: ColumnElement[Any], tags: Mapping[str, object]) -> ColumnElement[bool]:
+    condition: ColumnElement[bool] = true()
+    for name, value in checked_tags(tags).items():
+        document = literal(json.dumps({name: value}, ensure_ascii=False), String)
+        condition &= _Contains(column, document).as_comparison(1, 2)
+    return condition
+
+
+class _Contains(FunctionElement[bool]):
+    """Whether a JSON object has the one member of another, with its type and value."""
+
+    type = Boolean()
+    inherit_cache = True
+
+
+@compiles(_Contains)
+def _by_containment(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
+    tags, wanted = element.clauses
+    return compiler.process(tags.op("@>")(cast(wanted, JSONB)).self_group(), **options)
+
+
+@compiles(_Contains, *MYSQL)
+def _by_function(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
+    return compiler.process(func.json_contains(*element.clauses), **options)
+
+
+@compiles(_Contains, "sqlite")
+def _by_members(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
+    # A JSON path could not name every key, so the members are compared one by one.
+    tags, wanted = (compiler.process(clause, **options) for clause in element.clauses)
+    return (
+        f"EXISTS (SELECT 1 FROM json_each({tags}) AS tag, json_each({wanted}) AS wanted "
+        "WHERE tag.key = wanted.key AND tag.atom = wanted.atom "
+        "AND (tag.type IN ('true', 'false')) = (wanted.type IN ('true', 'false')))"
+    )

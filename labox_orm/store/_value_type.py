@@ -1,0 +1,151 @@
+"""What a column holds, and so how its values are checked, unpacked and repacked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from enum import Enum
+from functools import reduce
+from operator import or_
+from types import NoneType, UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
+from uuid import UUID
+
+from pydantic import BaseModel
+from typing_extensions import is_typeddict
+
+from labox_orm.builtin._value import PLAIN
+from labox_orm.core._errors import (
+    ConfigurationError,
+    InvalidOptionError,
+    NotRegisteredError,
+    WrongTypeError,
+    type_name,
+)
+from labox_orm.core._registry import Registry, declare_specs
+from labox_orm.core._serializer import SerializerSpec
+from labox_orm.core._storable import Storable, fresh_class_id
+from labox_orm.core._storage import StorageSpec
+from labox_orm.core._unpacker import Unpacker
+from labox_orm.extra.pydantic._typed import TypeUnpacker
+from labox_orm.store._model import Manifest
+
+
+class ValueType:
+    """A class or a type expression, with the serializer and storage chosen for it."""
+
+    def __init__(
+        self,
+        cls: Any,
+        serializer: SerializerSpec | None = None,
+        storage: StorageSpec | None = None,
+    ) -> None:
+        if cls is None or not (isinstance(cls, type) or get_origin(cls) or _is_alias(cls)):
+            raise InvalidOptionError(f"Expected a class or a type expression, not {cls!r:.80}.")
+        declare_specs(serializer, storage)
+        self.cls = _simplified(cls)
+        self.serializer = serializer
+        self.storage = storage
+        self._typed = TypeUnpacker(self.cls)
+        self._is_class = isinstance(self.cls, type) and not (
+            self.cls is Any or is_typeddict(self.cls)
+        )
+        self._has_fields = self._is_class and (
+            issubclass(self.cls, BaseModel | Enum) or is_dataclass(self.cls)
+        )
+
+    def check(self, value: object) -> None:
+        if not self._is_class:
+            self._typed.check(value)
+        elif not isinstance(value, self.cls):
+            raise WrongTypeError(
+                f"expected {type_name(self.cls)}, not {type_name(type(value))}. Convert the value "
+                "first."
+            )
+
+    def accepts(self, manifest: Manifest, registry: Registry) -> bool:
+        """Say whether a manifest can hold this type, as far as its row tells."""
+        if not self._is_class:
+            return True
+        if manifest.class_id is not None:
+            return issubclass(registry.get_storable(manifest.class_id), self.cls)
+        return manifest.unpacker_name == self._typed.name or not (
+            self._has_fields or issubclass(self.cls, Storable)
+        )
+
+    def unpack(
+        self, value: object, registry: Registry
+    ) -> tuple[UUID | None, Unpacker[Any], Mapping[str, Any]]:
+        """Return the value's class id, its unpacker and its contents."""
+        class_id, unpacker = self._unpacker_for(value, registry)
+        contents: Mapping[str, Any] = unpacker.unpack_object(value, registry)
+        if self.serializer is not None:
+            contents = {
+                key: {**content, "serializer": self.serializer}
+                if key == "body" or not content.get("serializer")
+                else content
+                for key, content in contents.items()
+            }
+        return class_id, unpacker, contents
+
+    def _unpacker_for(self, value: object, registry: Registry) -> tuple[UUID | None, Unpacker[Any]]:
+        if isinstance(value, Storable) and get_origin(self.cls) is not Annotated:
+            return _storable_config(type(value))
+        if not self._is_class:
+            return None, self._typed
+        if self.serializer is not None:
+            types = registry.get_serializer(self.serializer).types
+            return None, PLAIN if not self._has_fields or isinstance(value, types) else self._typed
+        try:
+            serializer = registry.infer_serializer(type(value))
+        except NotRegisteredError:
+            return None, self._typed
+        return None, self._typed if self._has_fields and self.cls not in serializer.types else PLAIN
+
+
+def repacker(
+    manifest: Manifest, value_type: ValueType | None, registry: Registry
+) -> tuple[Any, Unpacker[Any]]:
+    """Return the class to build from a manifest, and the unpacker that wrote it."""
+    if manifest.class_id is not None:
+        cls = registry.get_storable(manifest.class_id)
+        own = cls.storable_config().unpacker
+        if own is not None and own.name == manifest.unpacker_name:
+            return cls, own
+        return cls, registry.get_unpacker(manifest.unpacker_name)
+    if value_type is None and manifest.unpacker_name != PLAIN.name:
+        raise NotRegisteredError(
+            "it holds a plain model or a type expression, which has no class id. Pass its type as "
+            "cls=, or import the entity whose column it was saved for."
+        )
+    return value_type and value_type.cls, registry.get_unpacker(manifest.unpacker_name)
+
+
+def _storable_config(cls: type[Storable]) -> tuple[UUID, Unpacker[Any]]:
+    config = cls.storable_config()
+    if config.class_id is None:
+        raise ConfigurationError(
+            f"{type_name(cls)} has no class id, so it cannot be saved. Define it with "
+            f'class_id="{fresh_class_id()}".'
+        )
+    if config.unpacker is None:
+        raise ConfigurationError(
+            f"{type_name(cls)} has no unpacker, so it cannot be saved. Define it with unpacker=, "
+            "or derive it from StorableModel or StorableDataclass."
+        )
+    return config.class_id, config.unpacker
+
+
+def _is_alias(cls: object) -> bool:
+    return hasattr(cls, "__value__") or hasattr(cls, "__supertype__")
+
+
+def _simplified(cls: Any) -> Any:
+    origin = get_origin(cls)
+    if origin in (Union, UnionType):
+        # None is SQL NULL, and never reaches an unpacker.
+        members = [member for member in get_args(cls) if member is not NoneType]
+        return _simplified(members[0]) if len(members) == 1 else reduce(or_, members)
+    if isinstance(origin, type) and (issubclass(origin, Storable) or origin.__module__ == "numpy"):
+        return origin  # the arguments of `NDArray[float64]` are for type checkers alone
+    return cls

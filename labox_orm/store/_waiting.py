@@ -1,0 +1,71 @@
+"""Blocking work under a `Session` and under an `AsyncSession`, by one code path."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from sqlalchemy.orm import Session, scoped_session
+from sqlalchemy.util import concurrency
+
+from labox_orm.core._errors import WrongTypeError, type_name
+from labox_orm.core._threads import in_thread
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+R = TypeVar("R")
+
+
+def is_awaited() -> bool:
+    """Say whether this code runs for a coroutine, as all that an `AsyncSession` does."""
+    return "greenlet" in sys.modules and concurrency.in_greenlet()
+
+
+def off_loop(function: Callable[..., R], *args: Any) -> R:
+    """Call a function that blocks and runs no SQL, without holding up an event loop."""
+    if is_awaited():
+        return concurrency.await_only(in_thread(function, *args))
+    return function(*args)
+
+
+class AwaitableAttributes:
+    """Gives any attribute of an object as an awaitable, as SQLAlchemy's `AsyncAttrs` does."""
+
+    __slots__ = ("__owner",)
+
+    def __init__(self, owner: object) -> None:
+        self.__owner = owner
+
+    def __getattr__(self, name: str) -> Any:
+        return run_sync(getattr, self.__owner, name)
+
+
+async def run_sync(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
+    """Call a function that runs SQL on the session behind an `AsyncSession`."""
+    return await concurrency.greenlet_spawn(function, *args, **kwargs)
+
+
+def real_session(session: object, async_twin: str) -> Session:
+    if isinstance(session, scoped_session):
+        session = session()
+    if not isinstance(session, Session):
+        raise WrongTypeError(
+            f"Expected a Session, not {type_name(type(session))}. With an AsyncSession, await "
+            f"{async_twin}()."
+        )
+    return session
+
+
+def async_session(session: object, sync_twin: str) -> AsyncSession:
+    from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
+
+    if isinstance(session, async_scoped_session):
+        session = session()
+    if not isinstance(session, AsyncSession):
+        raise WrongTypeError(
+            f"Expected an AsyncSession, not {type_name(type(session))}. With a Session, call "
+            f"{sync_twin}()."
+        )
+    return session

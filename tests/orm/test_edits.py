@@ -1,0 +1,265 @@
+import gc
+import weakref
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+import pytest
+from sqlalchemy import select, update
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
+from sqlalchemy.orm.attributes import flag_modified
+
+from labox_orm import (
+    Registry,
+    SerializationError,
+    StorableMixin,
+    StorableModel,
+    StorableType,
+    StorableValue,
+    preload,
+)
+from tests.fixtures.app import Run, Trial, add, count, in_both_modes, stored, with_real_transactions
+from tests.fixtures.databases import only_on
+
+on_sqlite = only_on("sqlite")
+
+
+class Scan(StorableModel, class_id="7e57a11000000002", arbitrary_types_allowed=True):
+    title: str
+    pixels: np.ndarray
+
+
+class Base(DeclarativeBase):
+    pass
+
+
+class Doc(StorableMixin, Base):
+    __tablename__ = "docs"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    frame = mapped_column(StorableType(pd.DataFrame))
+    figure = mapped_column(StorableType(go.Figure))
+    scan = mapped_column(StorableType(Scan))
+    any_model = mapped_column(StorableType(StorableModel))
+    holder = mapped_column(StorableType(StorableValue))
+    untracked = mapped_column(StorableType(dict, track_changes=False))
+
+
+@pytest.fixture
+def app(app):
+    Base.metadata.create_all(app)
+    add(app, Run(id=1, trial=Trial(site="north", counts=[1])))
+    return app
+
+
+@pytest.fixture
+def small_bound(monkeypatch):
+    monkeypatch.setattr("labox_orm.orm._watcher.MAX_VALUES", 10)
+
+
+@in_both_modes
+def test_edit_is_saved_though_the_entity_was_dropped(app):
+    with Session(app) as session:
+        session.get(Run, 1).trial.counts.append(2)
+        gc.collect()
+        session.commit()
+    assert stored(app).counts == [1, 2]
+
+
+@in_both_modes
+def test_frame_cell_array_element_and_reassignment_are_saved(app):
+    add(app, Doc(id=1, frame=pd.DataFrame({"a": [1]})), Run(id=2, trace=np.zeros(2), notes={}))
+    with Session(app) as session:
+        session.get(Doc, 1).frame.loc[0, "a"] = 5
+        run = session.get(Run, 2)
+        run.trace[1] = 7
+        notes = run.notes
+        notes["k"] = 1
+        run.notes = notes
+        session.commit()
+    assert stored(app, Doc.frame).a.tolist() == [5]
+    assert (stored(app, Run.trace, 2).tolist(), stored(app, Run.notes, 2)) == ([0, 7], {"k": 1})
+
+
+@on_sqlite
+def test_large_array_is_read_only_and_not_uploaded_again(app, storage):
+    add(app, Doc(id=1, scan=Scan(title="a", pixels=np.arange(10**6))))
+    with Session(app) as session:
+        scan = session.get(Doc, 1).scan
+        with pytest.raises(ValueError, match="read-only"):
+            scan.pixels[0] = 1
+        storage.calls.clear()
+        scan.title = "b"
+        session.commit()
+    assert [op for op, key in storage.calls if key.endswith(".npy")] == ["size"]
+    assert stored(app, Doc.scan).title == "b"
+
+
+@in_both_modes
+def test_reading_never_writes(app, storage):
+    add(app, Doc(id=1, frame=pd.DataFrame({"a": ["x"]}), holder=StorableValue([1.5])))
+    storage.calls.clear()
+    with Session(app) as session:
+        run, doc = session.get(Run, 1), session.get(Doc, 1)
+        for _ in range(2):
+            assert (run.trial.site, len(doc.frame), doc.holder.value) == ("north", 1, [1.5])
+            session.commit()
+    assert (storage.count("write"), storage.count("read"), count(app)) == (0, 3, 3)
+
+
+@on_sqlite
+def test_class_that_gained_a_field_is_not_an_edit(app, storage):
+    def define(**fields):
+        namespace = {"__annotations__": dict.fromkeys(fields, int), "__module__": __name__}
+        return type(StorableModel)(
+            "Grown", (StorableModel,), namespace | fields, class_id="7e57a11000000003"
+        )
+
+    add(app, Doc(id=1, any_model=define(a=1)()))
+    define(a=1, b=2)
+    with Session(app) as session:
+        model = session.get(Doc, 1).any_model
+        session.commit()
+        assert (model.b, count(app)) == (2, 2)
+        model.b = 3
+        session.commit()
+    assert stored(app, Doc.any_model).b == 3
+
+
+@in_both_modes
+@pytest.mark.parametrize("expire_on_commit", [True, False])
+def test_held_part_of_a_value_is_watched_across_commits(app, expire_on_commit):
+    with Session(app, expire_on_commit=expire_on_commit) as session:
+        counts = session.get(Run, 1).trial.counts
+        for n in (2, 3):
+            session.commit()
+            counts.append(n)
+        session.commit()
+    assert stored(app).counts == [1, 2, 3]
+
+
+@on_sqlite
+def test_edit_after_the_flush_of_an_assigned_value_is_saved(app):
+    with Session(app) as session:
+        trial = Trial(site="south")
+        session.add(Run(id=2, trial=trial))
+        session.flush()
+        trial.counts.append(1)
+        session.commit()
+    assert stored(app, key=2).counts == [1]
+
+
+@in_both_modes
+@pytest.mark.parametrize("undo", ["rollback", "refresh", "expire", "populate_existing"])
+def test_edit_is_forgotten_as_any_pending_change_is(app, undo):
+    with Session(app) as session:
+        run = session.get(Run, 1)
+        run.trial.counts.append(2)
+        if undo == "populate_existing":
+            session.get(Run, 1, populate_existing=True)
+        else:
+            getattr(session, undo)(*(() if undo == "rollback" else (run,)))
+        assert run.trial.counts == [1]
+        session.commit()
+    assert count(app) == 1
+
+
+@in_both_modes
+def test_savepoint_rollback_forgets_only_the_edits_within_it(app):
+    with Session(with_real_transactions(app)) as session:
+        run = session.get(Run, 1)
+        run.trial.counts.append(2)
+        savepoint = session.begin_nested()
+        run.trial.counts.append(3)
+        savepoint.rollback()
+        assert run.trial.counts == [1, 2]
+        session.commit()
+    assert stored(app).counts == [1, 2]
+
+
+@on_sqlite
+def test_autoflush_saves_an_edit_only_when_flagged(app):
+    with Session(app) as session:
+        run = session.get(Run, 1)
+        first = session.scalar(select(Run.trial))
+        run.trial.counts.append(2)
+        assert session.scalar(select(Run.trial)) == first
+        flag_modified(run, "trial")
+        assert session.scalar(select(Run.trial)) != first
+        assert run.trial_manifest.previous_id == first
+
+
+@on_sqlite
+def test_untracked_edit_needs_flag_modified(app):
+    add(app, Doc(id=1, untracked={}))
+    with Session(app) as session:
+        doc = session.get(Doc, 1)
+        doc.untracked["lost"] = 1
+        session.commit()
+        doc.untracked["kept"] = 1
+        flag_modified(doc, "untracked")
+        session.commit()
+    assert stored(app, Doc.untracked) == {"kept": 1}
+
+
+@on_sqlite
+def test_edit_of_a_replaced_value_changes_nothing(app):
+    with Session(app) as session:
+        old = session.get(Run, 1).trial
+        session.execute(update(Run).values(trial=Trial(site="south")))
+        old.counts.append(2)
+        session.commit()
+    assert stored(app) == Trial(site="south")
+
+
+@on_sqlite
+def test_edit_that_cannot_be_stored_fails_the_commit(app):
+    add(app, Run(id=2, notes={}))
+    with Session(app) as session:
+        session.get(Run, 2).notes["when"] = {1, 2}
+        with pytest.raises(SerializationError, match=r"Run\.notes.*when"):
+            session.commit()
+
+
+@on_sqlite
+def test_reader_without_a_default_storage_can_commit(app, storage):
+    registry = Registry(modules=["labox_orm.builtin"], storages=[storage, storage])
+    with Session(app, info={"labox": registry}) as session:
+        assert session.get(Run, 1).trial.site == "north"
+        session.commit()
+
+
+@on_sqlite
+@pytest.mark.parametrize(
+    ("attribute", "make"),
+    [
+        (Run.trial, lambda: Trial(site="s", counts=[1])),
+        (Run.trace, lambda: np.zeros(3)),
+        (Doc.frame, lambda: pd.DataFrame({"a": [1]})),
+        (Doc.figure, lambda: go.Figure(go.Bar(y=[1]), layout={"template": None})),
+    ],
+    ids=["model", "array", "frame", "figure"],
+)
+def test_scan_releases_values(app, small_bound, attribute, make):
+    entity = attribute.class_
+    add(app, *(entity(id=n, **{attribute.key: make()}) for n in range(2, 52)))
+    query = select(entity).options(preload(attribute)).execution_options(yield_per=5)
+    with Session(app) as session:
+        seen = [weakref.ref(getattr(row, attribute.key)) for row in session.scalars(query)]
+        gc.collect()
+        assert sum(ref() is not None for ref in seen) <= 20
+
+
+@in_both_modes
+def test_scan_loses_no_edit_made_early_or_late(app, small_bound):
+    add(app, *(Run(id=n, notes={"list": []}) for n in range(2, 52)))
+    with Session(app) as session:
+        for n in range(2, 52):
+            items = session.get(Run, n).notes["list"]
+            if n == 2:
+                held = items
+            if n == 3:
+                items.append("early")
+        held.append("late")
+        session.commit()
+    assert [stored(app, Run.notes, n)["list"] for n in (2, 3, 4)] == [["late"], ["early"], []]
+    assert count(app) == 1 + 50 + 2
