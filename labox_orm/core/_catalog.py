@@ -20,8 +20,23 @@ SERIALIZERS = {
     "labox.iso8601@v1": ("builtin", "Iso8601Serializer"),
     "labox.json.stream@v1": ("builtin", "JsonStreamSerializer"),
     "labox.json.value@v1": ("builtin", "JsonSerializer"),
+    "labox.imageio.media@v1": ("extra.imageio", "MediaSerializer"),
+    "labox.msgpack.stream@v1": ("extra.msgpack", "MsgPackStreamSerializer"),
+    "labox.msgpack.value@v1": ("extra.msgpack", "MsgPackSerializer"),
     "labox.numpy.npy@v1": ("extra.numpy", "NpySerializer"),
+    "labox.pandas.arrow.stream@v1": ("extra.pandas", "ArrowDataFrameStreamSerializer"),
+    "labox.pandas.arrow.value@v1": ("extra.pandas", "ArrowDataFrameSerializer"),
+    "labox.pandas.parquet.stream@v1": ("extra.pandas", "ParquetDataFrameStreamSerializer"),
+    "labox.pandas.parquet.value@v1": ("extra.pandas", "ParquetDataFrameSerializer"),
     "labox.plotly.value@v1": ("extra.plotly", "FigureSerializer"),
+    "labox.polars.arrow.stream@v1": ("extra.polars", "ArrowDataFrameStreamSerializer"),
+    "labox.polars.arrow.value@v1": ("extra.polars", "ArrowDataFrameSerializer"),
+    "labox.polars.parquet.stream@v1": ("extra.polars", "ParquetDataFrameStreamSerializer"),
+    "labox.polars.parquet.value@v1": ("extra.polars", "ParquetDataFrameSerializer"),
+    "labox.pyarrow.arrow.stream@v1": ("extra.pyarrow", "ArrowTableStreamSerializer"),
+    "labox.pyarrow.arrow.value@v1": ("extra.pyarrow", "ArrowTableSerializer"),
+    "labox.pyarrow.parquet.stream@v1": ("extra.pyarrow", "ParquetTableStreamSerializer"),
+    "labox.pyarrow.parquet.value@v1": ("extra.pyarrow", "ParquetTableSerializer"),
 }
 
 _JSON_TYPES = ("dict", "list", "str", "int", "float", "bool", "NoneType")
@@ -32,13 +47,26 @@ VALUE_TYPES = {
     "builtins.bytes": "labox.bytes.value@v1",
     **{f"datetime.{name}": "labox.iso8601@v1" for name in ("date", "time", "timedelta")},
     **{f"numpy.{name}": "labox.numpy.npy@v1" for name in ("ndarray", "generic", "str_", "bytes_")},
+    "labox_orm.Media": "labox.imageio.media@v1",
+    "pandas.DataFrame": "labox.pandas.parquet.value@v1",
+    "pandas.Series": "labox.pandas.parquet.value@v1",
     "plotly.Figure": "labox.plotly.value@v1",
+    "polars.DataFrame": "labox.polars.parquet.value@v1",
+    "polars.Series": "labox.polars.parquet.value@v1",
+    "pyarrow.RecordBatch": "labox.pyarrow.arrow.value@v1",
+    "pyarrow.Table": "labox.pyarrow.arrow.value@v1",
 }
 STREAM_TYPES = {
     **{f"builtins.{name}": "labox.json.stream@v1" for name in _JSON_TYPES},
     "builtins.bytearray": "labox.bytes.stream@v1",
     "builtins.bytes": "labox.bytes.stream@v1",
     "builtins.memoryview": "labox.bytes.stream@v1",
+    "pandas.DataFrame": "labox.pandas.arrow.stream@v1",
+    "pandas.Series": "labox.pandas.arrow.stream@v1",
+    "polars.DataFrame": "labox.polars.arrow.stream@v1",
+    "polars.Series": "labox.polars.arrow.stream@v1",
+    "pyarrow.RecordBatch": "labox.pyarrow.arrow.stream@v1",
+    "pyarrow.Table": "labox.pyarrow.arrow.stream@v1",
 }
 
 

@@ -93,7 +93,7 @@ def _descr(dtype: np.dtype[Any]) -> object:
         )
     try:
         if _is_plain(dtype):
-            descr = ast.literal_eval(repr(dtype_to_descr(dtype))) if dtype.names else dtype.str
+            descr: Any = ast.literal_eval(repr(dtype_to_descr(dtype))) if dtype.names else dtype.str
             if descr_to_dtype(descr) == dtype:
                 return descr
     except (ValueError, TypeError, SyntaxError):

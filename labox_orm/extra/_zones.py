@@ -1,0 +1,73 @@
+"""The time zones that pandas works with, as JSON data."""
+
+from __future__ import annotations
+
+from datetime import timedelta, timezone, tzinfo
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from pydantic_core import TzInfo
+
+from labox_orm.core._errors import SerializationError
+
+
+def encode_zone(zone: tzinfo | None, path: str) -> list[Any] | None:
+    if zone is None:
+        return None
+    try:
+        data = _describe(zone)
+        decode_zone(data)
+    except (KeyError, ValueError, TypeError, OSError):
+        raise SerializationError(
+            f"{path} has the time zone {zone!r:.80}, which could not be rebuilt on loading. "
+            "Convert it to a zoneinfo.ZoneInfo made from a key."
+        ) from None
+    return data
+
+
+def decode_zone(data: list[Any] | None) -> tzinfo | None:
+    if data is None:
+        return None
+    library, key, *name = data
+    zone: tzinfo
+    # Pandas 2 makes pytz zones by default, and pandas 3 does not install pytz.
+    if library == "pytz" and find_spec("pytz"):
+        pytz = import_module("pytz")
+        zone = pytz.timezone(key) if isinstance(key, str) else pytz.FixedOffset(key // 60)
+    elif library == "dateutil":
+        tz = import_module("dateutil.tz")
+        if isinstance(key, str):
+            zone = tz.gettz(ZoneInfo(key).key)  # which has checked that the key is not a path
+        else:
+            zone = tz.tzoffset(*name, key) if name else tz.UTC
+    else:
+        zone = ZoneInfo(key) if isinstance(key, str) else timezone(timedelta(seconds=key), *name)
+    return zone
+
+
+def _describe(zone: Any) -> list[Any]:
+    cls = type(zone)
+    library = cls.__module__.partition(".")[0]
+    if cls is ZoneInfo and zone.key:
+        return ["python", zone.key]
+    if cls in (timezone, TzInfo):
+        named = cls is timezone and zone.tzname(None) != str(timezone(zone.utcoffset(None)))
+        return ["python", _seconds(zone), *([zone.tzname(None)] if named else [])]
+    if library == "pytz":
+        return ["pytz", zone.zone or _seconds(zone)]
+    if library == "dateutil" and cls.__name__ == "tzutc":
+        return ["dateutil", 0]
+    if library == "dateutil" and cls.__name__ == "tzoffset":
+        return ["dateutil", _seconds(zone), zone.tzname(None)]
+    if library == "dateutil" and cls.__name__ == "tzfile":
+        return ["dateutil", zone._filename.rpartition("zoneinfo/")[2]]
+    raise ValueError("unknown kind of zone")
+
+
+def _seconds(zone: Any) -> int:
+    offset = zone.utcoffset(None)
+    if offset.microseconds:
+        raise ValueError("not whole seconds")
+    return int(offset.total_seconds())

@@ -1,0 +1,153 @@
+"""Images, in the formats that browsers and viewers open."""
+
+from __future__ import annotations
+
+import re
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from labox_orm.builtin._serializers._refusals import decoding, wrong_type
+from labox_orm.core._catalog import needs_extra
+from labox_orm.core._errors import SerializationError
+from labox_orm.core._serializer import Serializer
+
+with needs_extra("imageio"):
+    import imageio.v3 as iio
+    import numpy as np
+    from numpy.typing import NDArray
+
+__all__ = ["Media", "MediaSerializer"]
+
+
+class _Format(NamedTuple):
+    signature: bytes
+    extension: str
+    lossless: bool
+    options: dict[str, Any]
+
+
+_FORMATS = {
+    "image/png": _Format(rb"\x89PNG\r\n\x1a\n", ".png", True, {}),
+    "image/tiff": _Format(rb"II[*+]\0|MM\0[*+]", ".tiff", True, {}),
+    "image/bmp": _Format(rb"BM", ".bmp", True, {}),
+    "image/webp": _Format(rb"(?s)RIFF....WEBP", ".webp", True, {"lossless": True, "exact": True}),
+    "image/jpeg": _Format(rb"\xff\xd8\xff", ".jpg", False, {"quality": 95}),
+    "image/gif": _Format(rb"GIF8[79]a", ".gif", False, {}),
+}
+
+
+class Media:
+    """An image that cannot be changed: the bytes of its file, and the pixels that they decode to.
+
+    Pixels are encoded here, once, so saving and loading never change them. JPEG and GIF are lossy:
+    `data` shows at once what is left. The other formats refuse pixels that they would alter.
+
+    Args:
+        source: An array of pixels, or the bytes of an image file, which are kept as they are.
+        content_type: The format: "image/png" (the default for pixels), "image/tiff", "image/bmp",
+            "image/webp", "image/jpeg" or "image/gif".
+    """
+
+    def __init__(self, source: NDArray[Any] | bytes, content_type: str | None = None) -> None:
+        if type(source) is bytes:
+            self._encoded = source
+        elif type(source) is np.ndarray:
+            self._encoded = _encode(source, content_type or "image/png")
+        else:
+            raise wrong_type(source, "source", "Media takes a NumPy array or an image's bytes.")
+        self._content_type = _content_type_of(self._encoded)
+        if content_type not in (None, self._content_type):
+            raise SerializationError(
+                f"The bytes are {self._content_type}, not {content_type!r:.60}. To convert them, "
+                "pass Media(source).data."
+            )
+        lossless = _FORMATS[self._content_type].lossless
+        if isinstance(source, np.ndarray) and lossless and not _same(source, self.data):
+            raise _unfit(source, self._content_type, "they would load as other pixels")
+
+    def __repr__(self) -> str:
+        return f"<Media {self._content_type}, {len(self._encoded)} bytes>"
+
+    def __eq__(self, other: object) -> bool:
+        return self._encoded == other._encoded if isinstance(other, Media) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._encoded)
+
+    @property
+    def content_type(self) -> str:
+        """The media type of `encoded`."""
+        return self._content_type
+
+    @property
+    def encoded(self) -> bytes:
+        """The bytes of the image file."""
+        return self._encoded
+
+    @property
+    def data(self) -> NDArray[Any]:
+        """The pixels, read-only, decoded on first use. A GIF or an animation has frames first."""
+        return self._pixels
+
+    @cached_property
+    def _pixels(self) -> NDArray[Any]:
+        with decoding(self._content_type):
+            pixels = iio.imread(self._encoded, plugin="pillow")
+        # Backed by bytes, so that an edit, which would not be saved, cannot be made.
+        return np.frombuffer(pixels.tobytes(), pixels.dtype).reshape(pixels.shape)
+
+
+class MediaSerializer(Serializer[Media]):
+    """A `Media`, as its image file."""
+
+    name = "labox.imageio.media@v1"
+    types = (Media,)
+
+    def serialize(self, value: Media, /) -> bytes:
+        if type(value) is not Media:
+            raise wrong_type(value, "value", "MediaSerializer takes a Media.")
+        return value.encoded
+
+    def deserialize(self, data: bytes, /) -> Media:
+        return Media(data)
+
+    def content_type_of(self, value: Media, /) -> str:
+        return value.content_type if isinstance(value, Media) else self.content_type
+
+    def is_immutable(self, value: Media, /) -> bool:
+        return True
+
+
+def _content_type_of(data: bytes) -> str:
+    for content_type, form in _FORMATS.items():
+        if re.match(form.signature, data):
+            return content_type
+    raise SerializationError(
+        f"The bytes are not an image of a known type ({', '.join(_FORMATS)}). StorableFile keeps "
+        "any file."
+    )
+
+
+def _encode(pixels: NDArray[Any], content_type: str) -> bytes:
+    if not (form := _FORMATS.get(content_type)):
+        raise SerializationError(
+            f"Media cannot write {content_type!r:.60}. Use one of {', '.join(_FORMATS)}."
+        )
+    try:
+        data: bytes = iio.imwrite(
+            "<bytes>", pixels, plugin="pillow", extension=form.extension, **form.options
+        )
+    except Exception as error:
+        raise _unfit(pixels, content_type, error) from error
+    return data
+
+
+def _same(one: NDArray[Any], other: NDArray[Any]) -> bool:
+    return one.dtype == other.dtype and np.array_equal(one, other, equal_nan=True)
+
+
+def _unfit(pixels: NDArray[Any], content_type: str, cause: object) -> SerializationError:
+    return SerializationError(
+        f"Pixels of dtype {pixels.dtype} and shape {pixels.shape} do not fit {content_type} "
+        f"({cause!s:.100}). Convert them to uint8, or store the array itself."
+    )

@@ -1,0 +1,97 @@
+"""MessagePack, for values and for streams."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from types import NoneType
+from typing import Any
+
+from labox_orm.builtin._serializers._plain import PlainFormat
+from labox_orm.builtin._serializers._refusals import decoding, decoding_stream
+from labox_orm.core._catalog import needs_extra
+from labox_orm.core._errors import SerializationError
+from labox_orm.core._serializer import Serializer, StreamSerializer
+
+with needs_extra("msgpack"):
+    import msgpack
+
+__all__ = ["MsgPackSerializer", "MsgPackStreamSerializer"]
+
+_SCALARS: frozenset[type] = frozenset([str, bytes, int, float, bool, NoneType])
+_MSGPACK = PlainFormat(
+    "MessagePack keeps dicts, lists, str, bytes, int, float, bool and None.",
+    scalars=_SCALARS,
+    keys=_SCALARS,
+    ints=range(-(2**63), 2**64),
+    int_limit="64 bits",
+)
+_MAX_STREAM_ITEM = 1 << 30
+
+
+class MsgPackSerializer(Serializer[Any]):
+    """What JSON keeps, and also bytes and keys of any scalar type. Ints have at most 64 bits."""
+
+    name = "labox.msgpack.value@v1"
+    content_type = "application/vnd.msgpack"
+
+    def serialize(self, value: Any, /) -> bytes:
+        return _encode(value, "value")
+
+    def deserialize(self, data: bytes, /) -> Any:
+        with decoding("MessagePack"):
+            return msgpack.unpackb(data, strict_map_key=False)
+
+    def is_immutable(self, value: Any, /) -> bool:
+        return type(value) in _SCALARS
+
+
+class MsgPackStreamSerializer(StreamSerializer[Any]):
+    """A stream of what `MsgPackSerializer` takes, one after the other."""
+
+    name = "labox.msgpack.stream@v1"
+    content_type = "application/vnd.msgpack"
+
+    def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
+        for index, value in enumerate(values):
+            data = _encode(value, f"stream[{index}]")
+            if len(data) > _MAX_STREAM_ITEM:
+                raise SerializationError(f"stream[{index}] takes more than 1 GiB. Split it.")
+            yield data
+
+    def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
+        return decoding_stream("MessagePack", _decode_stream, chunks)
+
+
+def _encode(value: Any, path: str) -> bytes:
+    if not _MSGPACK.has_plain_types(value):
+        _MSGPACK.check(value, path)
+    try:
+        data: bytes = msgpack.packb(value)
+    except (OverflowError, ValueError):
+        _MSGPACK.check(value, path)
+        raise
+    return data
+
+
+def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
+    # Unpacking allocates a list at the length that the data claims. Skipping allocates nothing, so
+    # a value is unpacked only once skipping has shown that all of it is there.
+    scout = msgpack.Unpacker(max_buffer_size=2 * _MAX_STREAM_ITEM - 1)
+    pending, start = bytearray(), 0
+    for chunk in chunks:
+        scout.feed(chunk)
+        pending += chunk
+        while _skips_one(scout):
+            size, start = scout.tell() - start, scout.tell()
+            yield msgpack.unpackb(pending[:size], strict_map_key=False)
+            del pending[:size]
+    if pending:
+        raise ValueError("the last value is cut short")
+
+
+def _skips_one(scout: msgpack.Unpacker) -> bool:
+    try:
+        scout.skip()
+    except msgpack.OutOfData:
+        return False
+    return True

@@ -1,0 +1,189 @@
+"""The values of one column or index, as an Arrow array and a description of their dtype."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from labox_orm.core._errors import SerializationError
+from labox_orm.extra import _literals
+from labox_orm.extra._arrow._parts import encoding, pack, unpack, whole
+from labox_orm.extra._zones import decode_zone, encode_zone
+from labox_orm.extra.pandas._frequencies import decode_freq, encode_freq
+from labox_orm.extra.pandas._objects import decode_objects, encode_objects
+
+Spec: TypeAlias = dict[str, Any]
+
+_MASKED: dict[str, Any] = {
+    "b": pd.arrays.BooleanArray,
+    "i": pd.arrays.IntegerArray,
+    "u": pd.arrays.IntegerArray,
+    "f": pd.arrays.FloatingArray,
+}
+
+
+def encode_values(holder: Any, path: str) -> tuple[Any, Spec]:
+    """Encode the values of a series or a flat index."""
+    with encoding(path):
+        if isinstance(holder.dtype, np.dtype):
+            return _encode_numpy(holder.to_numpy(), path)
+        return _encode_extension(holder.array, path)
+
+
+def decode_values(column: Any, spec: Spec) -> Any:
+    """Return a NumPy or pandas array, which may be a read-only view of the column."""
+    kind = spec["kind"]
+    if kind == "arrow":
+        return pd.arrays.ArrowExtensionArray(column)
+    if kind == "string":
+        return _decode_strings(column, spec)
+    array = whole(column)
+    if kind in ("object", "json"):
+        return decode_objects(array, spec)
+    if kind == "numpy":
+        return _decode_numpy(array, np.dtype(spec["dtype"]))
+    if kind == "masked":
+        values = _numpy(array.fill_null(pa.scalar(0).cast(array.type)))
+        return _MASKED[values.dtype.kind](values, _numpy(array.is_null()))
+    if kind == "zoned":
+        moments = pd.DatetimeIndex(_numpy(array)).tz_localize("UTC")
+        return moments.tz_convert(decode_zone(spec["zone"])).array
+    if kind == "period":
+        return pd.arrays.PeriodArray(_numpy(array.fill_null(pd.NaT.value)), dtype=spec["dtype"])
+    if kind == "categorical":
+        codes, categories = decode_coded(array, spec["categories"])
+        return pd.Categorical.from_codes(
+            codes, dtype=pd.CategoricalDtype(categories, spec["ordered"])
+        )
+    if kind == "interval":
+        left, right = (decode_values(side, spec["sides"]) for side in array.flatten())
+        return pd.arrays.IntervalArray.from_arrays(left, right, spec["closed"])
+    if kind == "sparse":
+        dense = decode_values(array, spec["dense"])
+        dtype = pd.SparseDtype(dense.dtype, _literals.decode(spec["fill"]))
+        return pd.arrays.SparseArray(dense, dtype=dtype, kind=spec["layout"])
+    raise ValueError(f"unknown kind of column {kind!r}")
+
+
+def encode_flat_index(index: Any, path: str) -> tuple[pa.Array, Spec]:
+    array, values = encode_values(index, path)
+    spec = {"values": values, "name": _literals.encode(index.name, f"{path}.name")}
+    if isinstance(index, pd.RangeIndex):
+        spec["range"] = [index.start, index.stop, index.step]
+    elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
+        spec["freq"] = encode_freq(index, path)
+    return whole(array), spec
+
+
+def decode_flat_index(column: Any, spec: Spec) -> Any:
+    name = _literals.decode(spec["name"])
+    if "range" in spec:
+        return pd.RangeIndex.from_range(range(*spec["range"]), name=name)
+    values = decode_values(column, spec["values"])
+    index = pd.Index(values, dtype=values.dtype, name=name, copy=True, tupleize_cols=False)
+    return type(index)(index, freq=decode_freq(spec["freq"])) if "freq" in spec else index
+
+
+def encode_coded(codes: Any, choices: Any, path: str) -> tuple[pa.Array, Spec]:
+    """Encode positions in an index, of which categoricals and a MultiIndex's levels consist."""
+    if isinstance(choices, pd.MultiIndex):
+        raise SerializationError(f"{path} is a MultiIndex. Convert it with .to_flat_index().")
+    dictionary, spec = encode_flat_index(choices, path)
+    if pa.types.is_dictionary(dictionary.type):  # Arrow has no dictionary of dictionaries
+        spec["packed"] = pack(dictionary)
+        dictionary = dictionary.dictionary_decode()
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), dictionary), spec
+
+
+def decode_coded(array: pa.Array, spec: Spec) -> tuple[Any, Any]:
+    dictionary = unpack(spec["packed"]) if "packed" in spec else array.dictionary
+    return _numpy(array.indices.fill_null(-1)).copy(), decode_flat_index(dictionary, spec)
+
+
+def _encode_numpy(values: Any, path: str) -> tuple[Any, Spec]:
+    dtype = values.dtype
+    if dtype.kind == "O":
+        return encode_objects(values, path)
+    if dtype.kind not in "biufcmM" or dtype.type in (np.longdouble, np.clongdouble):
+        raise _unknown_dtype(dtype, path)
+    values = values.astype(dtype.newbyteorder("="), copy=False)
+    if dtype.kind == "c":
+        array = pa.StructArray.from_arrays([values.real, values.imag], ["real", "imag"])
+    else:
+        array = pa.array(values, from_pandas=True)  # other tools expect null for NaN and NaT
+    return array, {"kind": "numpy", "dtype": dtype.str}
+
+
+def _decode_numpy(array: pa.Array, dtype: np.dtype[Any]) -> Any:
+    if dtype.kind != "c":
+        return _numpy(array).astype(dtype, copy=False)
+    values = np.empty(len(array), dtype)
+    values.real, values.imag = map(_numpy, array.flatten())
+    return values
+
+
+def _encode_extension(values: Any, path: str) -> tuple[Any, Spec]:
+    dtype = values.dtype
+    cls = type(dtype)
+    if cls is pd.StringDtype:
+        missing = "NA" if dtype.na_value is pd.NA else "NaN"
+        storage = dtype.storage.partition("_")[0]
+        array = whole(pa.array(values).cast(pa.large_string()))
+        return array, {"kind": "string", "storage": storage, "missing": missing}
+    if cls is pd.ArrowDtype:
+        return values.__arrow_array__(), {"kind": "arrow"}
+    if type(values) in _MASKED.values():
+        return pa.array(values), {"kind": "masked"}
+    if cls is pd.DatetimeTZDtype:
+        zone = encode_zone(dtype.tz, path)
+        shown = zone[1] if zone and isinstance(zone[1], str) else "UTC"
+        array = pa.array(values.tz_convert(None).to_numpy(), from_pandas=True)
+        return array.view(pa.timestamp(dtype.unit, shown)), {"kind": "zoned", "zone": zone}
+    if cls is pd.PeriodDtype:
+        return pa.array(values.asi8, mask=values.isna()), {"kind": "period", "dtype": dtype.name}
+    if cls is pd.CategoricalDtype:
+        array, categories = encode_coded(values.codes, dtype.categories, f"{path}.cat.categories")
+        return array, {"kind": "categorical", "categories": categories, "ordered": dtype.ordered}
+    if cls is pd.IntervalDtype:
+        (left, sides), (right, _) = (
+            encode_values(end, path) for end in (values.left, values.right)
+        )
+        array = pa.StructArray.from_arrays([whole(left), whole(right)], ["left", "right"])
+        return array, {"kind": "interval", "sides": sides, "closed": dtype.closed}
+    if cls is pd.SparseDtype:
+        array, dense = _encode_numpy(_dense(values, path), path)
+        fill = _literals.encode(dtype.fill_value, f"{path}.sparse.fill_value")
+        return array, {"kind": "sparse", "dense": dense, "fill": fill, "layout": values.kind}
+    raise _unknown_dtype(dtype, path)
+
+
+def _dense(values: Any, path: str) -> Any:
+    dense = np.asarray(values)
+    if dense.dtype != values.dtype.subtype:  # as for ints whose gaps are NaN
+        raise _unknown_dtype(values.dtype, path)
+    return dense
+
+
+def _decode_strings(column: Any, spec: Spec) -> Any:
+    dtype: Any
+    if spec["missing"] == "NA":
+        dtype = pd.StringDtype(spec["storage"])
+    elif pd.__version__.startswith("2.2."):
+        dtype = pd.api.types.pandas_dtype("string[pyarrow_numpy]")  # its name for the same dtype
+    else:
+        dtype = pd.StringDtype(spec["storage"], np.nan)
+    return dtype.__from_arrow__(column)
+
+
+def _numpy(array: pa.Array) -> Any:
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _unknown_dtype(dtype: object, path: str) -> SerializationError:
+    return SerializationError(
+        f"{path} has the dtype {dtype!s:.80}, which would not load as it was saved. Convert it "
+        "with .astype()."
+    )

@@ -1,0 +1,83 @@
+"""Arrow tables and record batches, as Arrow IPC or as Parquet."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from labox_orm.builtin._serializers._refusals import wrong_type
+from labox_orm.core._catalog import needs_extra
+
+with needs_extra("pyarrow"):
+    import pyarrow as pa
+
+    from labox_orm.extra._arrow._parts import batch_of, table_of
+    from labox_orm.extra._arrow._serializers import (
+        ARROW,
+        PARQUET,
+        Conversion,
+        TableSerializer,
+        TableStreamSerializer,
+    )
+
+__all__ = [
+    "ArrowTableSerializer",
+    "ArrowTableStreamSerializer",
+    "ParquetTableSerializer",
+    "ParquetTableStreamSerializer",
+]
+
+
+class _Tables(Conversion):
+    def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
+        if type(value) is pa.Table:
+            return value, "table"
+        if type(value) is pa.RecordBatch:
+            return table_of(value.columns, value.schema, value.num_rows), "batch"
+        raise wrong_type(value, path, "This serializer takes a pyarrow Table or RecordBatch.")
+
+    def from_arrow(self, table: pa.Table, note: Any) -> Any:
+        return table if note == "table" else batch_of(table)
+
+
+class ParquetTableSerializer(TableSerializer):
+    """A `Table` or `RecordBatch`, as a Parquet file."""
+
+    name = "labox.pyarrow.parquet.value@v1"
+    content_type = PARQUET.content_type
+    _format = PARQUET
+    _conversion = _Tables()
+
+    def is_immutable(self, value: Any, /) -> bool:
+        return True
+
+
+class ParquetTableStreamSerializer(TableStreamSerializer):
+    """A stream of tables that share their columns, as one Parquet file."""
+
+    name = "labox.pyarrow.parquet.stream@v1"
+    content_type = PARQUET.content_type
+    _format = PARQUET
+    _conversion = _Tables()
+
+
+class ArrowTableSerializer(TableSerializer):
+    """A `Table` or `RecordBatch`, in Arrow's IPC streaming format."""
+
+    name = "labox.pyarrow.arrow.value@v1"
+    types = (pa.Table, pa.RecordBatch)
+    content_type = ARROW.content_type
+    _format = ARROW
+    _conversion = _Tables()
+
+    def is_immutable(self, value: Any, /) -> bool:
+        return True
+
+
+class ArrowTableStreamSerializer(TableStreamSerializer):
+    """A stream of tables, in Arrow's IPC streaming format. Their columns may differ."""
+
+    name = "labox.pyarrow.arrow.stream@v1"
+    types = (pa.Table, pa.RecordBatch)
+    content_type = ARROW.content_type
+    _format = ARROW
+    _conversion = _Tables()

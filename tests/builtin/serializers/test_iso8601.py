@@ -1,0 +1,55 @@
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from zoneinfo import ZoneInfo
+
+import pytest
+from dateutil.tz import tzlocal
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import TypeAdapter
+
+from labox_orm import SerializationError
+from labox_orm.builtin import Iso8601Serializer
+from labox_orm.testing import check_serializer
+from tests.extra.support import refusal, reloaded
+
+ISO = Iso8601Serializer()
+PARIS = ZoneInfo("Europe/Paris")
+zones = st.sampled_from(
+    [None, UTC, PARIS, timezone(-timedelta(seconds=3723)), timezone(timedelta(hours=1), "T: [é]")]
+)
+
+
+@given(st.datetimes(timezones=zones) | st.times(timezones=zones) | st.dates() | st.timedeltas())
+def test_any_value_comes_back_with_its_zone_and_fold(value):
+    assert repr(reloaded(ISO, value)) == repr(value)
+
+
+def test_extremes_and_clock_changes_come_back():
+    twice, never = datetime(2024, 10, 27, 2, 30, fold=1), datetime(2024, 3, 31, 2, 30)
+    extremes = [of for cls in (datetime, date, time, timedelta) for of in (cls.min, cls.max)]
+    check_serializer(ISO, [*extremes, twice.replace(tzinfo=PARIS), never.replace(tzinfo=PARIS)])
+
+
+def test_the_text_is_iso_8601():
+    assert ISO.serialize(datetime(2024, 1, 2, tzinfo=UTC)) == b"2024-01-02T00:00:00+00:00"
+    assert ISO.serialize(datetime(2024, 1, 2, tzinfo=PARIS)).endswith(b"+01:00[Europe/Paris]")
+    assert ISO.serialize(-timedelta(1, 2, 3)) == b"-P1DT2.000003S"
+
+
+def test_a_datetime_parsed_by_pydantic_comes_back():
+    check_serializer(ISO, [TypeAdapter(datetime).validate_python("2024-01-02T03:04:05+02:00")])
+
+
+def test_subclasses_and_unknown_zones_are_refused():
+    class Day(date): ...
+
+    assert "Day" in refusal(ISO, Day(2020, 1, 1))
+    assert "value.tzinfo" in refusal(ISO, datetime(2020, 1, 1, tzinfo=tzlocal()))
+
+
+@pytest.mark.parametrize(
+    "data", [b"", b"2024-13-01", b"P9999999999DT0S", b"00:00[../x]", b"00:00[No/Where]"]
+)
+def test_damaged_text_is_reported(data):
+    with pytest.raises(SerializationError, match="not valid ISO 8601"):
+        ISO.deserialize(data)

@@ -1,0 +1,69 @@
+import imageio.v3 as iio
+import numpy as np
+import pytest
+
+from labox_orm import SerializationError
+from labox_orm.extra.imageio import Media, MediaSerializer
+from labox_orm.testing import check_serializer
+from tests.extra.support import reloaded
+
+MEDIA = MediaSerializer()
+NOISE = np.random.default_rng(0).integers(0, 256, (20, 30, 4), np.uint8)
+RGB = NOISE[..., :3]
+
+
+@pytest.mark.parametrize("form", ["png", "tiff", "bmp", "webp", "jpeg", "gif"])
+def test_the_pixels_that_load_are_those_that_were_saved(form):
+    media = Media(RGB, f"image/{form}")
+    check_serializer(MEDIA, [media], refused=[RGB])
+    loaded = reloaded(MEDIA, media)
+    assert MEDIA.content_type_of(loaded) == f"image/{form}"
+    assert np.array_equal(loaded.data, media.data)
+    assert np.array_equal(loaded.data, RGB) == (form not in ("jpeg", "gif"))
+
+
+@pytest.mark.parametrize(
+    "pixels", [NOISE, NOISE[..., 0], NOISE[..., 0] * np.uint16(257), NOISE[..., 0] > 9]
+)
+def test_png_keeps_alpha_grey_and_depth(pixels):
+    loaded = reloaded(MEDIA, Media(pixels)).data
+    assert loaded.dtype == pixels.dtype
+    assert np.array_equal(loaded, pixels)
+
+
+def test_a_file_is_kept_byte_for_byte():
+    file = iio.imwrite("<bytes>", RGB, extension=".jpg")
+    assert MEDIA.serialize(Media(file)) is file
+
+
+def test_pixels_cannot_be_edited_behind_the_file():
+    source = RGB.copy()
+    media = Media(source)
+    source[:] = 0
+    assert np.array_equal(media.data, RGB)
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        media.data.flags.writeable = True
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        (RGB / 255,),
+        (NOISE[..., 0].astype(">i4") << 20,),
+        (NOISE, "image/bmp"),
+        (RGB, "video/mp4"),
+        (b"not an image",),
+        (b"GIF89a", "image/png"),
+        ("photo.png",),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_what_a_format_cannot_hold_is_refused(arguments):
+    with pytest.raises(SerializationError):
+        Media(*arguments)
+
+
+def test_a_truncated_image_is_reported_when_it_is_decoded():
+    media = MEDIA.deserialize(Media(RGB).encoded[:200])
+    with pytest.raises(SerializationError, match="not valid image/png"):
+        _ = media.data

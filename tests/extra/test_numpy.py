@@ -1,0 +1,112 @@
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis.extra import numpy as npst
+
+from labox_orm import SerializationError
+from labox_orm.extra.numpy import NpySerializer
+from labox_orm.testing import check_serializer
+from tests.extra.support import count_rejected_damage, dump, refusal, reloaded
+
+NPY = NpySerializer()
+GRID = np.arange(24.0).reshape(4, 6)
+PADDED = np.dtype([("a", "i1"), ("b", "f8", (2,))], align=True)
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format")
+@pytest.mark.parametrize(
+    "array",
+    [
+        np.array(3),
+        np.zeros((0, 3)),
+        np.asfortranarray(GRID),
+        GRID[::2, ::-3],
+        np.broadcast_to(1.5, (2, 3)),
+        np.array([np.nan, -0.0, np.inf], ">f4"),
+        np.array(["2024-01-01", "NaT"], "M8[D]"),
+        np.array([1], "m8[25ms]"),
+        np.array(["é", ""]),
+        np.ones(5, PADDED)[::2],
+        np.zeros(2, [("報告", "M8[s]"), (("title", "b"), [("c", "S3")])]),
+        np.ones(2, "i4,f8,i2")[["f0", "f2"]],
+    ],
+    ids=lambda array: f"{array.dtype.kind}{array.shape}",
+)
+def test_arrays_come_back_and_numpy_reads_them(array):
+    check_serializer(NPY, [array])
+    theirs = np.load(io.BytesIO(dump(NPY, array)))
+    assert (theirs.dtype, repr(theirs.tolist())) == (array.dtype, repr(array.tolist()))
+
+
+@given(
+    npst.arrays(
+        npst.nested_dtypes(max_leaves=3), npst.array_shapes(min_dims=0, min_side=0, max_side=3)
+    )
+)
+def test_any_array_comes_back(array):
+    check_serializer(NPY, [array, array.T])
+
+
+def test_scalars_stay_scalars():
+    scalars = [np.float64("nan"), np.int8(1), np.True_, np.str_("é"), np.datetime64("2024-01")]
+    check_serializer(NPY, scalars, refused=[np.str_("a\0"), 1.5])
+    assert np.load(io.BytesIO(dump(NPY, np.int8(7)))) == 7
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        np.array([{}]),
+        np.zeros(1, [("a", "O")]),
+        np.array(["a"], np.dtypes.StringDType()),
+        np.ma.array([1], mask=[True]),
+        np.rec.array([(1, 2)]),
+        np.zeros(1, np.dtype("f8", metadata={"unit": "m"})),
+        np.zeros(1, "i4,f8")[["f1", "f0"]],
+        [1, 2],
+    ],
+)
+def test_what_npy_would_change_or_pickle_is_refused(bad):
+    assert refusal(NPY, bad).startswith("value ")
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_array_is_not_copied_and_loads_read_only(order):
+    array = np.ones((512, 256), order=order)
+    _, body = NPY.serialize(array)
+    assert np.shares_memory(array, np.asarray(body))
+    data = dump(NPY, array)
+    loaded = NPY.deserialize(data)
+    assert np.shares_memory(loaded, np.frombuffer(data, "u1"))
+    assert loaded.strides == array.strides
+    assert NPY.is_immutable(loaded)
+    assert NPY.is_immutable(loaded[1:])
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        loaded.flags.writeable = True
+
+
+def test_a_smaller_array_loads_writable():
+    loaded = reloaded(NPY, np.zeros(2**20 - 1, "u1"))
+    loaded[0] = 1
+    assert not NPY.is_immutable(loaded)
+    loaded.flags.writeable = False  # which can be undone
+    assert not NPY.is_immutable(loaded)
+
+
+def test_pickles_are_never_loaded():
+    file = io.BytesIO()
+    np.save(file, np.array([{}]), allow_pickle=True)
+    with pytest.raises(SerializationError, match="pickled"):
+        NPY.deserialize(file.getvalue())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_damage_is_reported():
+    data = dump(NPY, GRID)
+    assert count_rejected_damage(NPY.deserialize, data)
+    huge = data.replace(b"(4, 6)}" + b" " * 12, b"(4000000000000, 6)}")
+    for bad in (huge, *(data[:end] for end in range(len(data)))):
+        with pytest.raises(SerializationError, match="not valid NPY"):
+            NPY.deserialize(bad)
