@@ -89,7 +89,8 @@ def _refuse_conversion(
             "to StorableType would destroy. Keep it, add a storable column under another name, "
             "fill that with `labox_orm.backfill`, and then drop the old one."
         )
-    if name in _keys(existing.table) and not _holds_ids(declared):
+    loses_key = name in _keys(existing.table) and name not in _keys(declared.table)
+    if loses_key and not _holds_ids(declared):
         raise MigrationError(
             f"{table_name}.{name} holds the ids of stored objects, not their values, so its type "
             "cannot be changed. Keep it, add a column under another name, copy the values through "
@@ -170,10 +171,10 @@ def _rewrite_columns(changes: ops.ModifyTableOps) -> list[ops.MigrateOperation]:
     """Lift our columns out of a table's changes, where batch mode would copy the table."""
     before: list[ops.MigrateOperation] = []
     after: list[ops.MigrateOperation] = []
-    for directive in list(changes.ops):
-        if not isinstance(directive, ops.AddColumnOp | ops.DropColumnOp):
-            continue
-        add = _take_column(changes, directive)
+    directives = [d for d in changes.ops if isinstance(d, ops.AddColumnOp | ops.DropColumnOp)]
+    changing = {directive.to_column().name for directive in directives}
+    for directive in directives:
+        add = _take_column(changes, directive, changing)
         if add and isinstance(directive, ops.AddColumnOp):
             before += [add, *add.indexes]
         elif add:
@@ -182,7 +183,7 @@ def _rewrite_columns(changes: ops.ModifyTableOps) -> list[ops.MigrateOperation]:
 
 
 def _take_column(
-    changes: ops.ModifyTableOps, directive: ops.AddColumnOp | ops.DropColumnOp
+    changes: ops.ModifyTableOps, directive: ops.AddColumnOp | ops.DropColumnOp, changing: set[str]
 ) -> AddColumn | None:
     """Remove the directives for a column, its key to the manifests and its indexes."""
     column = directive.to_column()
@@ -203,7 +204,9 @@ def _take_column(
                     key.name = conv(f"fk_{changes.table_name}_{column.name}_labox")
         elif isinstance(other, ops.CreateIndexOp | ops.DropIndexOp):
             index = other.to_index()
-            if [indexed.name for indexed in index.columns] == [column.name]:
+            names = [indexed.name for indexed in index.columns]
+            # One that also spans another new or dropped column has to keep its place after that.
+            if names[:1] == [column.name] and changing.isdisjoint(names[1:]):
                 indexes.append(CreateIndex.from_index(index))
                 taken.append(other)
     if key is None:

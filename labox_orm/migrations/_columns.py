@@ -52,20 +52,20 @@ def drop_column(
         table_name: The table.
         column_name: The column.
         foreign_key: The name of its foreign key, which offline SQL for MySQL cannot look up.
-        indexes: The names of the indexes on this column alone, which go with it.
+        indexes: The names of its indexes, which go with it.
         schema: The table's schema.
     """
     context = op.get_context()
-    if context.dialect.name == "sqlite":
-        for index in indexes:
-            op.drop_index(index, table_name, schema=schema, if_exists=True)
-        if not context.as_sql:
-            _drop_from_sqlite(table_name, column_name, schema)
-            return
-    elif context.dialect.name in MYSQL:
+    on_mysql = context.dialect.name in MYSQL
+    if on_mysql:
         for name in _mysql_keys(table_name, column_name, schema, foreign_key):
             op.drop_constraint(name, table_name, type_="foreignkey", schema=schema)
-    op.drop_column(table_name, column_name, schema=schema)
+    for index in indexes:
+        op.drop_index(index, table_name, schema=schema, if_exists=not on_mysql)
+    if context.dialect.name == "sqlite" and not context.as_sql:
+        _drop_from_sqlite(table_name, column_name, schema)
+    else:
+        op.drop_column(table_name, column_name, schema=schema)
 
 
 def _has_rows(table_name: str, schema: str | None) -> bool:

@@ -99,7 +99,9 @@ def _create(target: MetaData | Table, connection: Connection, **kw: Any) -> None
 
 @event.listens_for(metadata, "after_create")
 def _add_row(target: MetaData, connection: Connection, **kw: Any) -> None:
-    connection.execute(insert_row(connection, VERSION))
+    # Look first: applications call `create_all` at each start, also where they may only read.
+    if not _is_live(connection) or connection.scalar(select(schema.c.id)) is None:
+        connection.execute(insert_row(connection, VERSION))
 
 
 def _drop(target: MetaData, connection: Connection, **kw: Any) -> None:
