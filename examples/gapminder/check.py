@@ -8,8 +8,11 @@ from settings import engine
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from labox_orm import preload
+
 with Session(engine) as session:
-    loaded = {country.name: country.report for country in session.scalars(select(Country))}
+    countries = session.scalars(select(Country).options(preload(Country.report)))
+    loaded = {country.name: country.report for country in countries}
     frame = session.get_one(Dataset, "gapminder").frame
 
 for name, expected in source.reports().items():

@@ -9,7 +9,6 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     Text,
-    Uuid,
     event,
     inspect,
 )
@@ -167,6 +166,7 @@ def test_removed_column_and_table_leave_our_tables(project, folder):
     assert project.references() == ["plot", "trace"]
 
 
+@pytest.mark.filterwarnings("ignore:.*unnamed constraint")
 def test_declared_key_and_index_are_kept(project):
     project.migrate(entity())
     key = ForeignKey(ManifestRecord.__table__.c.id, ondelete="SET NULL")
@@ -192,7 +192,7 @@ def test_column_that_leads_a_wider_index(project):
 
 
 def test_plain_key_to_manifests_brings_the_step(project):
-    project.migrate(entity(saved=Column(Uuid, ForeignKey(ManifestRecord.__table__.c.id))))
+    project.migrate(entity(saved=Column(ForeignKey(ManifestRecord.__table__.c.id))))
     assert project.tables() == {"runs", *OUR_TABLES}
 
 
