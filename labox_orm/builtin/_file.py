@@ -43,7 +43,11 @@ class _FileStream(Stream[bytes]):
         return not isinstance(self._origin, PipeSource) or self._origin.is_copied
 
     def size(self) -> int | None:
-        return self.content.size if self.stored or self.repeatable else None
+        content = self.content
+        if isinstance(content, PipeSource) and not content.is_copied:
+            content.check_readable()  # now, before the flush has written anything
+            return None
+        return content.size
 
     def content_type(self) -> str:
         return self._content_type

@@ -178,11 +178,16 @@ class PipeSource(Source):
     def read_range(self, start: int, end: int) -> bytes:
         return self._copied().read_range(start, end)
 
-    def drain(self) -> Generator[bytes, None, None]:
+    def check_readable(self) -> None:
         if self._started:
             raise SerializationError(
                 "The file object has been read already, and cannot seek back. Assign a new file."
             )
+        with _reading("the file object"):
+            _check_open(self._file)
+
+    def drain(self) -> Generator[bytes, None, None]:
+        self.check_readable()
         self._started = True
         with _reading("the file object"):
             while chunk := _as_bytes(self._file.read(CHUNK_SIZE)):
@@ -213,8 +218,7 @@ def source_of(source: Any) -> Source:
     if isinstance(source, io.TextIOBase) or isinstance(getattr(source, "encoding", None), str):
         raise _text_mode()
     with _reading("the file object", 'Open it in the mode "rb".'):
-        if getattr(source, "closed", False):
-            raise ValueError("it is closed")
+        _check_open(source)
         if hasattr(source, "readable") and not source.readable():
             raise ValueError("it is not open for reading")
         can_seek = hasattr(source, "seekable") and source.seekable()
@@ -230,6 +234,11 @@ def _reading(what: str, hint: str = "Keep it there, and open, until the flush.")
     except (OSError, ValueError, EOFError) as error:  # ValueError is how a closed file fails
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
+
+
+def _check_open(file: object) -> None:
+    if getattr(file, "closed", False):
+        raise ValueError("it is closed")
 
 
 def _as_bytes(chunk: object) -> bytes:

@@ -37,7 +37,7 @@ class FileStorage(ExplainedStorage):
     """
 
     name = "labox.file@v1"
-    read_size = 4 * 1024 * 1024
+    read_size = 2 * 1024 * 1024
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
@@ -97,9 +98,9 @@ class S3Storage(ExplainedStorage):
             upload(self._client, path, source, size, content_type)
 
     def read(self, key: str, start: int, end: int) -> bytes:
-        pieces: list[bytes] = []
-        self._download(key, start, end, lambda _, piece: pieces.append(piece))
-        return b"".join(pieces)
+        data = io.BytesIO()  # a list of pieces, once joined, would hold the range twice
+        self._download(key, start, end, lambda _, piece: data.write(piece))
+        return data.getvalue()
 
     def read_into(self, key: str, start: int, buffer: memoryview) -> int:
         def take(offset: int, piece: bytes) -> None:
@@ -166,7 +167,9 @@ class S3Storage(ExplainedStorage):
     def _path(self, key: str) -> str:
         return self._prefix + check_key(key)
 
-    def _download(self, key: str, start: int, end: int, take: Callable[[int, bytes], None]) -> int:
+    def _download(
+        self, key: str, start: int, end: int, take: Callable[[int, bytes], object]
+    ) -> int:
         path = self._path(key)
         with self._doing("read", key):
             try:

@@ -54,7 +54,7 @@ class Client:
                 return
             parameters |= {marker: page[source] for marker, source in markers.items()}
 
-    def download(self, key: str, start: int, end: int, take: Callable[[int, bytes], None]) -> int:
+    def download(self, key: str, start: int, end: int, take: Callable[[int, bytes], object]) -> int:
         """Pass on each piece of a range, with its offset in the range, and return their length."""
         return self._run(self._download(key, start, end, take))
 
@@ -81,7 +81,7 @@ class Client:
         return response
 
     async def _download(
-        self, key: str, start: int, end: int, take: Callable[[int, bytes], None]
+        self, key: str, start: int, end: int, take: Callable[[int, bytes], object]
     ) -> int:
         from botocore.exceptions import IncompleteReadError
         from s3fs.core import S3_RETRYABLE_ERRORS

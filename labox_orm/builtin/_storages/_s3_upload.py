@@ -18,7 +18,7 @@ MAX_PARTS = 10_000
 PART_SIZE = 8 * MIB
 STREAM_PART_SIZE = 16 * MIB
 """For an unknown length, which this and `MAX_PARTS` limit to 156 GiB."""
-BYTES_IN_FLIGHT = 64 * MIB
+BYTES_IN_FLIGHT = 48 * MIB
 
 _SMALL_CHUNK = 16 * 1024
 _SEND_SIZE = 256 * 1024

@@ -4,7 +4,7 @@ from contextlib import suppress
 import pytest
 
 from labox_orm.builtin import MemoryStorage
-from labox_orm.testing._storage import check_storage
+from labox_orm.testing import check_storage
 
 
 class ChangesLineEnds(MemoryStorage):

@@ -9,7 +9,7 @@ import pytest
 
 from labox_orm import ConfigurationError, MissingContentError, StorageError
 from labox_orm.builtin import FileStorage, FsspecStorage, MemoryStorage, S3Storage
-from labox_orm.testing._storage import check_storage
+from labox_orm.testing import check_storage
 from tests.builtin.storages.common import KEY, PREFIX, put
 
 AWKWARD = "my données [1]*"

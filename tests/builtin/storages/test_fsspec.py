@@ -6,7 +6,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from labox_orm import ConfigurationError, StorageError
 from labox_orm.builtin import FsspecStorage
-from labox_orm.testing._storage import check_storage
+from labox_orm.testing import check_storage
 from tests.builtin.storages.common import KEY, PREFIX, put, stream
 
 

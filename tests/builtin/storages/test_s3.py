@@ -295,7 +295,8 @@ def test_serves_the_threads_of_two_event_loops_in_turn(storage):
         ("a b.pdf", '; filename="a b.pdf"'),
         (
             "résumé 報告.pdf",
-            "; filename=\"resume __.pdf\"; filename*=UTF-8''r%C3%A9sum%C3%A9%20%E5%A0%B1%E5%91%8A.pdf",
+            '; filename="resume __.pdf"; '
+            "filename*=UTF-8''r%C3%A9sum%C3%A9%20%E5%A0%B1%E5%91%8A.pdf",
         ),
         ('a"%41.txt', "; filename=\"a__41.txt\"; filename*=UTF-8''a%22%2541.txt"),
         ("a\r\nSet-Cookie: b", '; filename="a__Set-Cookie: b"'),
