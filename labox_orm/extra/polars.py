@@ -49,7 +49,7 @@ class _Frames(Conversion):
         return table_of(arrays, schema, len(value)), note
 
     def from_arrow(self, table: pa.Table, note: Any) -> Any:
-        columns = [pl.Series(field.name, table.column(i)) for i, field in enumerate(table.schema)]
+        columns = [_series(*pair) for pair in zip(table.column_names, table.columns, strict=True)]
         if note["dtypes"]:
             for index, dtype in pl.read_ipc_stream(base64.b64decode(note["dtypes"])).schema.items():
                 columns[int(index)] = columns[int(index)].cast(dtype)
@@ -58,6 +58,11 @@ class _Frames(Conversion):
         if not columns:
             return pl.DataFrame(height=table.num_rows) if table.num_rows else pl.DataFrame()
         return pl.DataFrame({column.name: column for column in columns})
+
+
+def _series(name: str, column: pa.ChunkedArray) -> pl.Series:
+    # By way of a frame: in polars 1, casting a list series made straight from Arrow can crash.
+    return pl.DataFrame(pa.table({"column": column})).to_series().alias(name)
 
 
 def _pack(dtypes: dict[str, Any]) -> str:

@@ -227,7 +227,7 @@ def test_duckdb_reads_the_values(tmp_path):
     names = 'boolean, floats, categories, "int categories", "str and NaN", dicts'
     rows = duckdb.execute(f"select {names} from read_parquet(?)", [str(path)]).fetchall()
     assert rows[0] == (True, None, "b", 3, "a", '{"a":1}')
-    assert len(duckdb.sql(f"select columns(*)::text from '{path}'").fetchone()) == WIDE.shape[1]
+    assert len(duckdb.sql(f"select columns(*)::text from '{path}'").fetchall()[0]) == WIDE.shape[1]
 
 
 def test_pandas_reads_an_ordinary_frame_by_itself():

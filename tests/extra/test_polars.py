@@ -51,6 +51,12 @@ def test_streams_come_back(serializer):
     check_stream_serializer(serializer, [[FRAME, FRAME.clear(), FRAME[1:]]])
 
 
+def test_lists_that_were_masked_come_back():
+    frame = pl.DataFrame({"keep": [True, False], "list": [[1], [2, 3]]})
+    masked = frame.select(pl.when("keep").then("list"))
+    check_serializer(PARQUET, [masked, masked.select(pl.struct("list"))])
+
+
 def test_other_categories_in_the_process_do_not_change_the_bytes():
     before = dump(PARQUET, FRAME)
     other = pl.Series(["new", "words"], dtype=pl.Categorical)

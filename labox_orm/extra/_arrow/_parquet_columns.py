@@ -39,7 +39,11 @@ _KEPT = (
 def lower(column: pa.ChunkedArray, path: str) -> tuple[pa.ChunkedArray, Any]:
     """Return the column to write, and the dictionaries that Parquet would prune or reorder."""
     if not types.is_dictionary(column.type):
-        return _cast(column, _stored_type(column.type, path)), None
+        stored = _cast(column, _stored_type(column.type, path))
+        if types.is_nested(stored.type):
+            # A null list may still span items, which Parquet's writer rejects. A copy drops them.
+            stored = stored.filter(pa.repeat(True, len(stored)))
+        return stored, None
     by_value = all(_identifies(chunk.dictionary) for chunk in column.chunks)
     plain = column.type.value_type if by_value else column.type.index_type
     pieces = [chunk.dictionary_decode() if by_value else chunk.indices for chunk in column.chunks]

@@ -49,7 +49,7 @@ class BodyUnpacker(Unpacker[T]):
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
         try:
-            return self._decode(cls, contents["body"]["value"], Reader(registry, contents))
+            obj: T = self._decode(cls, contents["body"]["value"], Reader(registry, contents))
         except Problem as problem:
             advice = _CHANGED if isinstance(problem, Mismatch) else ""
             raise problem.as_error(self._root(cls), advice) from problem.__cause__
@@ -58,6 +58,7 @@ class BodyUnpacker(Unpacker[T]):
                 f"{self._root(cls)}: the body is not in the form that {self.name} writes "
                 f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
             ) from error
+        return obj
 
     def is_immutable(self, obj: T, /) -> bool:
         from labox_orm.extra.pydantic._codecs.frozen import is_frozen

@@ -62,7 +62,7 @@ def _is_unknown(cls: type, handler: GetCoreSchemaHandler) -> bool:
     if hasattr(cls, "__get_pydantic_core_schema__") or hasattr(cls, "__required_keys__"):
         return False
     try:
-        return handler.generate_schema(cls)["type"] == "is-instance"
+        return bool(handler.generate_schema(cls)["type"] == "is-instance")
     except PydanticSchemaGenerationError:
         return True
 

@@ -179,10 +179,7 @@ class Compiler:
     def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], frozenset[str]]:
         found = _annotations.hints(cls, args, cls.__annotations__)
         # The class itself cannot see a qualifier in an annotation that is a string.
-        marked = {name: set(map(get_origin, _annotations.parts(it))) for name, it in found.items()}
-        required = {
-            name for name in cls.__required_keys__ if typing.NotRequired not in marked[name]
-        }
+        required = {name for name in cls.__required_keys__ if not _is_optional_key(found[name])}
         return {name: self.compile(it) for name, it in found.items()}, frozenset(required)
 
     def _once(self, origin: Any, args: Sequence[Any], make: Callable[[], Codec]) -> Codec:
@@ -221,6 +218,13 @@ def _factory(item: Any) -> object:
         return origin_of(item)
     infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
     return next((it.default_factory for it in infos), None) or _factory(get_args(item)[0])
+
+
+def _is_optional_key(annotation: Any) -> bool:
+    origin = origin_of(annotation)
+    if origin is Annotated or origin is typing_extensions.ReadOnly:
+        return _is_optional_key(get_args(annotation)[0])
+    return origin is typing.NotRequired
 
 
 def _is_protocol(cls: type) -> bool:

@@ -148,7 +148,7 @@ class Entries(_Container):
         self._item = item
         self._factories = _FACTORIES | ({"declared": factory} if factory else {})
 
-    def codec_at(self, key: object) -> Codec:
+    def codec_at(self, key: Any) -> Codec:
         return self._item
 
     def accepts(self, value: Any) -> bool:
@@ -175,7 +175,8 @@ class Entries(_Container):
     def decode(self, data: Any, reader: Reader) -> Any:
         if type(data) is not dict:
             raise self.misfit(data)
-        cls, factory = self.usual, None
+        cls: Any = self.usual
+        factory: Any = None
         if TAG in data and tag_of(data) not in ("pairs", None):
             if (tagged := self.tagged_class(data)) is None:
                 return self.decode_tag(data, reader)
@@ -253,8 +254,8 @@ class Keyed(Entries):
     def _shape(self) -> tuple[dict[str, Codec], frozenset[str]]:
         return self._compile()  # on first use, as a field may refer to the class itself
 
-    def codec_at(self, key: object) -> Codec:
-        return self._shape[0].get(key) or self._key  # type: ignore[call-overload,no-any-return]
+    def codec_at(self, key: Any) -> Codec:
+        return self._shape[0].get(key) or self._key
 
     def accepts(self, value: Any) -> bool:
         return (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -93,7 +93,7 @@ def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
     return annotated(info.annotation, metadata)
 
 
-def migrations(cls: type) -> list[Callable[[Any], Any]]:
+def migrations(cls: type) -> Sequence[Callable[[Any], Any]]:
     """Return the class's `model_validator(mode="before")`s, in the order in which they run."""
     decorators = getattr(cls, "__pydantic_decorators__", None)
     found = decorators.model_validators.values() if decorators else ()

@@ -100,10 +100,14 @@ class Foreign(Instance):
         )
 
 
+def has_no_equality(value: object) -> bool:
+    return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
+
+
 def _same(one: Any, other: Any) -> bool:
     if type(one) is not type(other):
         return False
-    if type(one).__eq__ is object.__eq__:
+    if has_no_equality(one):
         return one.__getstate__() is not None and bool(one.__getstate__() == other.__getstate__())
     if isinstance(one, str | int | float) and one.__getstate__() != other.__getstate__():
         return False  # their equality ignores attributes

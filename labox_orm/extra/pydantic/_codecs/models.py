@@ -191,7 +191,8 @@ class Model(Record):
         """Find `Box[int]` again, among the classes that this process has or can make."""
         if not arguments:
             return self._origin
-        for cls in self._origin.__subclasses__():
+        subclasses: list[type] = self._origin.__subclasses__()
+        for cls in subclasses:
             if generic_origin(cls) is self._origin and _arguments(cls) == arguments:
                 return cls
         known = {_argument(cls): cls for cls in (*SCALAR_CODECS, *defined_classes.values())}

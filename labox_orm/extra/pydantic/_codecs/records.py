@@ -24,6 +24,7 @@ from labox_orm.extra.pydantic._codec import (
     too_deep,
 )
 from labox_orm.extra.pydantic._codecs.fields import Field, migrations, untyped
+from labox_orm.extra.pydantic._codecs.foreign import has_no_equality
 from labox_orm.extra.pydantic._codecs.storables import encode_storable, is_inlined
 from labox_orm.extra.pydantic._codecs.unions import encode_undeclared
 from labox_orm.extra.pydantic._contents import embed, serializer_for
@@ -251,7 +252,7 @@ def encode_state(
         try:
             data[name] = (codecs.get(name) or codec_for(Any)).encode(value, writer)
         except Problem as problem:
-            handle = isinstance(problem, Mismatch) and type(value).__eq__ is object.__eq__
+            handle = isinstance(problem, Mismatch) and has_no_equality(value)
             if not (handle and remade(name, value)):
                 problem.path.append(f".{name}")
                 raise

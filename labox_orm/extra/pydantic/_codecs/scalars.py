@@ -112,6 +112,8 @@ class Text(Instance):
 class Binary(Instance):
     """Always tagged, so that base64 never passes for a str."""
 
+    cls: type[bytes | bytearray]
+
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             return super().encode(value, writer)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from labox_orm.core._errors import type_name
@@ -87,7 +88,9 @@ class Untyped(Codec):
                 elif codec is self and name in SEQUENCES and type(data["value"]) is list:
                     value = self.decode(typed(name, data["value"]), reader)
                 else:
-                    return codec.decode(data["value"], reader)
+                    # Under another name it is the same class only if it has the same fields.
+                    exact = reader.exact or codec.label != data["type"]
+                    return codec.decode(data["value"], replace(reader, exact=exact))
             case "typed":
                 value = self._decode_typed(data, reader)
             case "storable":
