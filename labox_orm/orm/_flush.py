@@ -24,7 +24,6 @@ from labox_orm.store._ref import ManifestRef, make_ref
 from labox_orm.store._write import Save, Share, write
 
 _KEY = "labox_orm.flusher"
-_ASSIGNED = "labox_orm.assigned"
 
 
 class _Change(NamedTuple):
@@ -91,6 +90,7 @@ class _Flusher:
     def _apply(self, change: _Change, order: Save | Share) -> None:
         state, key = change.state, change.column.key
         state.dict[key] = ref = make_ref(WrittenRef, order.manifest.id, change.column)
+        ref.remember(order.body if isinstance(order, Save) else change.value)
         self._refs.add(ref.int)
         bodies = bodies_of(state)
         if (old := bodies.pop(key, None)) and (watcher := existing_watcher(state.session)):
@@ -99,8 +99,6 @@ class _Flusher:
             bodies[key] = order.body
             # With the entity, which the session lets go of before `_after_flush`.
             self._bodies.append((state.obj(), key, order.body))
-        elif not state.has_identity:
-            vars(ref)[_ASSIGNED] = change.value
 
     def _after_flush(self, session: Session, context: object) -> None:
         written = self._bodies
@@ -182,9 +180,7 @@ def _restore_assigned(session: Session, state: InstanceState[Any]) -> None:
     for key in columns_of(state.mapper):
         ref = state.dict.get(key)
         if isinstance(ref, ManifestRef):
-            if body := body_of(state, key, ref):
-                state.dict[key] = bodies_of(state).pop(key).value
-                if watcher := existing_watcher(session):
-                    watcher.drop(body)
-            elif type(ref) is WrittenRef:
-                state.dict[key] = vars(ref).get(_ASSIGNED, ref)
+            source = body_of(state, key, ref) or getattr(ref, "source", ref)
+            state.dict[key] = source.value if isinstance(source, Body) else source
+            if (body := bodies_of(state).pop(key, None)) and (watcher := existing_watcher(session)):
+                watcher.drop(body)

@@ -18,6 +18,7 @@ from sqlalchemy.orm import (
     Session,
     SessionTransaction,
     loading,
+    mapperlib,
 )
 from sqlalchemy.orm.interfaces import LoaderStrategy
 from sqlalchemy.sql.base import CompileState
@@ -41,6 +42,17 @@ def set_type(column: Column[Any], type_: TypeEngine[Any]) -> None:
 def column_properties(mapper: Mapper[Any]) -> list[ColumnProperty[Any]]:
     """Return what `mapper.column_attrs` would, without configuring every mapper."""
     return [prop for prop in mapper._props.values() if isinstance(prop, ColumnProperty)]
+
+
+def keep_out_of_clear_mappers(mapper: Mapper[Any]) -> None:
+    """Spare a registry from the `clear_mappers()` that applications call between their tests."""
+    mapperlib._mapper_registries.pop(mapper.registry, None)
+
+
+def forget_dependency(mapper: Mapper[Any], on: Mapper[Any]) -> None:
+    """Let the application's `registry.configure()` work without `cascade=True`, as before."""
+    mapper.registry._dependencies.discard(on.registry)
+    on.registry._dependents.discard(mapper.registry)
 
 
 def wrap_validator(mapper: Mapper[Any], key: str, wrap: Callable[[Any], Any]) -> None:

@@ -68,6 +68,7 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
     for key in columns_of(mapper):
         event.listen(mapper.class_manager[key], "set", on_set, raw=True, retval=True)
     if columns_of(mapper):
+        _internals.forget_dependency(mapper, on=ManifestRecord.__mapper__)
         event.listen(mapper, "before_insert", before_write, raw=True)
         event.listen(mapper, "before_update", before_write, raw=True)
         event.listen(mapper, "expire", on_expire, raw=True)
@@ -92,7 +93,7 @@ def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
     _internals.specialize(mapper.class_manager[key], StorableAttribute)
     _internals.specialize(mapper.class_manager[key + MANIFEST_SUFFIX], ManifestAttribute)
     _internals.wrap_validator(mapper, key, skipping_refs)
-    _listen_to_sessions()
+    _set_up_once()
 
 
 def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
@@ -150,6 +151,10 @@ def _add_relationship(column: StorableColumn) -> None:
 
 
 @cache
-def _listen_to_sessions() -> None:
+def _set_up_once() -> None:
     event.listen(Session, "detached_to_persistent", watch_again, raw=True)
     _internals.intercept_dml(store_values)
+    ManifestRecord.registry.configure()
+
+
+_internals.keep_out_of_clear_mappers(ManifestRecord.__mapper__)

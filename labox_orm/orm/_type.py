@@ -27,6 +27,12 @@ from labox_orm.store._value_type import ValueType
 class WrittenRef(ManifestRef[Any]):
     """A manifest that was made for the very statement that binds it."""
 
+    __slots__ = ("source",)
+
+    def remember(self, source: object) -> None:
+        """Keep the body or the ref that it was made from, in case its row is rolled back."""
+        object.__setattr__(self, "source", source)
+
 
 class _UnstoredValueError(DontWrapMixin, SerializationError):
     pass

@@ -11,7 +11,7 @@ from typing import Any
 
 from labox_orm.core._component import Buffer
 from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
-from labox_orm.core._limits import MAX_CONTENTS, check_name
+from labox_orm.core._limits import check_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
 from labox_orm.core._storage import Storage
@@ -60,11 +60,15 @@ class StreamPart(Part):
     wrapped: bool
     """Whether the object holds a bare iterable, and not the `Stream` itself."""
 
-    def follow_stream(self) -> None:
-        """Take the size and hash from a stream that is stored in the wanted format."""
-        stored = self.stream.stored
-        if stored and self.serializer and self.serializer.name == stored.serializer_name:
-            self.size, self.hash = stored.size, stored.sha256
+    def follow_stream(self, registry: Registry) -> None:
+        """Take over from a stream that is stored already, unless another format is wanted."""
+        if stored := self.stream.stored:
+            serializer = self.serializer or registry.get_serializer(stored.serializer_name)
+            if (
+                isinstance(serializer, StreamSerializer)
+                and serializer.name == stored.serializer_name
+            ):
+                self.serializer, self.size, self.hash = serializer, stored.size, stored.sha256
 
 
 def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:
@@ -79,15 +83,6 @@ def encode(
     owner: object, contents: Mapping[str, Any], registry: Registry, label: str | None
 ) -> list[ValuePart | StreamPart]:
     """Serialize the values among an object's contents. Its streams are left unread."""
-    if len(contents) > MAX_CONTENTS:
-        raise as_labox_error(
-            SerializationError(
-                f"the value has {len(contents)} contents, and the limit is {MAX_CONTENTS}. Spread "
-                "it over several rows, or use a stream."
-            ),
-            label,
-            "",
-        )
     parts: list[ValuePart | StreamPart] = []
     for key, content in contents.items():
         try:
@@ -129,8 +124,7 @@ def _stream_part(
 ) -> StreamPart:
     source = content["value_stream"]
     stream = source if isinstance(source, Stream) else _wrap(source, owner)
-    stored = stream.stored
-    named = content.get("serializer") or (stored.serializer_name if stored else None)
+    named = content.get("serializer")
     serializer = registry.get_serializer(named) if named else None
     if serializer is not None and not isinstance(serializer, StreamSerializer):
         raise _wrong_kind(serializer, "a stream")
@@ -142,9 +136,9 @@ def _stream_part(
         serializer=serializer,
         wrapped=stream is not source,
     )
-    if stored is None:
+    if stream.stored is None:
         part.size = stream.size()
-    part.follow_stream()
+    part.follow_stream(registry)
     return part
 
 

@@ -19,9 +19,11 @@ from labox_orm.core._errors import (
     ConfigurationError,
     InvalidOptionError,
     NotRegisteredError,
+    SerializationError,
     WrongTypeError,
     type_name,
 )
+from labox_orm.core._limits import MAX_CONTENTS
 from labox_orm.core._registry import Registry, declare_specs
 from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storable import Storable, fresh_class_id
@@ -79,6 +81,11 @@ class ValueType:
         """Return the value's class id, its unpacker and its contents."""
         class_id, unpacker = self._unpacker_for(value, registry)
         contents: Mapping[str, Any] = unpacker.unpack_object(value, registry)
+        if len(contents) > MAX_CONTENTS:
+            raise SerializationError(
+                f"the value has {len(contents)} contents, and the limit is {MAX_CONTENTS}. Spread "
+                "it over several rows, or use a stream."
+            )
         if self.serializer is not None:
             contents = {
                 key: {**content, "serializer": self.serializer}

@@ -181,7 +181,7 @@ class _Writer:
             later = []
             for part in waiting:
                 if isinstance(part, StreamPart):
-                    part.follow_stream()
+                    part.follow_stream(self.registry)
                 if part.hash and (blob := written.get(identity(part))):
                     self._settle(part, blob, manifests[part])
                 elif first.setdefault(_source_of(part), part) is not part:

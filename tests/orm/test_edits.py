@@ -244,7 +244,9 @@ def test_scan_releases_values(app, small_bound, attribute, make):
     add(app, *(entity(id=n, **{attribute.key: make()}) for n in range(2, 52)))
     query = select(entity).options(preload(attribute)).execution_options(yield_per=5)
     with Session(app) as session:
-        seen = [weakref.ref(getattr(row, attribute.key)) for row in session.scalars(query)]
+        values = (getattr(row, attribute.key) for row in session.scalars(query))
+        seen = [weakref.ref(value) for value in values if value is not None]
+        assert len(seen) >= 50
         gc.collect()
         assert sum(ref() is not None for ref in seen) <= 20
 

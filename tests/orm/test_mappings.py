@@ -1,4 +1,7 @@
 import dataclasses
+import subprocess
+import sys
+import textwrap
 import uuid
 from typing import TypedDict
 
@@ -365,6 +368,27 @@ def test_column_s_own_serializer_and_storage(app, Item, storage, tmp_path):
         assert row.files[0].read() == b"a"
         not_cold = select(ContentRecord.serializer_name).where(ContentRecord.storage_name != "cold")
         assert session.scalars(not_cold).all() == ["labox.csv@v1"]
+
+
+def test_clear_mappers_leaves_the_library_working(tmp_path):
+    script = """
+        import labox_orm, sqlalchemy as sa, sqlalchemy.orm as orm
+        labox_orm.configure(storage="blobs")
+        class Item(labox_orm.StorableMixin): ...
+        data = sa.Column("data", labox_orm.StorableType(bytes))
+        columns = sa.Column("id", sa.Integer, primary_key=True), data
+        table, engine = sa.Table("items", sa.MetaData(), *columns), sa.create_engine("sqlite://")
+        for key in (1, 2):
+            orm.registry().map_imperatively(Item, table)
+            table.metadata.create_all(engine)
+            with orm.Session(engine) as session:
+                session.add(item := Item())
+                item.data = b"x"
+                print(item.data_manifest.saved_for, item.data)
+            orm.clear_mappers()
+    """
+    output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path)
+    assert output.splitlines() == [b"items.data b'x'"] * 2
 
 
 def test_flask_sqlalchemy(sqlite_url, storage):
