@@ -1,0 +1,71 @@
+"""What the upkeep functions return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+from uuid import UUID
+
+Progress: TypeAlias = Callable[[str, int, int | None], object]
+"""Called with a step's name, how many items of it are done, and their total if that is known."""
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """Something that needs an operator. Fields that do not apply are None."""
+
+    kind: Literal["missing", "corrupt", "storage", "unregistered", "unprotected"]
+    """`missing` and `corrupt` are damage, `storage` a storage that failed, `unregistered` one
+    that the registry lacks, and `unprotected` a column without its foreign key."""
+    message: str
+    manifest_id: UUID | None = None
+    content_key: str | None = None
+    storage_name: str | None = None
+    key: str | None = None
+    """The object's key, relative to the root of its storage."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    problems: tuple[Problem, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether there are no problems."""
+        return not self.problems
+
+
+@dataclass(frozen=True, kw_only=True)
+class CollectReport(Report):
+    """What `collect` did, or in a dry run would have done."""
+
+    dry_run: bool = False
+    manifests_removed: int = 0
+    manifests_waiting: int = 0
+    """Unreferenced, but for less than the grace."""
+    objects_removed: int = 0
+    orphans_removed: int = 0
+    """Objects and fragments without a row, as crashed writers leave them."""
+    packs_rewritten: int = 0
+    bytes_freed: int = 0
+    """By the objects removed, less the packs written. Orphans are not counted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerifyReport(Report):
+    """What `verify` checked."""
+
+    quick: bool = False
+    contents_checked: int = 0
+    objects_checked: int = 0
+    bytes_read: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MoveReport(Report):
+    """What `move` did."""
+
+    contents_moved: int = 0
+    objects_moved: int = 0
+    bytes_moved: int = 0
