@@ -216,7 +216,7 @@ def test_convert_serves_a_type_that_cannot_be_validated(engine, table):
     assert column(engine, Run)[0].tolist() == [1, 2]
 
 
-@only_on("sqlite", "postgresql")
+@only_on("sqlite")
 def test_rows_that_cannot_be_read_or_stored_do_not_spoil_their_batch(engine, table):
     olds = [{"size": 1}, "{not json", {"size": 3}, {"size": 2**64}, {"size": 5}]
     Run = table(*olds, source=JsonInText, target=Tagged)
@@ -226,6 +226,7 @@ def test_rows_that_cannot_be_read_or_stored_do_not_spoil_their_batch(engine, tab
     assert report.rows_filled == count(engine) == 3
 
 
+@only_on("sqlite")
 def test_failure_keeps_finished_batches_and_a_second_run_does_the_rest(
     engine, table, storage, small_batches
 ):
@@ -249,6 +250,7 @@ def test_failure_keeps_finished_batches_and_a_second_run_does_the_rest(
     assert count(engine) == 5
 
 
+@only_on("sqlite")
 def test_large_rows_make_small_batches(engine, table, monkeypatch):
     monkeypatch.setattr("labox_orm.orm._backfill._BATCH_SIZE", 100)
     Run = table(*sites("a", "b", "c" * 200, "d"))

@@ -1,0 +1,5 @@
+"""The `labox-orm` command."""
+
+from labox_orm.cli._main import main
+
+__all__ = ["main"]

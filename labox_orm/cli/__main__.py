@@ -1,0 +1,3 @@
+from labox_orm.cli import main
+
+raise SystemExit(main())

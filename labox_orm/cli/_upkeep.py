@@ -1,0 +1,158 @@
+"""The commands that look after a database and its storages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import timedelta
+from typing import Annotated, Any
+
+import typer
+from sqlalchemy import select
+
+from labox_orm.cli._options import Apps, AsJson, Database, Storages, duration_option
+from labox_orm.cli._output import print_fields, print_json, progress_bars, say, without_secrets
+from labox_orm.cli._setup import Setup, import_object, set_up
+from labox_orm.core._errors import ConfigurationError
+from labox_orm.orm import StorableMixin, _backfill
+from labox_orm.store import _schema
+from labox_orm.store._tables import schema
+from labox_orm.store._upkeep import _collect, _move, _verify
+
+_PROBLEMS_SHOWN = 100
+
+
+def verify(
+    quick: Annotated[bool, typer.Option("--quick", help="Check only presence and size.")] = False,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Read every content and check it against its hash."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = _verify.verify(
+            setup.engine, quick=quick, registry=setup.registry, progress=progress
+        )
+    return _print(report, as_json)
+
+
+def collect(
+    apply: Annotated[bool, typer.Option("--apply", help="Really remove.")] = False,
+    grace: Annotated[timedelta, duration_option("How long to keep what nothing refers to.")] = "7d",  # type: ignore[assignment]
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Remove what nothing refers to. Without --apply, only say what would go."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = _collect.collect(
+            setup.engine, grace=grace, dry_run=not apply, registry=setup.registry, progress=progress
+        )
+    code = _print(report, as_json)
+    if not apply and not as_json:
+        say("\nNothing was changed. Add --apply to do this.")
+    return code
+
+
+def move(
+    source: Annotated[str, typer.Argument(help="A storage's name, such as labox.file@v1.")],
+    target: Annotated[str, typer.Argument(help="Another, such as labox.s3@v1.")],
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Move all bodies from one storage to another. Give both with --storage or --app."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        for name in (source, target):
+            if name not in setup.registry.storages:
+                raise ConfigurationError(
+                    f"No storage is named {name!r} (known: {list(setup.registry.storages)}). Give "
+                    "both storages with --storage or --app, and their names as the arguments: "
+                    "move labox.file@v1 labox.s3@v1 --storage ./blobs --storage s3://bucket/prefix"
+                )
+        report = _move.move(
+            setup.engine, source, target, registry=setup.registry, progress=progress
+        )
+    return _print(report, as_json)
+
+
+def backfill(
+    source: Annotated[str, typer.Argument(help="The old attribute, such as Run.old_json.")],
+    target: Annotated[str, typer.Argument(help="The storable attribute, such as Run.trial.")],
+    convert: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:FUNCTION", help="Makes the new value from the old one."),
+    ] = None,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Fill a storable column from a JSON, text or binary one. Needs --app, for the models."""
+    function = import_object(convert) if convert else None
+    if convert and not callable(function):
+        raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = _backfill.backfill(
+            setup.engine,
+            _attribute(source, setup),
+            _attribute(target, setup),
+            convert=function,
+            registry=setup.registry,
+            progress=progress,
+        )
+    return _print(report, as_json)
+
+
+def claim(
+    database: Database = None, storage: Storages = None, app: Apps = None, as_json: AsJson = False
+) -> None:
+    """Let a moved or restored database collect. Never claim a copy that shares a storage."""
+    with set_up(database, storage, app) as setup, setup.engine.begin() as connection:
+        _schema.claim(connection)
+        home = connection.execute(select(*schema.c["database_id", "location", "address"])).one()
+    (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
+
+
+def _attribute(name: str, setup: Setup) -> Any:
+    """Find `Entity.attribute` in the application's modules, or else in those that they import."""
+    entity, _, key = name.rpartition(".")
+    found = {vars(module)[entity] for module in setup.modules if entity in vars(module)} or {
+        cls
+        for cls in _descendants(StorableMixin)
+        if entity in (cls.__name__, f"{cls.__module__}.{cls.__name__}")
+    }
+    if len(found) != 1:
+        raise ConfigurationError(
+            f"{name!r} names an attribute of {'several entities' if found else 'no known entity'}. "
+            "Write it as Entity.attribute, and give the entity's module with --app."
+        )
+    if not hasattr(cls := found.pop(), key):
+        raise ConfigurationError(f"{entity} has no attribute {key!r}.")
+    return getattr(cls, key)
+
+
+def _descendants(cls: type[Any]) -> Iterator[type]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from _descendants(subclass)
+
+
+def _print(report: Any, as_json: bool) -> int:
+    fields = asdict(report)
+    problems = [{**it, "message": without_secrets(it["message"])} for it in fields.pop("problems")]
+    if as_json:
+        print_json({"ok": report.ok, **fields, "problems": problems})
+        return 0 if report.ok else 1
+    print_fields({**fields, "problems": len(problems)})
+    if problems:
+        say()
+    for problem in problems[:_PROBLEMS_SHOWN]:
+        row = "" if problem["key"] is None else f"Row {problem['key']}: "
+        say((f"{problem['kind']}: " if "kind" in problem else row) + problem["message"])
+    if len(problems) > _PROBLEMS_SHOWN:
+        say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
+    return 0 if report.ok else 1

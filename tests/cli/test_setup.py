@@ -1,0 +1,144 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tests.cli.support import saved
+from tests.fixtures.app import Run, add
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("frob", "No such command"),
+        ("ls --frob", "See `labox-orm ls --help`"),
+        ("ls --older-than 7", "not a duration"),
+        ("collect --grace -1d", "not a duration"),
+        ("collect --grace 99999999999w", "100 years"),
+        ("ls --tag site", "NAME=VALUE"),
+        ("ls", "alembic upgrade head"),
+        ("show 123", "not a manifest's id"),
+        ("ids nowhere", "no file or folder nowhere"),
+        ("stats --app nowhere", "No module named 'nowhere'"),
+        ("stats --app os:sep", "no module, Registry or Engine"),
+        ("stats --database app.db", "such as sqlite:///app.db"),
+        ("stats --database oracle://localhost/x", "does not support oracle"),
+        ("stats --database postgresql+nothing://localhost/x", "labox-orm[postgres]"),
+        ("verify --storage a --storage b", "NAME=LOCATION"),
+        ("move ./blobs s3://bucket", "known: "),
+        ("backfill Nothing.old Nothing.new", "--app"),
+    ],
+)
+def test_bad_usage_is_one_line(cli, tmp_path, monkeypatch, arguments, message):
+    (tmp_path / "empty.db").touch()
+    monkeypatch.setenv("LABOX_DATABASE_URL", "sqlite:///empty.db")
+    assert message in cli(*arguments.split()).error(2)
+
+
+def test_help_and_version(cli):
+    assert cli().code == 2
+    assert cli("--help").code == 0
+    assert "--apply" in cli("collect", "-h").out
+    assert cli("--version").out.startswith("labox-orm 1.")
+    assert "LABOX_DATABASE_URL" in cli("ls").error()
+
+
+@pytest.mark.parametrize("url", ["sqlite:///typo.db", "sqlite:///file:typo.db?uri=true"])
+def test_absent_sqlite_file_is_not_created(cli, url):
+    assert "There is no SQLite database at" in cli("claim", "--database", url).error()
+    assert os.listdir() == []
+
+
+@pytest.mark.parametrize(
+    ("backend", "drivers"),
+    [
+        ("sqlite", ["sqlite+aiosqlite"]),
+        ("postgresql", ["postgresql", "postgres", "postgresql+asyncpg"]),
+        ("mariadb", ["mysql", "mariadb+asyncmy"]),
+    ],
+)
+def test_url_of_an_async_application_or_without_a_driver_serves(cli, app, drivers):
+    manifest = saved(app, b"value")
+    for driver in drivers:
+        url = app.url.set(drivername=driver)
+        if "asyncpg" in driver:
+            url = url.update_query_dict({"ssl": "prefer", "prepared_statement_cache_size": "0"})
+        result = cli("--json", "--database", url.render_as_string(hide_password=False), "ls")
+        assert [row["id"] for row in result.json] == [manifest]
+
+
+@pytest.fixture
+def closed_port():
+    """A port that this test holds, and on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "ls --database postgresql://me:hunter2@{host}/app",
+        "ls --database postgresql://me:x@{host}/hunter2@{host}/app",
+        "ls --database postgresql://127.0.0.1:hunter2/app",
+        "ls --database postgresql://me@{host}/app?password=hunter2&nothing=1",
+        "ls postgresql://me:hunter2@{host}/app",
+        "ls --databse=postgresql://me:hunter2@{host}/app",
+        "show postgresql://me:hunter2@{host}/app",
+        "verify --storage s3://key:hunter2@bucket/app",
+        "move s3://key:hunter2/x@bucket other",
+        "stats --app leaky",
+    ],
+)
+def test_password_shows_in_no_error(cli, tmp_path, monkeypatch, closed_port, arguments):
+    (tmp_path / "leaky.py").write_text("raise ValueError('mysql://me:' + 'hunter' + '2@db/app')")
+    monkeypatch.setenv("LABOX_DATABASE_URL", f"postgresql://me:hunter2@127.0.0.1:{closed_port}/app")
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{closed_port}")
+    arguments = arguments.format(host=f"127.0.0.1:{closed_port}").split()
+    result = cli(*arguments)
+    assert result.error(result.code).startswith("Error: ")
+    assert "hunter2" not in result.err
+    monkeypatch.setenv("LABOX_TRACEBACK", "1")
+    result = cli(*arguments)
+    assert "Traceback" in result.err
+    assert "hunter2" not in result.err
+
+
+APPLICATION = """
+from sqlalchemy.ext.asyncio import create_async_engine
+import labox_orm
+from labox_orm.builtin import FileStorage
+
+print("starting")
+engine = create_async_engine("sqlite+aiosqlite:///app.db")
+registry = labox_orm.Registry(storages=[FileStorage("blobs")])
+labox_orm.configure(storage="elsewhere")
+"""
+
+
+def test_application_gives_its_engine_and_storages(cli, app, tmp_path, monkeypatch):
+    saved(app, b"value")
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src" / "site_setup.py").write_text(APPLICATION)
+    monkeypatch.delenv("LABOX_DATABASE_URL")
+
+    def is_sound(*options):
+        return cli("verify", "--json", "--app", "src/site_setup.py", *options).json["ok"]
+
+    assert not is_sound()
+    assert is_sound("--storage", "blobs")
+    assert is_sound("--app", "site_setup:registry")
+    monkeypatch.setenv("LABOX_DATABASE_URL", "sqlite:///typo.db")
+    assert is_sound("--app", "site_setup:registry", "--app", "site_setup:engine")
+
+
+def test_closed_pipe_ends_a_real_process_quietly(app):
+    add(app, Run(raw=b"value"))
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "labox_orm.cli", "ls"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")

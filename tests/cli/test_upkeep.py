@@ -1,0 +1,95 @@
+import shutil
+
+import pytest
+from sqlalchemy import delete, text
+
+import labox_orm
+from labox_orm.builtin import FileStorage
+from tests.cli.support import files_in, saved
+from tests.fixtures.app import Run, add, count, stored
+
+
+def test_verify_names_the_damaged_manifest(cli, app, storage):
+    manifest = saved(app, b"value")
+    assert cli("verify").code == 0
+    storage.files()[0].write_bytes(b"VALUE")
+
+    assert cli("verify", "--quick").code == 0
+    result = cli("verify")
+    assert result.code == 1
+    assert manifest in result.out
+    [problem] = cli("verify", "--json").json["problems"]
+    assert (problem["kind"], problem["manifest_id"]) == ("corrupt", manifest)
+    assert cli("stats", "--json").json["storages"][0]["damaged"] == 1
+
+
+def test_collect_removes_only_with_apply_and_after_the_grace(cli, app, storage):
+    add(app, Run(raw=b"value"))
+    with app.begin() as connection:
+        connection.execute(delete(Run))
+
+    assert "Add --apply" in cli("collect", "--grace", "0").out
+    assert cli("collect", "--apply", "--json").json["manifests_waiting"] == 1
+    assert cli("stats", "--json").json["columns"][0]["unreferenced"] == 1
+    assert (count(app), len(storage.files())) == (1, 1)
+    assert cli("collect", "--apply", "--grace", "0s", "--json").json["manifests_removed"] == 1
+    assert (count(app), storage.files()) == (0, [])
+
+
+def test_copy_collects_only_once_claimed_and_only_in_the_storage_given(cli, app, storage):
+    shutil.copy("app.db", "copy.db")
+    saved(app, b"newer than the copy")
+    on_copy = ("--database", "sqlite:///copy.db", "--storage", "its-own")
+
+    assert "labox-orm claim" in cli("collect", *on_copy).error()
+    assert cli("claim", "--json", *on_copy).json["location"].endswith("copy.db")
+    assert cli("collect", "--apply", "--grace", "0", *on_copy).code == 0
+    assert len(storage.files()) == 1
+
+
+@pytest.mark.usefixtures("terminal")
+def test_move_needs_no_application_and_shows_progress(cli, app, tmp_path):
+    add(app, Run(raw=b"value"))
+    result = cli("move", "labox.file@v1", "big", "--storage", "blobs", "--storage", "big=./a=b")
+    assert result.code == 0
+    assert "Contents moved: 1" in result.out
+    assert "1/1" in result.err
+    assert list(files_in(tmp_path / "a=b").values()) == [b"value"]
+    labox_orm.configure(storage=FileStorage("a=b", name="big"))
+    assert stored(app, Run.raw) == b"value"
+
+
+MODELS = """
+from sqlalchemy import JSON, create_engine
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
+from labox_orm import StorableMixin, StorableType
+
+class Base(DeclarativeBase): ...
+
+class Tally(StorableMixin, Base):
+    __tablename__ = "tallies"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    old = mapped_column(JSON)
+    new = mapped_column(StorableType(list[int]))
+
+Base.metadata.create_all(create_engine("sqlite:///app.db"))
+"""
+
+
+def test_backfill_reports_rows_and_takes_a_function(cli, app, tmp_path):
+    (tmp_path / "tallies.py").write_text(MODELS)
+    (tmp_path / "entry.py").write_text("import tallies\ndef listed(old): return [old]")
+    assert cli("backfill", "Tally.old", "Tally.new", "--app", "entry").code == 0
+    with app.begin() as connection:
+        connection.execute(text("INSERT INTO tallies (id, old) VALUES (1, '[1]'), (2, '2')"))
+    command = ("backfill", "Tally.old", "Tally.new", "--app", "tallies")
+
+    result = cli(*command)
+    assert result.code == 1
+    assert "Row 2: value: Input should be a valid array" in result.out
+    assert "no attribute 'olde'" in cli("backfill", "Tally.olde", *command[2:]).error()
+    assert "no function" in cli(*command, "--convert", "entry").error()
+    report = cli(*command, "--convert", "entry:listed", "--json").json
+    assert report == {"ok": True, "rows_filled": 1, "rows_empty": 0, "problems": []}
+    assert cli("export", cli("ls", "--json").json[0]["id"], "out").code == 0
+    assert list(files_in(tmp_path / "out").values()) == [b"[2]"]
