@@ -39,7 +39,7 @@ def require(condition: object, message: str) -> None:
 def require_equal(saved: Any, loaded: Any, path: str, equal: Equal | None = None) -> None:
     cls = type(saved)
     require(
-        type(loaded) is cls,
+        type(loaded) is cls or (isinstance(saved, Stream) and isinstance(loaded, Stream)),
         f"{path} was of type {type_name(cls)} and loaded as {type_name(type(loaded))}",
     )
     if equal is None and (parts := _parts(saved)) is not None:

@@ -2,6 +2,8 @@ import io
 from collections import OrderedDict
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
+from http import HTTPStatus
+from pathlib import Path
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -202,8 +204,8 @@ def test_any_stream_of_frames_comes_back_wherever_it_is_cut(stream, cuts):
 @pytest.mark.parametrize(
     ("bad", "message"),
     [
-        (objects(1, {"k": object()}), "value['x'].values[1]['k'] is of type object"),
-        (objects(OrderedDict()), "value['x'].values[0] is of type OrderedDict"),
+        (objects(1, {"k": object()}), "value['x'].values[1]['k']: no annotation names"),
+        (objects(HTTPStatus.OK), "value['x'].values[0]: no annotation names the class HTTPStatus"),
         (objects("a", "\ud800"), "value['x'].values[1] holds the lone surrogate"),
         (objects(self_containing()), "contains itself"),
         (objects(nested(101)), "more than 100 levels"),
@@ -214,6 +216,19 @@ def test_any_stream_of_frames_comes_back_wherever_it_is_cut(stream, cuts):
 )
 def test_what_cannot_be_kept_is_refused_with_its_path(bad, message):
     assert message in refusal(PARQUET, pd.DataFrame({"x": bad}))
+
+
+def test_cells_keep_whatever_an_untyped_field_does():
+    cells = objects(Path("a"), OrderedDict(a=1), bytes(2**20 + 1), pd.DataFrame({"inner": [1]}))
+    for saved, loaded in zip(cells, reloaded(PARQUET, pd.Series(cells)), strict=True):
+        assert type(loaded) is type(saved)
+        assert np.all(loaded == saved)
+
+
+def test_a_frame_that_contains_itself_is_refused():
+    frame = pd.DataFrame({"x": objects(None)})
+    frame.at[0, "x"] = [frame]
+    assert "contains itself" in refusal(PARQUET, frame)
 
 
 def test_a_subclass_is_refused():

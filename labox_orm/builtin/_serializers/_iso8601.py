@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import re
-from datetime import date, datetime, time, timedelta, timezone, tzinfo
-from typing import TypeAlias
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any, TypeAlias
 from urllib.parse import quote, unquote
-from zoneinfo import ZoneInfo
 
 from pydantic_core import TzInfo
 
 from labox_orm.builtin._serializers._refusals import check_utf8, decoding, wrong_type
+from labox_orm.builtin._serializers._zones import decode_zone, encode_zone
 from labox_orm.core._errors import SerializationError
 from labox_orm.core._serializer import Serializer
 
 Temporal: TypeAlias = datetime | date | time | timedelta
 
 _DURATION = re.compile(r"(-?)P(\d+)DT(\d+)(?:\.(\d{6}))?S")
-_MOMENT = re.compile(r"([^\[]+)(?:\[([^\]=]+)\])?(?:\[_name=([^\]]*)\])?(\[_fold=1\])?")
+_MOMENT = re.compile(
+    r"([^\[]+)(?:\[([^\]=]+)\])?(?:\[_name=([^\]]*)\])?(?:\[_library=(\w+)\])?(\[_fold=1\])?"
+)
 
 
 class Iso8601Serializer(Serializer[Temporal]):
@@ -39,55 +41,62 @@ class Iso8601Serializer(Serializer[Temporal]):
         return type(value) in self.types
 
 
-def to_text(value: Temporal, path: str) -> str:
-    if type(value) not in Iso8601Serializer.types:
-        raise wrong_type(value, path, "ISO 8601 keeps datetime, date, time and timedelta.")
-    if isinstance(value, timedelta):
+def to_text(value: Any, path: str = "the value") -> str:
+    cls = type(value)
+    if cls is datetime or cls is time:
+        text: str = value.isoformat()
+        zone = value.tzinfo
+        # Pydantic gives every offset that it parses its own class, which equals a `timezone`.
+        if zone is not None and zone is not UTC and type(zone) is not TzInfo:
+            text += _zone_suffix(value, path)
+        return text + "[_fold=1]" if value.fold else text
+    if cls is date:
+        return date.isoformat(value)
+    if cls is timedelta:
         size = abs(value)
         fraction = f".{size.microseconds:06}" if size.microseconds else ""
         return f"{'-' if value.days < 0 else ''}P{size.days}DT{size.seconds}{fraction}S"
-    if isinstance(value, datetime | time):
-        fold = "[_fold=1]" if value.fold else ""
-        return value.isoformat() + _zone_suffix(value.tzinfo, path) + fold
-    return value.isoformat()
+    raise wrong_type(value, path, "ISO 8601 keeps datetime, date, time and timedelta.")
 
 
 def from_text(text: str) -> Temporal:
+    if "[" in text:
+        return _with_suffixes(text)
+    if ":" in text:
+        return datetime.fromisoformat(text) if "T" in text else time.fromisoformat(text)
     if duration := _DURATION.fullmatch(text):
         size = timedelta(*(int(part or 0) for part in duration.groups()[1:]))
         return -size if duration[1] else size
-    if not (moment := _MOMENT.fullmatch(text)):
-        raise ValueError(f"{text!r:.60} is no date, time or duration")
-    stamp, key, name, fold = moment.groups()
-    if ":" not in stamp:
-        return date.fromisoformat(stamp)
-    value = datetime.fromisoformat(stamp) if "T" in stamp else time.fromisoformat(stamp)
-    zone = ZoneInfo(key) if key else value.tzinfo
-    if name is not None:
-        zone = timezone(value.utcoffset() or timedelta(), unquote(name))
-    return value.replace(tzinfo=zone, fold=1 if fold else 0)
+    return date.fromisoformat(text)
 
 
-def _zone_suffix(zone: tzinfo | None, path: str) -> str:
+def _zone_suffix(value: datetime | time, path: str) -> str:
     """Return what the offset alone does not say, in brackets as RFC 9557 has them."""
-    # Pydantic gives every offset that it parses its own class, which equals a `timezone`.
-    if zone is None or type(zone) is TzInfo:
-        return ""
-    if type(zone) is ZoneInfo and zone.key and _is_known(zone.key):
-        return f"[{zone.key}]"
-    if type(zone) is timezone and not (offset := zone.utcoffset(None)).microseconds:
-        name = zone.tzname(None)
-        check_utf8(name, f"{path}.tzinfo")
-        return "" if name == timezone(offset).tzname(None) else f"[_name={quote(name, safe='')}]"
-    raise SerializationError(
-        f"{path}.tzinfo is {zone!r:.80}, which could not be rebuilt on loading. Use a "
-        "zoneinfo.ZoneInfo made from a key, or a datetime.timezone of whole seconds."
-    )
+    library, key, *name = encode_zone(value.tzinfo, path) or ()
+    suffix = f"[{key}]" if isinstance(key, str) else ""
+    if name:
+        check_utf8(name[0], f"The name of the time zone of {path}")
+        suffix += f"[_name={quote(name[0], safe='')}]"
+    if library != "python":
+        suffix += f"[_library={library}]"
+    if library == "pytz" and str(_with_suffixes(value.isoformat() + suffix)) != str(value):
+        raise SerializationError(
+            f"{path} has an offset that its pytz zone does not have at that time. Make it with the "
+            "zone's localize() or normalize()."
+        )
+    return suffix
 
 
-def _is_known(key: str) -> bool:
-    try:
-        ZoneInfo(key)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True
+def _with_suffixes(text: str) -> datetime | time:
+    moment = _MOMENT.fullmatch(text)
+    if not moment or not isinstance(value := from_text(moment[1]), datetime | time):
+        raise ValueError("it is no datetime or time")
+    key, name, library, fold = moment.groups()[1:]
+    if key or library or name is not None:
+        place = key or (value.utcoffset() or timedelta()) // timedelta(seconds=1)
+        zone = decode_zone([library, place, *([] if name is None else [unquote(name)])])
+        if library == "pytz" and isinstance(value, datetime):
+            value = value.astimezone(zone)  # pytz has an instance for each of a zone's offsets
+        else:
+            value = value.replace(tzinfo=zone)
+    return value.replace(fold=1) if fold else value

@@ -14,7 +14,8 @@ from labox_orm.core._serializer import Serializer, StreamSerializer
 
 _SCALARS = (str, int, float, bool, NoneType)
 _JSON = PlainFormat(
-    "JSON keeps dicts with str keys, lists, str, int, float, bool and None.",
+    "JSON keeps dicts with str keys, lists, str, int, float, bool and None; a type expression such "
+    "as dict[Any, Any] in place of dict keeps more.",
     scalars=frozenset(_SCALARS),
     keys=frozenset([str]),
 )
@@ -80,7 +81,7 @@ def encode(value: Any, path: str) -> bytes:
     return data
 
 
-def decode(data: bytes | bytearray) -> Any:
+def decode(data: str | bytes | bytearray) -> Any:
     try:
         return from_json(data, allow_inf_nan=True)
     except ValueError as error:

@@ -13,6 +13,8 @@ from labox_orm.core._limits import MAX_DEPTH
 MAX_DIGITS = 4299
 
 _QUICK_DEPTH = 12
+# Up to this length a loop is faster than a pass in C.
+_SHORT = 12
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class PlainFormat:
             value = value.values()
         elif cls is not list:
             return cls in scalars
+        elif len(value) > _SHORT and scalars.issuperset(map(type, value)):
+            return True
         for item in value:
             if type(item) not in scalars and not (depth and self.has_plain_types(item, depth - 1)):
                 return False

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from labox_orm.builtin._serializers._zones import decode_zone, encode_zone
 from labox_orm.core._errors import SerializationError
 from labox_orm.extra import _literals
 from labox_orm.extra._arrow._parts import encoding, pack, unpack, whole
-from labox_orm.extra._zones import decode_zone, encode_zone
 from labox_orm.extra.pandas._frequencies import decode_freq, encode_freq
 from labox_orm.extra.pandas._objects import decode_objects, encode_objects
 

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from labox_orm.builtin._serializers._plain import descend
 from labox_orm.core._catalog import type_key
 from labox_orm.extra import _literals
+from labox_orm.extra.pydantic._codecs.composites import library, object_array
 
 Keys: TypeAlias = tuple[str | int, ...]
 Patch: TypeAlias = tuple[Keys, str, Any]
@@ -51,7 +52,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
             items = _items(items, keys, patches, parents)
             patches.append((keys, "array", value.dtype.str))
             return items
-    patches.append((keys, "literal", _literals.dumps(value, path, parents)))
+    patches.append((keys, "literal", _literals.dumps(value, path)))
     return _drawn(value)
 
 
@@ -100,16 +101,15 @@ def _rebuilt(data: Any, kind: str, argument: Any) -> Any:
         return tuple(data)
     if kind == "literal":
         return _literals.loads(argument)
-    numpy = _literals.numpy()
+    numpy = library("numpy")
     if kind == "typed":
         shape = [int(length) for length in data["shape"].split(",")]
-        array = numpy.frombuffer(base64.b64decode(data["bdata"]), "<" + data["dtype"]).reshape(
-            shape
-        )
+        items = base64.b64decode(data["bdata"])
+        array = numpy.frombuffer(items, "<" + data["dtype"]).reshape(shape)
     elif kind == "objects":
         for _ in argument[1:]:
             data = [item for row in data for item in row]
-        array = _literals.objects(argument, *data)
+        array = object_array(argument, data)
     else:
         array = numpy.array(data, argument)
     array.flags.writeable = False  # as plotly keeps them

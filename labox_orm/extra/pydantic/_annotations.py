@@ -115,7 +115,7 @@ def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
     if isinstance(annotation, TypeVar):
         return variables.get(annotation, annotation)
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        parameters = annotation.__pydantic_generic_metadata__["parameters"]
+        parameters = getattr(annotation, "__pydantic_generic_metadata__", {}).get("parameters", ())
     else:
         parameters = getattr(annotation, "__parameters__", ()) if get_origin(annotation) else ()
     if not any(parameter in variables for parameter in parameters):

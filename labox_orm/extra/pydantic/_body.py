@@ -68,8 +68,7 @@ class BodyUnpacker(Unpacker[T]):
     def inlines(self, cls: type) -> bool:
         """Say whether a nested instance can go into the enclosing body, with nothing ignored."""
         own = type(self).unpack_object.__module__.startswith("labox_orm.")
-        hooks = ("storable_body_serializer", "storable_body_storage")
-        return own and all(getattr(cls, at, None) in (None, getattr(HasBody, at)) for at in hooks)
+        return own and not _has_own_hooks(cls)
 
     def _unpack(self, annotation: Any, obj: Any, registry: Registry) -> dict[str, Any]:
         writer = Writer(registry)
@@ -79,12 +78,12 @@ class BodyUnpacker(Unpacker[T]):
             raise problem.as_error(self._root(annotation)) from problem.__cause__
         except RecursionError:
             raise too_deep().as_error(self._root(annotation)) from None
-        owner: Any = type(obj) if isinstance(obj, HasBody) else HasBody
-        body = {
-            "serializer": registry.get_serializer(owner.storable_body_serializer(obj, registry)),
-            "storage": registry.get_storage(owner.storable_body_storage(obj, registry)),
-            "value": data,
-        }
+        if _has_own_hooks(type(obj)):
+            serializer = registry.get_serializer(obj.storable_body_serializer(registry))
+            storage = registry.get_storage(obj.storable_body_storage(registry))
+        else:
+            serializer, storage = registry.get_serializer(JSON), registry.default_storage
+        body = {"serializer": serializer, "storage": storage, "value": data}
         return {"body": body, **writer.contents}
 
     def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
@@ -95,6 +94,13 @@ class BodyUnpacker(Unpacker[T]):
 
     def _root(self, annotation: Any) -> str:
         return annotation.__name__ if isinstance(annotation, type) else "value"
+
+
+def _has_own_hooks(cls: type) -> bool:
+    return issubclass(cls, HasBody) and (
+        cls.storable_body_serializer is not HasBody.storable_body_serializer
+        or cls.storable_body_storage is not HasBody.storable_body_storage
+    )
 
 
 def generic_origin(cls: type) -> type:

@@ -28,10 +28,11 @@ class Problem(Exception):
         self.path: list[str] = []
 
     @staticmethod
-    def of(error: Exception, doing: str) -> Problem:
+    def of(error: Exception, doing: str = "it") -> Problem:
         """Wrap what a serializer, an unpacker, the registry or a user's method has raised."""
         if isinstance(error, LaboxError):
-            return Problem(str(error), type(error))
+            text = str(error)  # long, if it has come up through frames within frames
+            return Problem(f"{text[:200]} ... {text[-600:]}" if text[999:] else text, type(error))
         return Problem(f"{doing} failed with {error!r:.500}")
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
@@ -60,10 +61,17 @@ class Writer:
     registry: Registry
     place: str = "value"
     """The class and field being written, after which contents are named."""
+    alone: bool = False
+    """Whether nothing can be stored beside the data, as for a stream's item or a frame's cell."""
     depth: int = 0
     contents: dict[str, Any] = field(default_factory=dict)
 
     def add(self, content: Mapping[str, Any], part: str = "") -> str:
+        if self.alone:
+            raise Problem(
+                "a file, a stream or a value with a storage of its own cannot be inside a stream's "
+                "item, a frame or a figure. Put it in a model's field or in a list."
+            )
         if len(self.contents) + 1 >= MAX_CONTENTS:
             raise Problem(
                 f"the value has more than {MAX_CONTENTS} contents. Spread it over several rows, "

@@ -32,7 +32,7 @@ def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
     except NotRegisteredError:
         return None
     except LaboxError as error:
-        raise Problem.of(error, "") from error
+        raise Problem.of(error) from error
     if cls not in serializer.types and serializer.name in _BUILT_IN:
         return None
     return serializer
@@ -41,10 +41,21 @@ def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
 _BUILT_IN = {name for name, (module, _) in _catalog.SERIALIZERS.items() if module == "builtin"}
 
 
-def separate(
-    value: Any, serializer: SerializerSpec, storage: StorageSpec | None, writer: Writer
-) -> dict[str, Any]:
-    return refer({"value": value}, serializer, storage, writer)
+def add_content(
+    content: dict[str, Any],
+    serializer: SerializerSpec | None,
+    storage: StorageSpec | None,
+    writer: Writer,
+    part: str = "",
+) -> str:
+    """Complete a content, add it beside the body, and return its name."""
+    name = writer.add(content, part)
+    try:
+        content["serializer"] = serializer and writer.registry.get_serializer(serializer)
+        content["storage"] = writer.registry.get_storage(storage)
+    except LaboxError as error:
+        raise Problem.of(error) from None
+    return name
 
 
 def refer(
@@ -53,13 +64,8 @@ def refer(
     storage: StorageSpec | None,
     writer: Writer,
 ) -> dict[str, Any]:
-    """Complete a content, add it beside the body, and return what stands for it there."""
-    try:
-        content["serializer"] = serializer and writer.registry.get_serializer(serializer)
-        content["storage"] = writer.registry.get_storage(storage)
-    except LaboxError as error:
-        raise Problem.of(error, "") from None
-    return {TAG: "ref", "ref": writer.add(content)}
+    """Add a content beside the body, and return what stands for it there."""
+    return {TAG: "ref", "ref": add_content(content, serializer, storage, writer)}
 
 
 def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, Any]:
@@ -68,7 +74,7 @@ def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, 
         pieces = pieces_of(value, serializer)
     except Exception as error:
         raise Problem.of(error, repr(serializer)) from error
-    if sum(memoryview(piece).nbytes for piece in pieces) <= MAX_EMBEDDED:
+    if writer.alone or sum(memoryview(piece).nbytes for piece in pieces) <= MAX_EMBEDDED:
         return embedded(value, serializer, pieces)
     content = SerializedValue(value=value)
     content.pieces = pieces

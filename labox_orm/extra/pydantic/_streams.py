@@ -85,14 +85,8 @@ class _Data:
     def __iter__(self) -> Iterator[Any]:
         with closing(iter(self._items)) as items:
             for index, value in enumerate(items):
-                writer = Writer(self._registry)
                 try:
-                    data = self.item.encode(value, writer)
-                    if writer.contents:
-                        raise Problem(
-                            "an item of a stream cannot have contents of its own, as a file or "
-                            "more than 1 MiB of bytes needs. Use a list in place of the stream."
-                        )
+                    data = self.item.encode(value, Writer(self._registry, alone=True))
                 except Problem as problem:
                     raise problem.as_error(f"stream[{index}]") from problem.__cause__
                 yield data

@@ -2,7 +2,7 @@ from datetime import UTC, date, datetime, time, timedelta, timezone
 from zoneinfo import ZoneInfo
 
 import pytest
-from dateutil.tz import tzlocal
+from dateutil import tz
 from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
@@ -40,11 +40,25 @@ def test_a_datetime_parsed_by_pydantic_comes_back():
     check_serializer(ISO, [TypeAdapter(datetime).validate_python("2024-01-02T03:04:05+02:00")])
 
 
+@pytest.mark.parametrize(
+    "zone", [tz.UTC, tz.gettz("Europe/Paris"), tz.tzoffset(None, 0), tz.tzoffset("EST", -18000)]
+)
+def test_a_zone_of_dateutil_comes_back(zone):
+    value = datetime(2024, 10, 27, 2, 30, tzinfo=zone, fold=1)
+    assert repr(reloaded(ISO, value)) == repr(value)
+
+
+def test_a_zone_of_pytz_keeps_its_side_of_a_clock_change():
+    value = ISO.deserialize(b"2024-10-27T02:30:00+01:00[Europe/Paris][_library=pytz]")
+    assert (value.isoformat(), value.tzname()) == ("2024-10-27T02:30:00+01:00", "CET")
+    assert repr(reloaded(ISO, value)) == repr(value)
+
+
 def test_subclasses_and_unknown_zones_are_refused():
     class Day(date): ...
 
     assert "Day" in refusal(ISO, Day(2020, 1, 1))
-    assert "value.tzinfo" in refusal(ISO, datetime(2020, 1, 1, tzinfo=tzlocal()))
+    assert "time zone tzlocal()" in refusal(ISO, datetime(2020, 1, 1, tzinfo=tz.tzlocal()))
 
 
 @pytest.mark.parametrize(

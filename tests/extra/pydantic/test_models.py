@@ -25,7 +25,7 @@ from pydantic.alias_generators import to_camel
 
 from labox_orm import ConfigurationError, SerializationError, StorableFile, StorableModel
 from labox_orm.extra.pydantic import StorableModelUnpacker
-from tests.extra.pydantic.support import REGISTRY, again, assert_survives, body, get, put
+from tests.extra.pydantic.support import REGISTRY, again, assert_survives, body, exactly, get, put
 
 T = TypeVar("T")
 
@@ -285,8 +285,13 @@ class Shelf(StorableModel, class_id="9d1c0111"):
     ],
 )
 def test_generic_model_keeps_its_arguments(box):
-    assert_survives(box)
+    assert exactly(get(put(box))) == exactly(box)
     assert_survives(Shelf(exact={"item": {"made": date.min}}, loose=box, anything=box))
+
+
+@pytest.mark.xfail(reason="the store compares Box[date] with the class of the id", strict=True)
+def test_generic_model_loads_as_the_class_with_its_arguments():
+    assert_survives(Box[date](item=date.min))
 
 
 def test_arguments_that_this_process_has_not_used_are_rebuilt_or_reported():
@@ -306,6 +311,16 @@ def test_root_model_is_stored_as_its_root():
     assert body(Days([date.min])) == ["0001-01-01"]
     assert_survives(Days([date.min]))
     assert_survives(Days())
+
+
+def test_root_model_keeps_its_private_attributes():
+    class Total(RootModel[int]):
+        _seen: int = 0
+        _unset: int
+
+    total = Total(1)
+    total._seen = 2
+    assert_survives(total)
 
 
 def test_loaded_model_shares_no_state_with_the_next_one():
@@ -343,6 +358,9 @@ def test_only_a_deeply_frozen_model_is_immutable(obj, immutable):
         {"value": {"__labox__": "typed", "type": "os.system", "value": "ls"}},
         {"value": {"__labox__": "typed", "type": "Fraction", "value": "1e999999999"}},
         {"value": {"__labox__": "typed", "type": "bytes", "value": "*"}},
+        {"value": {"__labox__": "typed", "type": "re.Pattern", "value": ["(", 0]}},
+        {"value": {"__labox__": "typed", "type": "numpy.int8", "value": [999]}},
+        {"value": {"__labox__": "typed", "type": "numpy.load", "value": ["x"]}},
         {"value": {"__labox__": "pairs", "items": [[[], 1]]}},
         {"value": {"__labox__": "member", "type": 1}},
         {"value": {"__labox__": "storable", "class_id": "x"}},

@@ -247,7 +247,7 @@ def test_bare_field_uses_the_registered_serializer_of_its_type():
 
     registry = Registry(registries=[REGISTRY], serializers=[WordSerializer()])
     assert again(Bare(word=Word("a")), registry=registry).word.text == "a"
-    with pytest.raises(SerializationError, match="Bare.word: nothing stores a Word"):
+    with pytest.raises(SerializationError, match="Bare.word: nothing stores the class Word"):
         put(Bare(word=Word("a")))
     with pytest.raises(SerializationError, match="Bare.word: .* failed with AttributeError"):
         put(Bare(word=Word(1)), registry=registry)

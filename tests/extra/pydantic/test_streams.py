@@ -104,7 +104,7 @@ def test_bad_streams_are_refused():
         (Log(events=[EVENTS[0], 1]), r"stream\[1\]: expected Event, not int"),
         (Wrong(rows=[[1]]), "Wrong.rows: .* not a stream"),
         (Wrong(count=1), "Wrong.count: .* stores streams"),
-        (Wrong(files=[StorableFile(b"a")]), "contents of its own"),
+        (Wrong(files=[StorableFile(b"a")]), "a file.* cannot be inside a stream"),
     ]:
         with pytest.raises(SerializationError, match=message):
             put(obj)

@@ -14,9 +14,12 @@ from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 import pydantic
 import pytest
+from dateutil import tz
 from pydantic import BaseModel, Field, RootModel, create_model
+from pydantic_core import MISSING
 from typing_extensions import TypeAliasType, TypedDict
 
 from labox_orm import SerializationError, StorableModel
@@ -131,6 +134,7 @@ KEPT = [
     (IPv6Interface, "fe80::1/64"),
     (pydantic.IPvAnyAddress, "::1"),
     (re.Pattern[str], re.compile("a:b", re.IGNORECASE)),
+    (re.Pattern, re.compile(b"a")),
     (ZoneInfo, PARIS),
     (datetime, datetime(2024, 10, 27, 2, 30, tzinfo=PARIS, fold=1)),
     (datetime, datetime(2024, 3, 31, 2, 30, tzinfo=PARIS)),
@@ -166,7 +170,7 @@ KEPT = [
     (Cents, 150),
     (Cents | None, 150),
     (list[Cents], [1, 2]),
-    (Annotated[str, pydantic.AfterValidator(Path)], "a"),
+    (Annotated[str, pydantic.AfterValidator(lambda it: Path(it))], "a"),
     (Annotated[int, pydantic.AfterValidator(lambda it: it * 2)], 1),
     (list[Annotated[int, pydantic.SkipValidation]], ["a", (1,)]),
     (Annotated[list[str], pydantic.BeforeValidator(lambda it: it.split(","))], "a,b"),
@@ -226,12 +230,25 @@ KEPT = [
     (Cat | dict[str, str], {"name": "a"}),
     (Cat | Dog, Tagged(name="a")),
     (Cat, Tagged(name="a", age=3)),
+    (BaseModel, Tagged(name="a")),
     (int | Any, (1,)),
     (Any, {1: (2, {3}), None: frozenset([b"\xff"]), (4,): bytearray(b"a"), "at": NOON}),
     (Any, [Decimal("NaN"), UUID(int=1), Path("a"), PureWindowsPath("C:/a"), timedelta(1), 1j]),
     (Any, {"__labox__": "typed", "type": "set", "value": []}),
     (Any, [OrderedDict(a=1), Counter("aa"), defaultdict(int, {1: 2}), deque([1], 2)]),
     (Any, [Tagged(name="a"), pydantic.SecretStr("s"), np.arange(3), np.float32(1)]),
+    (Any, [np.True_, np.uint64(2**64 - 1), np.float16(0.1), np.float64(nan), np.complex64(1j)]),
+    (Any, [pd.NA, pd.NaT, pd.Period("2024Q1"), pd.Interval(0, 1.5), UTC]),
+    (datetime, pd.Timestamp("2024-10-27 00:30:00.000000001Z").tz_convert(PARIS)),
+    (datetime | None, pd.NaT),
+    (pd.Timestamp, pd.Timestamp("2024-05-01").as_unit("s")),
+    (timedelta, pd.Timedelta(1)),
+    (datetime, NOON.replace(tzinfo=tz.UTC)),
+    (timezone, timezone(timedelta(hours=-5), "EST")),
+    (datetime | MISSING, MISSING),
+    (datetime | MISSING, NOON),
+    (Tagged | Cat, Tagged(name="a")),
+    (pydantic.Secret[Any] | Cat, pydantic.Secret[Any](Tagged(name="a"))),
     (np.ndarray | None, np.eye(2)),
     (dict[str, np.ndarray], {"a": np.arange(3)}),
     (Cat | np.ndarray, np.arange(3)),
@@ -281,17 +298,17 @@ REFUSED = [
     (Literal["a"], "b", "not one of"),
     (Movie, {}, "requires the key 'seen'"),
     (Cat, Kitten(name="a"), "Kitten is a subclass of Cat without a class id"),
-    (Any, {"a": [Cat(name="a")]}, "Holder.value['a'][0]: a Cat here would not load"),
-    (Any, Color.RED, "a Color here would not load"),
+    (Any, {"a": [Cat(name="a")]}, "Holder.value['a'][0]: no annotation names the class Cat"),
+    (Any, Color.RED, "names the class Color"),
     (Any, defaultdict(lambda: 1), "default_factory"),
-    (str, Name("a"), "a Name here would not load"),
-    (Money, Money(1), "nothing stores a Money exactly"),
-    (Rounded, Money(150), "nothing stores a Money exactly"),
+    (str, Name("a"), "names the class Name"),
+    (Money, Money(1), "nothing stores the class Money exactly"),
+    (Rounded, Money(150), "nothing stores the class Money exactly"),
     (Callable, print, "nothing stores"),
     (type[int], int, "nothing stores"),
     (pydantic.ImportString, re, "Holder.value"),
     (datetime, NOON.replace(tzinfo=Drifting()), "could not be rebuilt"),
-    (np.ndarray, np.array([object()]), "Holder.value"),
+    (np.ndarray, np.array([{}]), "Holder.value"),
     (str, "\ud800", "value"),
 ]
 
@@ -333,8 +350,8 @@ class Bag(StorableModel, class_id="9d1c0003"):
 
 
 def test_equal_sets_give_equal_bodies():
-    items = [0, 8, 16, 24, "a", (1,), None]
-    one, other = set(items), set(reversed(items))
+    # These ints collide, so each set keeps them in the order in which they came.
+    one, other = set((0, 8, 2.5)), set((8, 0, 2.5))  # noqa: C405
     assert list(one) != list(other)
     assert body(Bag(value=one)) == body(Bag(value=other))
 
@@ -355,22 +372,21 @@ def test_recursive_model_survives():
 
 def test_value_that_contains_itself_is_refused():
     node, loop = Node(), {}
-    node.children += [node, node]
+    node.children.extend([node, node])
     loop["a"] = loop["b"] = [loop]
     for value in (node, Bag(value=loop)):
         with pytest.raises(SerializationError, match="contains itself"):
             put(value)
 
 
-@pytest.mark.parametrize("wrap", [lambda it: [it], lambda it: (it,), lambda it: {1: it}])
+@pytest.mark.parametrize(
+    ("wrap", "levels"), [(lambda it: [it], 1), (lambda it: (it,), 2), (lambda it: {1: it}, 3)]
+)
 @pytest.mark.parametrize("depth", [30, 45, 60, 95, 101, 5000])
-def test_deep_value_loads_or_is_refused_on_save(wrap, depth):
+def test_deep_value_loads_or_is_refused_on_save(wrap, levels, depth):
     bag = Bag(value=nested(wrap, depth, 1))
-    try:
-        put(bag)
-    except SerializationError as error:
-        assert depth > 30
-        assert len(str(error)) < 1000
-    else:
-        assert depth < 100
+    if depth * levels < 100:
         assert again(bag) == bag
+    else:
+        with pytest.raises(SerializationError, match="^.{,900}more than 100 levels deep"):
+            put(bag)

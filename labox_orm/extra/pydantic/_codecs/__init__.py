@@ -1,4 +1,4 @@
 """Exact conversion between typed values and plain JSON data, compiled once per annotation.
 
-docs/pydantic.md gives the stored form. It is permanent.
+docs/format-values.md gives the stored form. It is permanent.
 """

@@ -16,6 +16,7 @@ import pydantic
 import typing_extensions
 from pydantic import BaseModel, RootModel
 from pydantic.fields import FieldInfo
+from pydantic_core import MISSING
 
 from labox_orm.extra.pydantic import _annotations
 from labox_orm.extra.pydantic._annotations import STREAMS, UNIONS, annotated, origin_of, union_of
@@ -32,7 +33,7 @@ from labox_orm.extra.pydantic._codecs.dataclasses import Dataclass, Named
 from labox_orm.extra.pydantic._codecs.fields import Field, with_decorators
 from labox_orm.extra.pydantic._codecs.foreign import Foreign
 from labox_orm.extra.pydantic._codecs.models import Model, Root
-from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Enumeration, secret
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Enumeration, Instance, secret
 from labox_orm.extra.pydantic._codecs.specs import Serialized, Streamed
 from labox_orm.extra.pydantic._codecs.unions import Choice, Delegate, Lenient, Members
 from labox_orm.extra.pydantic._codecs.untyped import UNTYPED
@@ -119,6 +120,8 @@ class Compiler:
             return self.compile(union_of(limits))
         if _annotations.is_alias(origin) and origin is not pydantic.JsonValue:
             return self._once(origin, args, lambda: self._alias(origin, args))
+        if annotation is MISSING:
+            return Choice([MISSING], UNTYPED)
         if annotation is None:
             return SCALAR_CODECS[NoneType]
         if origin in (Any, object) or not isinstance(origin, type) or _is_protocol(origin):
@@ -138,6 +141,8 @@ class Compiler:
             key, item = (*args, Any, Any)[:2] if cls is not Counter else ((*args, Any)[0], Any)
             factory = _factory(item) if cls is defaultdict else None
             return Entries(cls, self.compile(key), self.compile(item), factory)
+        if cls is BaseModel:
+            return Instance(cls)
         if issubclass(cls, Enum):
             return Enumeration(cls, bare_values=self._bare_enums)
         if typing_extensions.is_typeddict(cls):

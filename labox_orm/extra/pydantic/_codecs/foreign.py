@@ -9,6 +9,7 @@ from pydantic import ConfigDict, TypeAdapter
 from pydantic_core import from_json, to_json
 
 from labox_orm.core._errors import type_name
+from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._codec import (
     SCALARS,
     Mismatch,
@@ -78,7 +79,8 @@ class Foreign(Instance):
         try:
             return codec_for(Any).encode(value, writer)
         except Mismatch as mismatch:
-            raise mismatch if mismatch.path else self._unstorable(value) from None
+            explained = mismatch.path or isinstance(value, Storable)
+            raise mismatch if explained else self._unstorable(value) from None
 
     def _dump(self, value: Any) -> Any:
         if self._base and not self._has_schema:
@@ -95,7 +97,7 @@ class Foreign(Instance):
 
     def _unstorable(self, value: Any) -> Mismatch:
         return Mismatch(
-            f"nothing stores a {type_name(type(value))} exactly. Name a serializer with "
+            f"nothing stores the class {type_name(type(value))} exactly. Name a serializer with "
             "StorableSpec(serializer=...), or add one for it to Registry(serializers=[...])."
         )
 

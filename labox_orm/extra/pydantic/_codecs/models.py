@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, PydanticUserError
 
-from labox_orm.core._storable import Storable, defined_classes
+from labox_orm.core._storable import defined_classes
 from labox_orm.extra.pydantic._annotations import hints
 from labox_orm.extra.pydantic._body import generic_origin
 from labox_orm.extra.pydantic._codec import (
@@ -25,10 +25,19 @@ from labox_orm.extra.pydantic._codec import (
 from labox_orm.extra.pydantic._codecs.fields import Field
 from labox_orm.extra.pydantic._codecs.records import Record, attributes_of, encode_state, scratch
 from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS
-from labox_orm.extra.pydantic._codecs.storables import is_inlined
+from labox_orm.extra.pydantic._codecs.storables import is_inlined, own_class_id
 from labox_orm.extra.pydantic._codecs.unions import Lenient
 
-_set = object.__setattr__
+# The slots themselves, which a `RootModel` hides behind class attributes.
+_set_fields, _set_given, _set_extra, _set_private = (
+    vars(BaseModel)[name].__set__
+    for name in (
+        "__dict__",
+        "__pydantic_fields_set__",
+        "__pydantic_extra__",
+        "__pydantic_private__",
+    )
+)
 
 
 class Model(Record):
@@ -124,10 +133,10 @@ class Model(Record):
                 extra[name] = self.decode_extra(item, reader, name)
             given.update(extra)
         obj = object.__new__(self.cls)
-        _set(obj, "__dict__", values)
-        _set(obj, "__pydantic_fields_set__", given)
-        _set(obj, "__pydantic_extra__", extra if self.keeps_extra else None)
-        _set(obj, "__pydantic_private__", None)
+        _set_fields(obj, values)
+        _set_given(obj, given)
+        _set_extra(obj, extra if self.keeps_extra else None)
+        _set_private(obj, None)
         if notes:
             given.difference_update(notes.get("unset", ()))
             for name, item in notes.get("attributes", {}).items():
@@ -148,16 +157,15 @@ class Model(Record):
         }
         if len(private) < len(declared):
             # The hook fills in the defaults, and makes anew what could not be stored.
-            kept = {name: getattr(obj, name) for name in _STATE}
-            for name, value in kept.items():
-                _set(obj, name, scratch(value))
+            kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
+            _set_state(obj, *map(scratch, kept))
             try:
                 obj.model_post_init(None)
             except Exception as error:
                 raise Problem.of(error, f"{self.label}.model_post_init") from error
-            for name, value in kept.items():
-                _set(obj, name, value)
-        _set(obj, "__pydantic_private__", (obj.__pydantic_private__ or {}) | private)
+            private = (obj.__pydantic_private__ or {}) | private
+            _set_state(obj, *kept)
+        object.__setattr__(obj, "__pydantic_private__", private)
 
     @cached_property
     def _private(self) -> dict[str, Codec]:
@@ -227,7 +235,12 @@ class Root(Model):
 
 
 _OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content"}
-_STATE = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__")
+
+
+def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) -> None:
+    _set_fields(obj, fields)
+    _set_given(obj, given)
+    _set_extra(obj, extra)
 
 
 def _never(name: str, value: Any) -> bool:
@@ -247,6 +260,4 @@ def _arguments(cls: Any) -> list[str]:
 
 
 def _argument(arg: Any) -> str:
-    storable = isinstance(arg, type) and issubclass(arg, Storable) and generic_origin(arg) is arg
-    class_id = arg.storable_config().class_id if storable else None
-    return class_id.hex if class_id else codec_for(arg).label
+    return own_class_id(arg) or codec_for(arg).label

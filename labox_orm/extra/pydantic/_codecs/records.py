@@ -139,6 +139,9 @@ class Record(Codec):
         self, data: dict[str, Any], reader: Reader
     ) -> tuple[dict[str, Any], dict[str, Any] | None]:
         """Return the fields' values and, if the class has changed or has extras, other keys."""
+        # Before any field is read, or a deep tree would be read once for each way through it.
+        if reader.exact and not self._has_same_fields(data):
+            raise self.misfit(data)
         values = {}
         misfits = {}
         for name, plain, codec, _ in self._plan:
@@ -160,6 +163,11 @@ class Record(Codec):
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
         return untyped(data, reader, f".{name:.60}")
 
+    def _has_same_fields(self, data: dict[str, Any]) -> bool:
+        return all(name in data or field.derived for name, field in self.fields.items()) and (
+            self.keeps_extra or data.keys() - self.fields.keys() <= {TAG}
+        )
+
     def _upgrade(
         self,
         data: dict[str, Any],
@@ -170,10 +178,6 @@ class Record(Codec):
         """Fit a body to a class that has changed, validating only what no longer fits."""
         others = {key: data[key] for key in data if key not in self.fields and key != TAG}
         missing = [field for field in self.fields.values() if field.name not in data]
-        if reader.exact and (
-            any(not field.derived for field in missing) or (others and not self.keeps_extra)
-        ):
-            raise self.misfit(data)
         raw = {name: self._raw(data[name], reader, misfit) for name, misfit in misfits.items()}
         for field in missing:
             self._find_renamed(field, others, values, raw, reader)

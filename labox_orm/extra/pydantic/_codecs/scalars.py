@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ipaddress
-import re
 from base64 import b64decode, b64encode
 from collections.abc import Callable
 from datetime import date, datetime, time, timedelta
@@ -19,7 +18,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import SecretBytes, SecretStr
 
-from labox_orm.builtin._serializers import _iso8601
+from labox_orm.builtin._serializers._iso8601 import from_text, to_text
 from labox_orm.core._errors import SerializationError
 from labox_orm.extra.pydantic._codec import (
     SCALARS,
@@ -33,7 +32,7 @@ from labox_orm.extra.pydantic._codec import (
     tag_of,
     typed,
 )
-from labox_orm.extra.pydantic._contents import MAX_EMBEDDED, separate
+from labox_orm.extra.pydantic._contents import MAX_EMBEDDED, refer
 
 
 class Instance(Codec):
@@ -94,7 +93,7 @@ class Text(Instance):
             return super().encode(value, writer)
         try:
             return self._write(value)
-        except (SerializationError, ValueError) as error:
+        except (SerializationError, ValueError, OverflowError) as error:
             raise Problem.of(error, "writing it as text") from None
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -102,7 +101,7 @@ class Text(Instance):
             return self.decode_tag(data, reader)
         try:
             value = self._read(data)
-        except (ValueError, ArithmeticError, LookupError, OSError, re.error):
+        except (ValueError, ArithmeticError, LookupError, OSError):
             raise self.misfit(data) from None
         if type(value) is not self.cls:
             raise self.misfit(value)
@@ -117,9 +116,9 @@ class Binary(Instance):
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             return super().encode(value, writer)
-        if len(value) <= MAX_EMBEDDED:
+        if writer.alone or len(value) <= MAX_EMBEDDED:
             return typed(self.label, b64encode(value).decode())
-        ref = separate(bytes(value), "labox.bytes.value@v1", None, writer)
+        ref = refer({"value": bytes(value)}, "labox.bytes.value@v1", None, writer)
         return ref if self.cls is bytes else typed(self.label, ref)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -206,10 +205,6 @@ def _is_scalar(value: object) -> bool:
     return isfinite(value) if type(value) is float else type(value) in SCALARS
 
 
-def _moment(value: Any) -> str:
-    return _iso8601.to_text(value, "value")
-
-
 def _zone_key(zone: ZoneInfo) -> str:
     if zone.key is None:
         raise SerializationError("a ZoneInfo read from a file has no key. Make it from one.")
@@ -219,17 +214,6 @@ def _zone_key(zone: ZoneInfo) -> str:
 def _fraction(text: str) -> Fraction:
     # Not `Fraction(text)`, which would take as long as an exponent in damaged data says.
     return Fraction(*map(int, text.split("/", 1)))
-
-
-def _pattern(text: str) -> re.Pattern[str]:
-    flags, _, source = text.partition(":")
-    return re.compile(source, int(flags))
-
-
-def _pattern_text(pattern: re.Pattern[Any]) -> str:
-    if type(pattern.pattern) is not str:
-        raise SerializationError("a pattern of bytes cannot be stored. Store its source.")
-    return f"{pattern.flags}:{pattern.pattern}"
 
 
 _STR = Plain(str)
@@ -250,13 +234,12 @@ SCALAR_CODECS: dict[type, Instance] = {
         Plain(NoneType),
         _BYTES,
         Binary(bytearray),
-        *(Text(cls, _moment, _iso8601.from_text) for cls in (datetime, date, time, timedelta)),
+        *(Text(cls, to_text, from_text) for cls in (datetime, date, time, timedelta)),
         *(Text(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
         Text(type(Path()), name="Path"),
         Text(complex, repr),
         Text(Fraction, read=_fraction),
         Text(ZoneInfo, _zone_key),
-        Text(re.Pattern, _pattern_text, _pattern),
         secret(SecretStr, _STR),
         secret(SecretBytes, _BYTES),
     )

@@ -26,7 +26,6 @@ from labox_orm.extra.pydantic._contents import (
     content_at,
     embed,
     refer,
-    separate,
     serializer_for,
 )
 from labox_orm.extra.pydantic._spec import StorableSpec
@@ -39,7 +38,7 @@ def _named_serializer(spec: StorableSpec, registry: Registry) -> AnySerializer |
     try:
         return None if spec.serializer is None else registry.get_serializer(spec.serializer)
     except LaboxError as error:
-        raise Problem.of(error, "") from None
+        raise Problem.of(error) from None
 
 
 def _needs_encoding(serializer: AnySerializer, classes: bool) -> bool:
@@ -89,7 +88,7 @@ class Serialized(Codec):
         if self._spec.storage is None:
             data = embed(value, chosen, writer)
         else:
-            data = separate(value, chosen, self._spec.storage, writer)
+            data = refer({"value": value}, chosen, self._spec.storage, writer)
         return data | {"encoded": True} if encoded and chosen.name != JSON else data
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -107,7 +106,7 @@ class Serialized(Codec):
             writer.registry = registry._with_default(self._spec.storage)
             return self._inner.encode(value, writer)
         except LaboxError as error:
-            raise Problem.of(error, "") from None
+            raise Problem.of(error) from None
         finally:
             writer.registry = registry
 

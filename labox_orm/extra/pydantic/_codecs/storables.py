@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 from uuid import UUID
 
@@ -9,7 +10,7 @@ from labox_orm.core._errors import LaboxError, type_name
 from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._body import BodyUnpacker, generic_origin
 from labox_orm.extra.pydantic._codec import TAG, Mismatch, Problem, Reader, Writer, codec_for
-from labox_orm.extra.pydantic._contents import content_at
+from labox_orm.extra.pydantic._contents import add_content, content_at
 
 
 def is_inlined(cls: type) -> bool:
@@ -18,6 +19,14 @@ def is_inlined(cls: type) -> bool:
         return True
     unpacker = cls.storable_config().unpacker
     return unpacker is None or (isinstance(unpacker, BodyUnpacker) and unpacker.inlines(cls))
+
+
+def own_class_id(cls: Any) -> str | None:
+    """Return the id that leads back to this very class, which that of a `Box[int]` does not."""
+    if not (isinstance(cls, type) and issubclass(cls, Storable) and generic_origin(cls) is cls):
+        return None
+    class_id = cls.storable_config().class_id
+    return class_id.hex if class_id else None
 
 
 def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
@@ -34,8 +43,10 @@ def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
         return data | {"value": codec_for(generic_origin(cls)).encode_own(value, writer)}
     names = {}
     try:
-        for name, content in config.unpacker.unpack_object(value, writer.registry).items():
-            names[name] = writer.add(_resolved(content, writer), f".{name}")
+        contents: Any = config.unpacker.unpack_object(value, writer.registry)
+        for name, content in contents.items():
+            serializer, storage = content.get("serializer"), content.get("storage")
+            names[name] = add_content(copy(content), serializer, storage, writer, f".{name}")
     except (Problem, RecursionError):
         raise
     except Exception as error:
@@ -52,19 +63,9 @@ def decode_storable(data: dict[str, Any], reader: Reader) -> Any:
         if unpacker is None or unpacker.name != data["unpacker"]:
             unpacker = reader.registry.get_unpacker(data["unpacker"])
     except LaboxError as error:
-        raise Problem.of(error, "") from None
+        raise Problem.of(error) from None
     contents = {name: content_at(ref, reader) for name, ref in data["contents"].items()}
     try:
         return unpacker.repack_object(cls, contents, reader.registry)
     except Exception as error:
         raise Problem.of(error, f"the unpacker {unpacker.name!r}") from error
-
-
-def _resolved(content: Any, writer: Writer) -> Any:
-    serializer, storage = content.get("serializer"), content.get("storage")
-    found = {
-        "serializer": serializer and writer.registry.get_serializer(serializer),
-        "storage": writer.registry.get_storage(storage),
-    }
-    unchanged = found["serializer"] is serializer and found["storage"] is storage
-    return content if unchanged else {**content, **found}

@@ -8,6 +8,7 @@ from functools import cached_property
 from types import NoneType
 from typing import Any
 
+from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._codec import (
     SCALARS,
     TAG,
@@ -17,6 +18,7 @@ from labox_orm.extra.pydantic._codec import (
     Writer,
     tag_of,
 )
+from labox_orm.extra.pydantic._codecs.storables import own_class_id
 
 
 class Members(Codec):
@@ -76,9 +78,7 @@ class Members(Codec):
                 failure = failure or mismatch
                 writer.rewind(mark)
             else:
-                # A tag from a member may be one that any codec reads, so it needs ours as well.
-                ambiguous = type(data) in self._shared[index] or tag_of(data) == "member"
-                return self._tag(index, data) if ambiguous else data
+                return self._unambiguous(index, value, data)
         raise failure or self.wrong(value)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -89,6 +89,8 @@ class Members(Codec):
             data = data["value"]
         elif self._only is not None:
             return self._only.decode(data, reader)
+        elif tag_of(data) == "storable":
+            return self.decode_tag(data, reader)
         elif tag_of(data) == "member":
             # Its class has been renamed, or has left the union.
             place = self._members[data["index"] :][:1]
@@ -112,6 +114,18 @@ class Members(Codec):
         if len(found) > 1:
             found.sort(key=lambda entry: getattr(entry[1], "cls", None) is not type(value))
         return found
+
+    def _unambiguous(self, index: int, value: Any, data: Any) -> Any:
+        kind = tag_of(data)
+        if kind == "storable" and isinstance(value, Storable):
+            return data
+        if type(data) not in self._shared[index] and kind not in ("member", "storable"):
+            return data
+        bare = kind is None and not getattr(type(value), "__parameters__", ())
+        if bare and (class_id := own_class_id(type(value))):
+            # Which outlasts any renaming and reordering.
+            return {TAG: "storable", "class_id": class_id, "value": data}
+        return self._tag(index, data)
 
     def _tag(self, index: int, data: Any) -> dict[str, Any]:
         return {TAG: "member", "type": self._members[index].label, "index": index, "value": data}

@@ -6,17 +6,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from labox_orm.core._errors import type_name
+from labox_orm.core._errors import SerializationError, type_name
 from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._codec import (
     SCALARS,
     Codec,
     Mismatch,
+    Problem,
     Reader,
     Writer,
     tag_of,
     typed,
 )
+from labox_orm.extra.pydantic._codecs.composites import COMPOSITES, composite_name
 from labox_orm.extra.pydantic._codecs.containers import MAPPINGS, SEQUENCES, Entries, Items
 from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Binary
 from labox_orm.extra.pydantic._codecs.storables import decode_storable, encode_storable
@@ -31,10 +33,10 @@ class Untyped(Codec):
 
     def __init__(self) -> None:
         super().__init__("Any", SCALARS | {list, dict})
-        items = Items(Iterable, self)
+        self._items = Items(Iterable, self)
         entries = Entries(Mapping, self, self)
         self._containers: dict[type, Codec] = {
-            **dict.fromkeys(SEQUENCES.values(), items),
+            **dict.fromkeys(SEQUENCES.values(), self._items),
             **dict.fromkeys(MAPPINGS.values(), entries),
         }
 
@@ -55,12 +57,18 @@ class Untyped(Codec):
             return data if isinstance(scalar, Binary) else typed(scalar.label, data)
         if isinstance(value, Storable):
             return encode_storable(value, writer)
+        # Only frames and figures have a use for arrays of objects.
+        if name := composite_name(value, object_arrays=writer.alone):
+            try:
+                parts = COMPOSITES[name].take(value)
+            except SerializationError as error:
+                raise Problem.of(error) from None
+            return typed(name, self._items.encode(parts, writer))
         if serializer := serializer_for(cls, writer.registry):
             return embed(value, serializer, writer)
         raise Mismatch(
-            f"a {type_name(cls)} here would not load as one, since the annotation does not name "
-            "that class. Declare it there, make it a storable class with a class id, or give it a "
-            "serializer."
+            f"no annotation names the class {type_name(cls)} here, so it would not load as itself. "
+            "Declare it, give it a class id or a serializer, or convert the value."
         )
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -107,6 +115,12 @@ class Untyped(Codec):
             return scalar.decode(data if isinstance(scalar, Binary) else data["value"], reader)
         if cls := SEQUENCES.get(name) or MAPPINGS.get(name):
             return self._containers[cls].decode(data, reader)
+        if composite := COMPOSITES.get(name):
+            parts = self._items.decode(data["value"], reader)
+            try:
+                return composite.make(*parts)
+            except Exception as error:
+                raise Problem.of(error, f"making the {name}") from error
         raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
 
 

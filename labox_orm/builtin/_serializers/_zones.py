@@ -1,4 +1,4 @@
-"""The time zones that pandas works with, as JSON data."""
+"""Time zones as JSON data: their library, their key or offset in seconds, and perhaps a name."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def encode_zone(zone: tzinfo | None, path: str) -> list[Any] | None:
     except (KeyError, ValueError, TypeError, OSError):
         raise SerializationError(
             f"{path} has the time zone {zone!r:.80}, which could not be rebuilt on loading. "
-            "Convert it to a zoneinfo.ZoneInfo made from a key."
+            "Convert it to UTC, or to a zoneinfo.ZoneInfo made from a key."
         ) from None
     return data
 
@@ -32,16 +32,16 @@ def decode_zone(data: list[Any] | None) -> tzinfo | None:
         return None
     library, key, *name = data
     zone: tzinfo
-    # Pandas 2 makes pytz zones by default, and pandas 3 does not install pytz.
+    # Without its library it is the standard library's equal: pandas 3 does not install pytz.
     if library == "pytz" and find_spec("pytz"):
         pytz = import_module("pytz")
         zone = pytz.timezone(key) if isinstance(key, str) else pytz.FixedOffset(key // 60)
-    elif library == "dateutil":
+    elif library == "dateutil" and find_spec("dateutil"):
         tz = import_module("dateutil.tz")
         if isinstance(key, str):
             zone = tz.gettz(ZoneInfo(key).key)  # which has checked that the key is not a path
         else:
-            zone = tz.tzoffset(*name, key) if name else tz.UTC
+            zone = tz.tzoffset(name[0] or None, key) if name else tz.UTC
     else:
         zone = ZoneInfo(key) if isinstance(key, str) else timezone(timedelta(seconds=key), *name)
     return zone
@@ -60,7 +60,7 @@ def _describe(zone: Any) -> list[Any]:
     if library == "dateutil" and cls.__name__ == "tzutc":
         return ["dateutil", 0]
     if library == "dateutil" and cls.__name__ == "tzoffset":
-        return ["dateutil", _seconds(zone), zone.tzname(None)]
+        return ["dateutil", _seconds(zone), zone.tzname(None) or ""]
     if library == "dateutil" and cls.__name__ == "tzfile":
         return ["dateutil", zone._filename.rpartition("zoneinfo/")[2]]
     raise ValueError("unknown kind of zone")
