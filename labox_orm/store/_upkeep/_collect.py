@@ -6,8 +6,15 @@ from datetime import timedelta
 
 from sqlalchemy import Engine
 
+from labox_orm.core._errors import InvalidOptionError
 from labox_orm.core._registry import Registry
+from labox_orm.store._upkeep._blobs import collect_blobs, preview_blobs
+from labox_orm.store._upkeep._judge import MANIFESTS, Judge
+from labox_orm.store._upkeep._manifests import collect_manifests
+from labox_orm.store._upkeep._objects import OBJECTS
+from labox_orm.store._upkeep._orphans import collect_orphans
 from labox_orm.store._upkeep._reports import CollectReport, Progress
+from labox_orm.store._upkeep._run import start
 
 
 def collect(
@@ -18,5 +25,34 @@ def collect(
     registry: Registry | None = None,
     progress: Progress | None = None,
 ) -> CollectReport:
-    """Remove unreferenced manifests, their bytes, and what crashed writers left."""
-    raise NotImplementedError
+    """Remove manifests that nothing refers to, their bytes, and what crashed writers left.
+
+    It is safe beside writers, readers and other collectors, and can be interrupted.
+
+    Args:
+        engine: A sync engine, whose user may read every table that refers to manifests.
+        grace: How long something must have been unused, counted from the first run that saw it so.
+            A database backup that is younger can be restored. Zero finishes in one call.
+        dry_run: Only count, and change nothing.
+        registry: Has the storages. If omitted, the default one.
+        progress: Called with the step ("manifests", "objects", "orphans"), a count and a total.
+
+    Raises:
+        ConfigurationError: If the database is a clone, or hides references from this user.
+    """
+    if not isinstance(grace, timedelta) or grace < timedelta(0):
+        raise InvalidOptionError(
+            f"grace must be a timedelta of zero or more, such as timedelta(days=7), not {grace!r}."
+        )
+    with start("collect", engine, registry, progress, at_home=True) as run:
+        judge = Judge(run)
+        with run.step("manifests", MANIFESTS):
+            collect_manifests(run, judge, grace, dry_run=dry_run)
+        with run.step("objects", OBJECTS):
+            if dry_run:
+                preview_blobs(run, judge, grace)
+            else:
+                collect_blobs(run, grace)
+        with run.step("orphans"):
+            collect_orphans(run, grace, dry_run=dry_run)
+    return CollectReport(dry_run=bool(dry_run), **run.findings())

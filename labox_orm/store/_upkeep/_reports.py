@@ -15,9 +15,10 @@ Progress: TypeAlias = Callable[[str, int, int | None], object]
 class Problem:
     """Something that needs an operator. Fields that do not apply are None."""
 
-    kind: Literal["missing", "corrupt", "storage", "unregistered", "unprotected"]
+    kind: Literal["missing", "corrupt", "storage", "unregistered", "unprotected", "busy"]
     """`missing` and `corrupt` are damage, `storage` a storage that failed, `unregistered` one
-    that the registry lacks, and `unprotected` a column without its foreign key."""
+    that the registry lacks, `unprotected` a column without its foreign key, and `busy` work that
+    other transactions held up, which the next run does."""
     message: str
     manifest_id: UUID | None = None
     content_key: str | None = None
@@ -49,7 +50,9 @@ class CollectReport(Report):
     """Objects and fragments without a row, as crashed writers leave them."""
     packs_rewritten: int = 0
     bytes_freed: int = 0
-    """By the objects removed, less the packs written. Orphans are not counted."""
+    """The size of the objects removed. Orphans are not counted."""
+    bytes_written: int = 0
+    """The size of the packs that replace those rewritten."""
 
 
 @dataclass(frozen=True, kw_only=True)
