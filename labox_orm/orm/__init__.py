@@ -1,7 +1,8 @@
 """What an entity sees: the column type, the mixins and the loader option."""
 
 from labox_orm.orm._mixin import StorableMixin
+from labox_orm.orm._model import ModelMixin
 from labox_orm.orm._queries import ahistory, history, preload
 from labox_orm.orm._type import StorableType
 
-__all__ = ["StorableMixin", "StorableType", "ahistory", "history", "preload"]
+__all__ = ["ModelMixin", "StorableMixin", "StorableType", "ahistory", "history", "preload"]

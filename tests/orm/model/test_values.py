@@ -1,0 +1,266 @@
+"""Stored values as fields, and their forms in JSON."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+import pytest
+from numpy.typing import NDArray
+from pydantic import SecretStr, computed_field, field_serializer, field_validator
+from sqlalchemy import PickleType
+from sqlalchemy.orm import Mapped, Session, mapped_column
+
+from labox_orm import (
+    SerializationError,
+    Storable,
+    StorableDataclass,
+    StorableFile,
+    StorableModel,
+    StorableSpec,
+    StorableStream,
+    StorableType,
+    StorableValue,
+    Unpacker,
+)
+from labox_orm.builtin import JsonStreamSerializer
+from labox_orm.extra.pandas import ArrowDataFrameSerializer
+from tests.fixtures.app import add, stored
+from tests.orm.model.garage import Car, Manual, errors, ref
+
+
+class Illustrated(Manual, class_id="30de1a0000000002"):
+    scan: StorableFile
+    grid: np.ndarray
+    lines: Annotated[Iterable[int], StorableSpec(serializer=JsonStreamSerializer)]
+
+
+class Settings(StorableModel, class_id="30de1a0000000003"):
+    volume: int = 0
+
+
+@dataclass
+class Login(StorableDataclass, class_id="30de1a0000000004"):
+    day: date
+    password: SecretStr
+
+
+class TokenUnpacker(Unpacker):
+    name = "tests.model.token@v1"
+
+    def unpack_object(self, obj, registry):
+        return {"value": {"value": 1}}
+
+    def repack_object(self, cls, contents, registry):
+        return cls()
+
+
+class Token(Storable, class_id="30de1a0000000005", unpacker=TokenUnpacker()):
+    pass
+
+
+@pytest.fixture
+def holder(base, engine, storage):
+    """Return a function that maps a class whose field `value` stores a type."""
+
+    def define(cls, **options):
+        class Holder(base):
+            __tablename__ = "holders"
+            id: Mapped[int] = mapped_column(primary_key=True)
+            value: Mapped[cls | None] = mapped_column(StorableType(cls, **options))
+
+        base.metadata.create_all(engine)
+        return Holder
+
+    return define
+
+
+def as_json(engine, cls):
+    with Session(engine) as session:
+        entity = session.get_one(cls, 1)
+        data = json.loads(entity.model_dump_json())
+        assert data == entity.model_dump(mode="json")
+        assert "value" in cls.model_json_schema(mode="serialization")["properties"]
+        return data["value"]
+
+
+def test_stored_model_is_coerced_and_an_instance_is_kept():
+    manual = Manual(title="Care")
+    assert Car(manual=manual).manual is manual
+    assert Car(manual={"title": "Care"}).manual == manual
+    assert errors(Car, manual={"title": 1}) == [("manual.title", "string_type")]
+    assert errors(Car, manual=Settings()) == [("manual", "model_type")]
+
+
+def test_edit_in_place_is_still_saved(garage):
+    with Session(garage) as session:
+        session.get_one(Car, 1).manual.title = "Edited"
+        session.commit()
+    assert stored(garage, Car.manual).title == "Edited"
+
+
+FRAME = pd.DataFrame({"a": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("cls", "options", "value", "serializer"),
+    [
+        (np.ndarray, {}, np.arange(3, dtype="int8"), "labox.numpy.npy@v1"),
+        (NDArray[np.float64], {}, np.array([np.inf]), "labox.numpy.npy@v1"),
+        (pd.DataFrame, {}, FRAME, "labox.pandas.parquet.value@v1"),
+        (
+            pd.DataFrame,
+            {"serializer": ArrowDataFrameSerializer},
+            FRAME,
+            "labox.pandas.arrow.value@v1",
+        ),
+        (go.Figure, {}, go.Figure(layout={"template": {}, "width": 99}), "labox.plotly.value@v1"),
+    ],
+)
+def test_value_with_a_serializer_is_embedded_and_read_back(
+    holder, engine, cls, options, value, serializer
+):
+    entity = holder(cls, **options)
+    assert entity(value=value).model_dump()["value"] is value
+    assert errors(entity, value=[1]) == [("value", "is_instance_of")]
+    add(engine, entity(value=value))
+    data = as_json(engine, entity)
+    assert (data["__labox__"], data["serializer_name"]) == ("content", serializer)
+    assert repr(entity.model_validate({"value": data}).value) == repr(value)
+
+
+@pytest.mark.parametrize(
+    ("cls", "value", "expected"),
+    [
+        (bytes, b"\xff\x00", "_wA="),
+        (dict, {"ref": "mine"}, {"ref": "mine"}),
+        (list[date], [date(2030, 5, 1)], ["2030-05-01"]),
+        (list[Settings], [Settings(volume=2)], [{"volume": 2}]),
+    ],
+)
+def test_plain_value_is_plain_json_and_is_read_back(holder, engine, cls, value, expected):
+    entity = holder(cls)
+    add(engine, entity(value=value))
+    assert as_json(engine, entity) == expected
+    assert entity.model_validate({"value": expected}).value == value
+    assert entity.model_validate_json(json.dumps({"value": expected})).value == value
+
+
+def test_text_assigned_to_bytes_is_not_taken_for_base64(holder):
+    assert holder(bytes)(value="text").value == b"text"
+
+
+def test_storable_value_is_its_value(holder, engine):
+    entity = holder(StorableValue[list[int]])
+    add(engine, entity(value=StorableValue([1])))
+    assert as_json(engine, entity) == [1]
+
+
+def test_files_and_streams_are_described_and_never_read(holder, engine, storage):
+    entity = holder(list[StorableFile | StorableStream | Manual])
+    file = StorableFile(b"x" * 70_000, "scan.pdf")
+    lines = iter(range(30_000))
+    manual = Illustrated(title="Care", scan=file, grid=np.zeros(1), lines=lines)
+    row = entity(value=[file, StorableStream([b"y" * 70_000]), manual])
+    assert row.model_dump(mode="json")["value"][2]["lines"] == {"content_type": None, "size": None}
+    assert next(lines) == 0
+    add(engine, row)
+    with Session(engine) as session:
+        row = session.get_one(entity, 1)
+        assert row.model_dump()["value"][0] is row.value[0]
+        storage.calls.clear()
+        first, second, third = json.loads(row.model_dump_json())["value"]
+    assert storage.calls == []
+    assert first == {"filename": "scan.pdf", "content_type": "application/pdf", "size": 70_000}
+    assert second == {"content_type": "application/octet-stream", "size": 70_000}
+    assert (third["scan"], third["grid"]["__labox__"]) == (first, "content")
+    assert third["lines"]["size"] > 70_000
+
+
+def test_large_file_is_not_fetched_by_a_dump(holder, engine, storage):
+    entity = holder(StorableFile)
+    add(engine, entity(value=StorableFile(b"x" * 70_000, "scan.pdf")))
+    storage.calls.clear()
+    assert as_json(engine, entity)["size"] == 70_000
+    assert not [key for _, key in storage.calls if key.endswith(".pdf")]
+    assert "filename" in entity.model_json_schema()["$defs"]["StoredFile"]["properties"]
+
+
+@pytest.mark.parametrize(
+    "value", [Manual(title="x", pin="hush"), Login(date(2030, 5, 1), SecretStr("hush"))]
+)
+def test_secret_stays_masked(holder, engine, value):
+    entity = holder(type(value))
+    add(engine, entity(value=value))
+    assert "**********" in as_json(engine, entity).values()
+    assert "hush" not in repr(entity(value=value).model_dump())
+
+
+def test_storable_that_has_no_json_form_is_a_ref(holder, engine):
+    entity = holder(Token)
+    add(engine, entity(value=Token()))
+    assert as_json(engine, entity)["ref"]["class_name"] == "Token"
+
+
+def test_stored_dict_in_the_shape_of_a_ref_is_never_taken_for_one(holder, engine):
+    entity = holder(dict)
+    lookalike = ref("dict", "0" * 32, "0" * 32)
+    add(engine, entity(value=lookalike))
+    with Session(engine) as session:
+        session.merge(entity.model_validate({"id": 2, "value": as_json(engine, entity)}))
+        session.commit()
+    assert stored(engine, entity.value, 2) == lookalike
+
+
+def test_serializers_computed_fields_and_validators_apply(base):
+    class Sample(base):
+        __tablename__ = "samples"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        ratio: Mapped[float]
+        trace: Mapped[np.ndarray] = mapped_column(StorableType(np.ndarray))
+
+        @field_validator("trace", mode="before")
+        @classmethod
+        def _array(cls, value):
+            return np.asarray(value)
+
+        @field_serializer("trace", when_used="json")
+        def _list(self, trace) -> list[int]:
+            return trace.tolist()
+
+        @field_serializer("id", mode="wrap")
+        def _label(self, value, handler, info) -> str:
+            return f"{info.field_name} {handler(value)} of {len(self.trace)}"
+
+        @computed_field
+        @property
+        def peak(self) -> int:
+            return int(self.trace.max())
+
+        @computed_field(alias="Low")
+        @cached_property
+        def low(self) -> int:
+            return int(self.trace.min())
+
+    sample = Sample(id=1, ratio="nan", trace=[1, 5])
+    expected = {"id": "id 1 of 2", "ratio": None, "trace": [1, 5], "peak": 5, "Low": 1}
+    assert json.loads(sample.model_dump_json()) == expected
+    assert sample.model_dump()["trace"] is sample.trace
+    properties = Sample.model_json_schema(mode="serialization")["properties"]
+    assert (properties["id"]["type"], properties["peak"]["type"]) == ("string", "integer")
+    assert Sample.model_validate({"trace": [2], "peak": 9}).peak == 2
+
+
+def test_column_value_that_has_no_json_form_says_what_to_do(base):
+    class Box(base):
+        __tablename__ = "boxes"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        content = mapped_column(PickleType)
+
+    with pytest.raises(SerializationError, match="Box.content: object has no JSON form"):
+        Box(content=object()).model_dump_json()
