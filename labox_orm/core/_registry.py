@@ -217,14 +217,14 @@ class Registry:
         return False
 
     def _set_default(self, storage: Storage | str | Literal[True]) -> None:
-        if not isinstance(storage, Storage | str):
+        if storage is True:
             if not self._storages:
                 raise InvalidOptionError("default_storage=True needs at least one storage.")
-            storage = next(reversed(self._storages))
-        if not isinstance(storage, Storage):
-            storage = self.get_storage(storage)
-        self._add(storage)
-        self._default_name = storage.name
+            self._default_name = next(reversed(self._storages))
+        else:
+            found = storage if isinstance(storage, Storage) else self.get_storage(storage)
+            self._add(found)
+            self._default_name = found.name
 
 
 def declare_specs(serializer: SerializerSpec | None, storage: StorageSpec | None) -> None:

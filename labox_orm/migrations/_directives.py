@@ -133,7 +133,8 @@ def render_item(kind: str, item: Any, context: AutogenContext) -> str | None:
 
 
 def _id_type(context: AutogenContext) -> str:
-    return f"{_sa(context)}Uuid()"
+    uuid = f"{_sa(context)}Uuid"
+    return f"{uuid}().with_variant({uuid}(native_uuid=False), 'mysql', 'mariadb')"
 
 
 def _key_options(context: AutogenContext, key: ForeignKeyConstraint) -> dict[str, str | None]:

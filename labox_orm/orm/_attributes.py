@@ -107,7 +107,7 @@ class StorableProperty(ColumnProperty[Any]):
     __slots__ = ()
     inherit_cache = True
 
-    def merge(
+    def merge(  # type: ignore[override]
         self, session: Session, source: Any, values: Any, target: Any, *rest: Any, **kwargs: Any
     ) -> None:
         """Carry a loaded value over, since it may have been edited while it was detached."""

@@ -180,7 +180,8 @@ def _restore_assigned(session: Session, state: InstanceState[Any]) -> None:
     for key in columns_of(state.mapper):
         ref = state.dict.get(key)
         if isinstance(ref, ManifestRef):
-            source = body_of(state, key, ref) or getattr(ref, "source", ref)
+            made_from: object = getattr(ref, "source", ref)
+            source = body_of(state, key, ref) or made_from
             state.dict[key] = source.value if isinstance(source, Body) else source
             if (body := bodies_of(state).pop(key, None)) and (watcher := existing_watcher(session)):
                 watcher.drop(body)

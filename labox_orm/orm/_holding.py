@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import sys
 from collections import deque
+from collections.abc import Callable
 from dataclasses import is_dataclass
 from enum import Enum, auto
 from functools import lru_cache
@@ -67,8 +68,7 @@ def _parts(body: Body, holders: int) -> tuple[list[Any], dict[int, int]]:
     return parts, references
 
 
-@lru_cache(maxsize=1024)
-def _kind(cls: type) -> _Kind:
+def _kind_of(cls: type) -> _Kind:
     if issubclass(cls, type | Enum | Component | Stream) or "__call__" in dir(cls):
         return _Kind.CONSTANT
     containers = (dict, list, set, tuple, frozenset, deque, BaseModel, Storable)
@@ -76,6 +76,9 @@ def _kind(cls: type) -> _Kind:
         return _Kind.CONTAINER
     # Only what cannot change defines a hash of its own: dates, decimals, paths and the like.
     return _Kind.OPAQUE if cls.__hash__ in (None, object.__hash__) else _Kind.CONSTANT
+
+
+_kind: Callable[[type], _Kind] = lru_cache(maxsize=1024)(_kind_of)
 
 
 def _is_flat_constant(value: object) -> bool:

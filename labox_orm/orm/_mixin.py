@@ -26,7 +26,7 @@ from labox_orm.orm._flush import before_write
 from labox_orm.orm._sqlmodel import dump_stored_values
 from labox_orm.orm._type import StorableType
 from labox_orm.orm._watcher import on_expire, on_refresh, watch_again
-from labox_orm.store._columns import StorableColumn, columns
+from labox_orm.store._columns import StorableColumn, register
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._schema import attach
 from labox_orm.store._tables import manifests
@@ -103,7 +103,7 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         raise ConfigurationError(f"{label} cannot be a primary key: it changes with its value.")
     # A copy, since one instance of the type may serve several columns.
     type_ = column.type.copy()
-    type_._column = columns[f"{column.table.fullname}.{column.name}"] = StorableColumn(
+    type_._column = described = StorableColumn(
         name=f"{column.table.fullname}.{column.name}",
         label=label,
         mapper=mapper,
@@ -114,7 +114,7 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         track_changes=type_._track_changes,
     )
     _internals.set_type(column, type_)
-    return columns[type_._column.name]
+    return register(described)
 
 
 def _add_constraints(column: Column[Any]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import BindParameter, Dialect, TypeDecorator, Uuid, type_coerce
+from sqlalchemy import BindParameter, Dialect, TypeDecorator, type_coerce
 from sqlalchemy.exc import DontWrapMixin
 from sqlalchemy.sql.operators import OperatorType
 from sqlalchemy.types import NullType, TypeEngine
@@ -20,7 +20,7 @@ from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storage import StorageSpec
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._ref import ManifestRef, make_ref
-from labox_orm.store._tables import ManifestId
+from labox_orm.store._tables import ID, ManifestId
 from labox_orm.store._value_type import ValueType
 
 
@@ -82,18 +82,18 @@ class StorableType(ManifestId):
         def operate(self, op: OperatorType, *other: Any, **kwargs: Any) -> Any:
             # An untyped parameter would take this type, which binds only what is being written.
             other = tuple(
-                type_coerce(item, Uuid())
+                type_coerce(item, ID)
                 if isinstance(item, BindParameter) and isinstance(item.type, NullType)
                 else item
                 for item in other
             )
             return super().operate(op, *other, **kwargs)
 
-    comparator_factory = Comparator  # type: ignore[assignment]
+    comparator_factory = Comparator
 
     def coerce_compared_value(self, op: OperatorType | None, value: Any) -> TypeEngine[Any]:
         if value is None or isinstance(value, UUID):
-            return Uuid()
+            return ID
         raise WrongTypeError(
             f"{self._label} can be compared with a ManifestRef, a UUID or None, but not with "
             f"{type_name(type(value))}: the database does not hold the value. Filter by "

@@ -32,6 +32,11 @@ class StorableColumn:
             uuid7(), self.label, None, "", {}, self.name, self.keep_versions, previous_id
         )
 
+    @property
+    def path(self) -> str:
+        """Tells it from a column of the same name that another entity maps."""
+        return f"{self.mapper.class_.__module__}:{self.label}"
+
     def connection(self, session: Session) -> Connection:
         return session.connection(bind_arguments={"mapper": self.mapper})
 
@@ -39,4 +44,22 @@ class StorableColumn:
         return session.get_bind(self.mapper).dialect.is_async
 
 
-columns: dict[str | None, StorableColumn] = {}
+_mapped: dict[str | None, dict[str | None, StorableColumn]] = {}
+
+
+def register(column: StorableColumn) -> StorableColumn:
+    _mapped.setdefault(column.name, {})[column.path] = column
+    return column
+
+
+def find_column(name: str | None, path: str | None = None) -> StorableColumn | None:
+    """Return the column of this name, unless entities disagree on what it holds."""
+    found = _mapped.get(name, {})
+    if path in found:
+        return found[path]
+    candidates = list(found.values())
+    if candidates and all(
+        other.value_type.cls == candidates[0].value_type.cls for other in candidates
+    ):
+        return candidates[-1]
+    return None

@@ -17,7 +17,7 @@ from labox_orm.core._serializer import AnySerializer, Serializer
 from labox_orm.core._stream import Stream
 from labox_orm.core._threads import side_by_side
 from labox_orm.store._body import Body
-from labox_orm.store._columns import columns
+from labox_orm.store._columns import find_column
 from labox_orm.store._encode import as_labox_error
 from labox_orm.store._model import Content, Manifest
 from labox_orm.store._reader import ContentReader, Origin
@@ -47,8 +47,9 @@ def read(session: Session, connection: Connection, loads: Sequence[Load]) -> lis
         if manifest is None:
             raise missing_manifest(Manifest(manifest_id, label))
         manifest.label = label
-        if value_type is None and manifest.class_id is None and manifest.saved_for in columns:
-            value_type = columns[manifest.saved_for].value_type
+        if value_type is None and manifest.class_id is None:
+            column = find_column(manifest.saved_for)
+            value_type = column.value_type if column else None
         wanted.append((manifest, value_type))
     return off_loop(decode, wanted, origin)
 

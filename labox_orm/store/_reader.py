@@ -130,10 +130,10 @@ class ContentReader:
             for _ in chunks:
                 pass
             if failures:
-                error = failures[0]
-                if getattr(error, "manifest_id", None) or str(error).startswith(self.place):
-                    raise error
-                raise as_labox_error(error, self.place, "deserializing")
+                first = failures[0]
+                if str(first).startswith(self.place):
+                    raise first
+                raise as_labox_error(first, self.place, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
         hasher = sha256()
@@ -213,7 +213,7 @@ class ContentReader:
         return [(start, min(start + step, self.size)) for start in range(0, self.size, step)]
 
     def _try_range(self, span: tuple[int, int]) -> bytes | None:
-        """Read in a pool thread. The caller's thread, which can ask the database, handles faults."""
+        """Read in a pool thread. Faults are left to the caller, who can ask the database."""
         start, end = span
         content = self.content
         with suppress(Exception):

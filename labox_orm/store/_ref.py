@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from uuid import UUID, SafeUUID
 
 from sqlalchemy import inspect
-from sqlalchemy.orm import Session, scoped_session
+from sqlalchemy.orm import Mapper, Session, scoped_session
 
 from labox_orm.store._body import Body
-from labox_orm.store._columns import StorableColumn, columns
+from labox_orm.store._columns import StorableColumn, find_column
 from labox_orm.store._read import Load, read
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._value_type import ValueType
@@ -42,7 +42,8 @@ class ManifestRef(UUID, Generic[T]):
         return f"ManifestRef('{self}')"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (str(self), self._column and self._column.name)
+        column = (self._column.name, self._column.path) if self._column else (None, None)
+        return _restore, (str(self), *column)
 
     def load(self, session: Session | scoped_session[Any]) -> T:
         """Return the stored value."""
@@ -54,9 +55,10 @@ class ManifestRef(UUID, Generic[T]):
         return await async_session(session, "load").run_sync(self.load)
 
     def _read(self, session: Session, value_type: ValueType | None = None) -> Body:
-        column = self._column
-        mapper = column.mapper if column else inspect(ManifestRecord)
-        load = Load(self, value_type or (column and column.value_type), column and column.label)
+        mapper: Mapper[Any] = inspect(ManifestRecord)
+        load = Load(self, value_type)
+        if column := self._column:
+            mapper, load = column.mapper, Load(self, value_type or column.value_type, column.label)
         return read(session, session.connection(bind_arguments={"mapper": mapper}), [load])[0]
 
 
@@ -69,5 +71,5 @@ def make_ref(cls: type[R], manifest_id: UUID | str, column: StorableColumn | Non
     return ref
 
 
-def _restore(manifest_id: str, column_name: str | None) -> ManifestRef[Any]:
-    return make_ref(ManifestRef, manifest_id, columns.get(column_name))
+def _restore(manifest_id: str, name: str | None, path: str | None) -> ManifestRef[Any]:
+    return make_ref(ManifestRef, manifest_id, find_column(name, path))

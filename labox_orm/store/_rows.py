@@ -17,10 +17,10 @@ from labox_orm.store._schema import database_id, explain_missing_tables
 _SELECT = (
     select(
         select(tables.schema.c.version).scalar_subquery(),
-        tables.manifests.c["id", "class_id", "unpacker_name", "saved_for"],
-        tables.blobs.c["id", "storage_name", "storage_key", "size", "content_hash"],
-        tables.contents.c["content_key", "serializer_name", "content_type", "content_encoding"],
-        tables.contents.c["content_size", "content_hash", "blob_offset"],
+        *tables.manifests.c["id", "class_id", "unpacker_name", "saved_for"],
+        *tables.blobs.c["id", "storage_name", "storage_key", "size", "content_hash"],
+        *tables.contents.c["content_key", "serializer_name", "content_type", "content_encoding"],
+        *tables.contents.c["content_size", "content_hash", "blob_offset"],
     )
     .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
     .where(tables.manifests.c.id.in_(bindparam("ids", expanding=True)))

@@ -57,12 +57,12 @@ _SQL = {
     "mysql": _MYSQL,
     "postgresql": _Sql(
         new_id="gen_random_uuid()",
-        # Through query_to_xml, as a plain call needs the privilege even in a branch not taken.
+        # ts_stat runs a query from a string. A plain call would need the privilege even in a
+        # branch that is not taken.
         location=(
             "concat_ws('/', CASE WHEN has_function_privilege('pg_control_system()', 'execute')"
-            " THEN substring(CAST(query_to_xml("
-            "'SELECT system_identifier FROM pg_control_system()', false, true, '') AS text)"
-            " FROM '>(-?[0-9]+)<') END, current_database(), {schema})"
+            " THEN (SELECT word FROM ts_stat('SELECT CAST(CAST(system_identifier AS text)"
+            " AS tsvector) FROM pg_control_system()')) END, current_database(), {schema})"
         ),
         referrers="""
             SELECT relname FROM pg_constraint JOIN pg_class ON pg_class.oid = conrelid

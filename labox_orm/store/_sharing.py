@@ -53,7 +53,7 @@ def find_stored(
     stored: dict[tuple[str, str | None], Blob] = {}
     for group in batches(parts, 100):
         columns = ("id", "storage_name", "storage_key", "size", "content_hash")
-        query = select(blobs.c[columns]).where(
+        query = select(*blobs.c[columns]).where(
             blobs.c.size.in_({part.size for part in group}),
             blobs.c.content_hash.in_({part.hash for part in group}),
             _USABLE,

@@ -35,12 +35,18 @@ VERSION = 1
 
 MYSQL = ("mysql", "mariadb")
 
+# Left to choose, SQLAlchemy 2.0 and 2.1 would use types on MariaDB that cannot read each other.
+ID = Uuid().with_variant(Uuid(native_uuid=False), *MYSQL)
+
 
 class ManifestId(TypeDecorator[Any]):
     """The type of an application's column that refers to a manifest."""
 
     impl = Uuid
     cache_ok = True
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+        return Uuid(native_uuid=dialect.name not in MYSQL)
 
 
 class UtcDateTime(TypeDecorator[datetime]):
@@ -84,7 +90,7 @@ schema = Table(
     Column("id", Integer, autoincrement=False),
     Column("version", Integer, nullable=False),
     # Every key starts with it, so that databases can share a storage.
-    Column("database_id", Uuid, nullable=False),
+    Column("database_id", ID, nullable=False),
     # What the server says of itself, and how it was reached. A clone differs in one of them.
     Column("location", Text, nullable=False),
     Column("address", Text),
@@ -94,16 +100,16 @@ schema = Table(
 manifests = Table(
     "labox_manifests",
     metadata,
-    Column("id", Uuid),
+    Column("id", ID),
     Column("created_at", UtcDateTime, nullable=False),
-    Column("class_id", Uuid),
+    Column("class_id", ID),
     Column("unpacker_name", _name(), nullable=False),
     Column("tags", JSON().with_variant(JSONB(), "postgresql"), nullable=False),
     # "table.column" or "schema.table.column". NULL for a manifest that was saved on its own.
     Column("saved_for", _name()),
     Column("keep_versions", Integer, nullable=False),
     # No foreign key: the predecessor is collected first.
-    Column("previous_id", Uuid),
+    Column("previous_id", ID),
     # The collector's mark, and the only column that ever changes.
     Column("unreferenced_at", UtcDateTime),
     PrimaryKeyConstraint("id", name="pk_labox_manifests"),
@@ -125,7 +131,7 @@ blobs = Table(
     "labox_blobs",
     metadata,
     # The key holds this id, so the primary key also makes keys unique across storages.
-    Column("id", Uuid),
+    Column("id", ID),
     Column("storage_name", _name(), nullable=False),
     Column("storage_key", _name(), nullable=False),
     Column("size", BigInteger, nullable=False),
@@ -143,7 +149,7 @@ blobs = Table(
 contents = Table(
     "labox_contents",
     metadata,
-    Column("manifest_id", Uuid),
+    Column("manifest_id", ID),
     Column("content_key", _name()),
     Column("position", Integer, nullable=False),
     Column("content_type", _name(), nullable=False),
@@ -153,7 +159,7 @@ contents = Table(
     Column("content_hash_algorithm", _name(32), nullable=False),
     Column("serializer_name", _name(), nullable=False),
     Column("storage_name", _name(), nullable=False),
-    Column("blob_id", Uuid, nullable=False),
+    Column("blob_id", ID, nullable=False),
     Column("blob_offset", BigInteger, nullable=False),
     PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
     ForeignKeyConstraint(

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -42,6 +43,7 @@ from labox_orm import (
     ConfigurationError,
     ContentRecord,
     ManifestRecord,
+    NotRegisteredError,
     Registry,
     SerializationError,
     StorableFile,
@@ -335,15 +337,33 @@ class Named(TypedDict):
 )
 def test_plain_classes_and_type_expressions(app, Item, cls, value, wrong):
     class Typed(Item):
-        data = mapped_column(StorableType(cls))
+        typed = mapped_column(StorableType(cls))
 
     Typed.metadata.create_all(app)
-    add(app, Typed(id=1, data=value))
-    assert stored(app, Typed.data) == value
+    add(app, Typed(id=1, typed=value))
+    assert stored(app, Typed.typed) == value
     with Session(app) as session:
         assert load(session, session.scalar(select(ManifestRecord.id))) == value
-    with pytest.raises(SerializationError, match=r"Typed\.data"):
-        Typed(data=wrong)
+    with pytest.raises(SerializationError, match=r"Typed\.typed"):
+        Typed(typed=wrong)
+
+
+@on_sqlite
+def test_columns_of_one_name_in_two_applications_are_told_apart(app):
+    def entity(name, cls):
+        base = type("Base", (DeclarativeBase,), {})
+        columns = {"id": mapped_column(Integer, primary_key=True)}
+        columns["value"] = mapped_column(StorableType(cls))
+        return type(name, (StorableMixin, base), {"__tablename__": "twins", **columns})
+
+    first, _second = entity("First", Point), entity("Second", Pair)
+    first.metadata.create_all(app)
+    add(app, first(id=1, value=Point(x=1)))
+    with Session(app) as session:
+        ref = pickle.loads(pickle.dumps(session.scalar(select(first.value))))
+        assert ref.load(session) == Point(x=1)
+        with pytest.raises(NotRegisteredError, match="cls="):
+            load(session, str(ref))
 
 
 @on_sqlite

@@ -7,7 +7,7 @@ from alembic import op
 from sqlalchemy.dialects import mysql, postgresql
 
 MYSQL = ("mysql", "mariadb")
-ID = sa.Uuid()
+ID = sa.Uuid().with_variant(sa.Uuid(native_uuid=False), *MYSQL)
 TIME = sa.DateTime(timezone=True).with_variant(mysql.DATETIME(fsp=6), *MYSQL)
 
 

@@ -15,7 +15,11 @@ def upgrade():
     op.create_table(
         "gapminder_datasets",
         sa.Column("name", sa.String(length=50), nullable=False),
-        sa.Column("frame", sa.Uuid(), nullable=False),
+        sa.Column(
+            "frame",
+            sa.Uuid().with_variant(sa.Uuid(native_uuid=False), "mysql", "mariadb"),
+            nullable=False,
+        ),
         sa.ForeignKeyConstraint(
             ["frame"], ["labox_manifests.id"], name=op.f("fk_gapminder_datasets_frame_labox")
         ),
@@ -28,7 +32,7 @@ def upgrade():
         "gapminder_countries",
         sa.Column(
             "report",
-            sa.Uuid(),
+            sa.Uuid().with_variant(sa.Uuid(native_uuid=False), "mysql", "mariadb"),
             sa.ForeignKey("labox_manifests.id", name=op.f("fk_gapminder_countries_report_labox")),
             nullable=True,
         ),
