@@ -12,7 +12,15 @@ from uuid import UUID
 import typer
 from sqlalchemy import BigInteger, ColumnElement, Connection, Engine, case, func, select
 
-from labox_orm.cli._options import Apps, AsJson, Database, ManifestId, Storages, duration_option
+from labox_orm.cli._options import (
+    SECONDS,
+    Apps,
+    AsJson,
+    Database,
+    ManifestId,
+    Storages,
+    duration_option,
+)
 from labox_orm.cli._output import complain, is_terminal, print_fields, print_json, print_table, say
 from labox_orm.cli._setup import set_up
 from labox_orm.core._errors import ConfigurationError, MissingContentError, SerializationError
@@ -70,7 +78,10 @@ def ls(
     if as_json:
         print_json(rows)
     elif rows:
-        print_table(rows, "id", "created_at", "class", "saved_for", "size", "tags")
+        for row in rows:
+            row["age"] = _age(row["created_at"])
+        when = "age" if is_terminal() else "created_at"  # 80 columns have no room for the time
+        print_table(rows, "id", when, "class", "saved_for", "size", "tags")
     else:
         complain("No manifests found.")
     if len(found) > len(rows):
@@ -177,6 +188,12 @@ def _rows(connection: Connection, query: Any) -> list[dict[str, Any]]:
         if "class_id" in row:
             row["class"] = row["class_id"] and _class_name(row["class_id"])
     return rows
+
+
+def _age(created_at: datetime) -> str:
+    seconds = max(0, int((datetime.now(UTC) - created_at).total_seconds()))
+    unit = next((unit for unit in "dhm" if seconds >= SECONDS[unit]), "s")
+    return f"{seconds // SECONDS[unit]}{unit}"
 
 
 def _sum(column: ColumnElement[int]) -> ColumnElement[int]:

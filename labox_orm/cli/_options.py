@@ -9,9 +9,9 @@ from uuid import UUID
 
 import typer
 
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _SPAN = r"([0-9]+(?:\.[0-9]+)?)([smhdw])"
-_CENTURY = 36_500 * _SECONDS["d"]
+_CENTURY = 36_500 * SECONDS["d"]
 
 Database = Annotated[
     str | None,
@@ -52,7 +52,7 @@ def duration(text: str) -> timedelta:
     spans = text.replace(" ", "")
     if not re.fullmatch(rf"0|({_SPAN})+", spans):
         raise typer.BadParameter(f"{text!r} is not a duration such as 7d, 12h, 1h30m, 45s or 0")
-    seconds = sum(float(number) * _SECONDS[unit] for number, unit in re.findall(_SPAN, spans))
+    seconds = sum(float(number) * SECONDS[unit] for number, unit in re.findall(_SPAN, spans))
     if seconds > _CENTURY:
         raise typer.BadParameter(f"{text!r} is more than 100 years")
     return timedelta(seconds=seconds)

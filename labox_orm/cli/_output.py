@@ -12,6 +12,7 @@ from datetime import datetime
 from typing import Any
 
 from rich import filesize
+from rich.cells import cell_len
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
@@ -27,6 +28,7 @@ _IN_A_URL = re.compile(r"(://[^\s:/]*:)\S*(?=@)")
 _IN_AN_OPTION = re.compile(r"(?i)\b(\w*(?:password|passwd|pwd|secret|token)=)[^\s&;]+")
 # Controls, surrogates, line breaks, and the marks that reverse the direction of text.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
+_LAST_COLUMN = 6
 
 _secrets: set[str] = set()
 
@@ -95,15 +97,16 @@ def print_table(rows: Sequence[Mapping[str, Any]], *names: str) -> None:
         for line in (map(_heading, names), *cells):
             print(*line, sep="\t")
         return
-    table = Table(box=None, pad_edge=False)
-    for name in names:
-        is_number = isinstance(rows[0][name], int)
-        # An id is there to be copied, so it stays on one line.
-        justify: Any = "right" if is_number else "left"
-        table.add_column(_heading(name), justify=justify, overflow="fold", no_wrap=name == "id")
+    console, table = Console(), Table(box=None, pad_edge=False)
+    room = console.width - _LAST_COLUMN
+    for name, column in zip(names, zip(*cells, strict=True), strict=True):
+        # Columns stay on one line for as long as there is room, so that ids can be copied.
+        room -= max(map(cell_len, (name, *column))) + 2
+        justify: Any = "right" if isinstance(rows[0][name], int) else "left"
+        table.add_column(_heading(name), justify=justify, overflow="fold", no_wrap=room >= 0)
     for line in cells:
         table.add_row(*map(Text, line))
-    Console().print(table)
+    console.print(table)
 
 
 def _heading(name: str) -> str:
@@ -115,7 +118,7 @@ def _cell(name: str, value: Any) -> str:
         return "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, int) and ("bytes" in name or name == "size"):
+    if isinstance(value, int) and ("bytes" in name or "size" in name):
         return filesize.decimal(value)
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%d %H:%M:%S}Z"

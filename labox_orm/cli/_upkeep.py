@@ -52,7 +52,8 @@ def collect(
         )
     code = _print(report, as_json)
     if not apply and not as_json:
-        say("\nNothing was changed. Add --apply to do this.")
+        say()
+        say("Nothing was changed. Add --apply to do this.")
     return code
 
 

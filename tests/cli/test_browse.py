@@ -79,7 +79,7 @@ def test_terminal_gets_a_screenful_with_whole_ids(cli, app, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     add(app, *(Run(trial=Trial(site="north")) for _ in range(51)))
     result = cli("ls")
-    assert len(re.findall(r"[0-9a-f-]{36}", result.out)) == 50
+    assert len(re.findall(r"[0-9a-f-]{36} +\d+s +Trial +runs.trial", result.out)) == 50
     assert "--limit 0" in result.err
     assert len(cli("ls", "--json").json) == 51
 

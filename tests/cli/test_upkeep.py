@@ -28,7 +28,7 @@ def test_collect_removes_only_with_apply_and_after_the_grace(cli, app, storage):
     with app.begin() as connection:
         connection.execute(delete(Run))
 
-    assert "Add --apply" in cli("collect", "--grace", "0").out
+    assert "\nNothing was changed. Add --apply" in cli("collect", "--grace", "0").out
     assert cli("collect", "--apply", "--json").json["manifests_waiting"] == 1
     assert cli("stats", "--json").json["columns"][0]["unreferenced"] == 1
     assert (count(app), len(storage.files())) == (1, 1)

@@ -28,7 +28,7 @@ from labox_orm import (
 from labox_orm.builtin import FileStorage
 from labox_orm.orm._backfill import backfill
 from tests.fixtures.app import Trial, add, async_engine_like, count, with_real_transactions
-from tests.fixtures.databases import only_on
+from tests.fixtures.databases import only_on, run
 
 pytestmark = pytest.mark.usefixtures("storage")
 
@@ -86,7 +86,7 @@ def base():
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("labox_orm.orm._backfill._BATCH_ROWS", 2)
+    monkeypatch.setattr("labox_orm.orm._backfill._rows._BATCH_ROWS", 2)
 
 
 @pytest.fixture
@@ -252,7 +252,7 @@ def test_failure_keeps_finished_batches_and_a_second_run_does_the_rest(
 
 @only_on("sqlite")
 def test_large_rows_make_small_batches(engine, table, monkeypatch):
-    monkeypatch.setattr("labox_orm.orm._backfill._BATCH_SIZE", 100)
+    monkeypatch.setattr("labox_orm.orm._backfill._rows._BATCH_SIZE", 100)
     Run = table(*sites("a", "b", "c" * 200, "d"))
     done = []
     assert backfill(engine, Run.old, Run.new, progress=lambda *step: done.append(step[1])).ok
@@ -290,6 +290,25 @@ def test_row_in_an_open_transaction_is_neither_awaited_nor_overwritten(engine, t
         report = backfill(engine, Run.old, Run.new)
     assert (report.ok, report.rows_filled) == (False, 1)
     assert column(engine, Run) == trials("set", "b")
+
+
+@only_on("postgresql")
+def test_rows_that_a_policy_hides_are_not_taken_for_done(engine, table):
+    Run = table(*sites(*"ab"))
+    role = f"labox_test_{uuid.uuid4().hex[:12]}"
+    run(
+        engine.url,
+        f"CREATE ROLE {role}; GRANT ALL ON SCHEMA public TO {role};"
+        f"GRANT ALL ON ALL TABLES IN SCHEMA public TO {role};"
+        "ALTER TABLE runs ENABLE ROW LEVEL SECURITY; CREATE POLICY first ON runs USING (id = 1)",
+    )
+    try:
+        url = engine.url.update_query_dict({"options": f"-c role={role}"})
+        report = backfill(sa.create_engine(url, poolclass=sa.NullPool), Run.old, Run.new)
+    finally:
+        run(engine.url, f"DROP OWNED BY {role}", f"DROP ROLE {role}")
+    assert (report.ok, report.rows_filled) == (False, 1)
+    assert "Row-level security" in report.problems[0].message
 
 
 def test_composite_keys_are_walked_and_reported(engine, table, small_batches):

@@ -1,0 +1,98 @@
+"""From what an old column holds to a value of the storable column's type."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic_core import from_json
+
+from labox_orm.builtin import StorableFile, StorableValue
+from labox_orm.core._errors import SerializationError, type_name
+from labox_orm.core._registry import Registry
+from labox_orm.core._serializer import Serializer
+from labox_orm.orm._backfill._rows import Rows
+
+_CONVERT = "give backfill a function to convert with."
+
+
+class Validator:
+    """Makes the target's value from the source's, by the target's type."""
+
+    def __init__(self, rows: Rows, registry: Registry) -> None:
+        self._cls = cls = rows.target.value_type.cls
+        self._is_json = rows.is_json and not rows.is_decorated
+        self._is_decoded = rows.is_json and rows.is_decorated
+        self._registry, self._serializer = registry, rows.target.value_type.serializer
+        self._adapter: TypeAdapter[Any] | None = None
+        with suppress(PydanticSchemaGenerationError):
+            self._adapter = TypeAdapter(cls)
+
+    def __call__(self, old: Any) -> Any:
+        cls = self._cls
+        if self._is_json:
+            # SQLite keeps a JSON number as a number.
+            old = old if isinstance(old, str | bytes) else repr(old)
+            if old.strip() in ("null", b"null"):
+                return None
+        old = bytes(old) if isinstance(old, memoryview) else old
+        is_document = isinstance(old, str | bytes) and not self._is_decoded
+        if _is_subclass(cls, StorableFile) and is_document:
+            if isinstance(old, bytes):
+                return cls(old)
+            kind = "application/json" if self._is_json else "text/plain; charset=utf-8"
+            return cls(old.encode(), content_type=kind)
+        if cls is Any or _is_subclass(cls, StorableValue):
+            value = from_json(old) if self._is_json else old
+            return value if cls is Any else cls(value)
+        if self._adapter is None:
+            return self._deserialized(old)
+        if not is_document or cls is bytes or (cls is str and not self._is_json):
+            return self._whole(self._adapter, self._adapter.validate_python, old)
+        if old.strip() in ("null", b"null"):
+            return None
+        return self._whole(self._adapter, self._adapter.validate_json, old)
+
+    def _deserialized(self, old: Any) -> Any:
+        """Read bytes that are in the column's own format, such as NPY or Parquet."""
+        cls, registry, named = self._cls, self._registry, self._serializer
+        if _is_subclass(type(old), cls):
+            return old
+        if isinstance(old, bytes):
+            found = registry.get_serializer(named) if named else registry.infer_serializer(cls)
+            if isinstance(found, Serializer):
+                return found.deserialize(old)
+        raise SerializationError(f"To make a {type_name(cls)} of it, {_CONVERT}")
+
+    def _whole(self, adapter: TypeAdapter[Any], validate: Callable[..., Any], old: Any) -> Any:
+        """Validate, and refuse to lose the keys that a model would silently ignore."""
+        value = validate(old)
+        try:
+            validate(old, extra="forbid")
+        except ValidationError as error:
+            kept = adapter.dump_python(value, by_alias=True, warnings=False)
+            extras = ("extra_forbidden", "unexpected_keyword_argument")
+            unknown = [it["loc"] for it in error.errors() if it["type"] in extras]
+            if lost := [dotted(loc) for loc in unknown if not _has(kept, loc)]:
+                raise SerializationError(
+                    f"{type_name(self._cls)} would drop {', '.join(lost[:5])}. Add the fields, or "
+                    + _CONVERT
+                ) from None
+        return value
+
+
+def _is_subclass(cls: Any, base: Any) -> bool:
+    return isinstance(cls, type) and isinstance(base, type) and issubclass(cls, base)
+
+
+def _has(data: Any, loc: tuple[Any, ...]) -> bool:
+    for part in loc[:-1]:
+        with suppress(LookupError, TypeError):  # the name of a union's member is no key
+            data = data[part]
+    return isinstance(data, dict) and loc[-1] in data
+
+
+def dotted(loc: tuple[Any, ...]) -> str:
+    return ".".join(map(str, loc)) or "value"
