@@ -24,6 +24,8 @@ from labox_orm.orm._model._validators import Call, Options, refusal
 Setter = Callable[[str, Any], None]
 
 _ASSIGNING = Options()
+# Only what cannot change defines a hash of its own.
+_MUTABLE: tuple[object, ...] = (None, object.__hash__)
 
 
 def construct(init: Callable[..., None], entity: object, /, *args: Any, **kwargs: Any) -> None:
@@ -63,6 +65,9 @@ def assign(state: InstanceState[Any], key: str, value: object, setter: Setter) -
         setter(key, value)
     elif key in fields_of(state.mapper).mapped and not _internals.is_placeholder(value):
         update(state, {key: value}, setter)
+    elif key in state.mapper.composites:
+        with one_step(state):  # its columns are assigned one by one, and judged at the flush
+            setter(key, value)
     else:
         setter(key, value)
 
@@ -107,9 +112,8 @@ def read_default(
     """Listen to `init_scalar`. Defaults set ahead would overwrite a row's values in a `merge`."""
     if state.has_identity or value is not None:
         return value
-    # Only what cannot change defines a hash of its own, and the INSERT will have the same.
-    if default.is_scalar and type(default.arg).__hash__ not in (None, object.__hash__):
-        return default.arg
+    if default.is_scalar and type(default.arg).__hash__ not in _MUTABLE:
+        return default.arg  # the INSERT will have the same
     value = deepcopy(default.arg) if default.is_scalar else default.arg(None)
     set_attribute(state.obj(), key, value)
     return values[key]

@@ -25,8 +25,6 @@ from labox_orm.orm._model._selection import Selection
 from labox_orm.orm._model._values import dump_value, has_json_form
 from labox_orm.store._ref import ManifestRef
 
-MAX_DEPTH = 32
-
 _OMITTED = object()
 
 
@@ -182,7 +180,7 @@ class Dump:
             return True
         is_way_back = prop.uselist and _internals.is_reverse(prop, self._path[-1][1])
         is_repeat = (state, prop) in self._followed and any(it is prop for _, it in self._path)
-        return not (is_way_back or is_repeat or len(self._path) >= MAX_DEPTH)
+        return not (is_way_back or is_repeat or len(self._path) >= _refs.MAX_DEPTH)
 
     def _may_inline(self, member: object, selection: Selection) -> bool:
         if isinstance(member, _related.Key):

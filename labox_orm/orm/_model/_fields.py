@@ -121,7 +121,7 @@ class Fields:
     def __init__(self, mapper: Mapper[Any]) -> None:
         self.mapper, self.attrs, self.cls = mapper, mapper.attrs, mapper.class_
         self.name: str = self.cls.__name__
-        own: ConfigDict = getattr(self.cls, "model_config", {})
+        own: ConfigDict = getattr(self.cls, "model_config", ConfigDict())
         self.config: ConfigDict = {"title": self.name, "ser_json_bytes": "base64", **own}
         self.config["arbitrary_types_allowed"] = True
         self.config.pop("alias_generator", None)

@@ -218,7 +218,9 @@ def _keyed(field: RelationField, value: object) -> object:
 def _entity(field: RelationField, value: object) -> object:
     options = current.get().options
     if not _refs.is_ref(field, value):
-        return parse(field.target, value, options)
+        if options.depth >= _refs.MAX_DEPTH:
+            raise PydanticCustomError("too_deep", "Entities are nested too deeply, or in a cycle")
+        return parse(field.target, value, options._replace(depth=options.depth + 1))
     if not options.allow_refs:
         raise PydanticCustomError("ref_forbidden", "Refs are not accepted here")
     return _refs.read_row_ref(field, value)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Annotated, Any, Self, Unpack
 
+from pydantic import GetPydanticSchema
 from pydantic_core import PydanticSerializationUnexpectedValue, core_schema, to_json
 from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper
@@ -19,6 +20,8 @@ from labox_orm.store._waiting import AwaitableAttributes, run_sync
 if TYPE_CHECKING:
     from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
     from pydantic.json_schema import JsonSchemaMode
+
+_KEY = "labox_orm.validated"
 
 
 class ModelMixin:
@@ -134,16 +137,16 @@ class ModelMixin:
     ) -> core_schema.CoreSchema:
         # Nothing here looks at the mapper, whose relationships may name classes yet to be defined.
         dump = core_schema.plain_serializer_function_ser_schema(partial(_dump, cls), info_arg=True)
-        return core_schema.with_info_plain_validator_function(
+        schema = core_schema.with_info_plain_validator_function(
             partial(_validate, cls), serialization=dump
         )
+        hooks = GetPydanticSchema(lambda *_: schema, partial(_json_schema, cls))
+        return handler.generate_schema(Annotated[Any, hooks])
 
-    @classmethod
-    def __get_pydantic_json_schema__(
-        cls, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
-    ) -> dict[str, Any]:
-        mapper = inspect(cls, raiseerr=True)
-        return handler(_schema.schema_of(mapper, handler.mode, refs=handler.mode != "validation"))
+
+def _json_schema(cls: type, schema: object, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+    mapper: Mapper[Any] = inspect(cls, raiseerr=True)
+    return handler(_schema.schema_of(mapper, handler.mode, refs=handler.mode != "validation"))
 
 
 def _validate(cls: type, value: object, info: core_schema.ValidationInfo) -> Any:
@@ -174,8 +177,9 @@ def _as_json(data: dict[str, Any], indent: int | None) -> str:
 # Ahead of `StorableMixin`'s listeners, so that a refused entity uploads nothing.
 @event.listens_for(ModelMixin, "before_mapper_configured", propagate=True)
 def _listen(mapper: Mapper[Any], cls: type) -> None:
-    if event.contains(mapper, "before_insert", _changes.before_write):
+    if _KEY in mapper.class_manager.info:  # configuration has failed before, and is tried again
         return
+    mapper.class_manager.info[_KEY] = True
     event.listen(mapper, "before_insert", _changes.before_write, raw=True)
     event.listen(mapper, "before_update", _changes.before_write, raw=True)
     _internals.wrap_constructor(mapper, _changes.construct)

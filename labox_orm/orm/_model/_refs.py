@@ -21,6 +21,9 @@ from labox_orm.store._ref import ManifestRef, make_ref
 
 LATEST = "LATEST"
 
+MAX_DEPTH = 32
+"""How many relationships deep entities may be inlined, in a dump and in input."""
+
 UNLOADED: Literal["labox_orm.unloaded"] = "labox_orm.unloaded"
 """What a ref with an "attribute" validates to, and where a state's `info` lists such fields."""
 

@@ -13,6 +13,7 @@ from sqlalchemy.orm import Mapped, declared_attr
 from sqlalchemy.types import TypeEngine
 
 from labox_orm.extra.pydantic._annotations import UNIONS, annotated, hints, resolve, union_of
+from labox_orm.extra.pydantic._spec import StorableSpec
 
 
 def declared_type(cls: type, key: str) -> Any:
@@ -69,10 +70,18 @@ def or_none(annotation: Any) -> Any:
     return union_of([annotation, NoneType])
 
 
+def metadata(annotation: Any) -> list[Any]:
+    layers = [layer for layer in _layers(annotation) if get_origin(layer) is Annotated]
+    return [item for layer in reversed(layers) for item in get_args(layer)[1:]]
+
+
+def has_spec(annotation: Any) -> bool:
+    return isinstance(annotation, StorableSpec) or any(map(has_spec, get_args(annotation)))
+
+
 def field_info(annotation: Any) -> FieldInfo:
     """Return what the annotation's `Field(...)` calls say, such as an alias."""
-    layers = [layer for layer in _layers(annotation) if get_origin(layer) is Annotated]
-    found = [it for layer in reversed(layers) for it in get_args(layer) if type(it) is FieldInfo]
+    found = [item for item in metadata(annotation) if isinstance(item, FieldInfo)]
     return FieldInfo.from_annotation(annotated(Any, found))
 
 

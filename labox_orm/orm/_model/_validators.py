@@ -43,6 +43,7 @@ class Options(NamedTuple):
     from_json: bool = False
     strict: bool | None = None
     context: Any = None
+    depth: int = 0
 
 
 class Call(NamedTuple):
@@ -84,7 +85,7 @@ def record(name: str, annotations: dict[str, Any]) -> Any:
 def value_type(field: ColumnField) -> Any:
     """Return the type of a column's values, as Pydantic can take it."""
     cls = origin_of(field.core)
-    if field.storable is None or is_record(cls):
+    if field.storable is None or is_record(cls) or _types.has_spec(field.declared):
         return field.core
     if isinstance(cls, type) and issubclass(cls, Storable):
         return cls

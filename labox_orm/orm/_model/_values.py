@@ -65,7 +65,7 @@ def dump_value(
 
 def has_json_form(value: object) -> bool:
     """Say no to a storable that only its own unpacker understands."""
-    known = StorableFile | StorableStream | StorableValue
+    known = (StorableFile, StorableStream, StorableValue)
     return not isinstance(value, Storable) or isinstance(value, known) or is_record(type(value))
 
 
@@ -74,10 +74,14 @@ def serializers(fields: Fields, field: Field) -> list[Any]:
 
 
 def _adapter(fields: Fields, field: Field) -> TypeAdapter[Any]:
-    core = Any  # a stored value may be of a subclass, and a relationship is dumped already
-    if isinstance(field, ColumnField) and field.storable is None:
-        core = field.core
-    return _types.adapter(annotated(field.typed(core), serializers(fields, field)), fields.config)
+    if isinstance(field, ColumnField) and (not field.storable or _types.has_spec(field.declared)):
+        annotation = field.typed(field.core)
+    else:  # by the value's own class, which may be a subclass of the declared one
+        kinds = PlainSerializer | WrapSerializer
+        annotation = annotated(
+            Any, [it for it in _types.metadata(field.declared) if isinstance(it, kinds)]
+        )
+    return _types.adapter(annotated(annotation, serializers(fields, field)), fields.config)
 
 
 def _serializer(fields: Fields, method: Decorated, field: Field) -> Any:

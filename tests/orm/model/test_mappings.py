@@ -1,7 +1,7 @@
 """The ways in which a class can be mapped."""
 
 import pickle
-from dataclasses import InitVar
+from dataclasses import InitVar, dataclass
 from datetime import date
 from typing import Annotated, Optional
 from uuid import UUID, uuid4
@@ -18,6 +18,7 @@ from sqlalchemy.orm import (
     Session,
     attribute_keyed_dict,
     column_property,
+    composite,
     declarative_base,
     declared_attr,
     mapped_column,
@@ -169,6 +170,32 @@ def test_own_constructor_and_setters_are_validated_by_what_they_assign(base):
     assert span.model_dump() == {"low": 2, "high": 5}
     assert errors(Span, "2-x") == [("high", "int_parsing")]
     assert errors(Span, "5-2") == errors(setattr, span, "length", -1) == [("", "assertion_error")]
+
+
+def test_composite_is_not_judged_halfway(base, engine):
+    @dataclass
+    class Limits:
+        low: int
+        high: int
+
+    class Gauge(base):
+        __tablename__ = "gauges"
+        id: Mapped[Key]
+        limits = composite(
+            Limits, mapped_column("low", sa.Integer), mapped_column("high", sa.Integer)
+        )
+
+        @model_validator(mode="after")
+        def _in_order(self):
+            assert self.low < self.high
+            return self
+
+    base.metadata.create_all(engine)
+    gauge = Gauge(limits=Limits(1, 2))
+    gauge.limits = Limits(5, 9)
+    assert gauge.model_dump() == {"id": None, "low": 5, "high": 9}
+    gauge.limits = Limits(9, 5)
+    assert errors(add, engine, gauge) == [("", "assertion_error")]
 
 
 def test_column_filled_by_the_applications_hook_is_not_missing(base, engine):
@@ -381,6 +408,7 @@ def test_dense_graphs_and_long_chains_end_in_refs(base):
     for number in range(1, 400):
         chain = Node(id=number, peers=[chain])
     assert chain.model_dump_json().count("peers") == 33
+    assert Node.model_validate(chain.model_dump()).model_dump() == chain.model_dump()
 
 
 def test_deferred_column_is_loaded_or_else_left_out(base, engine):

@@ -177,6 +177,12 @@ def test_code_may_still_assign_a_manifest_ref(garage):
     assert dumped(garage, key=2)["manual"] == INLINED["manual"]
 
 
+def test_input_that_contains_itself_is_a_validation_error():
+    car = {"name": "Loop"}
+    car["owner"] = {"name": "Ann", "cars": [car]}
+    assert [kind for _, kind in errors(Car.model_validate, car)] == ["too_deep"]
+
+
 def test_input_that_is_no_object_is_a_validation_error():
     assert errors(Car.model_validate, [1]) == [("", "model_type")]
     assert errors(Car.model_validate_json, "{") == [("", "json_invalid")]

@@ -12,7 +12,7 @@ import pandas as pd
 import plotly.graph_objects as go
 import pytest
 from numpy.typing import NDArray
-from pydantic import SecretStr, computed_field, field_serializer, field_validator
+from pydantic import Field, SecretStr, computed_field, field_serializer, field_validator
 from sqlalchemy import PickleType
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
@@ -149,6 +149,21 @@ def test_plain_value_is_plain_json_and_is_read_back(holder, engine, cls, value, 
     assert as_json(engine, entity) == expected
     assert entity.model_validate({"value": expected}).value == value
     assert entity.model_validate_json(json.dumps({"value": expected})).value == value
+
+
+def test_spec_in_the_annotation_chooses_the_serializer(holder, engine):
+    entity = holder(list[Annotated[pd.DataFrame, StorableSpec(ArrowDataFrameSerializer)]])
+    add(engine, entity(value=[FRAME]))
+    data = as_json(engine, entity)
+    assert data[0]["serializer_name"] == "labox.pandas.arrow.value@v1"
+    assert entity.model_validate({"value": data}).value[0].equals(FRAME)
+
+
+def test_constraints_apply_to_a_stored_value(holder, engine):
+    entity = holder(Annotated[list[int], Field(max_length=1, strict=True)])
+    assert errors(entity, value=[1, 2]) == [("value", "too_long")]
+    add(engine, entity(value=[1]))
+    assert as_json(engine, entity) == [1]
 
 
 def test_text_assigned_to_bytes_is_not_taken_for_base64(holder):
