@@ -167,6 +167,15 @@ def test_only_a_deeply_frozen_dataclass_is_immutable():
     assert not is_immutable(Tree([]))
 
 
+def test_dataclass_that_derives_from_a_built_in_is_refused():
+    @dataclass
+    class Failure(Exception):
+        code: int
+
+    with pytest.raises(SerializationError, match="Failure derives from a built-in class"):
+        put(Failure(1))
+
+
 def test_missing_decorator_is_reported():
     class Forgotten(StorableDataclass, class_id="9d1c050c"):
         size: int

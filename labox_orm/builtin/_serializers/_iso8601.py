@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Any, TypeAlias
 from urllib.parse import quote, unquote
 
@@ -48,7 +48,7 @@ def to_text(value: Any, path: str = "the value") -> str:
         zone = value.tzinfo
         # Pydantic gives every offset that it parses its own class, which equals a `timezone`.
         if zone is not None and zone is not UTC and type(zone) is not TzInfo:
-            text += _zone_suffix(value, path)
+            text += _zone_suffix(value, zone, path)
         return text + "[_fold=1]" if value.fold else text
     if cls is date:
         return date.isoformat(value)
@@ -70,9 +70,9 @@ def from_text(text: str) -> Temporal:
     return date.fromisoformat(text)
 
 
-def _zone_suffix(value: datetime | time, path: str) -> str:
+def _zone_suffix(value: datetime | time, zone: tzinfo, path: str) -> str:
     """Return what the offset alone does not say, in brackets as RFC 9557 has them."""
-    library, key, *name = encode_zone(value.tzinfo, path) or ()
+    library, key, *name = encode_zone(zone, path)
     suffix = f"[{key}]" if isinstance(key, str) else ""
     if name:
         check_utf8(name[0], f"The name of the time zone of {path}")

@@ -13,9 +13,7 @@ from pydantic_core import TzInfo
 from labox_orm.core._errors import SerializationError
 
 
-def encode_zone(zone: tzinfo | None, path: str) -> list[Any] | None:
-    if zone is None:
-        return None
+def encode_zone(zone: tzinfo, path: str = "the value") -> list[Any]:
     try:
         data = _describe(zone)
         decode_zone(data)
@@ -27,9 +25,7 @@ def encode_zone(zone: tzinfo | None, path: str) -> list[Any] | None:
     return data
 
 
-def decode_zone(data: list[Any] | None) -> tzinfo | None:
-    if data is None:
-        return None
+def decode_zone(data: list[Any]) -> tzinfo:
     library, key, *name = data
     zone: tzinfo
     # Without its library it is the standard library's equal: pandas 3 does not install pytz.

@@ -139,7 +139,7 @@ def _encode_extension(values: Any, path: str) -> tuple[Any, Spec]:
         return pa.array(values), {"kind": "masked"}
     if cls is pd.DatetimeTZDtype:
         zone = encode_zone(dtype.tz, path)
-        shown = zone[1] if zone and isinstance(zone[1], str) else "UTC"
+        shown = zone[1] if isinstance(zone[1], str) else "UTC"
         array = pa.array(values.tz_convert(None).to_numpy(), from_pandas=True)
         return array.view(pa.timestamp(dtype.unit, shown)), {"kind": "zoned", "zone": zone}
     if cls is pd.PeriodDtype:

@@ -8,9 +8,21 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from enum import Enum
 from types import NoneType, SimpleNamespace, UnionType
-from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NotRequired,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+from typing_extensions import NoDefault, ReadOnly
 
 STREAMS = (
     abc.Iterable,
@@ -90,6 +102,40 @@ def resolve(annotation: Any, module: str, names: Mapping[str, Any]) -> Any:
             return Any
 
 
+def referent(placeholder: Any) -> Any:
+    """Find the class for which Pydantic has left a placeholder in a recursive generic model."""
+    pending = BaseModel.__subclasses__()
+    while pending:
+        cls = pending.pop()
+        pending += cls.__subclasses__()
+        origin = cls.__pydantic_generic_metadata__["origin"]
+        if origin and f":{id(origin)}[" in placeholder.type_ref:
+            cls.model_rebuild(raise_errors=False)
+            # The schema of a recursive model is a reference to one of its own definitions.
+            schema: Any = cls.__pydantic_core_schema__ if cls.__pydantic_complete__ else {}
+            if schema.get("schema", {}).get("schema_ref") == placeholder.type_ref:
+                return cls
+    return Any
+
+
+def limits(variable: TypeVar) -> list[Any]:
+    """Return the types that a type variable stands for where it is not filled in."""
+    found = list(variable.__constraints__ or [variable.__bound__ or Any])
+    default = getattr(variable, "__default__", NoDefault)
+    return found if default is NoDefault else [default, *found]
+
+
+def is_recursive(alias: Any) -> bool:
+    reached: list[Any] = []
+    pending = [alias]
+    while pending:
+        for part in map(origin_of, parts(alias_value(pending.pop(), ()))):
+            if is_alias(part) and part not in reached:
+                reached.append(part)
+                pending.append(part)
+    return alias in reached
+
+
 def hints(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> dict[str, Any]:
     """Return the annotations of a class's attributes, with its type variables filled in."""
     found = {}
@@ -121,3 +167,37 @@ def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
     if not any(parameter in variables for parameter in parameters):
         return annotation
     return annotation[tuple(variables.get(parameter, parameter) for parameter in parameters)]
+
+
+def flattened(metadata: Sequence[Any]) -> list[Any]:
+    return [
+        it
+        for entry in metadata
+        for it in (entry.metadata if isinstance(entry, FieldInfo) else [entry])
+    ]
+
+
+def alias_value(alias: Any, args: Sequence[Any]) -> Any:
+    parameters = alias.__type_params__
+    names = {alias.__name__: alias, **{parameter.__name__: parameter for parameter in parameters}}
+    value = resolve(alias.__value__, alias.__module__, names)
+    return substitute(value, dict(zip(parameters, args, strict=False)))
+
+
+def default_factory(item: Any) -> object:
+    """Return the `default_factory` that Pydantic gives a defaultdict of these items."""
+    if get_origin(item) is not Annotated:
+        return origin_of(item)
+    infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
+    return next((it.default_factory for it in infos), None) or default_factory(get_args(item)[0])
+
+
+def is_optional_key(annotation: Any) -> bool:
+    origin = origin_of(annotation)
+    if origin is Annotated or origin is ReadOnly:
+        return is_optional_key(get_args(annotation)[0])
+    return origin is NotRequired
+
+
+def is_protocol(cls: type) -> bool:
+    return getattr(cls, "_is_protocol", False)

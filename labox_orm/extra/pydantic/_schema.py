@@ -19,8 +19,11 @@ from labox_orm.core._stream import Stream
 from labox_orm.extra.pydantic._annotations import (
     STREAMS,
     UNIONS,
+    alias_value,
     annotated,
+    is_alias,
     is_record,
+    is_recursive,
     origin_of,
     union_of,
 )
@@ -40,6 +43,8 @@ def usable(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> 
         serializer = ours[0].serializer or serializer
         rest = [it for it in args[1:] if it is not ours[0]]
         return annotated(usable(ours[0].source, serializer, handler), rest)
+    if is_alias(origin) and not is_recursive(origin):  # as `NDArray` is, from NumPy 2.5 on
+        return usable(alias_value(origin, args), serializer, handler)
     if origin in UNIONS:
         return union_of([usable(arg, serializer, handler) for arg in args])
     if origin in STREAMS:

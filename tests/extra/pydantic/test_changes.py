@@ -41,7 +41,7 @@ from labox_orm.core._storable import defined_classes
 from labox_orm.extra.msgpack import MsgPackSerializer
 from tests.extra.pydantic.support import MAIN, REGISTRY, VAULT, exactly, get, put
 
-ID, OTHER_ID = "9d1c0501", "9d1c0502"
+ID, OTHER_ID = "9d1c0601", "9d1c0602"
 DAY = date(2024, 5, 1)
 ROWS = []
 

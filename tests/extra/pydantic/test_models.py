@@ -1,4 +1,5 @@
 import threading
+from dataclasses import dataclass
 from datetime import date
 from enum import StrEnum
 from functools import cached_property
@@ -189,12 +190,19 @@ def test_edit_that_breaks_a_default_list_is_refused():
 
 
 def test_use_enum_values_keeps_values_and_members_apart():
+    @dataclass
+    class Tin:
+        color: Color
+
     class Paint(StorableModel, class_id="9d1c010a", use_enum_values=True):
         given: Color
         left: Color = Color.RED
         several: list[Color | Part] = []
+        kind: Literal[Color.RED]
+        tin: Tin
 
-    paint = Paint(given=Color.RED, several=[Color.RED, Part(made=date.min)])
+    several = [Color.RED, Part(made=date.min)]
+    paint = Paint(given=Color.RED, several=several, kind=Color.RED, tin={"color": "red"})
     assert_survives(paint)
     assert body(paint)["given"] == "red"
 

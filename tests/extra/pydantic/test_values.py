@@ -9,7 +9,7 @@ from fractions import Fraction
 from ipaddress import IPv4Address, IPv6Interface, IPv6Network
 from math import inf, nan
 from pathlib import Path, PurePath, PureWindowsPath
-from typing import Annotated, Any, Generic, Literal, NamedTuple, NewType, NotRequired, TypeVar
+from typing import Annotated, Any, Generic, Literal, NamedTuple, NewType, NotRequired, Self, TypeVar
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
@@ -17,12 +17,13 @@ import numpy as np
 import pandas as pd
 import pydantic
 import pytest
+import typing_extensions
 from dateutil import tz
 from pydantic import BaseModel, Field, RootModel, create_model
 from pydantic_core import MISSING
 from typing_extensions import TypeAliasType, TypedDict
 
-from labox_orm import SerializationError, StorableModel
+from labox_orm import SerializationError, StorableModel, StorableSpec
 from tests.extra.pydantic.support import again, assert_survives, body, exactly, put
 
 T = TypeVar("T")
@@ -78,6 +79,32 @@ class Movie(TypedDict):
 @dataclass(frozen=True)
 class Spot(Generic[T]):
     at: T
+
+
+class Chain(BaseModel):
+    next: Self | None = None
+    day: date = date.min
+
+
+class Page(BaseModel, Generic[T]):
+    item: T
+    next: "list[Page[T]]" = []
+
+    @pydantic.model_validator(mode="after")
+    def _checked(self):
+        return self
+
+
+class Book(BaseModel, Generic[T]):
+    chapter: "Chapter[T] | None" = None
+
+
+class Chapter(BaseModel, Generic[T]):
+    item: T
+    source: Book[T]
+
+
+Book.model_rebuild()
 
 
 class Dates(RootModel[list[date]]):
@@ -199,6 +226,14 @@ KEPT = [
     (defaultdict[str, Annotated[list[int], Field(default_factory=lambda: [0])]], {"a": [1]}),
     (Pair[Color], Pair("red", date.min)),
     (Movie, {"seen": date.min, "sequel": {"seen": date.max}}),
+    (Chain, {"next": {"next": {}}}),
+    (Page[Color], {"item": "red", "next": [{"item": "red"}]}),
+    (
+        Book[Color],
+        {"chapter": {"item": "red", "source": {}}},
+    ),
+    (typing_extensions.TypeVar("Pet", default=Cat), {"name": "a"}),
+    (Annotated[TypeAliasType("Grid", np.ndarray), StorableSpec()], np.eye(2)),
     (Spot[Level], Spot(Level.LOW)),
     (set[Spot[int]], {Spot(1), Spot(2)}),
     (Dates, [date.min]),
@@ -275,6 +310,9 @@ UNVALIDATED = [
     (float, 1),
     (int, True),
     (float, np.float64(0.5)),
+    (float | None, np.float32(0.1)),
+    (list[int], [np.int64(1), np.True_]),
+    (int | str, np.uint8(1)),
     (date, NOON),
     (dict[str, int], OrderedDict(a=1)),
     (Iterable[date], [date.min]),
@@ -295,6 +333,7 @@ REFUSED = [
     (list[int], (1,), "expected list[int], not tuple"),
     (tuple[int, int], (1,), "has 2 items, not 1"),
     (int | None, "a", "expected int"),
+    (int, np.float32(1), "expected int, not float32"),
     (Literal["a"], "b", "not one of"),
     (Movie, {}, "requires the key 'seen'"),
     (Cat, Kitten(name="a"), "Kitten is a subclass of Cat without a class id"),

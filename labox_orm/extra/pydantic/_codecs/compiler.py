@@ -5,6 +5,7 @@ from __future__ import annotations
 import typing
 from collections import Counter, abc, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import is_dataclass
 from datetime import date, datetime
 from enum import Enum
@@ -18,8 +19,26 @@ from pydantic import BaseModel, RootModel
 from pydantic.fields import FieldInfo
 from pydantic_core import MISSING
 
-from labox_orm.extra.pydantic import _annotations
-from labox_orm.extra.pydantic._annotations import STREAMS, UNIONS, annotated, origin_of, union_of
+from labox_orm.extra.pydantic._annotations import (
+    STREAMS,
+    UNIONS,
+    alias_value,
+    annotated,
+    default_factory,
+    flattened,
+    hints,
+    is_alias,
+    is_optional_key,
+    is_protocol,
+    is_record,
+    is_recursive,
+    limits,
+    origin_of,
+    parts,
+    referent,
+    substitute,
+    union_of,
+)
 from labox_orm.extra.pydantic._codec import Codec, codec_for
 from labox_orm.extra.pydantic._codecs.containers import (
     MAPPINGS,
@@ -60,29 +79,36 @@ class Compiler:
     def __init__(self, *, bare_enums: bool = False) -> None:
         self._bare_enums = bare_enums
         self._recursive: dict[tuple[int, str], Codec] = {}
+        self._owner: Codec = UNTYPED
+
+    def within(self, owner: Codec) -> Compiler:
+        """Return the compiler for the fields of a class, which may refer to it as `Self`."""
+        inner = copy(self)
+        inner._owner = owner
+        return inner
 
     def field(
         self, cls: type, name: str, info: FieldInfo, variables: Mapping[Any, Any] | None = None
     ) -> Field:
-        annotation = _annotations.substitute(with_decorators(cls, name, info), variables or {})
+        annotation = substitute(with_decorators(cls, name, info), variables or {})
         stored = annotation
         default = type(info.default)
-        if issubclass(default, Enum) and default not in _annotations.parts(annotation):
+        if issubclass(default, Enum) and default not in parts(annotation):
             stored = union_of([annotation, default])  # as in `color: str = Color.RED`
         return Field(name, info, annotation, self.compile(stored))
 
     def compile(self, annotation: Any, metadata: Sequence[Any] = ()) -> Codec:
         origin, args = origin_of(annotation), get_args(annotation)
         if origin is Annotated:
-            return self.compile(args[0], [*_flat(args[1:]), *metadata])
+            return self.compile(args[0], [*flattened(args[1:]), *metadata])
         if origin in _QUALIFIERS:
             return self.compile(args[0] if args else Any, metadata)
         if isinstance(annotation, typing.NewType):
             return self.compile(annotation.__supertype__, metadata)
         specs = [entry for entry in metadata if isinstance(entry, StorableSpec)]
         others = [entry for entry in metadata if not isinstance(entry, StorableSpec)]
-        if specs and _annotations.is_alias(origin):
-            return self.compile(_alias_value(origin, args), metadata)
+        if specs and is_alias(origin):
+            return self.compile(alias_value(origin, args), metadata)
         codec = self._specified(annotation, specs) if specs else self._bare(annotation, others)
         hooked = [*others, origin] if isinstance(codec, Foreign) else others
         if any(hasattr(entry, "__get_pydantic_core_schema__") for entry in hooked):
@@ -114,17 +140,22 @@ class Compiler:
         if origin in UNIONS:
             return self._union(args, metadata)
         if origin is Literal:
+            if self._bare_enums:
+                args = (*args, *(arg.value for arg in args if isinstance(arg, Enum)))
             return Choice(args, self.compile(union_of([type(value) for value in args])))
         if isinstance(annotation, TypeVar):
-            limits = annotation.__constraints__ or [annotation.__bound__ or Any]
-            return self.compile(union_of(limits))
-        if _annotations.is_alias(origin) and origin is not pydantic.JsonValue:
+            return self.compile(union_of(limits(annotation)))
+        if is_alias(origin) and origin is not pydantic.JsonValue:
             return self._once(origin, args, lambda: self._alias(origin, args))
+        if annotation is typing.Self:
+            return self._owner
+        if type(annotation).__name__ == "PydanticRecursiveRef":
+            return self.compile(referent(annotation))
         if annotation is MISSING:
             return Choice([MISSING], UNTYPED)
         if annotation is None:
             return SCALAR_CODECS[NoneType]
-        if origin in (Any, object) or not isinstance(origin, type) or _is_protocol(origin):
+        if origin in (Any, object) or not isinstance(origin, type) or is_protocol(origin):
             return UNTYPED
         return self._class(origin, args, annotation, metadata)
 
@@ -139,7 +170,7 @@ class Compiler:
             return Streamed(self.compile(args[0] if args else Any), args[0] if args else Any, None)
         if cls in _ENTRIES:
             key, item = (*args, Any, Any)[:2] if cls is not Counter else ((*args, Any)[0], Any)
-            factory = _factory(item) if cls is defaultdict else None
+            factory = default_factory(item) if cls is defaultdict else None
             return Entries(cls, self.compile(key), self.compile(item), factory)
         if cls is BaseModel:
             return Instance(cls)
@@ -147,7 +178,7 @@ class Compiler:
             return Enumeration(cls, bare_values=self._bare_enums)
         if typing_extensions.is_typeddict(cls):
             return self._once(cls, args, lambda: Keyed(cls.__name__, lambda: self._keys(cls, args)))
-        if _annotations.is_record(cls):
+        if is_record(cls):
             return (
                 self._once(cls, args, lambda: self._record(cls, args)) if args else codec_for(cls)
             )
@@ -171,8 +202,8 @@ class Compiler:
         )
 
     def _alias(self, alias: Any, args: Sequence[Any]) -> Codec:
-        value = _alias_value(alias, args)
-        if any(_annotations.is_alias(origin_of(part)) for part in _annotations.parts(value)):
+        value = alias_value(alias, args)
+        if is_recursive(alias):
             return Delegate(alias.__name__, lambda: self.compile(value))
         return self.compile(value)
 
@@ -182,10 +213,11 @@ class Compiler:
         return (Dataclass if is_dataclass(cls) else Named)(cls, args, self)
 
     def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], frozenset[str]]:
-        found = _annotations.hints(cls, args, cls.__annotations__)
+        found = hints(cls, args, cls.__annotations__)
         # The class itself cannot see a qualifier in an annotation that is a string.
-        required = {name for name in cls.__required_keys__ if not _is_optional_key(found[name])}
-        return {name: self.compile(it) for name, it in found.items()}, frozenset(required)
+        required = {name for name in cls.__required_keys__ if not is_optional_key(found[name])}
+        inner = self.within(self._class(cls, args, cls, ()))
+        return {name: inner.compile(it) for name, it in found.items()}, frozenset(required)
 
     def _once(self, origin: Any, args: Sequence[Any], make: Callable[[], Codec]) -> Codec:
         key = id(origin), repr(args)
@@ -195,42 +227,8 @@ class Compiler:
 
 
 def compile_root(annotation: Any) -> Codec:
-    if not _annotations.is_record(annotation):
+    if not is_record(annotation):
         return Compiler().compile(annotation)
     config = getattr(annotation, "model_config", getattr(annotation, "__pydantic_config__", {}))
     bare_enums = isinstance(config, dict) and bool(config.get("use_enum_values"))
     return Compiler(bare_enums=bare_enums)._record(annotation, ())
-
-
-def _flat(metadata: Sequence[Any]) -> list[Any]:
-    return [
-        it
-        for entry in metadata
-        for it in (entry.metadata if isinstance(entry, FieldInfo) else [entry])
-    ]
-
-
-def _alias_value(alias: Any, args: Sequence[Any]) -> Any:
-    parameters = alias.__type_params__
-    names = {alias.__name__: alias, **{parameter.__name__: parameter for parameter in parameters}}
-    value = _annotations.resolve(alias.__value__, alias.__module__, names)
-    return _annotations.substitute(value, dict(zip(parameters, args, strict=False)))
-
-
-def _factory(item: Any) -> object:
-    """Return the `default_factory` that Pydantic gives a defaultdict of these items."""
-    if get_origin(item) is not Annotated:
-        return origin_of(item)
-    infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
-    return next((it.default_factory for it in infos), None) or _factory(get_args(item)[0])
-
-
-def _is_optional_key(annotation: Any) -> bool:
-    origin = origin_of(annotation)
-    if origin is Annotated or origin is typing_extensions.ReadOnly:
-        return _is_optional_key(get_args(annotation)[0])
-    return origin is typing.NotRequired
-
-
-def _is_protocol(cls: type) -> bool:
-    return getattr(cls, "_is_protocol", False)

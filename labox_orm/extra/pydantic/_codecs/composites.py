@@ -30,6 +30,10 @@ def composite_name(value: Any, *, object_arrays: bool) -> str | None:
     return name if name in COMPOSITES else None
 
 
+def is_numpy_number(value: Any) -> bool:
+    return type(value).__module__ == "numpy" and type(value).__name__ in _NUMBERS
+
+
 def library(name: str) -> Any:
     with needs_extra(name):
         return import_module(name)
@@ -65,7 +69,7 @@ _NUMBERS = (
 )
 
 COMPOSITES: dict[str, Composite] = {
-    "datetime.timezone": Composite(lambda value: [encode_zone(value, "the value")], decode_zone),
+    "datetime.timezone": Composite(lambda value: [encode_zone(value)], decode_zone),
     "re.Pattern": Composite(lambda value: [value.pattern, value.flags], re.compile),
     "pydantic.MISSING": Composite(lambda value: [], lambda: MISSING),
     **{f"numpy.{name}": _number(name) for name in _NUMBERS},
@@ -73,7 +77,7 @@ COMPOSITES: dict[str, Composite] = {
     "pandas.NAType": Composite(lambda value: [], lambda: library("pandas").NA),
     "pandas.NaTType": Composite(lambda value: [], lambda: library("pandas").NaT),
     "pandas.Timestamp": Composite(
-        lambda value: [*_ticks(value), encode_zone(value.tz, "the value")], _timestamp
+        lambda value: [*_ticks(value), value.tz and encode_zone(value.tz)], _timestamp
     ),
     "pandas.Timedelta": Composite(_ticks, _timedelta),
     "pandas.Period": Composite(

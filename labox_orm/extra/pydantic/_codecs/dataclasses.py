@@ -33,6 +33,13 @@ class _Generic(Record):
 
 class Dataclass(_Generic):
     def find_fields(self) -> Iterator[Field]:
+        try:
+            object.__new__(self.cls)
+        except TypeError:
+            raise Problem(
+                f"{self.label} derives from a built-in class, whose state its fields do not hold. "
+                "Give it a serializer or an unpacker of its own."
+            ) from None
         declared = {field.name: field for field in dataclasses.fields(self.cls)}
         found = hints(self.cls, self._args, declared)
         validated = vars(self.cls).get("__pydantic_fields__", {})

@@ -43,7 +43,7 @@ class Record(Codec):
     def __init__(self, cls: type[Any], compiler: Compiler) -> None:
         super().__init__(cls.__name__)
         self.cls = cls
-        self._compiler = compiler
+        self._compiler = compiler.within(self)
         self._inlined = is_inlined(cls)
         self._storable = issubclass(cls, Storable)
         self._serializer: tuple[Registry | None, Any] = None, None

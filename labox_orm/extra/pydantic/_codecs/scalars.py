@@ -32,6 +32,7 @@ from labox_orm.extra.pydantic._codec import (
     tag_of,
     typed,
 )
+from labox_orm.extra.pydantic._codecs.composites import is_numpy_number
 from labox_orm.extra.pydantic._contents import MAX_EMBEDDED, refer
 
 
@@ -59,7 +60,7 @@ class Instance(Codec):
 
 
 class Plain(Instance):
-    """A type that JSON has. As for a type checker, an int is a float and a bool an int."""
+    """A type that JSON has. An int counts as a float, a bool as an int, and so do NumPy's."""
 
     verbatim = True
 
@@ -69,7 +70,9 @@ class Plain(Instance):
         self.plain = self._forms = frozenset(self._classes)
 
     def accepts(self, value: Any) -> bool:
-        return isinstance(value, self._classes)
+        if isinstance(value, self._classes):
+            return True
+        return is_numpy_number(value) and type(value.item()) in self.plain
 
 
 class Text(Instance):
@@ -183,6 +186,8 @@ class Enumeration(Instance):
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
+            if not self._bare_values and _is_scalar(value) and value in self._values:
+                return {TAG: "any", "value": value}  # a dataclass takes the config of its model
             return super().encode(value, writer)
         if not self._bare_values and _is_scalar(value._value_):
             return value._value_
