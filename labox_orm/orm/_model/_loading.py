@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from sqlalchemy import event
 from sqlalchemy.exc import MissingGreenlet, UnboundExecutionError
 from sqlalchemy.orm import InstanceState
+from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.exc import DetachedInstanceError
 
 from labox_orm.store._waiting import is_awaited
@@ -33,6 +34,8 @@ def reading(state: InstanceState[Any]) -> Iterator[None]:
 
     A load that an `AsyncSession` cannot make here raises one of `NOT_LOADED` before it begins.
     """
+    if state.session is None:  # a new entity may lead to others that are in one
+        state = next((other for other in _relatives(state) if other.session is not None), state)
     if (session := state.session) is None:
         yield
         return
@@ -48,3 +51,12 @@ def reading(state: InstanceState[Any]) -> Iterator[None]:
     finally:
         if is_refused:
             event.remove(session, "do_orm_execute", refuse)
+
+
+def _relatives(state: InstanceState[Any]) -> Iterator[InstanceState[Any]]:
+    for prop in state.mapper.relationships:
+        held = state.dict.get(prop.key)
+        if held is not None and not prop.uselist:
+            yield instance_state(held)
+        elif isinstance(held, list | set | dict):
+            yield from map(instance_state, held.values() if isinstance(held, dict) else held)

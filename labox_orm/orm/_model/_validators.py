@@ -124,8 +124,7 @@ def build_entity(fields: Fields, data: Any, call: Call) -> Any:
 
 def check_entity(fields: Fields, state: InstanceState[Any]) -> None:
     if fields.methods("model_validator") and _is_ready(state):
-        with reading(state):
-            fields.built(_model_adapter, False).validate_python(state.obj())
+        fields.built(_model_adapter, False).validate_python(state.obj())
 
 
 def _model_adapter(fields: Fields, builds: bool) -> TypeAdapter[Any]:
@@ -134,7 +133,8 @@ def _model_adapter(fields: Fields, builds: bool) -> TypeAdapter[Any]:
     for method in sorted(methods, key=lambda method: method.options.mode != "before"):
         function, mode = getattr(fields.cls, method.name), method.options.mode
         if mode != "before" or builds:
-            steps.append(_MODES[mode](_when_ready(function) if mode == "after" else function))
+            gets_entity = mode == "after" or not builds
+            steps.append(_MODES[mode](_when_ready(function) if gets_entity else function))
     return _types.adapter(annotated(Any, steps), fields.config)
 
 
@@ -146,11 +146,12 @@ def _build(data: Any) -> Any:
 
 def _when_ready(validator: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(validator)
-    def validate(entity: Any, *info: Any) -> Any:
+    def validate(entity: Any, *rest: Any) -> Any:
         state = instance_state(entity)
         try:
             if _is_ready(state):
-                validator(entity, *info)
+                with reading(state):
+                    validator(entity, *rest)
         except NOT_LOADED:
             # It runs again at the flush, where everything can be loaded.
             if state.session is not None and _internals.is_flushing(state.session):

@@ -248,6 +248,27 @@ def test_validator_that_would_load_under_an_async_session_waits_for_the_flush(ho
     run_async(hotel, scenario)
 
 
+def test_validator_of_a_new_entity_loads_a_relative_without_flushing(hotel):
+    with Session(hotel) as session:
+        inn = session.get_one(Hotel, 1)
+        session.commit()
+        assert errors(stay, hotel=inn, guests=11) == WHOLE
+        session.add(stay(hotel=inn))
+        session.commit()
+    assert count(hotel, Stay) == 2
+
+
+def test_validator_of_a_new_entity_waits_for_a_relative_under_an_async_session(hotel):
+    async def scenario(session):
+        inn = await session.get_one(Hotel, 1)
+        await session.commit()
+        session.add(stay(hotel=inn, guests=11))
+        with pytest.raises(ValidationError, match="too many guests"):
+            await session.commit()
+
+    run_async(hotel, scenario)
+
+
 def test_loading_validates_nothing(hotel):
     with Session(hotel) as session:
         session.execute(sa.update(Stay).values(guests=-1, end=MAY_1, name=" far too long "))

@@ -12,7 +12,14 @@ import pandas as pd
 import plotly.graph_objects as go
 import pytest
 from numpy.typing import NDArray
-from pydantic import Field, SecretStr, computed_field, field_serializer, field_validator
+from pydantic import (
+    Field,
+    SecretStr,
+    computed_field,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 from sqlalchemy import PickleType
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
@@ -102,6 +109,28 @@ def test_edit_in_place_is_still_saved(garage):
         session.get_one(Car, 1).manual.title = "Edited"
         session.commit()
     assert stored(garage, Car.manual).title == "Edited"
+
+
+def test_model_validator_sees_stored_values_and_their_edits(base, engine, storage):
+    class Radio(base):
+        __tablename__ = "radios"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        settings: Mapped[Settings] = mapped_column(StorableType(Settings))
+
+        @model_validator(mode="after")
+        def _quiet(self):
+            assert self.settings.volume < 10
+            return self
+
+    base.metadata.create_all(engine)
+    add(engine, Radio(settings={"volume": 1}))
+    with Session(engine) as session:
+        radio = session.get_one(Radio, 1)
+        assert Radio.model_validate(radio.model_dump_refs()).id == 1
+        assert errors(setattr, radio, "settings", {"volume": 11}) == [("", "assertion_error")]
+        radio.settings.volume += 10
+        assert errors(session.commit) == [("", "assertion_error")]
+    assert stored(engine, Radio.settings).volume == 1
 
 
 FRAME = pd.DataFrame({"a": [1, 2]})
