@@ -22,10 +22,37 @@ from labox_orm.core import (
     configure,
 )
 from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker, StorableSpec
-from labox_orm.orm import StorableMixin, StorableType, ahistory, history, preload
-from labox_orm.store import ContentRecord, ManifestRecord, ManifestRef, aload, asave, load, save
+from labox_orm.orm import (
+    BackfillReport,
+    ModelMixin,
+    RowProblem,
+    StorableMixin,
+    StorableType,
+    ahistory,
+    backfill,
+    history,
+    preload,
+)
+from labox_orm.store import (
+    CollectReport,
+    ContentRecord,
+    ManifestRecord,
+    ManifestRef,
+    MoveReport,
+    Problem,
+    VerifyReport,
+    aload,
+    asave,
+    collect,
+    load,
+    move,
+    save,
+    verify,
+)
 
 __all__ = [
+    "BackfillReport",
+    "CollectReport",
     "ConfigurationError",
     "ContentRecord",
     "CorruptContentError",
@@ -34,8 +61,12 @@ __all__ = [
     "ManifestRecord",
     "ManifestRef",
     "MissingContentError",
+    "ModelMixin",
+    "MoveReport",
     "NotRegisteredError",
+    "Problem",
     "Registry",
+    "RowProblem",
     "SchemaError",
     "SerializationError",
     "Serializer",
@@ -55,12 +86,17 @@ __all__ = [
     "UnpackedValue",
     "UnpackedValueStream",
     "Unpacker",
+    "VerifyReport",
     "ahistory",
     "aload",
     "asave",
+    "backfill",
+    "collect",
     "configure",
     "history",
     "load",
+    "move",
     "preload",
     "save",
+    "verify",
 ]

@@ -40,7 +40,7 @@ def name_of(component: Component | type[Component]) -> str:
     return component.name
 
 
-_declared: dict[tuple[type, str], Component] = {}
+_declared: dict[type, dict[str, Component]] = {}
 
 
 def declare(kind: type[Component], component: object) -> None:
@@ -49,8 +49,8 @@ def declare(kind: type[Component], component: object) -> None:
     Any process that can load the class has run its definition, so it knows the component too.
     """
     if isinstance(component, kind):
-        _declared[kind, name_of(component)] = component
+        _declared.setdefault(kind, {})[name_of(component)] = component
 
 
 def declared(kind: type[Component]) -> dict[str, Component]:
-    return {name: found for (of, name), found in list(_declared.items()) if of is kind}
+    return _declared.get(kind, {})

@@ -89,6 +89,7 @@ class Registry:
             for serializer in self._serializers.values()
             for cls in serializer.types
         }
+        self._inferred: dict[tuple[type, bool], Any] = {}
 
     def __repr__(self) -> str:
         return f"Registry(storages={list(self._storages)}, default_storage={self._default_name!r})"
@@ -148,11 +149,13 @@ class Registry:
 
     def infer_serializer(self, cls: type) -> Serializer[Any]:
         """Return the serializer for values of this type."""
-        return cast("Serializer[Any]", self._infer(cls, stream=False))
+        found: Serializer[Any] = self._inferred.get((cls, False)) or self._infer(cls, stream=False)
+        return found
 
     def infer_stream_serializer(self, cls: type) -> StreamSerializer[Any]:
         """Return the serializer for streams of values of this type."""
-        return cast("StreamSerializer[Any]", self._infer(cls, stream=True))
+        found: StreamSerializer[Any] = self._infer(cls, stream=True)
+        return found
 
     def get_unpacker(self, name: str) -> Unpacker[Any]:
         """Return the unpacker of this name."""
@@ -183,13 +186,15 @@ class Registry:
         view._set_default(self.get_storage(storage))
         return view
 
-    def _infer(self, cls: type, *, stream: bool) -> AnySerializer:
+    def _infer(self, cls: type, *, stream: bool) -> Any:
         shipped = _catalog.STREAM_TYPES if stream else _catalog.VALUE_TYPES
         for base in cls.__mro__:
-            if found := self._by_type.get((base, stream)):
+            found = self._by_type.get((base, stream))
+            if found is None and (name := shipped.get(_catalog.type_key(base))):
+                found = self.get_serializer(name)
+            if found is not None:
+                self._inferred[cls, stream] = found
                 return found
-            if name := shipped.get(_catalog.type_key(base)):
-                return self.get_serializer(name)
         raise NotRegisteredError(
             f"No {'stream ' if stream else ''}serializer is registered for {type_name(cls)}. Name "
             "one with serializer=, or add one for this type to Registry(serializers=[...])."

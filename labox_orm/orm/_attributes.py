@@ -165,8 +165,9 @@ def load_bodies(
     """Load, all together, the bodies that these entities of one database do not have yet."""
     wanted = []
     for state in states:
+        values = state.dict
         for key in keys:
-            ref = state.dict.get(key)
+            ref = values.get(key)
             if isinstance(ref, ManifestRef) and body_of(state, key, ref) is None:
                 wanted.append((state, columns_of(state.mapper)[key], ref))
     if not wanted:
@@ -176,6 +177,7 @@ def load_bodies(
     loads = [Load(ref, column.value_type, column.label) for _, column, ref in wanted]
     bodies = read(session, wanted[0][1].connection(session), loads)
     for (state, column, _), body in zip(wanted, bodies, strict=True):
+        body.watched = body.immutable
         bodies_of(state)[column.key] = body
 
 

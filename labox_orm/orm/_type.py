@@ -116,8 +116,10 @@ class StorableType(ManifestId):
     def process_literal_param(self, value: Any, dialect: Dialect) -> Any:
         return self.process_bind_param(value, dialect)
 
-    def process_result_value(self, value: Any, dialect: Dialect) -> ManifestRef[Any] | None:
-        return None if value is None else make_ref(ManifestRef, value, self._column)
+    def result_processor(self, dialect: Dialect, coltype: object) -> Any:
+        # In place of `process_result_value`, for which a plain UUID would be made first.
+        column = self._column
+        return lambda value: None if value is None else make_ref(ManifestRef, value, column)
 
     @property
     def _label(self) -> str:

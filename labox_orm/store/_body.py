@@ -26,6 +26,7 @@ class Body:
     readable: bool = True
     """False if saving has consumed an iterable in the value, which must then be loaded anew."""
     watched: bool = False
+    """Whether it needs no watching, or has it."""
 
     @property
     def size(self) -> int:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from hashlib import sha256
+from operator import attrgetter
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -12,14 +14,16 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
 from labox_orm.builtin._value import PLAIN
-from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
-from labox_orm.core._serializer import AnySerializer, Serializer
+from labox_orm.core._errors import LaboxError
+from labox_orm.core._serializer import StreamSerializer
+from labox_orm.core._storage import Storage
 from labox_orm.core._stream import Stream
 from labox_orm.core._threads import side_by_side
+from labox_orm.core._unpacker import Unpacker
 from labox_orm.store._body import Body
 from labox_orm.store._columns import find_column
 from labox_orm.store._encode import as_labox_error
-from labox_orm.store._model import Content, Manifest
+from labox_orm.store._model import Blob, Content, Manifest
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import missing_manifest, select_manifests
 from labox_orm.store._sharing import MIN_SIZE
@@ -40,7 +44,7 @@ class Load(NamedTuple):
 def read(session: Session, connection: Connection, loads: Sequence[Load]) -> list[Body]:
     """Return a body for each load."""
     origin = Origin(connection, registry_of(session))
-    found = select_manifests(connection, {load.manifest_id for load in loads})
+    found = select_manifests(connection, [load.manifest_id for load in loads])
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)
@@ -60,104 +64,116 @@ def decode(
     at_hand: Mapping[Content, Any] | None = None,
 ) -> list[Body]:
     """Fetch and rebuild values. The contents whose values are `at_hand` are not fetched."""
-    registry, at_hand = origin.registry, at_hand or {}
-    serializers: dict[str, AnySerializer] = {}
-    readers: dict[Content, ContentReader] = {}
-    repackers = []
+    decoder = _Decoder(origin, at_hand or {})
     # Whatever is not registered is found before any byte is fetched.
-    for manifest, value_type in wanted:
+    repackers = [decoder.prepare(manifest, value_type) for manifest, value_type in wanted]
+    decoder.fetch()
+    return [
+        decoder.rebuild(manifest, value_type, cls, unpacker)
+        for (manifest, value_type), (cls, unpacker) in zip(wanted, repackers, strict=True)
+    ]
+
+
+class _Decoder:
+    def __init__(self, origin: Origin, at_hand: Mapping[Content, Any]) -> None:
+        self.origin = origin
+        self.registry = origin.registry
+        self.at_hand = at_hand
+        self.repackers: dict[object, tuple[Any, Unpacker[Any]]] = {}
+        self.serializers: dict[str, Any] = {}
+        self.of_streams: set[str] = set()
+        self.storages: dict[str, Storage] = {}
+        self.needed: dict[Blob, list[Content]] = defaultdict(list)
+        self.fetched: dict[Content, bytes] = {}
+
+    def prepare(
+        self, manifest: Manifest, value_type: ValueType | None
+    ) -> tuple[Any, Unpacker[Any]]:
+        """Look up what a manifest names, and note the contents to fetch."""
+        kind = manifest.class_id, manifest.unpacker_name, value_type
         try:
-            repackers.append(repacker(manifest, value_type, registry))
-            if value_type and not value_type.accepts(manifest, registry):
-                raise WrongTypeError(
-                    f"it does not hold a {type_name(value_type.cls)}. Load it as the type that "
-                    "was saved, or assign a new value."
-                )
+            if (found := self.repackers.get(kind)) is None:
+                found = self.repackers[kind] = repacker(manifest, value_type, self.registry)
             for content in manifest.contents:
-                if (name := content.serializer_name) not in serializers:
-                    serializers[name] = registry.get_serializer(name)
-                readers[content] = ContentReader(manifest, content, origin)
+                if (name := content.blob.storage_name) not in self.storages:
+                    self.storages[name] = self.registry.get_storage(name)
+                if (name := content.serializer_name) not in self.serializers:
+                    self.serializers[name] = self.registry.get_serializer(name)
+                    if isinstance(self.serializers[name], StreamSerializer):
+                        self.of_streams.add(name)
+                if name not in self.of_streams and content not in self.at_hand:
+                    self.needed[content.blob].append(content)
         except LaboxError as error:
             raise error._within(manifest.place()) from error.__cause__
-    fetched = _fetch(
-        [
-            reader
-            for content, reader in readers.items()
-            if isinstance(serializers[content.serializer_name], Serializer)
-            and content not in at_hand
-        ]
-    )
+        return found
 
-    bodies = []
-    for (manifest, value_type), (cls, unpacker) in zip(wanted, repackers, strict=True):
+    def fetch(self) -> None:
+        """Fetch what takes one request each. What is large, or fails, is left to a reader."""
+        if sum(map(len, self.needed.values())) > 1:
+            runs = (
+                run
+                for blob, contents in self.needed.items()
+                for run in _runs(contents, self.storages[blob.storage_name].read_size)
+            )
+            for pieces in side_by_side(self._fetch_run, runs):
+                self.fetched.update(pieces)
+
+    def rebuild(
+        self, manifest: Manifest, value_type: ValueType | None, cls: Any, unpacker: Unpacker[Any]
+    ) -> Body:
         contents: dict[str, dict[str, Any]] = {}
         fixed, has_streams = {}, False
         for content in manifest.contents:
-            reader, serializer = readers[content], serializers[content.serializer_name]
-            entry = contents[content.key] = {"serializer": serializer, "storage": reader.storage}
-            if not isinstance(serializer, Serializer):
+            serializer = self.serializers[content.serializer_name]
+            storage = self.storages[content.blob.storage_name]
+            entry = contents[content.key] = {"serializer": serializer, "storage": storage}
+            if content.serializer_name in self.of_streams:
                 entry["value_stream"] = stream = Stream[Any](None)
-                stream.stored, has_streams = reader, True
-            elif content in at_hand:
-                entry["value"] = at_hand[content]
-            else:
-                data = fetched.pop(reader, None) or reader.read()
-                try:
-                    entry["value"] = value = serializer.deserialize(data)
-                except Exception as error:
-                    raise as_labox_error(error, reader.place, "deserializing")  # noqa: B904
-                if (unpacker is PLAIN or len(data) >= MIN_SIZE) and serializer.is_immutable(value):
-                    fixed[content.key] = value
+                stream.stored, has_streams = ContentReader(manifest, content, self.origin), True
+                continue
+            if content in self.at_hand:
+                entry["value"] = self.at_hand[content]
+                continue
+            if (data := self.fetched.pop(content, None)) is None:
+                data = ContentReader(manifest, content, self.origin).read()
+            try:
+                entry["value"] = value = serializer.deserialize(data)
+            except Exception as error:
+                place = manifest.place(content.key)
+                raise as_labox_error(error, place, "deserializing")  # noqa: B904
+            if (unpacker is PLAIN or len(data) >= MIN_SIZE) and serializer.is_immutable(value):
+                fixed[content.key] = value
         try:
-            value = unpacker.repack_object(cls, contents, registry)
+            value = unpacker.repack_object(cls, contents, self.registry)
             if value_type and (unpacker is PLAIN or manifest.class_id):
                 value_type.check(value)
         except Exception as error:
             raise as_labox_error(error, manifest.place(), "repacking")  # noqa: B904
         immutable = bool(fixed) if unpacker is PLAIN else unpacker.is_immutable(value)
-        bodies.append(
-            Body(value, value_type, manifest, origin, immutable, fixed, None, has_streams)
-        )
-    return bodies
+        return Body(value, value_type, manifest, self.origin, immutable, fixed, None, has_streams)
+
+    def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
+        blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size
+        pieces = {}
+        with suppress(Exception):
+            data = self.storages[blob.storage_name].read(blob.key, start, end)
+            for content in run:
+                piece = data[content.offset - start : content.offset - start + content.size]
+                if sha256(piece).hexdigest() == content.hash:
+                    pieces[content] = piece
+        return pieces
 
 
-def _fetch(readers: list[ContentReader]) -> dict[ContentReader, bytes]:
-    """Fetch what takes one request each. What is large, or fails, is left to its reader."""
-    if len(readers) < 2:
-        return {}
-    fetched: dict[ContentReader, bytes] = {}
-    for pieces in side_by_side(_fetch_run, _runs(readers)):
-        fetched.update(pieces)
-    return fetched
-
-
-def _runs(readers: list[ContentReader]) -> Iterator[list[ContentReader]]:
-    """Group contents that lie near each other in one object."""
-    by_blob: dict[object, list[ContentReader]] = defaultdict(list)
-    for reader in readers:
-        by_blob[reader.content.blob].append(reader)
-    for members in by_blob.values():
-        limit = members[0].storage.read_size
-        members.sort(key=lambda reader: reader.content.offset)
-        run: list[ContentReader] = []
-        end = 0
-        for reader in members:
-            if 0 < reader.content.size <= limit:
-                if run and reader.content.offset - end > _MAX_GAP:
-                    yield run
-                    run = []
-                run.append(reader)
-                end = reader.content.offset + reader.content.size
-        if run:
-            yield run
-
-
-def _fetch_run(run: list[ContentReader]) -> dict[ContentReader, bytes]:
-    first, last = run[0].content, run[-1].content
-    pieces = {}
-    with suppress(Exception):
-        data = run[0].storage.read(first.blob.key, first.offset, last.offset + last.size)
-        for reader in run:
-            start = reader.content.offset - first.offset
-            pieces[reader] = reader.checked(data[start : start + reader.content.size])
-    return pieces
+def _runs(contents: list[Content], limit: int) -> Iterator[list[Content]]:
+    """Group the contents of one object that lie near each other."""
+    run: list[Content] = []
+    end = 0
+    for content in sorted(contents, key=attrgetter("offset")):
+        if 0 < content.size <= limit:
+            if run and content.offset - end > _MAX_GAP:
+                yield run
+                run = []
+            run.append(content)
+            end = content.offset + content.size
+    if run:
+        yield run

@@ -2,59 +2,89 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from functools import cache, lru_cache
+from typing import Any
 from uuid import UUID
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, Executable, select
 from sqlalchemy.exc import IntegrityError
 
 from labox_orm.core._errors import MissingContentError, StorageError
 from labox_orm.store import _tables as tables
+from labox_orm.store._many import among, as_hex, insert_rows, is_among, now_as_text
 from labox_orm.store._model import HASH_ALGORITHM, Blob, Content, Manifest, batches
 from labox_orm.store._schema import database_id, explain_missing_tables
 
-_SELECT = (
-    select(
-        select(tables.schema.c.version).scalar_subquery(),
-        *tables.manifests.c["id", "class_id", "unpacker_name", "saved_for"],
-        *tables.blobs.c["id", "storage_name", "storage_key", "size", "content_hash"],
-        *tables.contents.c["content_key", "serializer_name", "content_type", "content_encoding"],
-        *tables.contents.c["content_size", "content_hash", "blob_offset"],
-    )
-    .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
-    .where(tables.manifests.c.id.in_(bindparam("ids", expanding=True)))
-    .order_by(tables.contents.c.position)
+_BLOB = ("id", "storage_name", "storage_key", "size", "content_hash", "damaged", "tombstone")
+_MANIFEST = (
+    *("id", "created_at", "class_id", "unpacker_name", "tags"),
+    *("saved_for", "keep_versions", "previous_id"),
 )
+_CONTENT = (
+    *("manifest_id", "position", "content_key", "serializer_name", "content_type"),
+    *("content_encoding", "content_size", "content_hash", "content_hash_algorithm"),
+    *("storage_name", "blob_id", "blob_offset"),
+)
+
+_class_id = lru_cache(maxsize=1024)(UUID)
+
+
+@cache
+def _query(dialect: str, tags: bool) -> Executable:
+    manifests, contents, blobs = tables.manifests.c, tables.contents.c, tables.blobs.c
+    return (
+        select(
+            as_hex(dialect, manifests.id),
+            as_hex(dialect, manifests.class_id),
+            *manifests["unpacker_name", "saved_for"],
+            *contents["content_key", "serializer_name", "content_type", "content_encoding"],
+            *contents["content_size", "content_hash", "blob_offset"],
+            as_hex(dialect, contents.blob_id),
+            *blobs["storage_name", "storage_key", "size", "content_hash"],
+            select(tables.schema.c.version).scalar_subquery(),
+            *([manifests.tags] if tags else []),
+        )
+        .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
+        .where(is_among(dialect, manifests.id))
+        .order_by(contents.position)
+    )
 
 
 def select_manifests(
     connection: Connection, ids: Iterable[UUID], *, tags: bool = False
 ) -> dict[UUID, Manifest]:
     """Return the manifests that exist, with all that loading them needs."""
-    query = _SELECT.add_columns(tables.manifests.c.tags) if tags else _SELECT
-    found: dict[UUID, Manifest] = {}
+    dialect = connection.dialect.name
+    query = _query(dialect, tags)
+    wanted = {manifest_id.hex: manifest_id for manifest_id in ids}
+    found: dict[str, Manifest] = {}
     blobs: dict[str, Blob] = {}
-    for batch in batches(ids):
+    for batch in batches(wanted):
         with explain_missing_tables():
-            rows = connection.execute(query, {"ids": batch}).all()
-        if not rows or rows[0][0] != tables.VERSION:
+            rows: Sequence[Any] = connection.execute(query, among(dialect, batch)).all()
+        if not rows or rows[0][16] != tables.VERSION:
             database_id(connection)  # raises if the version is the cause
         for row in rows:
-            _, manifest_id, class_id, unpacker_name, saved_for = row[:5]
-            if (manifest := found.get(manifest_id)) is None:
-                manifest = Manifest(manifest_id, None, class_id, unpacker_name, {}, saved_for)
-                found[manifest_id] = manifest
-                if tags:
-                    manifest.tags = row[-1]
-            if (key := row[7]) is not None:
-                if (blob := blobs.get(key)) is None:
-                    blob = blobs[key] = Blob(*row[5:10])
-                name, serializer, content_type, encoding, size, digest, offset = row[10:17]
-                manifest.contents.append(
-                    Content(name, serializer, content_type, encoding, size, digest, blob, offset)
+            hex_id, class_id, unpacker, saved_for, key, serializer = row[:6]
+            content_type, encoding, size, digest, offset, blob_id = row[6:12]
+            if (manifest := found.get(hex_id)) is None:
+                manifest = found[hex_id] = Manifest(
+                    wanted[hex_id],
+                    None,
+                    class_id and _class_id(class_id),
+                    unpacker,
+                    row[17] if tags else {},
+                    saved_for,
                 )
-    return found
+            if blob_id is not None:
+                if (blob := blobs.get(blob_id)) is None:
+                    blob = blobs[blob_id] = Blob(UUID(blob_id), *row[12:16])
+                manifest.contents.append(
+                    Content(key, serializer, content_type, encoding, size, digest, blob, offset)
+                )
+    return {manifest.id: manifest for manifest in found.values()}
 
 
 def missing_manifest(manifest: Manifest) -> MissingContentError:
@@ -67,21 +97,12 @@ def missing_manifest(manifest: Manifest) -> MissingContentError:
 
 
 def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
-    rows = [
-        {
-            "id": blob.id,
-            "storage_name": blob.storage_name,
-            "storage_key": blob.key,
-            "size": blob.size,
-            "content_hash": blob.content_hash,
-            "damaged": False,
-            "tombstone": False,
-        }
+    rows = (
+        (blob.id.hex, blob.storage_name, blob.key, blob.size, blob.content_hash, False, False)
         for blob in blobs
-    ]
+    )
     try:
-        if rows:
-            connection.execute(tables.blobs.insert(), rows)
+        insert_rows(connection, tables.blobs, _BLOB, rows)
     except IntegrityError as error:
         raise StorageError(
             "A collection removed an object between its upload and its row. Roll back and try "
@@ -90,38 +111,37 @@ def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
 
 
 def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> None:
-    now = datetime.now(UTC)
-    manifest_rows = [
-        {
-            "id": manifest.id,
-            "created_at": now,
-            "class_id": manifest.class_id,
-            "unpacker_name": manifest.unpacker_name,
-            "tags": manifest.tags,
-            "saved_for": manifest.saved_for,
-            "keep_versions": manifest.keep_versions,
-            "previous_id": manifest.previous_id,
-        }
+    now = now_as_text(connection)
+    manifest_rows = (
+        (
+            manifest.id.hex,
+            now,
+            manifest.class_id and manifest.class_id.hex,
+            manifest.unpacker_name,
+            json.dumps(manifest.tags) if manifest.tags else "{}",
+            manifest.saved_for,
+            manifest.keep_versions,
+            manifest.previous_id and manifest.previous_id.hex,
+        )
         for manifest in manifests
-    ]
-    content_rows = [
-        {
-            "manifest_id": manifest.id,
-            "content_key": content.key,
-            "position": position,
-            "content_type": content.content_type,
-            "content_encoding": content.content_encoding,
-            "content_size": content.size,
-            "content_hash": content.hash,
-            "content_hash_algorithm": HASH_ALGORITHM,
-            "serializer_name": content.serializer_name,
-            "storage_name": content.blob.storage_name,
-            "blob_id": content.blob.id,
-            "blob_offset": content.offset,
-        }
+    )
+    content_rows = (
+        (
+            manifest.id.hex,
+            position,
+            content.key,
+            content.serializer_name,
+            content.content_type,
+            content.content_encoding,
+            content.size,
+            content.hash,
+            HASH_ALGORITHM,
+            content.blob.storage_name,
+            content.blob.id.hex,
+            content.offset,
+        )
         for manifest in manifests
         for position, content in enumerate(manifest.contents)
-    ]
-    for table, rows in ((tables.manifests, manifest_rows), (tables.contents, content_rows)):
-        if rows:
-            connection.execute(table.insert(), rows)
+    )
+    insert_rows(connection, tables.manifests, _MANIFEST, manifest_rows)
+    insert_rows(connection, tables.contents, _CONTENT, content_rows)

@@ -201,7 +201,7 @@ def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> tuple[Any
     if row.version != VERSION:
         raise SchemaError(
             f"The labox tables are at version {row.version}, and this labox-orm needs {VERSION}. "
-            + (f"{_MIGRATE}." if row.version < VERSION else "Run `pip install -U labox-orm`.")
+            + (f"{_MIGRATE}." if row.version < VERSION else "Install a later labox-orm.")
         )
     return tuple(row[1:])
 

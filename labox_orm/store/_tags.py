@@ -64,17 +64,17 @@ def _checked_value(name: str, value: object) -> str | int | float | bool:
 def has_tags(column: ColumnElement[Any], tags: Mapping[str, object]) -> ColumnElement[bool]:
     condition: ColumnElement[bool] = true()
     for name, value in checked_tags(tags).items():
-        document = literal(json.dumps({name: value}, ensure_ascii=False), String)
-        paths = [f"$.{json.dumps(name, ensure_ascii=escaped)}" for escaped in (False, True)]
-        contains = _Contains(column, document, *(literal(path, String) for path in paths))
-        condition &= contains.as_comparison(1, 2)
+        # Escaped as the stored tags are, since MariaDB compares names as they are spelled.
+        document = literal(json.dumps({name: value}), String)
+        path = literal(f"$.{json.dumps(name)}", String)
+        condition &= _Contains(column, document, path).as_comparison(1, 2)
     return condition
 
 
 class _Contains(FunctionElement[bool]):
     """Whether a JSON object has the one member of another, with its type and value.
 
-    Further arguments spell that member's JSON path, as MariaDB does not unescape names.
+    The third argument is that member's JSON path.
     """
 
     type = Boolean()
@@ -83,16 +83,15 @@ class _Contains(FunctionElement[bool]):
 
 @compiles(_Contains)
 def _by_containment(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
-    tags, wanted, *_ = element.clauses
+    tags, wanted, _ = element.clauses
     return compiler.process(tags.op("@>")(cast(wanted, JSONB)).self_group(), **options)
 
 
 @compiles(_Contains, *MYSQL)
 def _by_path(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
     # MariaDB's JSON_CONTAINS takes close numbers, and any two emoji, for equal.
-    tags, wanted, *paths = element.clauses
-    found = func.coalesce(*(func.json_extract(tags, path) for path in paths))
-    pair = [found, func.json_extract(wanted, paths[0])]
+    tags, wanted, path = element.clauses
+    pair = [func.json_extract(document, path) for document in (tags, wanted)]
     kinds = [func.json_type(value) for value in pair]
     texts = [func.json_unquote(value) for value in pair]
     same_text = cast(texts[0], BINARY) == cast(texts[1], BINARY)

@@ -114,6 +114,11 @@ def repacker(
     manifest: Manifest, value_type: ValueType | None, registry: Registry
 ) -> tuple[Any, Unpacker[Any]]:
     """Return the class to build from a manifest, and the unpacker that wrote it."""
+    if value_type and not value_type.accepts(manifest, registry):
+        raise WrongTypeError(
+            f"it does not hold a {type_name(value_type.cls)}. Load it as the type that was saved, "
+            "or assign a new value."
+        )
     if manifest.class_id is not None:
         cls = registry.get_storable(manifest.class_id)
         own = cls.storable_config().unpacker
