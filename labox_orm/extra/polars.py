@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import base64
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from labox_orm.builtin._serializers._refusals import wrong_type
@@ -29,30 +29,27 @@ __all__ = [
     "ParquetDataFrameStreamSerializer",
 ]
 
-# Pyarrow has no 128-bit ints, and the dictionary of a categorical depends on the process's past.
-_AS_TEXT = {"Categorical", "Enum", "Int128", "UInt128"}
-
 
 class _Frames(Conversion):
     def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
         if type(value) not in (pl.DataFrame, pl.Series):
             raise wrong_type(value, path, "This serializer takes a polars DataFrame or Series.")
         columns = [value] if type(value) is pl.Series else value.get_columns()
-        arrays, dtypes = [], {}
+        arrays, casts = [], {}
         for index, column in enumerate(columns):
-            stored = _stored_dtype(column.dtype, f"{path}[{column.name!r:.60}]")
-            if stored != column.dtype:
-                dtypes[str(index)] = column.dtype
+            stored, leaves = _stored_dtype(column.dtype, f"{path}[{column.name!r:.60}]")
+            if any(leaves):
+                casts[str(index)] = leaves
             arrays.append(column.cast(stored).rechunk().to_arrow())
         schema = pa.schema([(c.name, a.type) for c, a in zip(columns, arrays, strict=True)])
-        note = {"series": type(value) is pl.Series, "dtypes": _pack(dtypes) if dtypes else None}
+        note = {"series": type(value) is pl.Series, "casts": casts}
         return table_of(arrays, schema, len(value)), note
 
     def from_arrow(self, table: pa.Table, note: Any) -> Any:
         columns = [_series(*pair) for pair in zip(table.column_names, table.columns, strict=True)]
-        if note["dtypes"]:
-            for index, dtype in pl.read_ipc_stream(base64.b64decode(note["dtypes"])).schema.items():
-                columns[int(index)] = columns[int(index)].cast(dtype)
+        for index, leaves in note["casts"].items():
+            column = columns[int(index)]
+            columns[int(index)] = column.cast(_loaded_dtype(column.dtype, iter(leaves)))
         if note["series"]:
             return columns[0]
         if not columns:
@@ -65,22 +62,55 @@ def _series(name: str, column: pa.ChunkedArray) -> pl.Series:
     return pl.DataFrame(pa.table({"column": column})).to_series().alias(name)
 
 
-def _pack(dtypes: dict[str, Any]) -> str:
-    return base64.b64encode(pl.DataFrame(schema=dtypes).write_ipc_stream(None).getvalue()).decode()
-
-
-def _stored_dtype(dtype: Any, path: str) -> Any:
+def _map_leaves(dtype: Any, convert: Callable[[Any], Any]) -> Any:
     if isinstance(dtype, pl.List):
-        return pl.List(_stored_dtype(dtype.inner, path))
+        return pl.List(_map_leaves(dtype.inner, convert))
     if isinstance(dtype, pl.Array):
-        return pl.Array(_stored_dtype(dtype.inner, path), dtype.size)
+        return pl.Array(_map_leaves(dtype.inner, convert), dtype.size)
     if isinstance(dtype, pl.Struct):
-        return pl.Struct({field.name: _stored_dtype(field.dtype, path) for field in dtype.fields})
-    if dtype == pl.Object:
-        raise SerializationError(
-            f"{path} has the dtype Object, which holds Python objects. Convert it to another dtype."
-        )
-    return pl.String() if dtype.base_type().__name__ in _AS_TEXT else dtype
+        return pl.Struct({field.name: _map_leaves(field.dtype, convert) for field in dtype.fields})
+    return convert(dtype)
+
+
+def _stored_dtype(dtype: Any, path: str) -> tuple[Any, list[Any]]:
+    """Return the dtype to write, and for each of its leaves what it is to be cast back to."""
+    leaves = []
+
+    def convert(leaf: Any) -> Any:
+        if leaf == pl.Object:
+            raise SerializationError(
+                f"{path} has the dtype Object, which holds Python objects. Convert it to another."
+            )
+        leaves.append(_describe(leaf))
+        return pl.String() if leaves[-1] else leaf
+
+    return _map_leaves(dtype, convert), leaves
+
+
+def _describe(dtype: Any) -> list[Any] | None:
+    # Pyarrow has no 128-bit ints, and a categorical's dictionary depends on the process's past.
+    name = dtype.base_type().__name__
+    if name == "Enum":
+        return [name, dtype.categories.to_list()]
+    if name == "Categorical" and (shared := getattr(dtype, "categories", None)) is not None:
+        return [name, shared.name(), shared.namespace(), str(shared.physical())]
+    return [name] if name in ("Categorical", "Int128", "UInt128") else None
+
+
+def _loaded_dtype(stored: Any, leaves: Iterator[Any]) -> Any:
+    def convert(leaf: Any) -> Any:
+        match next(leaves):
+            case None:
+                return leaf
+            case ["Enum", categories]:
+                return pl.Enum(categories)
+            case ["Categorical", name, namespace, "UInt8" | "UInt16" | "UInt32" as physical]:
+                return pl.Categorical(pl.Categories(name, namespace, getattr(pl, physical)))
+            case ["Categorical" | "Int128" | "UInt128" as name]:
+                return getattr(pl, name)()
+        raise ValueError("a dtype is unknown")
+
+    return _map_leaves(stored, convert)
 
 
 class ParquetDataFrameSerializer(TableSerializer):

@@ -30,6 +30,8 @@ COLUMNS = {
     "decimal": ([Decimal("1.10"), None], pl.Decimal(10, 2)),
     "null": ([None, None], pl.Null),
     "categorical": (["b", "a"], pl.Categorical),
+    "named": (["b", None], pl.Categorical(pl.Categories("shades", "tests", pl.UInt8))),
+    "no members": ([None, None], pl.Enum([])),
     "enum": (["large", None], SIZES),
     "list": ([["small", None], None], pl.List(SIZES)),
     "array": ([[1, 2], None], pl.Array(pl.Int8, 2)),

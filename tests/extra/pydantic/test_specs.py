@@ -268,6 +268,11 @@ def test_class_with_both_fields_and_a_serializer_uses_the_serializer():
     assert body(Gallery(image=image))["image"]["content_type"] == "image/png"
 
 
+def test_too_many_contents_are_refused():
+    with pytest.raises(SerializationError, match="more than 100000 contents"):
+        put([b""] * 100_000, list[InVault[bytes]])
+
+
 def test_bad_specs_are_reported():
     class Lost(StorableModel, class_id="9d1c020b"):
         rows: Annotated[list[list[int]], StorableSpec(storage="nowhere")]

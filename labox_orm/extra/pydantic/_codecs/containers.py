@@ -77,7 +77,9 @@ class Items(_Container):
         return data if cls is self.usual else typed(cls.__name__, data)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        cls: type | None = self.usual
+        cls: Any = self.usual
+        if type(data) is cls is list:
+            return self._item.decode_all(data, reader)
         options = {}
         if type(data) is not list:
             if (cls := self.tagged_class(data)) is None:
@@ -85,8 +87,6 @@ class Items(_Container):
             options = {"maxlen": data["maxlen"]} if "maxlen" in data else {}
             data = data["value"]
         items = self._item.decode_all(data, reader)
-        if cls is list or cls is None:
-            return items
         try:
             value = cls(items, **options)
         except TypeError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 from pydantic import BaseModel, PydanticUserError
 
@@ -69,13 +69,9 @@ class Model(Record):
 
     def encode_own(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
-            sibling: Any = codec_for(type(value))
-            data = sibling.encode_object(value, writer)
+            data = Model.encode_own(cast(Model, codec_for(type(value))), value, writer)
             data.setdefault(TAG, {})["arguments"] = _arguments(type(value))
             return data
-        return self.encode_object(value, writer)
-
-    def encode_object(self, value: Any, writer: Writer) -> dict[str, Any]:
         state = value.__dict__
         data = self.encode_fields(value, state, writer)
         if (
@@ -118,11 +114,9 @@ class Model(Record):
         if type(data) is not dict or type(notes := data.get(TAG)) is str:
             return self.decode_tag(data, reader)
         if notes and "arguments" in notes:
-            sibling: Any = codec_for(self._parametrized(notes["arguments"]))
-            return sibling.decode_object(data, notes, reader)
-        return self.decode_object(data, notes, reader)
-
-    def decode_object(self, data: dict[str, Any], notes: Any, reader: Reader) -> Any:
+            sibling = cast(Model, codec_for(self._parametrized(notes["arguments"])))
+            if sibling.cls is not self.cls:
+                return Model.decode(sibling, data, reader)
         values, extra = self.decode_fields(data, reader)
         given = set(values)
         if extra is not None:

@@ -143,7 +143,7 @@ class Record(Codec):
         if reader.exact and not self._has_same_fields(data):
             raise self.misfit(data)
         values = {}
-        misfits = {}
+        misfits: dict[str, Mismatch] = {}
         for name, plain, codec, _ in self._plan:
             item = data.get(name, ABSENT)
             if type(item) in plain:
