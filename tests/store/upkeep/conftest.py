@@ -1,0 +1,30 @@
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from labox_orm import Storage
+from labox_orm.core._component import _declared, declared
+
+
+@pytest.fixture(autouse=True)
+def _own_storages_only(monkeypatch):
+    """Hide the storages that the classes of other tests declare, which `collect` would list."""
+    for name in declared(Storage):
+        monkeypatch.delitem(_declared, (Storage, name))
+
+
+@pytest.fixture
+def wait(monkeypatch):
+    """A function that lets days pass for the upkeep functions."""
+    passed = []
+    monkeypatch.setattr(
+        "labox_orm.store._upkeep._run.now", lambda: datetime.now(UTC) + timedelta(sum(passed))
+    )
+    return lambda days: passed.append(days)
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    for module in ("_database", "_blobs", "_orphans"):
+        monkeypatch.setattr(f"labox_orm.store._upkeep.{module}.BATCH_SIZE", 3)
+    monkeypatch.setattr("labox_orm.store._upkeep._objects._GROUP_SIZE", 4)

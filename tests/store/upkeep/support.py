@@ -1,0 +1,110 @@
+"""What the upkeep tests share."""
+
+import os
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import timedelta
+
+from sqlalchemy import create_engine, select, text
+from sqlalchemy.orm import Session
+
+from labox_orm import ManifestRecord
+from labox_orm.store import collect
+from tests.fixtures.app import Run
+
+THOROUGH = bool(os.environ.get("LABOX_TEST_THOROUGH"))
+ZERO = timedelta(0)
+BLOBS = ManifestRecord.metadata.tables["labox_blobs"]
+
+
+def small(word):
+    """Bytes that go into a pack, and that can be searched for."""
+    return f"<{word}>".encode() * 10
+
+
+def large(word):
+    """Bytes that get an object of their own."""
+    return f"<{word}>".encode() * 25_000
+
+
+def sweep(engine, **options):
+    """Collect, having checked that a dry run foretells the result."""
+    options.setdefault("grace", ZERO)
+    foretold = collect(engine, dry_run=True, **options)
+    report = collect(engine, **options)
+    assert report.problems == ()
+    assert replace(foretold, dry_run=False) == report
+    return report
+
+
+def execute(engine, *statements):
+    with engine.begin() as connection:
+        for statement in statements:
+            connection.execute(text(statement) if isinstance(statement, str) else statement)
+
+
+def assign(engine, key=1, **values):
+    with Session(engine) as session:
+        run = session.get_one(Run, key)
+        for name, value in values.items():
+            setattr(run, name, value)
+        session.commit()
+
+
+def ref_of(engine, attribute=Run.raw, key=1):
+    with Session(engine) as session:
+        return session.scalars(select(attribute).where(attribute.class_.id == key)).one()
+
+
+def holds(storage, word):
+    """Say whether a word's bytes are anywhere in the folder."""
+    return any(small(word) in path.read_bytes() for path in storage.files())
+
+
+def file_with(storage, word):
+    [path] = (path for path in storage.files() if small(word) in path.read_bytes())
+    return path
+
+
+def key_of(storage, path):
+    return path.relative_to(storage.folder).as_posix()
+
+
+def assert_tidy(engine, *storages):
+    """Check that there is an object for each row and no other, and that all its bytes are used."""
+    with engine.connect() as connection:
+        rows = connection.execute(select(BLOBS).where(~BLOBS.c.tombstone)).all()
+        used = connection.exec_driver_sql(
+            "SELECT DISTINCT blob_id, blob_offset, content_size FROM labox_contents"
+        ).all()
+    found = {
+        key_of(storage, path): path.stat().st_size
+        for storage in storages
+        for path in storage.files()
+    }
+    assert found == {row.storage_key: row.size for row in rows}
+    assert len({row.blob_id for row in used}) == len(rows)
+    assert sum(row.content_size for row in used) == sum(found.values())
+
+
+def snapshot(engine, storage, *metadatas):
+    """Return all rows and files."""
+    tables = [t for one in (ManifestRecord.metadata, *metadatas) for t in one.sorted_tables]
+    with engine.connect() as connection:
+        rows = {}
+        for table in dict.fromkeys(tables):
+            result = connection.exec_driver_sql(f"SELECT * FROM {table.name} ORDER BY 1, 2")
+            rows[table.name] = [tuple(row) for row in result]
+    return rows, {path: path.read_bytes() for path in storage.files()}
+
+
+@contextmanager
+def second_engine(engine, url=None, **options):
+    """Another engine. On SQLite, it soon gives up waiting for the lock."""
+    if engine.dialect.name == "sqlite":
+        options.setdefault("connect_args", {"timeout": 0.01})
+    other = create_engine(url or engine.url, **options)
+    try:
+        yield other
+    finally:
+        other.dispose()
