@@ -11,6 +11,7 @@ from sqlalchemy import ColumnClause, Connection, column, false, select, table, t
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core._errors import ConfigurationError
+from labox_orm.store._many import among, is_among
 from labox_orm.store._model import batches
 from labox_orm.store._tables import ID, MYSQL, contents, manifests
 
@@ -78,11 +79,12 @@ def find_referrers(connection: Connection) -> list[Referrer]:
 
 def referenced(connection: Connection, referrer: Referrer, ids: Iterable[UUID]) -> set[UUID]:
     """Return those of the ids that the column holds."""
-    clause = referrer.clause
+    clause, dialect = referrer.clause, connection.dialect.name
+    query = select(clause).where(is_among(dialect, clause)).distinct()
     found: set[UUID] = set()
     try:
-        for batch in batches(ids):
-            found.update(connection.scalars(select(clause).where(clause.in_(batch)).distinct()))
+        for batch in batches(one.hex for one in ids):
+            found.update(connection.scalars(query, among(dialect, batch)).all())
     except DBAPIError as error:
         if error_code(error) in _DENIED:
             raise ConfigurationError(

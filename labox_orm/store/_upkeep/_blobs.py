@@ -10,7 +10,7 @@ from sqlalchemy import select
 from labox_orm.store._model import batches
 from labox_orm.store._tables import blobs, contents, manifests
 from labox_orm.store._upkeep import _run
-from labox_orm.store._upkeep._database import BATCH_SIZE, Query, among, change, lock
+from labox_orm.store._upkeep._database import BATCH_SIZE, Query, change, lock, select_among
 from labox_orm.store._upkeep._judge import MANIFESTS, Judge, dangling, is_dangling
 from labox_orm.store._upkeep._manifests import decide
 from labox_orm.store._upkeep._objects import OBJECTS, USERS, Object, Piece, delete, walk
@@ -66,7 +66,7 @@ def _remove(run: Run, due: list[Object], grace: timedelta) -> None:
     with run.database.writing() as connection:
         # Lock, and only then look again: now no content can come to share them.
         locked = lock(connection, OBJECTS, blobs.c.id, (one.id for one in due))
-        used = among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
+        used = select_among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
         unused = {row.id: row.released_at for row in locked}
         for row in used:
             del unused[row.blob_id]
@@ -91,12 +91,12 @@ def _leave_out_expired(run: Run, judge: Judge, group: list[Object], grace: timed
     """Make the objects look as they would without the manifests that have expired."""
     objects = {one.id: one for one in group}
     with run.database.reading() as connection:
-        users = among(connection, USERS, contents.c.blob_id, objects)
+        users = select_among(connection, USERS, contents.c.blob_id, objects)
     existing: set[UUID] = set()
     expired: dict[UUID, datetime] = {}
     for ids in batches({user.manifest_id for user in users}, BATCH_SIZE):
         with run.database.reading() as connection:
-            rows = among(connection, MANIFESTS, manifests.c.id, ids)
+            rows = select_among(connection, MANIFESTS, manifests.c.id, ids)
             expired |= decide(connection, judge, rows, grace).expired
         existing.update(row.id for row in rows)
     kept = set()

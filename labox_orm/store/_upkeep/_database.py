@@ -22,6 +22,7 @@ from sqlalchemy import (
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core._errors import InvalidOptionError, LaboxError, type_name
+from labox_orm.store._many import among, is_among
 from labox_orm.store._model import batches
 from labox_orm.store._references import error_code
 from labox_orm.store._tables import MYSQL, schema
@@ -126,12 +127,14 @@ class Database:
             page = query.where(key < rows[-1][0])
 
 
-def among(
+def select_among(
     connection: Connection, query: Query, key: ColumnElement[UUID], ids: Iterable[UUID]
 ) -> list[AnyRow]:
     """Return the query's rows whose `key` is one of the ids."""
-    pages = (query.where(key.in_(batch)) for batch in batches(ids, BATCH_SIZE))
-    return [row for page in pages for row in connection.execute(page)]
+    dialect = connection.dialect.name
+    query = query.where(is_among(dialect, key))
+    pages = (among(dialect, batch) for batch in batches((one.hex for one in ids), BATCH_SIZE))
+    return [row for page in pages for row in connection.execute(query, page).all()]
 
 
 def lock(
@@ -146,17 +149,21 @@ def lock(
 
     Until the transaction ends, no new row can refer to them, unless they are left `shareable`.
     """
-    return among(connection, query.with_for_update(skip_locked=True, key_share=shareable), key, ids)
+    return select_among(
+        connection, query.with_for_update(skip_locked=True, key_share=shareable), key, ids
+    )
 
 
 def change(
     connection: Connection, statement: Update | Delete, key: ColumnElement[UUID], ids: list[UUID]
 ) -> None:
     """Run the statement on the rows whose `key` is one of the ids."""
+    dialect = connection.dialect.name
     for batch in batches(ids, BATCH_SIZE):
-        if connection.dialect.name in MYSQL:
+        if dialect in MYSQL:
             # For a list it may scan the table, and then waits for every row that a writer holds.
             parameters = [{"one": one} for one in batch]
             connection.execute(statement.where(key == bindparam("one")), parameters)
         else:
-            connection.execute(statement.where(key.in_(batch)))
+            hex_ids = [one.hex for one in batch]
+            connection.execute(statement.where(is_among(dialect, key)), among(dialect, hex_ids))

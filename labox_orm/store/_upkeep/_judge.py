@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, exists, func, select
 
 from labox_orm.store._references import find_keyless, find_referrers, referenced
 from labox_orm.store._tables import manifests
-from labox_orm.store._upkeep._database import AnyRow, Database, Query, among
+from labox_orm.store._upkeep._database import AnyRow, Database, Query, select_among
 from labox_orm.store._upkeep._reports import Problem
 from labox_orm.store._upkeep._run import Run
 
@@ -51,7 +51,9 @@ class Judge:
             keeps.update((row.id, -1 if row.id in free else row.keep_versions) for row in level)
             if (distance := distance + 1) > self._reach:
                 break
-            later = among(connection, MANIFESTS, manifests.c.previous_id, (r.id for r in level))
+            later = select_among(
+                connection, MANIFESTS, manifests.c.previous_id, (r.id for r in level)
+            )
             for row in later:
                 previous[row.id] = row.previous_id
                 if row.id in self._remembered:

@@ -14,7 +14,7 @@ from sqlalchemy.exc import IntegrityError
 from labox_orm.core._errors import ConfigurationError
 from labox_orm.store._tables import blobs, contents, manifests
 from labox_orm.store._upkeep import _run
-from labox_orm.store._upkeep._database import AnyRow, Query, among, change, lock
+from labox_orm.store._upkeep._database import AnyRow, Query, change, lock, select_among
 from labox_orm.store._upkeep._judge import MANIFESTS, Judge
 from labox_orm.store._upkeep._run import Run
 
@@ -87,7 +87,7 @@ def _carry_out(connection: Connection, verdict: Verdict) -> None:
 
 def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
     """Pass the manifests' marks on to their blobs. Drop the manifests whose blobs are in use."""
-    uses = among(connection, _USES, contents.c.manifest_id, expired)
+    uses = select_among(connection, _USES, contents.c.manifest_id, expired)
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
     locked = lock(connection, _RELEASES, blobs.c.id, {use.blob_id for use in uses}, shareable=True)
     released = {row.id: row.released_at for row in locked}

@@ -19,7 +19,7 @@ from labox_orm.core._storage import Storage
 from labox_orm.core._threads import side_by_side
 from labox_orm.store._model import Manifest
 from labox_orm.store._tables import blobs, contents
-from labox_orm.store._upkeep._database import AnyRow, Query, among
+from labox_orm.store._upkeep._database import AnyRow, Query, select_among
 from labox_orm.store._upkeep._reports import Problem
 from labox_orm.store._upkeep._run import Run
 
@@ -99,7 +99,7 @@ def walk(run: Run, query: Query) -> Iterator[list[Object]]:
         for group in _groups(run, rows):
             usable = {one.id: one for one in group if run.is_up(one.storage.name)}
             with run.database.reading() as connection:
-                found = among(connection, _PIECES, contents.c.blob_id, usable)
+                found = select_among(connection, _PIECES, contents.c.blob_id, usable)
             for row in found:
                 one = usable[row[0]]
                 one.pieces.append(Piece.of(row))
@@ -114,12 +114,12 @@ def walk(run: Run, query: Query) -> Iterator[list[Object]]:
 
 def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[Object]]:
     with run.database.reading() as connection:
-        found = among(connection, _COUNTS, contents.c.blob_id, (row[0] for row in rows))
+        found = select_among(connection, _COUNTS, contents.c.blob_id, (row[0] for row in rows))
     counts = {row[0]: row[1] for row in found}
     group: list[Object] = []
     weight = 0
     for blob_id, storage_name, key, size, digest, released_at, damaged in map(tuple, rows):
-        if storage := run.storages.get(storage_name):
+        if (storage := run.storages.get(storage_name)) is not None:
             count = counts.get(blob_id, 0)
             group.append(Object(blob_id, storage, key, size, digest, released_at, damaged, count))
             weight += count + size // 65_536  # so that progress also shows among large objects
@@ -209,7 +209,7 @@ def delete(run: Run, objects: Sequence[Object]) -> list[Object]:
 def _report_damage(run: Run, one: Object, damage: Damage) -> None:
     # Asked anew: an object that another collector has just removed harms no content.
     with run.database.reading() as connection:
-        users = among(connection, USERS, contents.c.blob_id, [one.id])
+        users = select_among(connection, USERS, contents.c.blob_id, [one.id])
     name = one.storage.name
     for user in users:
         if Piece.of(user) in damage.pieces:

@@ -15,7 +15,7 @@ from labox_orm.core._storage import Storage
 from labox_orm.store._model import batches
 from labox_orm.store._tables import blobs
 from labox_orm.store._upkeep import _run
-from labox_orm.store._upkeep._database import BATCH_SIZE, BusyError, Query, among
+from labox_orm.store._upkeep._database import BATCH_SIZE, BusyError, Query, select_among
 from labox_orm.store._upkeep._objects import Object, delete
 from labox_orm.store._upkeep._run import Run
 
@@ -30,7 +30,7 @@ def collect_orphans(run: Run, grace: timedelta, *, dry_run: bool) -> None:
     for storage in places.values():
         for found in batches(_listed(run, storage), BATCH_SIZE):
             with run.database.reading() as connection:
-                rows = among(connection, _ROWS, blobs.c.id, {one.id for one in found})
+                rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
             is_claimed = {row.id: row.tombstone for row in rows}
             for one in found:
                 if one.id not in is_claimed and _age(one.id) >= grace:

@@ -16,7 +16,7 @@ from labox_orm.store._model import Blob
 from labox_orm.store._rows import insert_blobs
 from labox_orm.store._tables import blobs, contents
 from labox_orm.store._upkeep import _run
-from labox_orm.store._upkeep._database import among, lock
+from labox_orm.store._upkeep._database import lock, select_among
 from labox_orm.store._upkeep._objects import (
     OBJECTS,
     USERS,
@@ -80,7 +80,7 @@ def _switch(run: Run, old: Object, new: Object) -> int:
         # A content that came to share a range which was not copied keeps the old object alive.
         moves = [
             {"manifest": user.manifest_id, "name": user.content_key, "blob_offset": offset}
-            for user in among(connection, USERS, contents.c.blob_id, [old.id])
+            for user in select_among(connection, USERS, contents.c.blob_id, [old.id])
             if (offset := offsets.get(Piece.of(user))) is not None
         ]
         if moves:

@@ -1,7 +1,7 @@
 """A small store that is quickly put back as it was, and a way to act at each step of work on it.
 
 Faults meet every step on SQLite. Elsewhere, and in races, the steps are those that lock, change or
-remove something. LABOX_TEST_THOROUGH=1 takes every step everywhere, which takes minutes.
+remove something. LABOX_TEST_THOROUGH=1 takes every step on every database, for minutes.
 """
 
 import re

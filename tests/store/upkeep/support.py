@@ -11,10 +11,16 @@ from sqlalchemy.orm import Session
 from labox_orm import ManifestRecord
 from labox_orm.store import collect
 from tests.fixtures.app import Run
+from tests.fixtures.databases import only_on
 
 THOROUGH = bool(os.environ.get("LABOX_TEST_THOROUGH"))
 ZERO = timedelta(0)
 BLOBS = ManifestRecord.metadata.tables["labox_blobs"]
+
+
+def usually_on(*backends):
+    """Narrow a slow test to some databases, unless LABOX_TEST_THOROUGH is set."""
+    return only_on("sqlite", "postgresql", "mariadb") if THOROUGH else only_on(*backends)
 
 
 def small(word):

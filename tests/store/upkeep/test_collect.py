@@ -50,6 +50,7 @@ from tests.store.upkeep.support import (
     small,
     snapshot,
     sweep,
+    usually_on,
 )
 
 WEEK = timedelta(days=7)
@@ -74,6 +75,7 @@ def versions(engine, key=1):
         return [load(session, one)["v"] for one in history(session.get_one(Run, key), "notes")]
 
 
+@usually_on("sqlite", "postgresql")
 def test_exactly_the_bodies_of_deleted_rows_go_however_they_were_deleted(app, storage):
     words = ["kept", "orphaned", "cascaded", "by key", "bulk", "raw"]
     runs = [
@@ -116,6 +118,7 @@ def test_exactly_the_bodies_of_deleted_rows_go_however_they_were_deleted(app, st
     assert sweep(app) == CollectReport()
 
 
+@usually_on("sqlite")
 def test_shared_bodies_stay_until_their_last_row_goes(app, storage):
     add(app, Run(id=1, trial=Trial(site="north"), raw=large("a")), Run(id=9, raw=small("other")))
     add(app, Run(id=2, trial=ref_of(app, Run.trial), raw=ref_of(app)))
@@ -131,6 +134,7 @@ def test_shared_bodies_stay_until_their_last_row_goes(app, storage):
     assert (storage.files(), count(app), count(app, ContentRecord)) == ([], 0, 0)
 
 
+@usually_on("sqlite", "mariadb")
 def test_rewritten_pack_keeps_shared_and_empty_ranges(app, storage):
     add(app, *(Run(id=n, raw=raw) for n, raw in enumerate([small("a"), b"", small("b"), b""], 1)))
     add(app, Run(id=5, raw=ref_of(app, key=3)))
@@ -165,6 +169,7 @@ def test_process_without_the_models_collects_the_same(app, storage):
     assert stored(app, Run.trial, 2) == Trial(site="2")
 
 
+@usually_on("postgresql", "mariadb")
 def test_grace_counts_from_the_first_run_that_saw_a_manifest_unreferenced(app, storage, wait):
     add(app, Run(id=1, raw=large("a")), Run(id=2, raw=small("b")), Run(id=3, raw=small("c")))
     execute(app, "DELETE FROM runs WHERE id < 3")
@@ -197,6 +202,7 @@ def test_grace_starts_anew_for_a_manifest_that_was_referenced_again(app, wait):
     assert stored(app, Run.raw) == b"a"
 
 
+@usually_on("sqlite")
 def test_standalone_manifest_stays_until_deleted_and_its_bytes_for_the_grace(app, storage, wait):
     with Session(app) as session:
         ids = [save(session, large(word)).id for word in "ab"]
@@ -213,6 +219,7 @@ def test_standalone_manifest_stays_until_deleted_and_its_bytes_for_the_grace(app
 
 
 @pytest.mark.usefixtures("small_batches")
+@usually_on("sqlite", "postgresql")
 def test_versions_are_kept_as_the_present_manifest_says(app, storage):
     add(app, Run(id=1, notes={"v": 0}), Run(id=2, notes={"v": 0}))
     for v in range(1, 7):
@@ -235,6 +242,7 @@ def test_versions_are_kept_as_the_present_manifest_says(app, storage):
     assert_tidy(app, storage)
 
 
+@usually_on("sqlite", "postgresql")
 def test_orphans_and_fragments_go_once_they_are_older_than_the_grace(app, storage, wait):
     key = new_key(app)
     for name in (key, key + ".partial", new_key(app, ".npy.tmp-1")):
@@ -371,6 +379,7 @@ def test_progress_is_reported_and_an_interrupted_run_can_be_repeated(app, storag
     assert_tidy(app, storage)
 
 
+@usually_on("sqlite", "postgresql")
 def test_any_kind_of_engine_serves_and_is_left_as_it_was(app, storage):
     def settings(engine):
         query = {

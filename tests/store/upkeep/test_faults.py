@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 
 from labox_orm import StorageError
 from tests.store.upkeep.stepping import LIVE, Doc, Scene, Steps
-from tests.store.upkeep.support import large, small
+from tests.store.upkeep.support import large, small, usually_on
 
 
 @pytest.fixture
@@ -43,6 +43,7 @@ def fault(request, engine):
     return {"refused": refused, "dropped": dropped}[request.param]
 
 
+@usually_on("sqlite", "postgresql")
 def test_save_commits_everything_or_nothing(scene, fault):
     steps, seen = Steps(scene, every=scene.engine.name == "sqlite"), set()
     changed = {1: small("new"), 2: large("new"), 5: large("dead"), 6: small("live")}
@@ -69,6 +70,7 @@ def test_save_commits_everything_or_nothing(scene, fault):
 
 
 @pytest.mark.parametrize("work", ["collect", "move"])
+@usually_on("sqlite")
 def test_upkeep_loses_nothing_and_can_be_run_again(scene, fault, work):
     steps, seen = Steps(scene, every=scene.engine.name == "sqlite"), set()
     run = getattr(scene, work)

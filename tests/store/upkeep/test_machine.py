@@ -21,6 +21,7 @@ from tests.store.upkeep.support import (
     second_engine,
     small,
     sweep,
+    usually_on,
 )
 
 KEPT = 1
@@ -146,6 +147,7 @@ class Machine(RuleBasedStateMachine):
             execute(self.other, "DELETE FROM pages")
 
 
+@usually_on("sqlite", "postgresql")
 def test_store_agrees_with_the_model(engine, tmp_path):
     storages = [SpyStorage(tmp_path / name, name=name) for name in ("old", "new")]
     labox_orm.configure(registry=Registry(storages=storages, default_storage="old"))

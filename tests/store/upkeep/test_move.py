@@ -28,6 +28,7 @@ from tests.store.upkeep.support import (
     ref_of,
     small,
     sweep,
+    usually_on,
 )
 
 OLD = "labox.file@v1"
@@ -40,6 +41,7 @@ def target(storage, tmp_path):
     return target
 
 
+@usually_on("sqlite", "mariadb")
 def test_bodies_move_and_the_old_objects_wait_for_the_grace(app, storage, target, wait):
     values = {1: small("a"), 2: b"", 3: small("b"), 4: large("c"), 5: large("c")}
     add(app, *(Run(id=key, raw=raw) for key, raw in values.items()))

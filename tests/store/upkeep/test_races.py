@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 from labox_orm import LaboxError, load
 from tests.fixtures.databases import only_on
 from tests.store.upkeep.stepping import LIVE, Doc, Scene, Steps, pins
-from tests.store.upkeep.support import large, second_engine, small
+from tests.store.upkeep.support import large, second_engine, small, usually_on
 
 
 @pytest.fixture
@@ -53,6 +53,27 @@ def attempt(scene, engine, write, before_commit=lambda: None):
     return None
 
 
+def race(scene, other, write, steps, number):
+    """Have a writer flush just before a step of a collection, and commit after that has ended."""
+    flushed, collected, writers = threading.Event(), threading.Event(), []
+
+    def hold_on():
+        flushed.set()
+        collected.wait(0.1)  # a collector that waits for this writer gets its turn
+
+    def let_in(call, driver):
+        writers.append(pool.submit(attempt, scene, other, write, hold_on))
+        writers[0].add_done_callback(lambda _: flushed.set())
+        # After its first step, the collector may hold a lock that the writer waits for.
+        flushed.wait(0.05 if number else None)
+        return call()
+
+    with ThreadPoolExecutor(1) as pool, steps.at(number, let_in):
+        scene.collect()
+        collected.set()
+    return [writer.result() for writer in writers]
+
+
 def check(scene, write, added):
     assert scene.bodies() == LIVE | (added or {})
     if write is pin_dead and added is not None:
@@ -61,37 +82,23 @@ def check(scene, write, added):
 
 
 @pytest.mark.parametrize("write", [save_equal_to_dead, share_refs, pin_dead])
+@usually_on("postgresql")
 def test_writer_that_flushes_at_any_step_of_a_collection(scene, other, write):
     if write is pin_dead and other.dialect.name == "sqlite":
         event.listen(other, "connect", lambda driver, _: driver.execute("PRAGMA foreign_keys = ON"))
     steps, outcomes = Steps(scene), set()
-    with ThreadPoolExecutor(1) as pool:
-        for number in steps:
-            flushed, collected, writers = threading.Event(), threading.Event(), []
-
-            def hold_on(flushed=flushed, collected=collected):
-                flushed.set()
-                collected.wait(0.02)  # a collector that waits for this writer gets its turn
-
-            def let_in(call, driver, flushed=flushed, hold_on=hold_on, writers=writers):
-                writers.append(pool.submit(attempt, scene, other, write, hold_on))
-                writers[0].add_done_callback(lambda _: flushed.set())
-                flushed.wait(0.05)  # it may be waiting for a lock of the collector's
-                return call()
-
-            with steps.at(number, let_in):
-                scene.collect()
-            collected.set()
-            for writer in writers:
-                check(scene, write, writer.result())
-                outcomes.add(writer.result() is not None)
-            scene.reset()
+    for number in steps:
+        for added in race(scene, other, write, steps, number):
+            check(scene, write, added)
+            outcomes.add(added is not None)
+        scene.reset()
     assert True in outcomes
     assert False in outcomes or write is save_equal_to_dead
 
 
 @pytest.mark.parametrize("level", ["default", "AUTOCOMMIT"])
 @pytest.mark.parametrize("write", [save_equal_to_dead, share_refs])
+@usually_on("sqlite")
 def test_collection_at_any_step_of_a_writer(scene, other, write, level):
     engine = scene.engine
     if level != "default":
@@ -113,6 +120,7 @@ def test_collection_at_any_step_of_a_writer(scene, other, write, level):
 
 
 @pytest.mark.parametrize("work", ["collect", "move"])
+@usually_on("postgresql")
 def test_second_collector_at_any_step_of_upkeep(scene, other, work):
     steps, run = Steps(scene), getattr(scene, work)
     problems = []
@@ -129,6 +137,7 @@ def test_second_collector_at_any_step_of_upkeep(scene, other, work):
     assert not {problem.kind for problem in problems} & {"missing", "corrupt"}
 
 
+@usually_on("sqlite")
 def test_move_and_collection_at_any_step_of_a_reader(scene, other):
     steps = Steps(scene, every=True)
 

@@ -15,6 +15,7 @@ from tests.store.upkeep.support import (
     ref_of,
     second_engine,
     small,
+    usually_on,
 )
 
 
@@ -27,6 +28,7 @@ def spoil(path, word):
 
 
 @pytest.mark.usefixtures("small_batches")
+@usually_on("postgresql")
 def test_sound_store_is_read_once_and_nothing_is_written(app, storage):
     add(app, *(Run(id=n, raw=large(n), notes={"n": n}) for n in range(1, 6)))
     add(app, Run(id=6, raw=ref_of(app), log=StorableStream([])))
@@ -47,6 +49,7 @@ def test_sound_store_is_read_once_and_nothing_is_written(app, storage):
     assert storage.count("read") == 0
 
 
+@usually_on("sqlite", "mariadb")
 def test_each_damaged_content_is_named(app, storage):
     add(app, *(Run(id=n, raw=small(n)) for n in (1, 2, 3)))
     add(app, *(Run(id=n, raw=large(n)) for n in (4, 5, 6, 7, 8)))
@@ -72,6 +75,7 @@ def test_each_damaged_content_is_named(app, storage):
     assert f"content {problem.content_key!r} of manifest {problem.manifest_id}" in problem.message
 
 
+@usually_on("postgresql")
 def test_damaged_object_is_not_shared_until_a_full_check_finds_it_restored(app, storage):
     add(app, Run(id=1, raw=large("a")))
     [path] = storage.files()
