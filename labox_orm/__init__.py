@@ -1,5 +1,7 @@
 """SQLAlchemy columns for models, arrays, frames, files and streams, stored on disk or S3."""
 
+from typing import TYPE_CHECKING
+
 from labox_orm.builtin import StorableDataclass, StorableFile, StorableStream, StorableValue
 from labox_orm.core import (
     ConfigurationError,
@@ -21,10 +23,10 @@ from labox_orm.core import (
     Unpacker,
     configure,
 )
-from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker, StorableSpec
+from labox_orm.core._lazy import lazy_names as _lazy_names
+from labox_orm.extra.pydantic import StorableSpec
 from labox_orm.orm import (
     BackfillReport,
-    ModelMixin,
     RowProblem,
     StorableMixin,
     StorableType,
@@ -49,6 +51,17 @@ from labox_orm.store import (
     save,
     verify,
 )
+
+if TYPE_CHECKING:
+    from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker
+    from labox_orm.orm import ModelMixin
+else:
+    __getattr__ = _lazy_names(
+        __name__,
+        ModelMixin=".orm",
+        StorableModel=".extra.pydantic",
+        StorableModelUnpacker=".extra.pydantic",
+    )
 
 __all__ = [
     "BackfillReport",

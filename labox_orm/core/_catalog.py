@@ -92,3 +92,7 @@ def needs_extra(extra: str) -> Iterator[None]:
             f'"{extra}" extra: labox-orm[{extra}].',
             name=error.name,
         ) from error
+
+
+def is_built_in(name: str) -> bool:
+    return name in SERIALIZERS and SERIALIZERS[name][0] == "builtin"

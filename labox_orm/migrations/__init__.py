@@ -1,7 +1,8 @@
 """Operations for Alembic revisions. `alembic revision --autogenerate` writes the calls."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from labox_orm.core._lazy import lazy_names
 
 __all__ = ["add_column", "downgrade", "drop_column", "upgrade"]
 
@@ -10,8 +11,10 @@ if TYPE_CHECKING:
     from labox_orm.migrations._versions import downgrade, upgrade
 else:
     # Alembic imports this package for its plugin while it is only half imported itself.
-    def __getattr__(name):
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = "_columns" if name.endswith("_column") else "_versions"
-        return getattr(import_module(f"{__name__}.{module}"), name)
+    __getattr__ = lazy_names(
+        __name__,
+        add_column="._columns",
+        drop_column="._columns",
+        upgrade="._versions",
+        downgrade="._versions",
+    )

@@ -76,7 +76,7 @@ def _check_known(version: int) -> None:
     if type(version) is not int or not 0 <= version <= len(STEPS):
         raise MigrationError(
             f"This labox-orm knows schema versions 0 to {len(STEPS)}, not {version!r}. "
-            "For a later one, run `pip install -U labox-orm`."
+            "For a later one, install a later labox-orm."
         )
 
 

@@ -106,7 +106,7 @@ def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> Val
     if not isinstance(serializer, Serializer):
         raise _wrong_kind(serializer, "a single value")
     storage = registry.get_storage(content.get("storage"))
-    data = serializer.serialize(value)
+    data = getattr(content, "pieces", None) or serializer.serialize(value)  # see SerializedValue
     pieces = [flat(piece) for piece in data] if isinstance(data, list | tuple) else [flat(data)]
     return ValuePart(
         key,

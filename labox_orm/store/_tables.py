@@ -26,9 +26,9 @@ from sqlalchemy import (
     Text,
     TypeDecorator,
     Uuid,
+    event,
     text,
 )
-from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.types import TypeEngine
 
 VERSION = 1
@@ -47,6 +47,21 @@ class ManifestId(TypeDecorator[Any]):
 
     def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
         return Uuid(native_uuid=dialect.name not in MYSQL)
+
+
+class TagsJson(TypeDecorator[Any]):
+    impl = JSON
+    cache_ok = True
+
+    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+        if dialect.name == "postgresql":
+            from sqlalchemy.dialects.postgresql import JSONB
+
+            return JSONB()
+        return self.impl_instance
+
+    def coerce_compared_value(self, op: Any, value: Any) -> Any:
+        return self.impl_instance.coerce_compared_value(op, value)
 
 
 class UtcDateTime(TypeDecorator[datetime]):
@@ -104,7 +119,7 @@ manifests = Table(
     Column("created_at", UtcDateTime, nullable=False),
     Column("class_id", ID),
     Column("unpacker_name", _name(), nullable=False),
-    Column("tags", JSON().with_variant(JSONB(), "postgresql"), nullable=False),
+    Column("tags", TagsJson, nullable=False),
     # "table.column" or "schema.table.column". NULL for a manifest that was saved on its own.
     Column("saved_for", _name()),
     Column("keep_versions", Integer, nullable=False),
@@ -113,19 +128,18 @@ manifests = Table(
     # The collector's mark, and the only column that ever changes.
     Column("unreferenced_at", UtcDateTime),
     PrimaryKeyConstraint("id", name="pk_labox_manifests"),
-    Index(
-        "ix_labox_manifests_previous_id",
-        "previous_id",
-        postgresql_where=text("previous_id IS NOT NULL"),
-        sqlite_where=text("previous_id IS NOT NULL"),
-    ),
-    Index(
-        "ix_labox_manifests_tags",
-        "tags",
-        postgresql_using="gin",
-        postgresql_ops={"tags": "jsonb_path_ops"},
-    ).ddl_if(dialect="postgresql"),
 )
+_by_previous = Index("ix_labox_manifests_previous_id", manifests.c.previous_id)
+_by_tags = Index("ix_labox_manifests_tags", manifests.c.tags).ddl_if(dialect="postgresql")
+
+
+@event.listens_for(manifests, "before_create")
+def _add_index_options(*_: object, **__: object) -> None:
+    # This late, because naming a dialect imports it.
+    has_previous = text("previous_id IS NOT NULL")
+    _by_previous.kwargs.update(postgresql_where=has_previous, sqlite_where=has_previous)
+    _by_tags.kwargs.update(postgresql_using="gin", postgresql_ops={"tags": "jsonb_path_ops"})
+
 
 blobs = Table(
     "labox_blobs",

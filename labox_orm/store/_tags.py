@@ -20,14 +20,13 @@ from sqlalchemy import (
     or_,
     true,
 )
-from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
 from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
 from labox_orm.core._limits import MAX_TAGS_SIZE, check_name, check_text
-from labox_orm.store._tables import MYSQL
+from labox_orm.store._tables import MYSQL, TagsJson
 
 
 def checked_tags(tags: object) -> dict[str, Any]:
@@ -84,7 +83,7 @@ class _Contains(FunctionElement[bool]):
 @compiles(_Contains)
 def _by_containment(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
     tags, wanted, _ = element.clauses
-    return compiler.process(tags.op("@>")(cast(wanted, JSONB)).self_group(), **options)
+    return compiler.process(tags.op("@>")(cast(wanted, TagsJson)).self_group(), **options)
 
 
 @compiles(_Contains, *MYSQL)

@@ -15,6 +15,7 @@ from pydantic import BaseModel
 from typing_extensions import is_typeddict
 
 from labox_orm.builtin._value import PLAIN
+from labox_orm.core._catalog import is_built_in
 from labox_orm.core._errors import (
     ConfigurationError,
     InvalidOptionError,
@@ -29,6 +30,7 @@ from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storable import Storable, fresh_class_id
 from labox_orm.core._storage import StorageSpec
 from labox_orm.core._unpacker import Unpacker
+from labox_orm.extra.pydantic._body import generic_origin
 from labox_orm.extra.pydantic._typed import TypeUnpacker
 from labox_orm.store._model import Manifest
 
@@ -70,7 +72,7 @@ class ValueType:
         if not self._is_class:
             return True
         if manifest.class_id is not None:
-            return issubclass(registry.get_storable(manifest.class_id), self.cls)
+            return issubclass(registry.get_storable(manifest.class_id), generic_origin(self.cls))
         return manifest.unpacker_name == self._typed.name or not (
             self._has_fields or issubclass(self.cls, Storable)
         )
@@ -107,7 +109,10 @@ class ValueType:
             serializer = registry.infer_serializer(type(value))
         except NotRegisteredError:
             return None, self._typed
-        return None, self._typed if self._has_fields and self.cls not in serializer.types else PLAIN
+        if type(value) in serializer.types:
+            return None, PLAIN
+        # The serializer is that of a base class. JSON's would refuse a Counter, say.
+        return None, self._typed if self._has_fields or is_built_in(serializer.name) else PLAIN
 
 
 def repacker(

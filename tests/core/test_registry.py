@@ -122,5 +122,6 @@ def test_memory_storage_warns_only_when_the_database_outlives_it(session):
 
 def test_import_loads_no_heavy_or_optional_package():
     heavy = {"alembic", "fsspec", "s3fs", "numpy", "pandas", "pyarrow", "plotly", "rich", "typer"}
+    heavy |= {"pydantic.fields", "sqlalchemy.dialects.postgresql"}
     code = f"import sys, labox_orm; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

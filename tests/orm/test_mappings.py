@@ -4,6 +4,7 @@ import subprocess
 import sys
 import textwrap
 import uuid
+from collections import Counter
 from typing import TypedDict
 
 import flask
@@ -333,6 +334,7 @@ class Named(TypedDict):
         (dict[int, set[str]], {1: {"a"}}, {"1": {"a"}}),
         (tuple, (1, "a"), [1]),
         (str, "", b""),
+        (Counter, Counter({1: 2}), {1: 2}),
     ],
 )
 def test_plain_classes_and_type_expressions(app, Item, cls, value, wrong):

@@ -33,12 +33,9 @@ def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
         return None
     except LaboxError as error:
         raise Problem.of(error) from error
-    if cls not in serializer.types and serializer.name in _BUILT_IN:
+    if cls not in serializer.types and _catalog.is_built_in(serializer.name):
         return None
     return serializer
-
-
-_BUILT_IN = {name for name, (module, _) in _catalog.SERIALIZERS.items() if module == "builtin"}
 
 
 def add_content(

@@ -297,7 +297,6 @@ def test_generic_model_keeps_its_arguments(box):
     assert_survives(Shelf(exact={"item": {"made": date.min}}, loose=box, anything=box))
 
 
-@pytest.mark.xfail(reason="the store compares Box[date] with the class of the id", strict=True)
 def test_generic_model_loads_as_the_class_with_its_arguments():
     assert_survives(Box[date](item=date.min))
 
