@@ -1,33 +1,51 @@
 # Each target makes its own virtual environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
+UV = .venv-uv/bin/uv
 
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
 EXTRAS_test = test
+EXTRAS_lowest = test
 EXTRAS_bench = bench
 EXTRAS_lint = all,lint
 EXTRAS_docs = docs
 
-.PHONY: demo test bench lint docs
+.PHONY: demo test test-lowest test-package bench lint docs
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python examples/gapminder/demo.py
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -n auto
+	.venv-test/bin/pytest -q -n auto
+
+# With each dependency at the version that pyproject.toml gives as its lowest, so SQLAlchemy 2.0.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -q -n auto
+
+test-package: $(UV)
+	.ci/check-package
 
 bench: .venv-bench/installed
-	.venv-bench/bin/python -m benchmarks
+	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff format --check
 	.venv-lint/bin/ruff check
 	.venv-lint/bin/mypy
 	.venv-lint/bin/lint-imports
+	.venv-lint/bin/mypy tests/typing
+	.venv-lint/bin/pyright --pythonpath .venv-lint/bin/python tests/typing
 
 docs: .venv-docs/installed
 	.venv-docs/bin/mkdocs build --strict
 
-.venv-%/installed: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check -e ".[$(EXTRAS_$*)]"
+$(UV):
+	$(PYTHON) -m venv .venv-uv
+	.venv-uv/bin/python -m pip install --quiet --disable-pip-version-check uv
+
+.venv-lowest/installed: PINS = $(shell sed -n '/^dependencies/,/^all =/p' pyproject.toml \
+	| grep -oE '[a-z0-9]+(\[[a-z]+\])?>=[0-9.]+' | sed "s/>=/==/; s/.*/'&'/")
+
+.venv-%/installed: pyproject.toml $(UV)
+	@$(UV) venv --quiet --clear --python .venv-uv/bin/python .venv-$*
+	$(UV) pip install --quiet --python .venv-$* -e ".[$(EXTRAS_$*)]" $(PINS)
 	@touch $@

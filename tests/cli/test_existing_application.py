@@ -10,22 +10,10 @@ from sqlalchemy import inspect, select
 from sqlalchemy.orm import Session
 
 from tests.cli.support import files_in
+from tests.docs.follow import apply_diff, edit
 
 PAGE = Path(__file__).parents[2] / "docs" / "existing-application.md"
 DETAILS = [{"site": "north", "counts": [1, 2]}, None, {"site": "Zoë", "counts": []}]
-
-
-def edit(path, old, new):
-    source = Path(path).read_text()
-    assert source.count(old) == 1, old
-    Path(path).write_text(source.replace(old, new))
-
-
-def apply_diff(path, diff):
-    for hunk in diff.split("@@\n"):
-        lines = hunk.splitlines(keepends=True)
-        old, new = ("".join(it[1:] for it in lines if it[0] != sign) for sign in "+-")
-        edit(path, old, new)
 
 
 def test_json_column_ends_up_on_s3(
