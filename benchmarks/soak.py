@@ -50,6 +50,7 @@ class Base(StorableMixin, DeclarativeBase):
 
 class Item(Base):
     __tablename__ = "items"
+    __mapper_args__ = {"confirm_deleted_rows": False}  # noqa: RUF012 - both writers may delete one
     id: Mapped[int] = mapped_column(primary_key=True)
     recipe: Mapped[str] = mapped_column(String(80))
     body: Mapped[bytes] = mapped_column(StorableType(bytes, keep_versions=1))

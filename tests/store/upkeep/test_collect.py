@@ -33,6 +33,7 @@ from tests.fixtures.app import (
     add,
     async_engine_like,
     count,
+    statements,
     stored,
     with_real_transactions,
 )
@@ -240,6 +241,21 @@ def test_versions_are_kept_as_the_present_manifest_says(app, storage):
     assert versions(app) == [7, 6, 5]
     assert count(app) == 3
     assert_tidy(app, storage)
+
+
+@only_on("sqlite")
+@pytest.mark.usefixtures("small_batches")
+def test_long_history_is_walked_only_once(app):
+    with Session(app) as session:
+        session.add(run := Run(id=1))
+        for v in range(30):
+            run.notes = {"v": v}
+            session.flush()
+        session.commit()
+    execute(app, "UPDATE labox_manifests SET keep_versions = 1000")
+    with statements(app) as sent:
+        assert collect(app, grace=ZERO) == CollectReport()
+    assert sum("previous_id IN" in statement for statement in sent) == 10
 
 
 @usually_on("sqlite", "postgresql")

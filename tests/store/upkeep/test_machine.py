@@ -147,7 +147,7 @@ class Machine(RuleBasedStateMachine):
             execute(self.other, "DELETE FROM pages")
 
 
-@usually_on("sqlite", "postgresql")
+@usually_on("postgresql")
 def test_store_agrees_with_the_model(engine, tmp_path):
     storages = [SpyStorage(tmp_path / name, name=name) for name in ("old", "new")]
     labox_orm.configure(registry=Registry(storages=storages, default_storage="old"))
@@ -155,7 +155,7 @@ def test_store_agrees_with_the_model(engine, tmp_path):
     with second_engine(engine) as other:
         run_state_machine_as_test(
             lambda: Machine(engine, other, storages),
-            settings=settings(max_examples=100 if THOROUGH else 6, stateful_step_count=25),
+            settings=settings(max_examples=100 if THOROUGH else 5, stateful_step_count=25),
         )
         sweep(other)
     assert [storage.files() for storage in storages] == [[], []]

@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 from labox_orm import LaboxError, load
 from tests.fixtures.databases import only_on
 from tests.store.upkeep.stepping import LIVE, Doc, Scene, Steps, pins
-from tests.store.upkeep.support import large, second_engine, small, usually_on
+from tests.store.upkeep.support import THOROUGH, large, second_engine, small, usually_on
 
 
 @pytest.fixture
@@ -119,7 +119,7 @@ def test_collection_at_any_step_of_a_writer(scene, other, write, level):
     assert outcomes == {True, False}
 
 
-@pytest.mark.parametrize("work", ["collect", "move"])
+@pytest.mark.parametrize("work", ["collect", "move"] if THOROUGH else ["collect"])
 @usually_on("postgresql")
 def test_second_collector_at_any_step_of_upkeep(scene, other, work):
     steps, run = Steps(scene), getattr(scene, work)

@@ -33,6 +33,7 @@ from tests.store.upkeep.support import (
     second_engine,
     small,
     sweep,
+    usually_on,
 )
 
 
@@ -108,6 +109,7 @@ def guest(app):
         run(app.url, *[f"DROP OWNED BY {user}"] * is_postgres, f"DROP USER {user}")
 
 
+@usually_on("sqlite", "postgresql")
 def test_renamed_tables_and_columns_are_followed_and_dropped_ones_let_go(app, storage):
     add(app, Run(id=1, raw=large("a")), Run(id=2, raw=large("b")))
     execute(app, "DELETE FROM runs WHERE id = 2", "ALTER TABLE runs RENAME COLUMN raw TO data")
@@ -127,6 +129,23 @@ def test_key_from_another_schema_holds_a_manifest(app, other_schema):
     assert sweep(app) == CollectReport()
     execute(app, f"DELETE FROM {other_schema}.pins")
     assert sweep(app).manifests_removed == 1
+
+
+@only_on("sqlite")
+def test_table_that_is_made_during_a_collection_holds_its_manifests(app):
+    add(app, Run(id=1, raw=b"a"))
+    manifest_id = ref_of(app)
+    execute(app, "DELETE FROM runs")
+
+    def migrate(step, done, total):
+        if (step, done) == ("manifests", 0):
+            execute(
+                app,
+                "CREATE TABLE pins (pinned REFERENCES labox_manifests)",
+                f"INSERT INTO pins VALUES ('{manifest_id.hex}')",
+            )
+
+    assert collect(app, grace=ZERO, progress=migrate) == CollectReport()
 
 
 @only_on("postgresql")
@@ -182,6 +201,7 @@ def test_schema_that_the_application_translates_away_needs_no_map(engine, storag
     assert stored(translated, Memo.body) == b"a"
 
 
+@usually_on("sqlite", "postgresql")
 def test_each_tenant_is_collected_by_its_own_map(app, other_schema, storage, tmp_path):
     tenant = app.execution_options(schema_translate_map={None: other_schema})
     Base.metadata.create_all(tenant)
@@ -275,7 +295,9 @@ def test_backup_younger_than_the_grace_restores(app, storage, wait, tmp_path):
     week = timedelta(days=7)
     values = {1: small("a"), 2: small("b"), 3: large("c"), 4: large("d")}
     add(app, *(Run(id=key, raw=raw) for key, raw in values.items()), Run(id=5, raw=small("e")))
-    execute(app, "DELETE FROM runs WHERE id = 5")
+    add(app, Run(id=6, raw=large("f")))
+    unused = ref_of(app, key=6)
+    execute(app, "DELETE FROM runs WHERE id > 4")
     sweep(app, grace=week)
     wait(6)
     copy(app.url.database, tmp_path / "backup.db")
@@ -291,6 +313,8 @@ def test_backup_younger_than_the_grace_restores(app, storage, wait, tmp_path):
 
     copy(tmp_path / "backup.db", app.url.database)
     assert {key: stored(app, Run.raw, key) for key in values} == values
+    assert [problem.manifest_id for problem in verify(app).problems] == [unused]
+    sweep(app, grace=week)
     assert verify(app).ok
     sweep(app)
     assert_tidy(app, storage)

@@ -6,10 +6,11 @@ import sys
 import pytest
 
 from tests.fixtures.s3 import WEED
+from tests.store.upkeep.support import THOROUGH
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the soak forks its workers")
-@pytest.mark.parametrize("setup", ["sqlite", "postgresql"])
+@pytest.mark.parametrize("setup", ["sqlite", "postgresql"] if THOROUGH else ["sqlite"])
 def test_killed_writers_and_collectors_lose_and_leave_nothing(setup, request):
     environment = dict(os.environ)
     if setup == "postgresql":
