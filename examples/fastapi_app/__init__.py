@@ -1,0 +1,1 @@
+"""A FastAPI application that keeps files, each with a record that describes it."""
