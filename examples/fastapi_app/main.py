@@ -7,6 +7,7 @@ from typing import Annotated
 from uuid import UUID
 
 from fastapi import Depends, FastAPI, Form, HTTPException, Query, Request, Response, UploadFile
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Json
 from sqlalchemy import select
@@ -49,6 +50,13 @@ async def find_document(id: UUID, session: Session) -> Document:
 
 
 Found = Annotated[Document, Depends(find_document)]
+
+
+@app.exception_handler(RequestValidationError)
+async def invalid(request: Request, error: RequestValidationError) -> Response:
+    # FastAPI's own handler repeats the input, and fails if that is NaN or a lone surrogate.
+    detail = [{"loc": each["loc"], "msg": each["msg"]} for each in error.errors()]
+    return JSONResponse({"detail": detail}, 422)
 
 
 @app.exception_handler(StaleDataError)

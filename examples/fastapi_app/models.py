@@ -9,7 +9,7 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 from labox_orm import ManifestRecord, StorableFile, StorableMixin, StorableModel, StorableType
 
-# A tag goes into the database, which takes no NUL and no number of any size.
+# A tag goes into the database, which takes no NUL and no integer of over 64 bits.
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
 Year = Annotated[int, Field(ge=1, le=9999)]
 
@@ -18,7 +18,7 @@ class Record(StorableModel, class_id="b83e51f6a0d4", extra="forbid"):
     title: Name
     project: Name
     year: Year
-    notes: str = ""
+    notes: str = Field(default="", max_length=100_000)
 
     def storable_tags(self) -> dict[str, str | int]:
         return {"title": self.title, "project": self.project, "year": self.year}

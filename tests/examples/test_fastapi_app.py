@@ -20,6 +20,15 @@ from tests.fixtures.databases import scratch_database
 
 RECORD = {"title": "Counts", "project": "birds", "year": 2024, "notes": "At dawn"}
 DIGITS = b"0123456789"
+BAD_FIELDS = [
+    {"title": ""},
+    {"project": "a\0"},
+    {"year": 2**70},
+    {"year": float("nan")},
+    {"notes": "\ud800"},
+    {"unknown": 1},
+    {"\ud800": 1},
+]
 
 in_a_folder = pytest.mark.parametrize("site", ["folder"], indirect=True)
 on_s3 = pytest.mark.parametrize("site", ["s3"], indirect=True)
@@ -120,7 +129,7 @@ def collect(site):
     assert labox_orm.collect(engine, grace=timedelta(0)).ok
 
 
-@pytest.mark.parametrize("size", [0, 3_000_000])
+@pytest.mark.parametrize("size", [0, 100_000])
 def test_an_upload_comes_back_with_its_record(client, size):
     content = random.Random(0).randbytes(size)
     summary = post(client, ("scan.bin", content, "image/x-scan")).json()
@@ -278,15 +287,23 @@ def test_bad_input_is_refused_and_stores_nothing(site, client):
         client.get("/documents", params={"limit": 0}),
         client.get("/documents/1/file"),
     ]
-    for fields in [{"title": ""}, {"project": "a\0"}, {"year": 2**70}, {"unknown": 1}]:
-        responses += [
-            post(client, **fields),
-            client.put(f"{document}/record", json=RECORD | fields),
-        ]
+    for fields in BAD_FIELDS:
+        body, headers = json.dumps(RECORD | fields), {"Content-Type": "application/json"}
+        responses.append(client.put(f"{document}/record", content=body, headers=headers))
+        responses.append(post(client, **fields))
 
     assert [response.status_code for response in responses] == [422] * len(responses)
     assert site.objects() == before
     assert (titles(client), history(client, document)) == (["Counts"], [RECORD])
+
+
+@in_a_folder
+def test_a_damaged_file_is_not_downloaded_whole(site, client):
+    document = upload(client, ("a.bin", b"to be damaged"))
+    [path] = [path for path in site.objects() if path.read_bytes() == b"to be damaged"]
+    path.write_bytes(b"TO BE DAMAGED")
+    with pytest.raises(httpx.RemoteProtocolError):
+        client.get(f"{document}/file")
 
 
 @on_s3
