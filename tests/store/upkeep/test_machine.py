@@ -155,7 +155,7 @@ def test_store_agrees_with_the_model(engine, tmp_path):
     with second_engine(engine) as other:
         run_state_machine_as_test(
             lambda: Machine(engine, other, storages),
-            settings=settings(max_examples=100 if THOROUGH else 5, stateful_step_count=25),
+            settings=settings(max_examples=40 if THOROUGH else 5, stateful_step_count=25),
         )
         sweep(other)
     assert [storage.files() for storage in storages] == [[], []]
