@@ -78,8 +78,9 @@ def check_row(engine: Engine, key: int) -> None:
         with Session(engine) as session:
             row = session.execute(select(Item.recipe, Item.body).where(Item.id == key)).first()
             try:
-                if row and row.body.load(session) != body_of(row.recipe):
-                    raise SoakError(f"Row {key} has the wrong body.")
+                if row and (body := row.body.load(session)) != body_of(row.recipe):
+                    found = f"{len(body)} bytes, from {body[:8]!r}"
+                    raise SoakError(f"Row {key}, {row}, has the wrong body: {found}.")
                 return
             except (MissingContentError, CorruptContentError) as error:
                 if failed == row.body or isinstance(error, CorruptContentError):
@@ -136,7 +137,10 @@ def write(worker: Worker, engine: Engine, dice: random.Random) -> None:
 def change(session: Session, key: int, dice: random.Random) -> None:
     with session.no_autoflush:
         item = session.get(Item, key)
-        source = select(Item.recipe, Item.body).where(Item.id == dice.randrange(ROWS))
+        # Never its own ref. That is no change, so only the recipe would be written, perhaps
+        # beside a body that the other writer has just committed.
+        other = (key + dice.randrange(1, ROWS)) % ROWS
+        source = select(Item.recipe, Item.body).where(Item.id == other)
         shared = session.execute(source).first() if dice.random() < 0.25 else None
     if item and dice.random() < 0.2:
         session.delete(item)
@@ -185,7 +189,7 @@ def soak(url: URL, listing: Listing, kills: int, seed: int) -> dict[str, int]:
                 if time.monotonic() > deadline:
                     raise SoakError("A worker hangs.")
                 time.sleep(0.005)
-            time.sleep(dice.uniform(0, 0.4))
+            time.sleep(dice.uniform(0, 0.25))
             if not all(worker.process.is_alive() for worker in crew):
                 raise SoakError("A worker has failed: see above.")
             victim.kill()
