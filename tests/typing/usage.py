@@ -1,6 +1,6 @@
 """What mypy and pyright must infer. `make lint` has both check this file; it is never run."""
 
-from typing import Any, assert_type
+from typing import TYPE_CHECKING, Any, assert_type
 from uuid import UUID
 
 from sqlalchemy import select
@@ -38,6 +38,8 @@ class Run(ModelMixin, StorableMixin, Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     trial: Mapped[Trial] = mapped_column(StorableType(Trial))
     scans: Mapped[list[StorableFile] | None] = mapped_column(StorableType(list[StorableFile]))
+    if TYPE_CHECKING:
+        trial_manifest: Mapped[ManifestRecord]
 
 
 def attributes(session: Session) -> None:

@@ -1,0 +1,186 @@
+"""How costs grow with the number of manifests, of rows in a flush, and of writers."""
+
+import os
+import random
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager, nullcontext
+from datetime import timedelta
+from statistics import median
+
+from sqlalchemy import create_engine, delete, event, insert, make_url, select, text
+from sqlalchemy.orm import Session
+
+import labox_orm
+from benchmarks.contenders import labox_entity
+from benchmarks.memory import peak
+from benchmarks.servers import postgres
+from benchmarks.timing import Figure, worker
+from labox_orm import ManifestRecord, StorableModel
+from tests.fixtures.databases import scratch_database
+
+SIZES = (100_000, 1_000_000)
+
+
+class Note(StorableModel, class_id="be9c4a7d00000003"):
+    number: int
+
+    def storable_tags(self):
+        return {"number": self.number}
+
+
+Row = labox_entity(Note)
+
+
+@contextmanager
+def _application(url):
+    with tempfile.TemporaryDirectory(prefix="labox-bench-") as folder:
+        labox_orm.configure(storage=folder)
+        engine = create_engine(url or f"sqlite:///{folder}/app.db")
+        Row.metadata.create_all(engine)
+        yield engine, folder
+        engine.dispose()
+
+
+def _fill(engine, start, end):
+    for first in range(start, end, 5000):
+        with Session(engine) as session, session.begin():
+            rows = [{"id": n, "body": Note(number=n)} for n in range(first, first + 5000)]
+            session.execute(insert(Row), rows)
+    with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+        connection.execute(text("VACUUM ANALYZE"))
+        connection.execute(text("CHECKPOINT"))
+
+
+def lazy_load(session, number):
+    assert session.get_one(Row, number).body.number == number
+
+
+def find_by_tag(session, number):
+    query = select(Row.id).join(Row.body_manifest).where(ManifestRecord.has_tags(number=number))
+    assert session.scalars(query).all() == [number]
+
+
+def commit(session, number):
+    session.get_one(Row, number).body = Note(number=number)
+    session.commit()
+
+
+OPERATIONS = {"A lazy load": lazy_load, "A has_tags lookup": find_by_tag, "A commit": commit}
+
+
+def _milliseconds(engine, operation, size):
+    times = []
+    for number in random.sample(range(1, size, 100), 500):
+        with Session(engine) as session:
+            start = time.perf_counter()
+            operation(session, number)
+            times.append(time.perf_counter() - start)
+    return median(times) * 1000
+
+
+def _full_scans(engine):
+    """Count the sequential scans of large tables in the plans of all those operations."""
+    sent = []
+    with engine.connect() as connection:
+        event.listen(connection, "before_cursor_execute", lambda *call: sent.append(call[2:4]))
+        with Session(connection) as session:
+            for operation in OPERATIONS.values():
+                operation(session, 1)
+        plans = [
+            line
+            for statement, parameters in list(sent)
+            for line in connection.exec_driver_sql(f"EXPLAIN {statement}", parameters).scalars()
+        ]
+    assert any("ix_labox_manifests_tags" in line for line in plans)
+    large = ("labox_manifests", "labox_contents", "rows")
+    return sum(f"Seq Scan on {table}" in line for line in plans for table in large)
+
+
+def upkeep(name, url, folder):
+    labox_orm.configure(storage=folder)
+    options = {"grace": timedelta(0)} if name == "collect" else {}
+    engine, start = create_engine(url), time.perf_counter()
+    with peak() as used:
+        assert getattr(labox_orm, name)(engine, **options).ok
+    return time.perf_counter() - start, used.mib
+
+
+def manifests():
+    with postgres() as url, _application(url) as (engine, folder):
+        for start, size in zip((0, *SIZES), SIZES, strict=False):
+            _fill(engine, start, size)
+            at = f"at {size:,} manifests"
+            for name, operation in OPERATIONS.items():
+                yield Figure(f"{name} {at}", _milliseconds(engine, operation, size), "ms")
+            yield Figure(f"Their plans {at}", _full_scans(engine), "full scans", 0)
+            with engine.begin() as connection:
+                connection.execute(delete(Row).where(Row.id % 100 == 0))
+            for name in ("verify", "collect"):
+                with worker() as process:
+                    seconds, used = process.submit(upkeep, name, url, folder).result()
+                yield Figure(f"{name} {at}, time", seconds, "s")
+                yield Figure(f"{name} {at}, memory", used, "MiB")
+        with engine.connect() as connection:
+            for part, function in (("Rows", "pg_table_size"), ("Indexes", "pg_indexes_size")):
+                tables = ("labox_manifests", "labox_contents", "labox_blobs")
+                total = sum(connection.scalar(text(f"SELECT {function}('{t}')")) for t in tables)
+                yield Figure(f"{part} of the labox tables", total / size, "bytes per manifest")
+
+
+def one_flush(url, count):
+    with _application(url) as (engine, _), Session(engine) as session:
+        session.add_all([Row(id=n, body=Note(number=n)) for n in range(1, count + 1)])
+        start = time.perf_counter()
+        session.commit()
+        seconds = time.perf_counter() - start
+        session.expunge_all()
+        lazy_load(session, count)
+    return seconds
+
+
+def flushes():
+    databases = {"SQLite": nullcontext, "PostgreSQL": postgres}
+    if url := os.environ.get("LABOX_TEST_MYSQL_URL"):
+        databases["MariaDB"] = lambda: scratch_database(make_url(url))
+    for name, database in databases.items():
+        for count in (10_000, 100_000):
+            with database() as url, worker() as process:
+                seconds = process.submit(one_flush, url, count).result()
+            work = f"One flush of {count:,} rows on {name}"
+            yield Figure(work, seconds / count * 10**6, "µs per row")
+
+
+def write_until(url, folder, start, seconds):
+    labox_orm.configure(storage=folder)
+    # Waiting for the transaction that `writers` keeps open would be an error.
+    engine = create_engine(url, connect_args={"options": "-c lock_timeout=1s"})
+    time.sleep(max(start - time.time(), 0))
+    commits = 0
+    while time.time() < start + seconds:
+        with Session(engine) as session, session.begin():
+            session.add_all(Row(body=Note(number=n)) for n in range(10))
+        commits += 1
+    engine.dispose()
+    return commits / seconds
+
+
+def writers():
+    with postgres() as url, _application(url) as (engine, folder), ExitStack() as stack:
+        stalled = stack.enter_context(Session(engine))
+        stalled.add(Row(body=Note(number=0)))
+        stalled.flush()
+        processes = [stack.enter_context(worker()) for _ in range(4)]
+        for process in processes:
+            process.submit(write_until, url, folder, time.time(), 3).result()
+        for count in (1, 2, 4):
+            start = time.time() + 1
+            jobs = [each.submit(write_until, url, folder, start, 8) for each in processes[:count]]
+            rate = sum(job.result() for job in jobs)
+            yield Figure(f"{count} writing, beside a stalled writer", rate, "commits of 10 rows/s")
+
+
+def run():
+    yield from manifests()
+    yield from flushes()
+    yield from writers()
