@@ -14,10 +14,10 @@ from labox_orm.builtin._file_readers import BUFFER_SIZE, AsyncReader, RangeReade
 from labox_orm.builtin._file_sources import BytesSource, PipeSource, Source, source_of
 from labox_orm.core._component import Buffer
 from labox_orm.core._errors import SerializationError, StorageError
-from labox_orm.core._limits import check_name
+from labox_orm.core._limits import MAX_NAME_LENGTH, check_name, check_text
 from labox_orm.core._media_types import media_type_of
 from labox_orm.core._registry import Registry
-from labox_orm.core._storable import Storable
+from labox_orm.core._storable import Storable, Tags
 from labox_orm.core._stream import StoredContent, Stream
 from labox_orm.core._threads import aiterate, in_thread
 from labox_orm.core._unpacker import Unpacked, Unpacker
@@ -88,9 +88,9 @@ class _FileUnpacker(Unpacker["StorableFile"]):
 class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
     """An immutable file, which is stored as an object of its own.
 
-    The source is read when the session flushes, and must last until then. From then on the bytes
-    come from the storage, with or without a session. `for` and `async for` yield them in chunks.
-    Two files are equal if their names, content types and bytes are.
+    The source is read when the session flushes, and must last unchanged until then. From then on
+    the bytes come from the storage, with or without a session. `for` and `async for` yield them in
+    chunks. Two files are equal if their names, content types and bytes are.
 
     Args:
         source: Bytes, a path, or a binary file object, which is read from its present position
@@ -109,8 +109,8 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         if isinstance(source, StorableFile) and filename is None:
             content_type = content_type or source.content_type
         self._filename = _name_of(source) if filename is None else filename
-        if self._filename not in (None, ""):
-            check_name(self._filename, "A file name")
+        if self._filename is not None:
+            _check_filename(self._filename)
         content_type = content_type or media_type_of(self._filename or "")
         check_name(content_type, "A content type")
         if not _MEDIA_TYPE.fullmatch(content_type):
@@ -165,6 +165,11 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         """The number of bytes."""
         return self._stream.content.size
 
+    def storable_tags(self) -> Tags:
+        """Return `content_type`, and `filename` if there is one, for queries that read no file."""
+        named = {"filename": self.filename} if self.filename else {}
+        return {**named, "content_type": self.content_type}
+
     def read(self) -> bytes:
         """Return all the bytes, checked against their hash."""
         return self._stream.content.read()
@@ -205,6 +210,14 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         for chunk in self:
             hasher.update(chunk)
         return hasher.hexdigest()
+
+
+def _check_filename(name: object) -> None:
+    if not isinstance(name, str) or len(name) > MAX_NAME_LENGTH:
+        raise SerializationError(
+            f"A file name must be a str of at most {MAX_NAME_LENGTH} characters, not {name!r:.60}."
+        )
+    check_text(name, "A file name")
 
 
 def _name_of(source: object) -> str | None:

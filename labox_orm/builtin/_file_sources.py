@@ -8,12 +8,14 @@ import stat
 import tempfile
 import threading
 import weakref
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from inspect import iscoroutinefunction
 from typing import IO, Any
 
+from labox_orm.core._catalog import type_key
 from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
 
 CHUNK_SIZE = 1024 * 1024
@@ -66,6 +68,8 @@ class _SeekableSource(Source):
     _what: str
     _start = 0
     _turn: AbstractContextManager[object]
+    _stamp: tuple[int, ...] | None = None
+    _head: int | None = None
 
     @abstractmethod
     def _opened(self) -> AbstractContextManager[IO[bytes]]: ...
@@ -73,42 +77,61 @@ class _SeekableSource(Source):
     @property
     def size(self) -> int:
         with _reading(self._what), self._opened() as file:
+            self._check_stamp(file)
             return self._measure(file)
 
     def chunks(self) -> Generator[bytes, None, None]:
         with _reading(self._what), self._opened() as file:
+            self._check_stamp(file)
             size, position = self._measure(file), 0
-            while chunk := self._read(file, position, CHUNK_SIZE):
+            while chunk := self._read(file, position, position + CHUNK_SIZE):
+                if not position and self._head not in (None, zlib.crc32(chunk)):
+                    raise self._changed()
                 position += len(chunk)
                 if position > size:
                     break
                 yield chunk
+            self._check_stamp(file)
         if position != size:
-            raise SerializationError(
-                f"The size of {self._what} changed from {size} bytes while it was being read. "
-                "Finish writing it first."
-            )
+            raise self._changed()
 
     def read_range(self, start: int, end: int) -> bytes:
-        pieces = []
         with _reading(self._what), self._opened() as file:
-            while start < end and (piece := self._read(file, start, end - start)):
-                pieces.append(piece)
-                start += len(piece)
-        return b"".join(pieces)
+            self._check_stamp(file)
+            return self._read(file, start, end)
+
+    def _remember(self, file: IO[bytes]) -> None:
+        self._stamp = _stamp_of(file)
+        if self._stamp:
+            # A small file can be written twice within one tick of the file system's clock.
+            self._head = zlib.crc32(self._read(file, 0, CHUNK_SIZE))
+
+    def _check_stamp(self, file: IO[bytes]) -> None:
+        if self._stamp and self._stamp != _stamp_of(file):
+            raise self._changed()
+
+    def _changed(self) -> SerializationError:
+        return SerializationError(
+            f"Someone has changed {self._what} since its StorableFile was made. Finish writing it "
+            "first, and flush before you reuse it; or pass its bytes."
+        )
 
     def _measure(self, file: IO[bytes]) -> int:
         with self._turn:
             file.seek(0, os.SEEK_END)
             size = file.tell() - self._start
         if size < 0:
-            raise SerializationError(f"Someone has truncated {self._what}. Assign a new file.")
+            raise self._changed()
         return size
 
-    def _read(self, file: IO[bytes], position: int, count: int) -> bytes:
+    def _read(self, file: IO[bytes], start: int, end: int) -> bytes:
+        pieces = []
         with self._turn:
-            file.seek(self._start + position)
-            return _as_bytes(file.read(count))
+            file.seek(self._start + start)
+            while start < end and (piece := _as_bytes(file.read(end - start))):
+                pieces.append(piece)
+                start += len(piece)
+        return b"".join(pieces)
 
 
 class PathSource(_SeekableSource):
@@ -123,6 +146,8 @@ class PathSource(_SeekableSource):
                 f"{self._path!r} is not a regular file. Archive a folder first; open a pipe, and "
                 "pass the file object."
             )
+        with _reading(self._what, "Check its permissions."), self._opened() as file:
+            self._remember(file)
 
     def _opened(self) -> IO[bytes]:
         return open(self._path, "rb", buffering=0)
@@ -134,15 +159,11 @@ class FileSource(_SeekableSource):
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._turn = _turns.setdefault(id(file), threading.RLock())
-        with self._turn:
+        with self._turn, self._opened():
             self._start = file.tell()
-            if self._start:
-                with self._opened():
-                    if not file.read(1):
-                        raise SerializationError(
-                            "The file object is at its end, so nothing of it would be stored. "
-                            "Call .seek(0) on it first."
-                        )
+            if self._start and not file.read(1):
+                raise _at_its_end()
+            self._remember(file)
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:
@@ -162,7 +183,7 @@ class PipeSource(Source):
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._started = False
-        self._copy: FileSource | None = None
+        self._copy: Source | None = None
 
     @property
     def is_copied(self) -> bool:
@@ -193,14 +214,14 @@ class PipeSource(Source):
             while chunk := _as_bytes(self._file.read(CHUNK_SIZE)):
                 yield chunk
 
-    def _copied(self) -> FileSource:
+    def _copied(self) -> Source:
         if self._copy is None:
             copy = tempfile.SpooledTemporaryFile(8 * CHUNK_SIZE)  # noqa: SIM115
             weakref.finalize(self, copy.close)
             for chunk in self.drain():
                 copy.write(chunk)
             copy.seek(0)
-            self._copy = FileSource(copy)
+            self._copy = source_of(copy)
         return self._copy
 
 
@@ -221,8 +242,32 @@ def source_of(source: Any) -> Source:
         _check_open(source)
         if hasattr(source, "readable") and not source.readable():
             raise ValueError("it is not open for reading")
+        # Flask's upload wraps a spooled file, which starts out as a BytesIO.
+        inner = source.stream if type_key(type(source)) == "werkzeug.FileStorage" else source
+        inner = inner._file if isinstance(inner, tempfile.SpooledTemporaryFile) else inner
+        if type(inner) is io.BytesIO:
+            return _snapshot(inner)
         can_seek = hasattr(source, "seekable") and source.seekable()
         return FileSource(source) if can_seek else PipeSource(source)
+
+
+def _snapshot(file: io.BytesIO) -> BytesSource:
+    data = file.getvalue()[file.tell() :]  # from the start, no copy is made until the next write
+    if file.tell() and not data:
+        raise _at_its_end()
+    return BytesSource(data)
+
+
+def _stamp_of(file: IO[bytes]) -> tuple[int, ...] | None:
+    """Return what a write or a replacement changes, if the operating system knows the file."""
+    try:
+        descriptor = file.fileno()
+    except (AttributeError, OSError):
+        return None
+    if hasattr(file, "flush"):
+        file.flush()  # or what was written earlier would show later, as a change
+    status = os.fstat(descriptor)
+    return status.st_size, status.st_mtime_ns, status.st_ino
 
 
 @contextmanager
@@ -249,6 +294,13 @@ def _as_bytes(chunk: object) -> bytes:
             f"The file object's read() gave {chunk!r:.40}, not bytes. It must be a blocking one."
         )
     return bytes(chunk)
+
+
+def _at_its_end() -> SerializationError:
+    return SerializationError(
+        "The file object is at its end, so nothing of it would be stored. Call .seek(0) on it "
+        "first."
+    )
 
 
 def _text_mode() -> WrongTypeError:

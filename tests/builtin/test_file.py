@@ -143,9 +143,9 @@ def test_every_kind_of_source_is_stored_and_left_open(engine, tmp_path, monkeypa
     assert [file.read() for file in files] == [DATA] * 10
 
 
-@pytest.mark.parametrize("kind", [io.BytesIO, Pipe])
+@pytest.mark.parametrize("kind", [lambda: open(__file__, "rb"), lambda: Pipe(DATA)])  # noqa: SIM115
 def test_a_file_closed_before_the_flush_commits_nothing(engine, folder, kind):
-    with kind(DATA) as source:
+    with kind() as source:
         file = StorableFile(source)
     assert_refused(engine, folder, file, r"Document\.file.*closed.*until the flush")
 
@@ -155,6 +155,73 @@ def test_a_path_deleted_before_the_flush_commits_nothing(engine, folder, tmp_pat
     file = StorableFile(path)
     path.unlink()
     assert_refused(engine, folder, file, f"{NAME}.*until the flush")
+
+
+def rewrite_within_a_tick(path):
+    before = path.stat()
+    path.write_bytes(b"!" + path.read_bytes()[1:])
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def rewrite_the_end(path):
+    path.write_bytes(path.read_bytes()[:-1] + b"!")
+
+
+def grow(path):
+    before = path.stat()
+    path.write_bytes(path.read_bytes() + b"!")
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+@pytest.mark.parametrize("change", [rewrite_within_a_tick, rewrite_the_end, grow])
+@pytest.mark.parametrize("as_path", [True, False])
+def test_a_file_changed_before_the_flush_commits_nothing(engine, folder, tmp_path, change, as_path):
+    (path := tmp_path / "tmp.csv").write_bytes(bytes(MIB + 1))
+    os.utime(path, (1, 1))
+    with path.open("rb") as opened:
+        file = StorableFile(path if as_path else opened)
+        change(path)
+        assert_refused(engine, folder, file, "changed .* flush before you reuse it")
+
+
+def test_a_path_replaced_before_the_flush_commits_nothing(engine, folder, tmp_path):
+    for name in "ab":
+        (tmp_path / name).write_bytes(bytes(MIB) + name.encode())
+        os.utime(tmp_path / name, (1, 1))
+    file = StorableFile(tmp_path / "a")
+    (tmp_path / "b").replace(tmp_path / "a")
+    assert_refused(engine, folder, file, "changed")
+
+
+def test_writes_that_were_still_buffered_are_no_change(engine):
+    with tempfile.TemporaryFile() as source:
+        source.write(b"buffered")
+        source.seek(0)
+        assert round_trip(engine, StorableFile(source)).read() == b"buffered"
+
+
+@pytest.mark.parametrize("kind", [io.BytesIO, tempfile.SpooledTemporaryFile])
+@pytest.mark.parametrize("wrap", [lambda buffer: buffer, Upload])
+def test_a_buffer_in_memory_can_be_reused_and_closed_at_once(engine, kind, wrap):
+    files, days = [], [b"day 0", b"day 1", b""]
+    with kind() as buffer:
+        for day in days:
+            buffer.truncate(0)
+            buffer.write(day)
+            buffer.seek(0)
+            files.append(StorableFile(wrap(buffer), "day.csv"))
+    assert [file.read() for file in round_trip(engine, files, "scans")] == days
+
+
+def test_files_are_listed_by_their_tags(engine):
+    for filename in (NAME, None, ""):
+        round_trip(engine, StorableFile(b"x", filename))
+    query = select(ManifestRecord.tags).join_from(Document, Document.file_manifest)
+    named = {"filename": NAME, "content_type": "application/pdf"}
+    nameless = {"content_type": "application/octet-stream"}
+    with Session(engine) as session:
+        assert session.scalars(query.order_by(Document.id)).all() == [named, nameless, nameless]
+        assert session.scalars(query.where(ManifestRecord.has_tags(filename=NAME))).all() == [named]
 
 
 @pytest.mark.parametrize("size", [10, 3 * MIB])
@@ -208,7 +275,7 @@ def test_unusable_arguments_are_refused_at_once(tmp_path):
             ([[b"chunk"]], "not list"),
             ([None], "not NoneType"),
             ([b"", "a\0"], "file name"),
-            ([b"", "a" * 256], "file name"),
+            ([b"", "a" * 256], "file name .* at most 255"),
             ([b"", 7], "file name"),
             ([b"", "a", "pdf"], "not a content type"),
             ([b"", "a", "text/plain;\r\nX: y"], "not a content type"),
