@@ -224,9 +224,10 @@ def _check_bucket(fs: Any, path: str) -> None:
         try:
             fs.info(bucket)
         except FileNotFoundError as error:
-            raise OSError(
-                f"there is no bucket {bucket!r}. Create it, or correct the URL"
-            ) from error
+            if not fs.exists(bucket):  # older releases of s3fs have no info on an empty bucket
+                raise OSError(
+                    f"there is no bucket {bucket!r}. Create it, or correct the URL"
+                ) from error
 
 
 def _make_folder(fs: Any, folder: str) -> None:

@@ -20,6 +20,21 @@ _ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.I)
 _USER = re.compile(r"(?<=://)(?:[^/@]*:(?!\d+/)[^@]*@)?(?:[^/]*@)?")
 
+# Taken as they are, these would quietly put the objects where nobody looks for them.
+_MISTAKES = {
+    r"\A\s|\s\Z|[\x00-\x1f\x7f]": "has white space at an end, or a control character. Remove it",
+    r"\A([\"'`]).*\1\Z": "is in quotes. Remove them",
+    r"\$[A-Za-z_{(]|\A%\w+%": "holds a variable. Expand it, as os.path.expandvars does",
+}
+_FOLDER_MISTAKES = {
+    r"(?i)://|\A(s3a?|gs|gcs|az|abfs|s?ftp|https?);?//|\Aarn:|\A[^/]*\.amazonaws\.com\b": (
+        "is neither a folder nor a URL. For a bucket, write 's3://bucket/prefix'"
+    ),
+    r"\A:memory:\Z": "is SQLite's word for memory. Pass a MemoryStorage()",
+}
+if os.name != "nt":
+    _FOLDER_MISTAKES[r"\A([A-Za-z]:[\\/]|\\\\)"] = "is a Windows path. Give one of this machine"
+
 
 def text_of(location: Location) -> str:
     text = os.fspath(location) if isinstance(location, os.PathLike) else location
@@ -27,18 +42,30 @@ def text_of(location: Location) -> str:
         raise InvalidOptionError(
             f"The location of a storage is a folder or a URL, not {type_name(type(location))}."
         )
-    if not text.strip() or "\0" in text:
-        raise InvalidOptionError(
-            "The location of a storage is empty, or holds a NUL. Give a folder such as './blobs', "
-            "or a URL such as 's3://bucket/prefix'."
-        )
+    _check_not_empty(text)
     if found := _ONE_SLASH.match(text):
         # Taken for a folder, it would quietly keep on this machine what was meant for a server.
         raise InvalidOptionError(
             f"The location {found[0]}... needs two slashes, as in '{found[0]}//bucket/prefix'. "
             "Pass a URL as a str, since a Path drops one of them."
         )
+    mistakes = _MISTAKES if scheme_of(text) else _MISTAKES | _FOLDER_MISTAKES
+    for pattern, mistake in mistakes.items():
+        # The text is not shown: in a malformed URL, a password cannot be told from the rest.
+        if re.search(pattern, without_credentials(text)):
+            raise InvalidOptionError(
+                f"The location of a storage {mistake}. If a folder really has this name, pass its "
+                "Path.as_uri()."
+            )
     return text
+
+
+def _check_not_empty(text: str) -> None:
+    if not text.strip() or "\0" in text:
+        raise InvalidOptionError(
+            "The location of a storage is empty, or holds a NUL. Give a folder such as './blobs', "
+            "or a URL such as 's3://bucket/prefix'."
+        )
 
 
 def scheme_of(text: str) -> str | None:
@@ -59,7 +86,8 @@ def folder_of(location: Location) -> str:
         )
     if scheme_of(text) or text.startswith("file:/"):
         text = re.sub(r"^\w+:(//(localhost(?=/))?)?", "", text)
-        text = text_of(unquote(text, errors="surrogateescape"))
+        text = unquote(text, errors="surrogateescape")
+        _check_not_empty(text)
         if os.name == "nt":
             text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
     return os.path.abspath(os.path.expanduser(text))

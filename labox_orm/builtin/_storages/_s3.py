@@ -218,6 +218,11 @@ def _split(url: str) -> tuple[str, str]:
             f"{without_credentials(url)!r:.80} must have the form 's3://bucket/prefix', with no "
             "credentials or host in it. Pass those as key=, secret= and endpoint_url=."
         )
+    if re.search(r"\?[^/]*=", url):
+        raise InvalidOptionError(
+            f"{without_credentials(url)!r:.80} takes no query. Pass options as keywords, such as "
+            'client_kwargs={"region_name": ...}, or set the AWS variables.'
+        )
     if {".", ".."} & {*folders}:
         raise InvalidOptionError(f"S3 does not resolve the dots in {url!r}. Write the prefix out.")
     return bucket, "".join(f"{folder}/" for folder in folders if folder)

@@ -20,10 +20,16 @@ def seconds_of(expires: timedelta) -> int:
 def content_disposition(filename: str) -> str:
     """Return the header that names a download, as RFC 6266 has it, without any folders."""
     name = re.split(r"[/\\]", filename)[-1]
-    name = re.sub("[\0-\x1f\x7f-\x9f\ud800-\udfff]", "_", name)
+    name = "".join("_" if _is_control(c) else c for c in name)
     if not name.strip(". "):
         return "attachment"
     plain = "".join(c for c in unicodedata.normalize("NFD", name) if not unicodedata.combining(c))
     plain = re.sub(r'[^ -~]|["%]', "_", plain)
     header = f'attachment; filename="{plain}"'
     return header if plain == name else f"{header}; filename*=UTF-8''{quote(name, safe='')}"
+
+
+def _is_control(character: str) -> bool:
+    """Marks of direction count, as they can disguise an extension. Joiners are part of spelling."""
+    category = unicodedata.category(character)
+    return category in ("Cc", "Cf", "Cs", "Zl", "Zp") and character not in "\u200c\u200d"

@@ -18,6 +18,9 @@ from tests.builtin.storages.common import KEY, put
         (Path("a/b"), "cwd/a/b"),
         ("~/blobs", "home/blobs"),
         ("mes données [1] 100%20", "cwd/mes données [1] 100%20"),
+        ("'90s (US$ 5)/s3/arn", "cwd/'90s (US$ 5)/s3/arn"),
+        ("s3/blobs", "cwd/s3/blobs"),
+        ("file://{tmp}/%24HOME%20", "$HOME "),
         ("file://{tmp}/a b/", "a b"),
         ("file://{tmp}/caf%C3%A9%20%5B1%5D", "café [1]"),
         ("file://localhost{tmp}/x", "x"),
@@ -71,6 +74,22 @@ def test_one_bucket_name_on_two_servers_is_two_places():
         (7, {}, "not int"),
         (b"blobs", {}, "not bytes"),
         (Path("s3://bucket/x"), {}, "two slashes"),
+        (" s3://id:hunter@bucket/x", {}, "white space"),
+        ("s3://bucket/x\r", {}, "white space"),
+        ("blobs\n", {}, "white space"),
+        ('"s3://bucket/x"', {}, "in quotes"),
+        ("'blobs'", {}, "in quotes"),
+        ("s3//id:hunter@bucket/x", {}, "neither a folder nor a URL"),
+        ("\ufeffs3://bucket/x", {}, "neither a folder nor a URL"),
+        ("URL=s3://bucket/x", {}, "neither a folder nor a URL"),
+        ("arn:aws:s3:::bucket", {}, "neither a folder nor a URL"),
+        ("bucket.s3.amazonaws.com/x", {}, "neither a folder nor a URL"),
+        ("s3://bucket/x?secret=hunter", {}, "no query"),
+        ("$HOME/blobs", {}, "variable"),
+        (Path("/srv/${APP}/blobs"), {}, "variable"),
+        ("s3://bucket/$STAGE", {}, "variable"),
+        ("%APPDATA%/blobs", {}, "variable"),
+        (":memory:", {}, "MemoryStorage"),
         ("blobs", {"key": "k"}, "is a folder"),
         ("blobs", {"pack_threshold": -1}, "pack_threshold"),
         ("s4://bucket", {}, "no file system for s4"),
@@ -87,6 +106,13 @@ def test_a_bad_location_or_option_is_refused_at_once(location, options, message)
     with pytest.raises(ConfigurationError, match=message) as raised:
         configure(storage=location, **options)
     assert "hunter" not in str(raised.value)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="they are folders there")
+@pytest.mark.parametrize("location", [r"C:\data\blobs", "d:/blobs", r"\\server\share"])
+def test_a_windows_path_is_refused_elsewhere(location):
+    with pytest.raises(ConfigurationError, match="Windows path"):
+        configure(storage=location)
 
 
 def test_a_url_is_never_taken_for_a_folder():

@@ -301,6 +301,8 @@ def test_serves_the_threads_of_two_event_loops_in_turn(storage):
         ('a"%41.txt', "; filename=\"a__41.txt\"; filename*=UTF-8''a%22%2541.txt"),
         ("a\r\nSet-Cookie: b", '; filename="a__Set-Cookie: b"'),
         ("../..\\x.txt", '; filename="x.txt"'),
+        ("a\u202efdp\u2066\u200f\u2028\ufeff.exe", '; filename="a_fdp____.exe"'),
+        ("a\u200cb", "; filename=\"a_b\"; filename*=UTF-8''a%E2%80%8Cb"),
         ("..", ""),
     ],
 )
