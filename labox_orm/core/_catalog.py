@@ -23,6 +23,7 @@ SERIALIZERS = {
     "labox.imageio.media@v1": ("extra.imageio", "MediaSerializer"),
     "labox.msgpack.stream@v1": ("extra.msgpack", "MsgPackStreamSerializer"),
     "labox.msgpack.value@v1": ("extra.msgpack", "MsgPackSerializer"),
+    "labox.numpy.npy.stream@v1": ("extra.numpy", "NpyStreamSerializer"),
     "labox.numpy.npy@v1": ("extra.numpy", "NpySerializer"),
     "labox.pandas.arrow.stream@v1": ("extra.pandas", "ArrowDataFrameStreamSerializer"),
     "labox.pandas.arrow.value@v1": ("extra.pandas", "ArrowDataFrameSerializer"),
@@ -40,13 +41,14 @@ SERIALIZERS = {
 }
 
 _JSON_TYPES = ("dict", "list", "str", "int", "float", "bool", "NoneType")
+_NUMPY_TYPES = ("ndarray", "recarray", "generic", "str_", "bytes_")
 
 # A type is named by its top-level package, since libraries move classes between their modules.
 VALUE_TYPES = {
     **{f"builtins.{name}": "labox.json.value@v1" for name in _JSON_TYPES},
     "builtins.bytes": "labox.bytes.value@v1",
     **{f"datetime.{name}": "labox.iso8601@v1" for name in ("date", "time", "timedelta")},
-    **{f"numpy.{name}": "labox.numpy.npy@v1" for name in ("ndarray", "generic", "str_", "bytes_")},
+    **{f"numpy.{name}": "labox.numpy.npy@v1" for name in _NUMPY_TYPES},
     "labox_orm.Media": "labox.imageio.media@v1",
     "pandas.DataFrame": "labox.pandas.parquet.value@v1",
     "pandas.Series": "labox.pandas.parquet.value@v1",
@@ -61,6 +63,8 @@ STREAM_TYPES = {
     "builtins.bytearray": "labox.bytes.stream@v1",
     "builtins.bytes": "labox.bytes.stream@v1",
     "builtins.memoryview": "labox.bytes.stream@v1",
+    "builtins.object": "labox.json.stream@v1",  # whose refusal says how to stream anything else
+    **{f"numpy.{name}": "labox.numpy.npy.stream@v1" for name in _NUMPY_TYPES},
     "pandas.DataFrame": "labox.pandas.arrow.stream@v1",
     "pandas.Series": "labox.pandas.arrow.stream@v1",
     "polars.DataFrame": "labox.polars.arrow.stream@v1",

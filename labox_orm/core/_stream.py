@@ -7,10 +7,26 @@ from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, I
 from datetime import timedelta
 from typing import Any, Generic, Protocol, TypeVar
 
+from labox_orm.core._catalog import VALUE_TYPES, type_key
 from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
 from labox_orm.core._threads import aiterate, iterate
 
 T = TypeVar("T")
+
+# Iterating over one of these gives its labels, or its items without their labels.
+_SINGLE_VALUES = VALUE_TYPES.keys() - {"builtins.list", "numpy.ndarray", "numpy.recarray"}
+
+
+def is_iterable(value: object) -> bool:
+    """Say whether a value is a series of values, and not one that merely allows `for`."""
+    return (
+        isinstance(value, Iterable | AsyncIterable)
+        and not isinstance(value, bytearray | memoryview | Mapping)
+        and not any(
+            type_key(cls) in _SINGLE_VALUES or cls.__name__ == "DataFrame"
+            for cls in type(value).__mro__
+        )
+    )
 
 
 class StoredContent(Protocol):
@@ -54,10 +70,7 @@ class Stream(Generic[T]):
     """
 
     def __init__(self, source: Iterable[T] | AsyncIterable[T] | None) -> None:
-        if source is not None and (
-            isinstance(source, str | bytes | bytearray | Mapping)
-            or not isinstance(source, Iterable | AsyncIterable)
-        ):
+        if source is not None and not is_iterable(source):
             raise WrongTypeError(
                 f"A stream needs an iterable or an async iterable of values, not "
                 f"{type_name(type(source))}. Put a single value in a list."

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from labox_orm.builtin._serializers._refusals import decoding, wrong_type
 from labox_orm.core._catalog import needs_extra
-from labox_orm.core._errors import SerializationError
+from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
 from labox_orm.core._serializer import Serializer
 
 with needs_extra("imageio"):
@@ -54,7 +54,11 @@ class Media:
         elif type(source) is np.ndarray:
             self._encoded = _encode(source, content_type or "image/png")
         else:
-            raise wrong_type(source, "source", "Media takes a NumPy array or an image's bytes.")
+            raise WrongTypeError(
+                f"Media takes a NumPy array or an image's bytes, not {type_name(type(source))}. "
+                'Of a PIL image pass np.asarray(image.convert("RGBA")); of a file, '
+                "Path(path).read_bytes(), which also keeps its metadata."
+            )
         self._content_type = _content_type_of(self._encoded)
         if content_type not in (None, self._content_type):
             raise SerializationError(

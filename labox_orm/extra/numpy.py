@@ -4,25 +4,27 @@ from __future__ import annotations
 
 import ast
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from labox_orm.builtin._serializers._refusals import decoding, wrong_type
+from labox_orm.builtin._serializers._refusals import decoding, decoding_stream, wrong_type
 from labox_orm.core._catalog import needs_extra
 from labox_orm.core._component import Buffer
 from labox_orm.core._errors import SerializationError
-from labox_orm.core._serializer import Serializer
+from labox_orm.core._serializer import Serializer, StreamSerializer
 
 with needs_extra("numpy"):
     import numpy as np
     from numpy.lib.format import MAGIC_PREFIX, descr_to_dtype, dtype_to_descr
     from numpy.typing import NDArray
 
-__all__ = ["NpySerializer"]
+__all__ = ["NpySerializer", "NpyStreamSerializer"]
 
 _READ_ONLY_SIZE = 1 << 20
 _MAX_HEADER_SIZE = 1 << 20
-# The header is a Python literal, so other readers skip a comment and see a 0-d array.
+# The header is a Python literal, so other readers skip a comment and see a plain array.
 _SCALAR = " # scalar"
+_RECARRAY = " # recarray"
 
 
 class NpySerializer(Serializer[Any]):
@@ -33,35 +35,15 @@ class NpySerializer(Serializer[Any]):
     """
 
     name = "labox.numpy.npy@v1"
-    types = (np.ndarray, np.generic, np.str_, np.bytes_)
+    types = (np.ndarray, np.recarray, np.generic, np.str_, np.bytes_)
     content_type = "application/x-npy"
 
     def serialize(self, value: Any, /) -> list[Buffer]:
-        array = _as_array(value)
-        fortran = array.flags.f_contiguous and not array.flags.c_contiguous
-        fields = {"descr": _descr(array.dtype), "fortran_order": fortran, "shape": array.shape}
-        header = _header(repr(fields) + ("" if array is value else _SCALAR))
-        if not array.nbytes:
-            return [header]
-        # As opaque items, since a dtype may have no buffer format, or gaps that a copy would skip.
-        items = (array.T if fortran else array).view(f"V{array.itemsize}")
-        return [header, np.ascontiguousarray(items).reshape(-1).view(np.uint8).data]
+        return _encode(value, "value")
 
     def deserialize(self, data: bytes, /) -> Any:
         with decoding("NPY"):
-            text, start = _read_header(data)
-            fields = ast.literal_eval(text)
-            dtype, shape = descr_to_dtype(fields["descr"]), tuple(map(int, fields["shape"]))
-            if dtype.hasobject:
-                raise ValueError("it holds pickled objects, which are never loaded")
-            size = len(data) - start
-            if size != math.prod(shape) * dtype.itemsize:
-                raise ValueError(f"{size} bytes do not fit the shape {shape}")
-            buffer = data if size >= _READ_ONLY_SIZE else bytearray(data)
-            array = np.ndarray(
-                shape, dtype, buffer, start, order="F" if fields["fortran_order"] else "C"
-            )
-            return array[()] if text.rstrip().endswith(_SCALAR) else array
+            return _decode(data, _read_header(data))
 
     def is_immutable(self, value: Any, /) -> bool:
         if isinstance(value, np.generic):
@@ -71,25 +53,97 @@ class NpySerializer(Serializer[Any]):
         return type(value) is bytes
 
 
-def _as_array(value: object) -> NDArray[Any]:
+class NpyStreamSerializer(StreamSerializer[Any]):
+    """A stream of what `NpySerializer` takes, as one .npy file after another."""
+
+    name = "labox.numpy.npy.stream@v1"
+    types = NpySerializer.types
+
+    def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
+        for index, value in enumerate(values):
+            yield b"".join(_encode(value, f"stream[{index}]"))
+
+    def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
+        return decoding_stream("NPY", _decode_stream, chunks)
+
+
+class _Header(NamedTuple):
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    fortran: bool
+    comment: str
+    start: int
+    end: int
+
+
+def _encode(value: object, path: str) -> list[Buffer]:
+    array, comment = _as_array(value, path)
+    fortran = array.flags.f_contiguous and not array.flags.c_contiguous
+    fields = {"descr": _descr(array.dtype, path), "fortran_order": fortran, "shape": array.shape}
+    header = _header(repr(fields) + comment, path)
+    if not array.nbytes:
+        return [header]
+    # As opaque items, since a dtype may have no buffer format, or gaps that a copy would skip.
+    items = (array.T if fortran else array).view(f"V{array.itemsize}")
+    return [header, np.ascontiguousarray(items).reshape(-1).view(np.uint8).data]
+
+
+def _decode(data: bytes, header: _Header) -> Any:
+    size = len(data) - header.start
+    if len(data) != header.end:
+        raise ValueError(f"{size} bytes do not fit the shape {header.shape}")
+    buffer = data if size >= _READ_ONLY_SIZE else bytearray(data)
+    order: Any = "F" if header.fortran else "C"
+    array: Any = np.ndarray(header.shape, header.dtype, buffer, header.start, order=order)
+    if header.comment == _RECARRAY:
+        return array.view(np.recarray)
+    return array[()] if header.comment == _SCALAR else array
+
+
+def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
+    buffer = bytearray()
+
+    def has(size: int) -> bool:
+        while len(buffer) < size and (chunk := next(chunks, None)) is not None:
+            buffer.extend(chunk)
+        return len(buffer) >= size
+
+    while has(1):
+        has(12)
+        has(_header_span(buffer)[1])
+        header = _read_header(buffer)
+        has(header.end)
+        data = bytes(memoryview(buffer)[: header.end])
+        del buffer[: header.end]
+        yield _decode(data, header)
+
+
+def _as_array(value: object, path: str) -> tuple[NDArray[Any], str]:
+    """Return a plain array, and the comment that says what to make of it."""
     if type(value) is np.ndarray:
-        return value
+        return value, ""
+    if type(value) is np.recarray and value.dtype.type is np.record:
+        return np.asarray(value).view(np.dtype((np.void, value.dtype))), _RECARRAY
     if isinstance(value, np.generic):
         array = np.asarray(value)
         if np.dtype(array.dtype.str).type is type(value):
             if isinstance(value, str | bytes) and len(array.item()) != len(value):
-                raise SerializationError("value ends in NUL, which NumPy drops. Use str or bytes.")
-            return array
-    raise wrong_type(
-        value, "value", "NPY keeps NumPy's scalars and plain arrays, which np.asarray() makes."
-    )
+                raise SerializationError(
+                    f"{path} ends in NUL, which NumPy drops. Use str or bytes."
+                )
+            return array, _SCALAR
+    if isinstance(value, np.ma.MaskedArray):
+        advice = "NPY has no mask: store array.filled(fill_value), or its .data and .mask apart."
+    else:
+        advice = "NPY keeps plain arrays: np.asarray(array) gives the items, and nothing else."
+    raise wrong_type(value, path, advice)
 
 
-def _descr(dtype: np.dtype[Any]) -> object:
+def _descr(dtype: np.dtype[Any], path: str) -> object:
     if dtype.hasobject:
         raise SerializationError(
-            f"value has the dtype {dtype}, whose items NPY could only pickle. Convert it with "
-            ".astype() to numbers or fixed-width text, or store its .tolist()."
+            f"{path} has the dtype {dtype}, whose items NPY could only pickle. Convert it with "
+            ".astype() to numbers or fixed-width text, or store its .tolist() or a DataFrame."
         )
     try:
         if _is_plain(dtype):
@@ -99,7 +153,7 @@ def _descr(dtype: np.dtype[Any]) -> object:
     except (ValueError, TypeError, SyntaxError):
         pass
     raise SerializationError(
-        f"value has the dtype {dtype!s:.200}, which NPY would change: it has metadata, a custom "
+        f"{path} has the dtype {dtype!s:.200}, which NPY would change: it has metadata, a custom "
         "type, or fields that overlap or are out of order. Convert it with .astype()."
     )
 
@@ -113,23 +167,37 @@ def _is_plain(dtype: np.dtype[Any]) -> bool:
     )
 
 
-def _header(text: str) -> bytes:
+def _header(text: str, path: str) -> bytes:
     """Frame the header as NumPy does, whose own writer for non-ASCII field names is private."""
     encoded = text.encode()
     if len(encoded) > _MAX_HEADER_SIZE - 64:
-        raise SerializationError("value has a dtype of over 1 MiB. Give it fewer fields.")
+        raise SerializationError(f"{path} has a dtype of over 1 MiB. Give it fewer fields.")
     version, width = (1, 2) if text.isascii() and len(encoded) < 65_000 else (3, 4)
     prefix = MAGIC_PREFIX + bytes([version, 0])
     encoded += b" " * (-(len(prefix) + width + len(encoded) + 1) % 64) + b"\n"
     return prefix + len(encoded).to_bytes(width, "little") + encoded
 
 
-def _read_header(data: bytes) -> tuple[str, int]:
-    """Return the header's text and where the items start."""
+def _header_span(data: bytes | bytearray) -> tuple[int, int]:
+    """Return where the header's text starts and ends, which the first 12 bytes tell."""
     if data[:6] != MAGIC_PREFIX or data[6:8] not in (b"\1\0", b"\2\0", b"\3\0"):
         raise ValueError("the signature is wrong")
     start = 10 if data[6] == 1 else 12
     size = int.from_bytes(data[8:start], "little")
-    if size > min(_MAX_HEADER_SIZE, len(data) - start):
-        raise ValueError("the header is cut short or too long")
-    return data[start : start + size].decode("utf-8" if data[6] == 3 else "latin-1"), start + size
+    if size > _MAX_HEADER_SIZE:
+        raise ValueError("the header is too long")
+    return start, start + size
+
+
+def _read_header(data: bytes | bytearray) -> _Header:
+    first, start = _header_span(data)
+    if start > len(data):
+        raise ValueError("the header is cut short")
+    text = data[first:start].decode("utf-8" if data[6] == 3 else "latin-1")
+    fields = ast.literal_eval(text)
+    dtype, shape = descr_to_dtype(fields["descr"]), tuple(map(int, fields["shape"]))
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are never loaded")
+    end = start + math.prod(map(abs, shape)) * dtype.itemsize
+    comment = text.rpartition("}")[2].rstrip()
+    return _Header(dtype, shape, fields["fortran_order"], comment, start, end)

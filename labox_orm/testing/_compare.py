@@ -133,7 +133,13 @@ def _same_frames(saved: Any, loaded: Any, library: str, name: str) -> bool:
     if library == "polars":
         check(saved, loaded, check_exact=True)
         return True
-    check(saved, loaded, check_exact=True, check_index_type=True)
+    pair: tuple[Any, ...] = saved, loaded
+    if name == "DataFrame":
+        # Apart from the columns, as pandas 2.2 finds a label that holds NaN unequal to itself.
+        labels = (import_module("pandas").Series(0, of.columns) for of in pair)
+        testing.assert_series_equal(*labels, obj="DataFrame.columns")
+        pair = tuple(of.set_axis(range(of.shape[1]), axis=1) for of in pair)
+    check(*pair, check_exact=True, check_index_type=True)
     require_equal(saved.attrs, loaded.attrs, "attrs")
     # Pandas takes None for NaN, and 1 for True, where the dtype is object.
     frames = [of if name == "DataFrame" else of.to_frame() for of in (saved, loaded)]

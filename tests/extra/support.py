@@ -1,8 +1,10 @@
 """What the tests of several serializers share."""
 
 import random
+from unittest.mock import patch
 
 import pytest
+from dateutil import tz
 
 from labox_orm import SerializationError
 
@@ -56,3 +58,9 @@ def self_containing():
     value = {"items": [1]}
     value["items"] += [value, value]
     return value
+
+
+def local_zone(name, hours):
+    """Return dateutil's `tzlocal()` as a machine in that zone makes it."""
+    with patch.multiple("time", timezone=-3600 * hours, daylight=0, tzname=(name, name)):
+        return tz.tzlocal()

@@ -1,6 +1,7 @@
 import imageio.v3 as iio
 import numpy as np
 import pytest
+from PIL import Image
 
 from labox_orm import SerializationError
 from labox_orm.extra.imageio import Media, MediaSerializer
@@ -61,6 +62,13 @@ def test_pixels_cannot_be_edited_behind_the_file():
 def test_what_a_format_cannot_hold_is_refused(arguments):
     with pytest.raises(SerializationError):
         Media(*arguments)
+
+
+def test_a_pil_image_is_told_a_conversion_that_keeps_its_colours():
+    image = Image.new("RGB", (2, 2), "red").convert("P")
+    with pytest.raises(SerializationError, match=r'np\.asarray\(image\.convert\("RGBA"\)\)'):
+        Media(image)
+    assert Media(np.asarray(image.convert("RGBA"))).data[0, 0].tolist() == [255, 0, 0, 255]
 
 
 def test_a_truncated_image_is_reported_when_it_is_decoded():

@@ -1,14 +1,22 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis.extra import numpy as npst
 
 from labox_orm import SerializationError
-from labox_orm.extra.numpy import NpySerializer
-from labox_orm.testing import check_serializer
-from tests.extra.support import count_rejected_damage, dump, refusal, reloaded
+from labox_orm.extra.numpy import NpySerializer, NpyStreamSerializer
+from labox_orm.testing import check_serializer, check_stream_serializer
+from tests.extra.support import (
+    count_rejected_damage,
+    dump,
+    dump_stream,
+    load_stream,
+    refusal,
+    reloaded,
+)
 
 NPY = NpySerializer()
 GRID = np.arange(24.0).reshape(4, 6)
@@ -62,7 +70,7 @@ def test_scalars_stay_scalars():
         np.zeros(1, [("a", "O")]),
         np.array(["a"], np.dtypes.StringDType()),
         np.ma.array([1], mask=[True]),
-        np.rec.array([(1, 2)]),
+        np.asarray(np.rec.array([(1, 2)])),
         np.zeros(1, np.dtype("f8", metadata={"unit": "m"})),
         np.zeros(1, "i4,f8")[["f1", "f0"]],
         [1, 2],
@@ -70,6 +78,39 @@ def test_scalars_stay_scalars():
 )
 def test_what_npy_would_change_or_pickle_is_refused(bad):
     assert refusal(NPY, bad).startswith("value ")
+
+
+def test_record_arrays_stay_record_arrays():
+    records = pd.DataFrame({"a": [1.5], "at": pd.to_datetime(["2024"])}).to_records()
+    nested = np.zeros(2, [("a", [("b", "i4")])])
+    for array in (records, np.ones(3, PADDED).view(np.recarray), nested.view(np.recarray)):
+        check_serializer(NPY, [array])
+        assert reloaded(NPY, array).dtype.type is np.record
+        assert np.load(io.BytesIO(dump(NPY, array))).dtype.names == array.dtype.names
+
+
+def test_a_refused_subclass_is_told_a_conversion_that_suits_it(tmp_path):
+    np.save(tmp_path / "a.npy", GRID)
+    mapped = np.load(tmp_path / "a.npy", mmap_mode="r")
+    assert "np.asarray(array)" in refusal(NPY, mapped)
+    check_serializer(NPY, [np.asarray(mapped)])
+    message = refusal(NPY, np.ma.masked_equal([1, -999], -999))
+    assert ".filled(" in message
+    assert "asarray" not in message
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_streams_of_arrays_come_back_and_report_damage():
+    stream = NpyStreamSerializer()
+    values = [GRID.T, np.zeros(0), np.int8(1), np.rec.array([(1, 2)])]
+    check_stream_serializer(stream, [values], refused=[[GRID, [1]]])
+    data = dump_stream(stream, [GRID, GRID])
+    file = io.BytesIO(data)
+    assert np.array_equal([np.load(file), np.load(file)], [GRID, GRID])
+    assert count_rejected_damage(lambda bad: load_stream(stream, bad), data)
+    for end in (3, 50, len(data) - 1):
+        with pytest.raises(SerializationError, match="not valid NPY"):
+            load_stream(stream, data[:end])
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -28,6 +28,7 @@ from tests.extra.support import (
     dump,
     dump_stream,
     load_stream,
+    local_zone,
     nested,
     refusal,
     reloaded,
@@ -206,16 +207,27 @@ def test_any_stream_of_frames_comes_back_wherever_it_is_cut(stream, cuts):
     [
         (objects(1, {"k": object()}), "value['x'].values[1]['k']: no annotation names"),
         (objects(HTTPStatus.OK), "value['x'].values[0]: no annotation names the class HTTPStatus"),
+        (objects(HTTPStatus.OK), "as itself. Store its .value or .name instead."),
         (objects("a", "\ud800"), "value['x'].values[1] holds the lone surrogate"),
         (objects(self_containing()), "contains itself"),
         (objects(nested(101)), "more than 100 levels"),
         (np.ones(1, np.longdouble), "value['x'] has the dtype"),
-        (MOMENTS.tz_convert(tz.tzlocal()), "value['x'] has the time zone"),
+        (MOMENTS.tz_convert(local_zone("CET", 1)), "value['x'] has the time zone"),
         (np.array([2**62], "M8[s]"), "value['x'] cannot be stored"),
     ],
 )
 def test_what_cannot_be_kept_is_refused_with_its_path(bad, message):
     assert message in refusal(PARQUET, pd.DataFrame({"x": bad}))
+
+
+def test_the_zones_of_a_machine_on_utc_come_back(monkeypatch):
+    monkeypatch.setattr("time.timezone", 0)
+    monkeypatch.setattr("time.daylight", 0)
+    monkeypatch.setattr("time.tzname", ("UTC", "UTC"))
+    # As `astimezone()` and dateutil's parser make them.
+    for zone in (timezone(timedelta(0), "UTC"), tz.tzlocal()):
+        frame = pd.DataFrame({"x": [datetime(2024, 1, 1, tzinfo=zone)]})
+        pd.testing.assert_frame_equal(reloaded(PARQUET, frame), frame)
 
 
 def test_cells_keep_whatever_an_untyped_field_does():

@@ -1,11 +1,16 @@
 import asyncio
 import sqlite3
 
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+import polars as pl
+import pyarrow as pa
 import pytest
 from sqlalchemy.orm import Session
 
 import labox_orm
-from labox_orm import NotRegisteredError, SerializationError, StorableStream, load, save
+from labox_orm import SerializationError, StorableStream, load, save
 from tests.fixtures.app import Run, add, count, stored
 from tests.store.test_save_and_load import Bundle
 
@@ -102,10 +107,37 @@ def test_stream_that_fails_after_several_parts_leaves_no_upload(app, s3_url, s3_
 
 
 @pytest.mark.parametrize(
-    ("values", "error"), [([1, {2}], SerializationError), ([object()], NotRegisteredError)]
+    "single",
+    [
+        pd.DataFrame({"a": [1]}),
+        pd.Series([1], ["a"]),
+        pl.DataFrame({"a": [1]}),
+        pa.table({"a": [1]}),
+        go.Figure(),
+        memoryview(b"a"),
+        {"a": 1},
+        "a",
+    ],
+    ids=lambda single: type(single).__name__,
 )
-def test_value_that_cannot_be_stored_fails_the_stream(app, storage, values, error):
-    with pytest.raises(error, match=r"^Run\.log, content 'value': "):
+def test_single_value_that_allows_iteration_is_no_stream(single):
+    with pytest.raises(SerializationError, match="Put a single value in a list"):
+        StorableStream(single)
+
+
+def test_stream_of_arrays_may_reuse_its_array(app):
+    def arrays():
+        array = np.zeros(2)
+        for array[:] in range(3):
+            yield array
+
+    add(app, Run(id=1, log=StorableStream(arrays())))
+    assert [of.tolist() for of in stored(app, Run.log).value_stream] == [[0, 0], [1, 1], [2, 2]]
+
+
+@pytest.mark.parametrize("values", [[1, {2}], [object()], [{"at": pd.Timestamp(0)}]])
+def test_value_that_cannot_be_stored_fails_the_stream(app, storage, values):
+    with pytest.raises(SerializationError, match=r"^Run\.log, content 'value': .*Iterable\[T\]"):
         add(app, Run(id=1, log=StorableStream(values)))
     assert storage.files() == []
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from types import NoneType
 from typing import Any
 
@@ -18,6 +19,12 @@ _JSON = PlainFormat(
     "as dict[Any, Any] in place of dict keeps more.",
     scalars=frozenset(_SCALARS),
     keys=frozenset([str]),
+)
+_JSON_LINES = replace(
+    _JSON,
+    takes="JSON Lines keeps dicts with str keys, lists, str, int, float, bool and None. For items "
+    "of another type T, such as a model or dict[str, object], give the column or a model's field "
+    "the type Annotated[Iterable[T], StorableSpec(serializer=JsonStreamSerializer)].",
 )
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 _TOO_MANY_DIGITS = b"0" * (MAX_DIGITS + 1)
@@ -51,7 +58,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
         for index, value in enumerate(values):
-            yield encode(value, f"stream[{index}]") + b"\n"
+            yield encode(value, f"stream[{index}]", _JSON_LINES) + b"\n"
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
         line = bytearray()
@@ -67,17 +74,17 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             raise unreadable("JSON Lines", "the last line is cut short")
 
 
-def encode(value: Any, path: str) -> bytes:
-    if not _JSON.has_plain_types(value):
-        _JSON.check(value, path)
+def encode(value: Any, path: str, form: PlainFormat = _JSON) -> bytes:
+    if not form.has_plain_types(value):
+        form.check(value, path)
     try:
         data = to_json(value, inf_nan_mode="constants")
     except PydanticSerializationError:
-        _JSON.check(value, path)
+        form.check(value, path)
         raise
     # An int can be written that is too long to read. The bytes show that sooner than a walk does.
     if len(data) > MAX_DIGITS and _TOO_MANY_DIGITS in data.translate(_DIGITS_TO_ZERO):
-        _JSON.check(value, path)
+        form.check(value, path)
     return data
 
 

@@ -38,6 +38,9 @@ def decode_zone(data: list[Any]) -> tzinfo:
             zone = tz.gettz(ZoneInfo(key).key)  # which has checked that the key is not a path
         else:
             zone = tz.tzoffset(name[0] or None, key) if name else tz.UTC
+    elif library == "dateutil_local" and find_spec("dateutil"):
+        tz = import_module("dateutil.tz")
+        zone = local if (local := tz.tzlocal()) == tz.UTC else tz.UTC
     else:
         zone = ZoneInfo(key) if isinstance(key, str) else timezone(timedelta(seconds=key), *name)
     return zone
@@ -49,12 +52,15 @@ def _describe(zone: Any) -> list[Any]:
     if cls is ZoneInfo and zone.key:
         return ["python", zone.key]
     if cls in (timezone, TzInfo):
-        named = cls is timezone and zone.tzname(None) != str(timezone(zone.utcoffset(None)))
+        named = cls is timezone and len(zone.__getinitargs__()) > 1
         return ["python", _seconds(zone), *([zone.tzname(None)] if named else [])]
     if library == "pytz":
         return ["pytz", zone.zone or _seconds(zone)]
     if library == "dateutil" and cls.__name__ == "tzutc":
         return ["dateutil", 0]
+    # Where the machine is on UTC, this is what dateutil's parser makes of "Z".
+    if library == "dateutil" and cls.__name__ == "tzlocal" and zone == decode_zone([library, 0]):
+        return ["dateutil_local", 0]
     if library == "dateutil" and cls.__name__ == "tzoffset":
         return ["dateutil", _seconds(zone), zone.tzname(None) or ""]
     if library == "dateutil" and cls.__name__ == "tzfile":

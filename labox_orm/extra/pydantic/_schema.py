@@ -15,7 +15,7 @@ from pydantic_core import CoreSchema, PydanticKnownError, core_schema
 from labox_orm.core._config import default_registry
 from labox_orm.core._errors import LaboxError
 from labox_orm.core._serializer import SerializerSpec
-from labox_orm.core._stream import Stream
+from labox_orm.core._stream import Stream, is_iterable
 from labox_orm.extra.pydantic._annotations import (
     STREAMS,
     UNIONS,
@@ -29,7 +29,7 @@ from labox_orm.extra.pydantic._annotations import (
 )
 from labox_orm.extra.pydantic._codec import TAG, tag_of
 from labox_orm.extra.pydantic._contents import WHOLE, embedded, pieces_of
-from labox_orm.extra.pydantic._streams import ItemStream, is_iterable, names_stream
+from labox_orm.extra.pydantic._streams import ItemStream, names_stream
 
 
 def usable(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:

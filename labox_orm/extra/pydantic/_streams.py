@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Generator, Iterator
 from contextlib import closing
 from typing import Any, TypeVar
 
@@ -14,12 +14,6 @@ from labox_orm.core._threads import aiterate
 from labox_orm.extra.pydantic._codec import Codec, Problem, Reader, Writer
 
 T = TypeVar("T")
-
-
-def is_iterable(value: object) -> bool:
-    return isinstance(value, Iterable | AsyncIterable) and not isinstance(
-        value, str | bytes | bytearray | Mapping
-    )
 
 
 def names_stream(serializer: SerializerSpec | None) -> bool:

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 from labox_orm import SerializationError
 from labox_orm.builtin import Iso8601Serializer
 from labox_orm.testing import check_serializer
-from tests.extra.support import refusal, reloaded
+from tests.extra.support import local_zone, refusal, reloaded
 
 ISO = Iso8601Serializer()
 PARIS = ZoneInfo("Europe/Paris")
@@ -48,6 +48,16 @@ def test_a_zone_of_dateutil_comes_back(zone):
     assert repr(reloaded(ISO, value)) == repr(value)
 
 
+@pytest.mark.parametrize(("name", "hours", "kind"), [("UTC", 0, tz.tzlocal), ("CET", 1, tz.tzutc)])
+def test_the_local_zone_of_a_machine_on_utc_is_utc_on_any_machine(monkeypatch, name, hours, kind):
+    value = datetime(2024, 1, 1, tzinfo=local_zone("UTC", 0))
+    data, local = ISO.serialize(value), local_zone(name, hours)
+    monkeypatch.setattr(tz, "tzlocal", lambda: local)
+    loaded = ISO.deserialize(data)
+    assert (loaded, loaded.tzinfo) == (value, value.tzinfo)
+    assert type(loaded.tzinfo) is kind
+
+
 def test_a_zone_of_pytz_keeps_its_side_of_a_clock_change():
     value = ISO.deserialize(b"2024-10-27T02:30:00+01:00[Europe/Paris][_library=pytz]")
     assert (value.isoformat(), value.tzname()) == ("2024-10-27T02:30:00+01:00", "CET")
@@ -58,7 +68,7 @@ def test_subclasses_and_unknown_zones_are_refused():
     class Day(date): ...
 
     assert "Day" in refusal(ISO, Day(2020, 1, 1))
-    assert "time zone tzlocal()" in refusal(ISO, datetime(2020, 1, 1, tzinfo=tz.tzlocal()))
+    assert "time zone tzlocal()" in refusal(ISO, datetime(2020, 1, 1, tzinfo=local_zone("CET", 1)))
 
 
 @pytest.mark.parametrize(

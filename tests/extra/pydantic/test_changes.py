@@ -9,7 +9,7 @@ from decimal import Decimal
 from enum import Enum
 from pathlib import Path
 from types import new_class
-from typing import Annotated
+from typing import Annotated, Any
 from uuid import UUID
 
 import pytest
@@ -102,6 +102,15 @@ def changed(define):
         return get(saved, define("New", value=new)).value
 
     return load_as
+
+
+@row("A type is widened to `Any`")
+def test_type_widened_to_any_loads_the_stored_form(changed):
+    assert changed(dict[str, date], {"a": DAY}, dict[str, Any]) == {"a": "2024-05-01"}
+    assert changed(Decimal, Decimal("1.50"), Any) == "1.50"
+    assert changed(tuple[int, ...], (1,), Any) == [1]
+    inner = plain_model("Inner", count=int)
+    assert changed(inner, inner(count=1), Any) == {"count": 1}
 
 
 @row("The class is renamed or moved")

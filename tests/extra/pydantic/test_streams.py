@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from pydantic import BaseModel, ValidationError
 
-from labox_orm import SerializationError, StorableFile, StorableModel, StorableSpec
+from labox_orm import SerializationError, StorableFile, StorableModel, StorableSpec, StorableStream
 from labox_orm.builtin import CsvSerializer, JsonStreamSerializer
 from tests.extra.pydantic.support import VAULT, again, get, put, unpack
 
@@ -83,6 +83,26 @@ def test_serializer_is_inferred_when_none_is_named():
     assert (list(loaded.chunks), list(loaded.empty)) == ([b"\xff"], [])
     assert list(loaded.days) == list(saved.days) == [date.min]
     pd.testing.assert_frame_equal(next(iter(loaded.frames)), frame)
+
+
+@pytest.mark.parametrize(
+    ("item", "items"),
+    [
+        (Event, EVENTS),
+        (dict[str, object], [{"at": pd.Timestamp(0)}]),
+        (pd.Timestamp, [pd.Timestamp(0)]),
+        (tuple, [(1, "a")]),
+    ],
+)
+def test_type_that_a_refused_stream_is_pointed_to_takes_its_items(item, items):
+    with pytest.raises(SerializationError, match=r"Annotated\[Iterable\[T\], StorableSpec"):
+        put(StorableStream(items))
+    assert list(again(iter(items), Annotated[Iterable[item], LINES])) == items
+
+
+def test_frame_is_not_taken_for_its_column_names():
+    with pytest.raises(SerializationError, match="DataFrame"):
+        put(pd.DataFrame({"a": [1]}), Annotated[Iterable[str], LINES])
 
 
 def test_used_up_stream_is_refused():

@@ -8,7 +8,7 @@ from typing import Any
 from labox_orm.core._errors import LaboxError
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
-from labox_orm.core._stream import Stream
+from labox_orm.core._stream import Stream, is_iterable
 from labox_orm.extra.pydantic._annotations import has_classes, is_json
 from labox_orm.extra.pydantic._codec import (
     JSON,
@@ -29,7 +29,7 @@ from labox_orm.extra.pydantic._contents import (
     serializer_for,
 )
 from labox_orm.extra.pydantic._spec import StorableSpec
-from labox_orm.extra.pydantic._streams import ItemStream, is_iterable, names_stream
+from labox_orm.extra.pydantic._streams import ItemStream, names_stream
 
 JSON_LINES = "labox.json.stream@v1"
 

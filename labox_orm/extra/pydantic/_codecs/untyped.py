@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from enum import Enum
 from typing import Any
 
 from labox_orm.core._errors import SerializationError, type_name
@@ -66,9 +67,12 @@ class Untyped(Codec):
             return typed(name, self._items.encode(parts, writer))
         if serializer := serializer_for(cls, writer.registry):
             return embed(value, serializer, writer)
+        plain = "its .value or .name" if isinstance(value, Enum) else "a str, a number or a dict"
+        # A frame's cell has no annotation, and is out of the reach of the user's serializers.
+        ways = "Store" if writer.alone else "Declare its type, give it a serializer, or store"
         raise Mismatch(
             f"no annotation names the class {type_name(cls)} here, so it would not load as itself. "
-            "Declare it, give it a class id or a serializer, or convert the value."
+            f"{ways} {plain} instead."
         )
 
     def decode(self, data: Any, reader: Reader) -> Any:
