@@ -17,9 +17,10 @@ from labox_orm.orm import _internals
 from labox_orm.orm._model import _input, _validators
 from labox_orm.orm._model._fields import Fields, fields_of
 from labox_orm.orm._model._input import validate_fields
-from labox_orm.orm._model._loading import can_load, reading
+from labox_orm.orm._model._loading import load_expired, may_have_row
 from labox_orm.orm._model._steps import ANY, Step, Trial, one_step, steps, undoing_backrefs
 from labox_orm.orm._model._validators import Call, Options, refusal
+from labox_orm.store._ref import ManifestRef
 
 Setter = Callable[[str, Any], None]
 
@@ -81,23 +82,24 @@ def update(state: InstanceState[Any], data: Mapping[str, Any], setter: Setter) -
     if frozen and (state.has_identity or frozen.keys() & state.dict.keys()):
         raise refusal(fields, "frozen_field", frozen)
     values = validate_fields(fields, data, _ASSIGNING, state)
-    for key, value in values.items():
-        # `+=` assigns the collection itself, which a copy would cut off from the entity.
-        if key in fields.relations and data[key] is state.dict.get(key) and data[key] == value:
-            values[key] = data[key]
     if step is not None and step.trial is not None:
         step.trial.show(values)
     elif step is not None or not fields.methods("model_validator"):
         _assign_all(state, values, setter)
     else:
         with one_step(state) as step:
-            _assign_all(state, _tried(fields, state, step, values), setter)
+            # A ref is judged at the flush: its body would evict the old one, edits and all.
+            if not any(isinstance(value, ManifestRef) for value in values.values()):
+                values = _tried(fields, state, step, values)
+            _assign_all(state, values, setter)
 
 
 def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
     """Listen to `before_insert` and `before_update`, when foreign keys have been filled in."""
     fields, session = fields_of(mapper), state.session
     assert session is not None
+    if state.pending:
+        _input.set_initial_values(fields, state)
     if missing := _validators.missing(fields, state.dict, only_given=state.has_identity):
         keys = [it.key if it.dumped else it.relations[0].key for it in missing]
         raise refusal(fields, "missing", dict.fromkeys(keys))
@@ -114,6 +116,8 @@ def read_default(
         return value
     if default.is_scalar and type(default.arg).__hash__ not in _MUTABLE:
         return default.arg  # the INSERT will have the same
+    if may_have_row(state):
+        return None
     value = deepcopy(default.arg) if default.is_scalar else default.arg(None)
     set_attribute(state.obj(), key, value)
     return values[key]
@@ -123,9 +127,7 @@ def _tried(
     fields: Fields, state: InstanceState[Any], step: Step, values: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the values if the model validators pass them, with whatever those assign in turn."""
-    if (expired := state.expired_attributes & fields.columns.keys()) and can_load(state):
-        with reading(state):  # now, or the load would overwrite the values on trial
-            _internals.column_value(state, min(expired))
+    load_expired(state)  # now, or the load would overwrite the values on trial
     trial = step.trial = Trial(state)
     try:
         trial.show(values)

@@ -18,7 +18,7 @@ from labox_orm.core._errors import (
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import is_sql, load_bodies
 from labox_orm.orm._cache import body_of
-from labox_orm.orm._model import _refs, _related
+from labox_orm.orm._model import _inlined, _refs, _related
 from labox_orm.orm._model._fields import ColumnField, Field, Fields, RelationField, fields_of
 from labox_orm.orm._model._loading import NOT_LOADED, is_async, reading
 from labox_orm.orm._model._selection import Selection
@@ -137,9 +137,11 @@ class Dump:
         is_loaded = not isinstance(held, ManifestRef) or body_of(state, key, held) is not None
         if is_loaded and not self._refs:
             value = getattr(state.obj(), key)
-            is_python = self._options["mode"] == "python"
-            if is_python or has_json_form(value) or fields.methods("field_serializer", key):
+            is_custom = fields.methods("field_serializer", key)
+            if is_custom or self._options["mode"] == "python" or has_json_form(value):
                 data = dump_value(fields, field, state, value, **inside._asdict(), **self._options)
+                if field.classes and not is_custom:
+                    _inlined.name_subclasses(field, value, data)
                 # A stored dict in the shape of a ref would be read back as the body that it names.
                 if not _refs.is_ref(field, data):
                     return data

@@ -7,18 +7,21 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
-from pydantic import AliasGenerator, ConfigDict
+from pydantic import AliasGenerator, ConfigDict, ValidationError
 from pydantic.fields import FieldInfo
-from pydantic_core import PydanticUndefined
+from pydantic_core import InitErrorDetails, PydanticUndefined
 from sqlalchemy import Column, ColumnElement
 from sqlalchemy.orm import MANYTOONE, ONETOMANY, ColumnProperty, Mapper, RelationshipProperty
 
 from labox_orm.core._errors import ConfigurationError
+from labox_orm.core._storable import Storable
+from labox_orm.extra.pydantic._annotations import origin_of, parts
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import MANIFEST_SUFFIX
 from labox_orm.orm._cache import columns_of
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._decorators import Decorated, decorated
+from labox_orm.orm._model._limits import limits_of
 
 T = TypeVar("T")
 
@@ -72,12 +75,14 @@ class ColumnField(Field):
             self.core = _types.column_type(column.type, self.core)
         elif self.core is Any:
             self.core = self.storable.value_type.cls
-        self.length = _types.length_of(column.type)
+        self.classes = _storable_classes(self.core) if self.storable else ()
+        """The storable classes in its type, for which a subclass may stand."""
+        self.limits = limits_of(column.type)
         self.writable = isinstance(column, Column) and column.computed is None
         self.nullable = getattr(column, "nullable", True)
         self.generated = any(_is_generated(mapper, column) for column in prop.columns)
         """Whether the flush fills it in, so that it may be None until then."""
-        has_default = getattr(column, "default", None) is not None
+        has_default = any(getattr(it, "default", None) is not None for it in prop.columns)
         self.required = not (self.nullable or self.generated or has_default)
         self.is_foreign_key = bool(column.foreign_keys) and self.storable is None
         self.relations: list[RelationField] = []
@@ -122,9 +127,19 @@ class Fields:
         self.mapper, self.attrs, self.cls = mapper, mapper.attrs, mapper.class_
         self.name: str = self.cls.__name__
         own: ConfigDict = getattr(self.cls, "model_config", ConfigDict())
-        self.config: ConfigDict = {"title": self.name, "ser_json_bytes": "base64", **own}
+        self.config: ConfigDict = {
+            "title": self.name,
+            "ser_json_bytes": "base64",
+            "ser_json_inf_nan": "strings",  # Pydantic's null would be read back as None
+            **own,
+        }
         self.config["arbitrary_types_allowed"] = True
         self.config.pop("alias_generator", None)
+        self.dump_config: ConfigDict = {
+            "val_json_bytes": self.config["ser_json_bytes"],
+            **self.config,
+        }
+        """For reading a dump. There text for `bytes` is base64, which it is not in code."""
         self._methods = decorated(self.cls)
         self._built: dict[tuple[Any, ...], Any] = {}
 
@@ -161,6 +176,10 @@ class Fields:
             self._built[key] = build(self, *arguments)
         result: T = self._built[key]
         return result
+
+    def error(self, errors: list[InitErrorDetails]) -> ValidationError:
+        hide = self.config.get("hide_input_in_errors", False)
+        return ValidationError.from_exception_data(self.name, errors, hide_input=hide)
 
     def _position(self, prop: ColumnProperty[Any]) -> int:
         """Order fields as the table does. SQLAlchemy puts those without `mapped_column()` last."""
@@ -201,6 +220,11 @@ def primary_key(mapper: Mapper[Any]) -> list[str]:
 
 def _key_of(mapper: Mapper[Any], column: ColumnElement[Any]) -> str:
     return mapper.get_property_by_column(column).key
+
+
+def _storable_classes(annotation: Any) -> tuple[type[Storable], ...]:
+    origins = map(origin_of, parts(annotation))
+    return tuple(cls for cls in origins if isinstance(cls, type) and issubclass(cls, Storable))
 
 
 def _is_generated(mapper: Mapper[Any], column: ColumnElement[Any]) -> bool:

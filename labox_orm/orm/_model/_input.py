@@ -6,15 +6,17 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ConfigDict, PlainValidator, TypeAdapter
-from pydantic_core import PydanticCustomError, PydanticKnownError, to_json, to_jsonable_python
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, TypeAdapter
+from pydantic_core import PydanticCustomError, PydanticKnownError, to_jsonable_python
 from sqlalchemy.orm import InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
 from labox_orm.orm import _internals
-from labox_orm.orm._attributes import is_sql
-from labox_orm.orm._model import _refs, _types, _validators
-from labox_orm.orm._model._fields import ColumnField, Fields, RelationField, fields_of
+from labox_orm.orm._attributes import checked, is_sql
+from labox_orm.orm._model import _inlined, _refs, _types, _validators
+from labox_orm.orm._model._copies import is_copy
+from labox_orm.orm._model._fields import ColumnField, Fields, RelationField, fields_of, primary_key
+from labox_orm.orm._model._loading import KEYED
 from labox_orm.orm._model._steps import one_step, undoing_backrefs
 from labox_orm.orm._model._validators import Call, Options, calling, current, record, refusal
 from labox_orm.store._records import ManifestRecord
@@ -22,18 +24,15 @@ from labox_orm.store._ref import ManifestRef
 
 
 def validate_fields(
-    fields: Fields, data: Mapping[str, Any], options: Options, state: InstanceState[Any] | None
+    fields: Fields, data: Mapping[str, Any], options: Options, state: InstanceState[Any]
 ) -> dict[str, Any]:
     """Validate some fields, given by key."""
-    is_new = state is None or not state.has_identity
     values, refs, plain = {}, {}, {}
     for key, value in data.items():
         field = fields.mapped.get(key)
-        if field is None:
-            plain[key] = value
-        elif _has_ref(field, value, options):
+        if field and _has_ref(field, value, options):
             refs[key] = value
-        elif _is_left_to_the_flush(field, value, is_new):
+        elif isinstance(field, ColumnField) and _is_left_to_the_flush(field, value, state):
             values[key] = value
         else:
             plain[key] = value
@@ -41,12 +40,11 @@ def validate_fields(
         if refs:
             values |= fields.built(_refs_adapter).validate_python(refs)
         adapter = fields.built(_values_adapter, options.parsing)
-        if options.from_json and not fields.built(_rewrites_input):
-            # As JSON again, since a strict field takes a date or a UUID as text only from there.
-            validate, source = adapter.validate_json, to_json(plain)
-        else:
-            validate, source = adapter.validate_python, plain  # type: ignore[assignment]
-        values |= validate(source, strict=options.strict, context=options.context)
+        if options.parsing:
+            values |= _inlined.read(fields, adapter, plain)
+        else:  # the caller may go on to edit its own object, which a copy would miss
+            for key, value in adapter.validate_python(plain).items():
+                values[key] = plain[key] if is_copy(value, plain[key]) else value
     return {key: values[key] for key in fields.mapped if key in values}
 
 
@@ -70,10 +68,6 @@ def by_key(fields: Fields, data: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def json_reader(fields: Fields) -> TypeAdapter[Any]:
-    return _types.adapter(Any, fields.config)
-
-
 def set_initial_values(fields: Fields, state: InstanceState[Any]) -> None:
     for key, field in fields.columns.items():
         if field.initial is not None and key not in state.dict:
@@ -89,18 +83,48 @@ def _fill(fields: Fields, entity: object, options: Options, data: object) -> obj
         for key, value in by_key(fields, data).items()
         if key not in fields.all or fields.all[key].writable
     }
-    for key, value in validate_fields(fields, given, options, state).items():
+    values = validate_fields(fields, given, options, state)
+    for key, value in values.items():
         field = fields.mapped[key]
         if isinstance(field, RelationField):
             _relate(fields, state, field, value)
         elif value is not None or field.nullable or not field.generated:
             set_attribute(entity, key, value)
-    set_initial_values(fields, state)
-    if options.report_missing:
-        missing = _validators.missing(fields, state.dict, only_given=False)
-        if keys := [it.key for it in missing if not it.is_foreign_key]:
-            raise refusal(fields, "missing", dict.fromkeys(keys, data))
+    _require_agreement(fields, values)
+    if all(state.dict.get(key) is not None for key in primary_key(fields.mapper)):
+        state.info[KEYED] = True
+    else:
+        set_initial_values(fields, state)
+    if options.report_missing and (keys := _lacking(fields, state, options.inside)):
+        raise refusal(fields, "missing", dict.fromkeys(keys, data))
     return entity
+
+
+def _lacking(fields: Fields, state: InstanceState[Any], inside: RelationField | None) -> list[str]:
+    """Name the required fields that neither the input, a default nor the parent supplies."""
+    from_parent = {column for _, column in inside.prop.synchronize_pairs} if inside else set()
+    return [
+        field.key
+        for field in _validators.missing(fields, state.dict, only_given=False)
+        if field.initial is None and from_parent.isdisjoint(field.prop.columns)
+    ]
+
+
+def _require_agreement(fields: Fields, values: dict[str, Any]) -> None:
+    """Refuse a foreign key that a relationship in the same input would override."""
+    for key, field in fields.columns.items():
+        if key not in values or (values[key] is None and not field.nullable):
+            continue
+        for relation in field.relations:
+            if (related := values.get(relation.key, _refs.UNLOADED)) is _refs.UNLOADED:
+                continue
+            known = {} if related is None else instance_state(related).dict
+            part = known.get(relation.foreign_keys[key])
+            # A column that dumps have is one that the relationship may not tell.
+            if part != values[key] and not (part is None and field.dumped):
+                message = f"Contradicts {relation.key}. Give only one of the two"
+                kind = PydanticCustomError("key_conflict", message)
+                raise refusal(fields, kind, {key: values[key]})
 
 
 def _relate(fields: Fields, state: InstanceState[Any], field: RelationField, value: Any) -> None:
@@ -134,11 +158,9 @@ def _subclass_for(mapper: Mapper[Any], data: object) -> Mapper[Any]:
     raise refusal(fields, "is_subclass_of", {keys[0]: given}, {"class": fields.name})
 
 
-def _is_left_to_the_flush(field: ColumnField | RelationField, value: object, is_new: bool) -> bool:
-    if not isinstance(field, ColumnField):
-        return False
-    if value is None:
-        return is_new and not field.nullable and (field.generated or field.is_foreign_key)
+def _is_left_to_the_flush(field: ColumnField, value: object, state: InstanceState[Any]) -> bool:
+    if value is None and not (state.has_identity or field.nullable):
+        return field.generated or field.is_foreign_key
     return is_sql(value)
 
 
@@ -153,10 +175,6 @@ def _has_ref(field: ColumnField | RelationField, value: object, options: Options
     )
 
 
-def _rewrites_input(fields: Fields) -> bool:
-    return any(method.options.mode != "after" for method in fields.methods("model_validator"))
-
-
 def _values_adapter(fields: Fields, parsing: bool) -> TypeAdapter[Any]:
     annotations = {
         key: _validators.annotation_of(
@@ -166,9 +184,9 @@ def _values_adapter(fields: Fields, parsing: bool) -> TypeAdapter[Any]:
         )
         for key, field in fields.mapped.items()
     }
-    # Text that code assigns to a binary column is not base64, though in a dump it is.
-    encoding = fields.config["ser_json_bytes"] if parsing else "utf8"
-    config: ConfigDict = {"val_json_bytes": encoding, **fields.config}
+    for key in fields.columns if parsing else ():
+        annotations[key] = Annotated[annotations[key], AfterValidator(_inlined.refuse_masks)]
+    config = fields.dump_config if parsing else fields.config
     return _types.adapter(record(fields.name, annotations), config)
 
 
@@ -188,7 +206,9 @@ def _read_ref(fields: Fields, field: ColumnField | RelationField, value: object)
         raise PydanticCustomError("ref_forbidden", "Refs are not accepted here")
     if isinstance(field, ColumnField):
         assert field.storable is not None
-        return value if is_object else _refs.read_body_ref(fields, field.storable, value)
+        if is_object:
+            return checked(field.storable, value)
+        return _refs.read_body_ref(fields, field.storable, value)
     if _refs.is_attribute_ref(value):
         return _refs.read_attribute_ref(fields, field, value)
     return fields.built(_related_adapter, field).validate_python(value)
@@ -220,7 +240,7 @@ def _entity(field: RelationField, value: object) -> object:
     if not _refs.is_ref(field, value):
         if options.depth >= _refs.MAX_DEPTH:
             raise PydanticCustomError("too_deep", "Entities are nested too deeply, or in a cycle")
-        return parse(field.target, value, options._replace(depth=options.depth + 1))
+        return parse(field.target, value, options._replace(depth=options.depth + 1, inside=field))
     if not options.allow_refs:
         raise PydanticCustomError("ref_forbidden", "Refs are not accepted here")
     return _refs.read_row_ref(field, value)

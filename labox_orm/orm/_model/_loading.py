@@ -12,9 +12,18 @@ from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.exc import DetachedInstanceError
 
+from labox_orm.orm import _internals
 from labox_orm.store._waiting import is_awaited
 
 NOT_LOADED = (DetachedInstanceError, MissingGreenlet)
+
+KEYED = "labox_orm.keyed"
+"""In the `info` of a state that was made from input with a primary key."""
+
+
+def may_have_row(state: InstanceState[Any]) -> bool:
+    """Say whether an entity awaits a `merge`, after which a row supplies what it lacks."""
+    return state.transient and KEYED in state.info
 
 
 def is_async(state: InstanceState[Any]) -> bool:
@@ -26,6 +35,31 @@ def is_async(state: InstanceState[Any]) -> bool:
 
 def can_load(state: InstanceState[Any]) -> bool:
     return state.session is not None and (is_awaited() or not is_async(state))
+
+
+def load_expired(state: InstanceState[Any]) -> None:
+    expired = state.expired_attributes.intersection(state.mapper.column_attrs.keys())
+    if expired and can_load(state):
+        with reading(state):
+            _internals.column_value(state, min(expired))
+
+
+@contextmanager
+def without_defaults(state: InstanceState[Any]) -> Iterator[None]:
+    """Raise one of `NOT_LOADED` for what the input has left out, if a row may have it."""
+    if not may_have_row(state):
+        yield
+        return
+
+    def refuse(*_: object) -> NoReturn:
+        raise DetachedInstanceError("The attribute is not known until the entity is merged.")
+
+    before = dict(state.callables)
+    state.callables = dict.fromkeys(state.mapper.attrs.keys() - state.dict.keys(), refuse)
+    try:
+        yield
+    finally:
+        state.callables = before
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Self, Unpack
 
-from pydantic import GetPydanticSchema
+from pydantic import GetPydanticSchema, TypeAdapter
 from pydantic_core import PydanticSerializationUnexpectedValue, core_schema, to_json
 from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper
@@ -13,7 +13,7 @@ from sqlalchemy.orm import Mapper
 from labox_orm.orm import _internals
 from labox_orm.orm._model import _changes, _input, _schema
 from labox_orm.orm._model._dump import Dump, DumpOptions
-from labox_orm.orm._model._fields import fields_of
+from labox_orm.orm._model._fields import Fields, fields_of
 from labox_orm.orm._model._validators import Options
 from labox_orm.store._waiting import AwaitableAttributes, run_sync
 
@@ -82,7 +82,7 @@ class ModelMixin:
     ) -> Self:
         """`model_validate` for JSON text."""
         mapper = inspect(cls, raiseerr=True)
-        data = fields_of(mapper).built(_input.json_reader).validate_json(json_data)
+        data = fields_of(mapper).built(_json_reader).validate_json(json_data)
         options = Options(
             parsing=True, allow_refs=allow_refs, from_json=True, strict=strict, context=context
         )
@@ -111,13 +111,14 @@ class ModelMixin:
 
     def model_dump_json(self, *, indent: int | None = None, **options: Unpack[DumpOptions]) -> str:
         """`model_dump` as JSON text."""
-        return _as_json(Dump({**options, "mode": "json"}).run(self), indent)
+        return to_json(Dump({**options, "mode": "json"}).run(self), indent=indent).decode()
 
     def model_dump_json_refs(
         self, *, indent: int | None = None, **options: Unpack[DumpOptions]
     ) -> str:
         """`model_dump_refs` as JSON text."""
-        return _as_json(Dump({**options, "mode": "json"}, refs=True).run(self), indent)
+        data = Dump({**options, "mode": "json"}, refs=True).run(self)
+        return to_json(data, indent=indent).decode()
 
     @classmethod
     def model_json_schema(
@@ -144,6 +145,10 @@ class ModelMixin:
         return handler.generate_schema(Annotated[Any, hooks])
 
 
+def _json_reader(fields: Fields) -> TypeAdapter[Any]:
+    return TypeAdapter(Any, config=fields.config)
+
+
 def _json_schema(cls: type, schema: object, handler: GetJsonSchemaHandler) -> dict[str, Any]:
     mapper: Mapper[Any] = inspect(cls, raiseerr=True)
     return handler(_schema.schema_of(mapper, handler.mode, refs=handler.mode != "validation"))
@@ -168,10 +173,6 @@ def _dump(cls: type, entity: object, info: core_schema.SerializationInfo) -> Any
         context=info.context,
     )
     return Dump(options).run(entity)
-
-
-def _as_json(data: dict[str, Any], indent: int | None) -> str:
-    return to_json(data, indent=indent, inf_nan_mode="null").decode()
 
 
 # Ahead of `StorableMixin`'s listeners, so that a refused entity uploads nothing.

@@ -58,7 +58,7 @@ def _shape(fields: Fields, output: bool, refs: bool) -> Any:
     # A dataclass that has no docstring is given its signature as one.
     if (doc := vars(fields.cls).get("__doc__")) and not doc.startswith(f"{fields.name}("):
         shape.__doc__ = inspect.cleandoc(doc)
-    shape.__pydantic_config__ = {"val_json_bytes": fields.config["ser_json_bytes"], **fields.config}
+    shape.__pydantic_config__ = fields.dump_config
     return shape
 
 
@@ -83,8 +83,8 @@ def _annotation(fields: Fields, field: Field, output: bool, refs: bool) -> Any:
         annotation = field.typed(_types.core_of(field.declared))
     elif field.storable:
         annotation = union_of([field.typed(_stored(field)), *ref])
-    elif field.length and field.core is str:
-        annotation = field.typed(Annotated[str, pydantic.Field(max_length=field.length)])
+    elif field.limits.length and field.core is str:
+        annotation = field.typed(Annotated[str, pydantic.Field(max_length=field.limits.length)])
     else:
         annotation = field.typed(field.core)
     return annotated(annotation, serializers(fields, field))

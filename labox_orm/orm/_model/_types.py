@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import ConfigDict, Discriminator, GetPydanticSchema, TypeAdapter
 from pydantic.fields import FieldInfo
-from sqlalchemy import JSON, Enum, String
+from sqlalchemy import JSON, Enum
 from sqlalchemy.orm import Mapped, declared_attr
 from sqlalchemy.types import TypeEngine
 
@@ -41,10 +41,6 @@ def column_type(type_: TypeEngine[Any], declared: Any) -> Any:
         return Any if type_.python_type is object else type_.python_type
     except NotImplementedError:
         return Any
-
-
-def length_of(type_: TypeEngine[Any]) -> int | None:
-    return type_.length if isinstance(type_, String) and not isinstance(type_, Enum) else None
 
 
 def core_of(annotation: Any) -> Any:

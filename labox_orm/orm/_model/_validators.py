@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import pydantic
 from pydantic import AfterValidator, PlainValidator, TypeAdapter, ValidationError
-from pydantic_core import InitErrorDetails, PydanticKnownError
+from pydantic_core import InitErrorDetails, PydanticCustomError
 from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.attributes import instance_state
 from typing_extensions import TypedDict
@@ -24,7 +24,14 @@ from labox_orm.orm._attributes import checked, is_sql
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._decorators import Decorated, Info, has_info
 from labox_orm.orm._model._fields import ColumnField, Fields, RelationField, fields_of
-from labox_orm.orm._model._loading import NOT_LOADED, reading
+from labox_orm.orm._model._loading import (
+    NOT_LOADED,
+    load_expired,
+    may_have_row,
+    reading,
+    without_defaults,
+)
+from labox_orm.store._columns import StorableColumn
 from labox_orm.store._ref import ManifestRef
 
 _MODES = {
@@ -44,13 +51,15 @@ class Options(NamedTuple):
     strict: bool | None = None
     context: Any = None
     depth: int = 0
+    inside: RelationField | None = None
+    """The relationship that holds the entity, if it is nested in another."""
 
 
 class Call(NamedTuple):
     """What the functions inside Pydantic's validators must know. `context` is the caller's."""
 
     options: Options
-    state: InstanceState[Any] | None = None
+    state: InstanceState[Any]
     build: Callable[[Any], Any] | None = None
 
 
@@ -67,15 +76,17 @@ def calling(call: Call) -> Iterator[None]:
 
 
 def refusal(
-    fields: Fields, kind: str, inputs: Mapping[str, Any], context: dict[str, Any] | None = None
+    fields: Fields,
+    kind: str | PydanticCustomError,
+    inputs: Mapping[str, Any],
+    context: dict[str, Any] | None = None,
 ) -> ValidationError:
-    """Return one of Pydantic's own errors, for each of these fields."""
+    """Return an error of this kind for each of these fields."""
     errors = [
         InitErrorDetails(type=kind, loc=(key,), input=value, ctx=context or {})
         for key, value in inputs.items()
     ]
-    hide = fields.config.get("hide_input_in_errors", False)
-    return ValidationError.from_exception_data(fields.name, errors, hide_input=hide)
+    return fields.error(errors)
 
 
 def record(name: str, annotations: dict[str, Any]) -> Any:
@@ -98,8 +109,10 @@ def annotation_of(fields: Fields, field: ColumnField | RelationField, core: Any)
         _MODES[method.options.mode](_field_validator(fields, method, field.key))
         for method in fields.methods("field_validator", field.key)
     ]
-    if isinstance(field, ColumnField) and (field.length or field.storable):
-        checks.append(AfterValidator(partial(_fit_column, field)))
+    if isinstance(field, ColumnField) and field.storable:
+        checks.append(AfterValidator(partial(_fit_storable, field.storable)))
+    elif isinstance(field, ColumnField) and any(field.limits):
+        checks.append(AfterValidator(field.limits.check))
     return annotated(field.typed(core), checks)
 
 
@@ -150,7 +163,7 @@ def _when_ready(validator: Callable[..., Any]) -> Callable[..., Any]:
         state = instance_state(entity)
         try:
             if _is_ready(state):
-                with reading(state):
+                with reading(state), without_defaults(state):
                     validator(entity, *rest)
         except NOT_LOADED:
             # It runs again at the flush, where everything can be loaded.
@@ -163,7 +176,8 @@ def _when_ready(validator: Callable[..., Any]) -> Callable[..., Any]:
 
 def _is_ready(state: InstanceState[Any]) -> bool:
     fields, values = fields_of(state.mapper), state.dict
-    return not missing(fields, values, only_given=state.has_identity) and not any(
+    has_row = state.has_identity or may_have_row(state)
+    return not missing(fields, values, only_given=has_row) and not any(
         is_sql(values.get(key)) for key in fields.columns
     )
 
@@ -173,10 +187,10 @@ def _field_validator(fields: Fields, method: Decorated, key: str) -> Callable[..
 
     @wraps(validator)
     def validate(*arguments: Any) -> Any:
-        state = current.get().state
-        if state is None or not has_info(arguments, method.options.mode):
+        if not has_info(arguments, method.options.mode):
             return validator(*arguments)
         *rest, info = arguments
+        load_expired(state := current.get().state)
         others = {
             name: value
             for name, value in state.dict.items()
@@ -187,10 +201,8 @@ def _field_validator(fields: Fields, method: Decorated, key: str) -> Callable[..
     return validate
 
 
-def _fit_column(field: ColumnField, value: object) -> object:
-    if field.length and isinstance(value, str) and len(value) > field.length:
-        raise PydanticKnownError("string_too_long", {"max_length": field.length})
+def _fit_storable(column: StorableColumn, value: object) -> object:
     try:
-        return checked(field.storable, value) if field.storable else value
+        return checked(column, value)
     except LaboxError as error:
         raise ValueError(str(error)) from error

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from pydantic import BaseModel, PlainSerializer, TypeAdapter, WrapSerializer
-from pydantic_core import PydanticUndefined
+from pydantic_core import PydanticUndefined, from_json, to_json
 from sqlalchemy.orm import InstanceState
 from typing_extensions import TypedDict
 
@@ -28,7 +28,7 @@ from labox_orm.orm._model._decorators import Decorated, Info, has_info
 from labox_orm.orm._model._fields import ColumnField, Field, Fields
 from labox_orm.store._write import registry_of
 
-_ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
+ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
 
 _entity: ContextVar[object] = ContextVar("entity")
 
@@ -58,15 +58,26 @@ def dump_value(
     token = _entity.set(state.obj())
     try:
         # No warnings, since a loaded value was never promised to fit its annotation.
-        return fields.built(_adapter, field).dump_python(value, warnings=False, **options)
+        data = fields.built(_adapter, field).dump_python(value, warnings=False, **options)
     finally:
         _entity.reset(token)
+    if options["mode"] == "json" and isinstance(data, float | list | dict):
+        # Pydantic leaves infinity and NaN to whatever writes the text, which would make them null.
+        return from_json(to_json(data, inf_nan_mode=fields.config["ser_json_inf_nan"]))
+    return data
 
 
 def has_json_form(value: object) -> bool:
     """Say no to a storable that only its own unpacker understands."""
     known = (StorableFile, StorableStream, StorableValue)
     return not isinstance(value, Storable) or isinstance(value, known) or is_record(type(value))
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    """Return the fields of a model or a dataclass. Other values have none."""
+    if dataclasses.is_dataclass(type(value)):
+        return {it.name: getattr(value, it.name, None) for it in dataclasses.fields(value)}
+    return vars(value) if isinstance(value, BaseModel) else {}
 
 
 def serializers(fields: Fields, field: Field) -> list[Any]:
@@ -124,7 +135,7 @@ def _embed(state: InstanceState[Any], field: Field, value: object) -> object:
 
 def _described(value: Any) -> Any:
     """Return the value, or a copy in which descriptions stand for its files and streams."""
-    if type(value) in _ATOMS:
+    if type(value) in ATOMS:
         return value
     if isinstance(value, StorableFile):
         size = value.size if value._stream.stored else None
@@ -140,13 +151,7 @@ def _described(value: Any) -> Any:
         return _rebuilt(value, value.values(), lambda new: dict(zip(value, new, strict=True)))
     if isinstance(value, list | tuple):
         return _rebuilt(value, value, tuple if isinstance(value, tuple) else list)
-    if isinstance(value, BaseModel):
-        parts = vars(value)
-    elif dataclasses.is_dataclass(type(value)):
-        parts = {it.name: getattr(value, it.name) for it in dataclasses.fields(value)}
-    else:
-        return value
-    if (described := _described(parts)) is not parts:
+    if (parts := attributes_of(value)) and (described := _described(parts)) is not parts:
         value = copy(value)
         for name, part in described.items():
             object.__setattr__(value, name, part)
@@ -154,7 +159,7 @@ def _described(value: Any) -> Any:
 
 
 def _rebuilt(whole: Any, parts: Any, build: Callable[[list[Any]], Any]) -> Any:
-    if _ATOMS.issuperset(map(type, parts)):
+    if ATOMS.issuperset(map(type, parts)):
         return whole
     new = [_described(part) for part in parts]
     return whole if all(a is b for a, b in zip(new, parts, strict=True)) else build(new)

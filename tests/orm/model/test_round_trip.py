@@ -108,6 +108,21 @@ def test_merge_keeps_what_the_data_does_not_mention(garage, build):
     assert dumped(garage) == INLINED | {"name": "Bug"}
 
 
+@pytest.mark.parametrize(
+    ("owner", "owner_id"),
+    [(ref("User", 7), 8), (ref("User", 7), None), (ANN, 8), ({"name": "New"}, 7), (None, 7)],
+)
+def test_foreign_key_that_contradicts_its_relationship_is_refused(owner, owner_id):
+    data = OWN | {"owner": owner, "owner_id": owner_id}
+    assert errors(Car.model_validate, data) == [("owner_id", "key_conflict")]
+
+
+@pytest.mark.parametrize(("owner", "owner_id"), [(ref("User", 7), "7"), (ANN, 7), (None, None)])
+def test_foreign_key_may_repeat_its_relationship(owner, owner_id):
+    car = Car.model_validate(OWN | {"owner": owner, "owner_id": owner_id})
+    assert car.owner_id == (owner and 7)
+
+
 def test_empty_references_are_cleared(garage):
     data = OWN | {"manual": None, "owner": None, "tags": []}
     merge(garage, Car.model_validate(data))

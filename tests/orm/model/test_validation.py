@@ -19,6 +19,7 @@ from pydantic import (
 )
 from pydantic.alias_generators import to_camel
 from sqlalchemy import ForeignKey, String, func, inspect
+from sqlalchemy.dialects import mysql
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, relationship, validates
 
 from labox_orm import ConfigurationError
@@ -232,6 +233,111 @@ def test_validator_that_needs_a_referred_row_runs_after_the_merge(hotel):
     with Session(hotel) as session:
         session.merge(Stay.model_validate(data))
         assert errors(session.flush) == WHOLE
+
+
+@pytest.fixture
+def spans(base, engine):
+    class Span(base):
+        __tablename__ = "spans"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        low: Mapped[int] = mapped_column(default=0)
+        high: Mapped[int] = mapped_column(default=5)
+        marks: Mapped[list[int]] = mapped_column(sa.JSON, default=list)
+        unit: Mapped[Annotated[str, Field(default="m")]]
+
+        @model_validator(mode="after")
+        def _in_order(self):
+            assert self.low <= self.high
+            assert all(mark <= self.high for mark in self.marks)
+            return self
+
+    base.metadata.create_all(engine)
+    add(engine, Span(id=1, high=100, marks=[70], unit="km"))
+    return Span
+
+
+def test_partial_input_is_judged_with_its_row_and_overwrites_it_with_no_default(spans, engine):
+    span = spans.model_validate({"id": 1, "low": 50})
+    span.model_dump()
+    with Session(engine) as session:
+        span = session.merge(span)
+        session.commit()
+        assert span.model_dump() == {"id": 1, "low": 50, "high": 100, "marks": [70], "unit": "km"}
+        session.merge(spans.model_validate({"id": 1, "high": 60}))
+        assert errors(session.commit) == [("", "assertion_error")]
+
+
+@pytest.mark.parametrize("save", [Session.add, Session.merge])
+def test_partial_input_for_a_new_row_is_judged_with_the_defaults(spans, engine, save):
+    with Session(engine) as session:
+        save(session, spans.model_validate({"id": 2, "low": 1}))
+        session.commit()
+        expected = {"id": 2, "low": 1, "high": 5, "marks": [], "unit": "m"}
+        assert session.get_one(spans, 2).model_dump() == expected
+        save(session, spans.model_validate({"id": 3, "low": 50}))
+        assert errors(session.commit) == [("", "assertion_error")]
+
+
+@pytest.mark.parametrize("data", [{"low": 50}, {"id": 1, "low": 50, "high": 9}])
+def test_input_that_no_row_could_mend_is_refused_at_once(spans, data):
+    assert errors(spans.model_validate, data) == [("", "assertion_error")]
+
+
+@pytest.mark.parametrize(
+    ("type_", "fitting", "low", "high"),
+    [
+        (sa.SmallInteger, [-(2**15), 2**15 - 1], -(2**15) - 1, 2**15),
+        (sa.Integer, [-(2**31), 2**31 - 1], -(2**31) - 1, 2**31),
+        (sa.Integer().with_variant(sa.BigInteger, "postgresql"), [2**63 - 1], -(2**64), 2**63),
+        (mysql.INTEGER(unsigned=True), [0, 2**32 - 1], -1, 2**32),
+        (sa.Numeric(5, 2), [Decimal("-999.99"), Decimal("999.994")], "-1e20", "999.995"),
+        (sa.Numeric(3, asdecimal=False), [999.4], -999.5, "inf"),
+    ],
+)
+def test_number_must_fit_its_column(base, type_, fitting, low, high):
+    class Meter(base):
+        __tablename__ = "meters"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        reading = mapped_column(type_)
+        ratio = mapped_column(sa.Float(5))
+
+    assert [Meter(reading=it, ratio=1e30).reading for it in fitting] == fitting
+    assert errors(Meter, reading=low) == [("reading", "greater_than")]
+    assert errors(Meter, reading=high) == [("reading", "less_than")]
+
+
+def test_field_validator_sees_the_other_fields_of_an_expired_entity(base, engine):
+    class Pair(base):
+        __tablename__ = "pairs"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        first: Mapped[int]
+        second: Mapped[int]
+
+        @field_validator("second")
+        @classmethod
+        def _greater(cls, second, info):
+            assert second > info.data["first"]
+            return second
+
+    base.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add(pair := Pair(first=1, second=2))
+        session.commit()
+        assert errors(setattr, pair, "second", 1) == [("second", "assertion_error")]
+
+
+def test_default_of_a_parents_key_serves_a_joined_subclass(base, engine):
+    class Pet(base):
+        __tablename__ = "pets"
+        id: Mapped[UUID] = mapped_column(primary_key=True, default=uuid4)
+
+    class Dog(Pet):
+        __tablename__ = "dogs"
+        id: Mapped[UUID] = mapped_column(ForeignKey("pets.id"), primary_key=True)
+
+    base.metadata.create_all(engine)
+    add(engine, Dog())
+    assert count(engine, Dog) == 1
 
 
 def test_validator_that_would_load_under_an_async_session_waits_for_the_flush(hotel):

@@ -1,11 +1,14 @@
 """Stored values as fields, and their forms in JSON."""
 
 import json
+import math
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
+from decimal import Decimal
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ import plotly.graph_objects as go
 import pytest
 from numpy.typing import NDArray
 from pydantic import (
+    ConfigDict,
     Field,
     SecretStr,
     computed_field,
@@ -34,6 +38,8 @@ from labox_orm import (
     StorableType,
     StorableValue,
     Unpacker,
+    history,
+    save,
 )
 from labox_orm.builtin import JsonStreamSerializer
 from labox_orm.extra.pandas import ArrowDataFrameSerializer
@@ -44,6 +50,23 @@ from tests.orm.model.garage import Car, Manual, errors, ref
 class Illustrated(Manual, class_id="30de1a0000000002"):
     scan: StorableFile
     grid: np.ndarray
+    lines: Annotated[Iterable[int], StorableSpec(serializer=JsonStreamSerializer)]
+
+
+class Leaflet(Manual, class_id="30de1a0000000006"):
+    printed: Annotated[date, Field(strict=True)]
+
+
+class Reprint(Manual, class_id="30de1a0000000007"):
+    pass
+
+
+class Score(StorableModel, class_id="30de1a0000000008"):
+    best: float
+    notes: dict[str, Any] = {}
+
+
+class Log(StorableModel, class_id="30de1a0000000009"):
     lines: Annotated[Iterable[int], StorableSpec(serializer=JsonStreamSerializer)]
 
 
@@ -96,6 +119,18 @@ def as_json(engine, cls):
         return data["value"]
 
 
+def read_back(engine, cls):
+    """Return the functions that rebuild the first row from each kind of inlined dump."""
+    with Session(engine) as session:
+        row = session.get_one(cls, 1)
+        data, text = row.model_dump(), row.model_dump_json()
+    return (
+        lambda: cls.model_validate(data),
+        lambda: cls.model_validate(json.loads(text)),
+        lambda: cls.model_validate_json(text),
+    )
+
+
 def test_stored_model_is_coerced_and_an_instance_is_kept():
     manual = Manual(title="Care")
     assert Car(manual=manual).manual is manual
@@ -111,11 +146,60 @@ def test_edit_in_place_is_still_saved(garage):
     assert stored(garage, Car.manual).title == "Edited"
 
 
-def test_model_validator_sees_stored_values_and_their_edits(base, engine, storage):
+@pytest.mark.parametrize(
+    ("cls", "value"),
+    [
+        (dict, {}),
+        (dict, OrderedDict(a=1)),
+        (dict[str, list[int]], defaultdict(list, a=[1])),
+        (dict[str, tuple[date, Decimal]], {"a": (date(2030, 5, 1), Decimal("1.10"))}),
+        (list[Settings], [Settings()]),
+        (list[set[float]], [{0.5}]),
+        (list[np.ndarray], [np.zeros(2)]),
+    ],
+)
+def test_valid_container_is_kept_and_not_copied(holder, engine, cls, value):
+    entity = holder(cls)
+    row = entity(value=value)
+    assert row.value is value
+    row.value = None
+    row.model_update(value=value)
+    assert row.value is value
+    add(engine, row)
+    assert len(stored(engine, entity.value)) == len(value)
+
+
+def test_edit_through_the_assigned_object_is_saved(holder, engine):
+    entity = holder(dict[str, float])
+    add(engine, entity())
+    with Session(engine) as session:
+        row = session.get_one(entity, 1)
+        weights = row.value = row.value or {}
+        weights["a"] = 0.5
+        session.commit()
+    assert stored(engine, entity.value) == {"a": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("cls", "value", "expected"),
+    [
+        (list[float], [1], [1.0]),
+        (list[int], (1,), [1]),
+        (set[int], {True}, {1}),
+        (dict[int, list[int]], {1: ["2"]}, {1: [2]}),
+        (dict[int, int], {"1": 2}, {1: 2}),
+    ],
+)
+def test_coercion_at_any_depth_is_not_taken_for_a_copy(holder, cls, value, expected):
+    assert repr(holder(cls)(value=value).value) == repr(expected)
+
+
+@pytest.fixture
+def radios(base, engine, storage):
     class Radio(base):
         __tablename__ = "radios"
         id: Mapped[int] = mapped_column(primary_key=True)
-        settings: Mapped[Settings] = mapped_column(StorableType(Settings))
+        settings: Mapped[Settings] = mapped_column(StorableType(Settings, keep_versions=3))
 
         @model_validator(mode="after")
         def _quiet(self):
@@ -124,13 +208,30 @@ def test_model_validator_sees_stored_values_and_their_edits(base, engine, storag
 
     base.metadata.create_all(engine)
     add(engine, Radio(settings={"volume": 1}))
+    return Radio
+
+
+def test_model_validator_sees_stored_values_and_their_edits(radios, engine):
     with Session(engine) as session:
-        radio = session.get_one(Radio, 1)
-        assert Radio.model_validate(radio.model_dump_refs()).id == 1
+        radio = session.get_one(radios, 1)
+        assert radios.model_validate(radio.model_dump_refs()).id == 1
         assert errors(setattr, radio, "settings", {"volume": 11}) == [("", "assertion_error")]
         radio.settings.volume += 10
         assert errors(session.commit) == [("", "assertion_error")]
-    assert stored(engine, Radio.settings).volume == 1
+    assert stored(engine, radios.settings).volume == 1
+
+
+def test_model_validator_gets_the_value_of_an_assigned_version(radios, engine):
+    with Session(engine) as session:
+        radio = session.get_one(radios, 1)
+        radio.settings = {"volume": 2}
+        session.commit()
+        radio.settings = history(radio, "settings")[1]
+        session.commit()
+        assert stored(engine, radios.settings).volume == 1
+        radio.settings = save(session, Settings(volume=11))
+        assert errors(session.commit) == [("", "assertion_error")]
+    assert stored(engine, radios.settings).volume == 1
 
 
 FRAME = pd.DataFrame({"a": [1, 2]})
@@ -180,6 +281,81 @@ def test_plain_value_is_plain_json_and_is_read_back(holder, engine, cls, value, 
     assert entity.model_validate_json(json.dumps({"value": expected})).value == value
 
 
+LEAFLET = Leaflet(title="Care", printed=date(2030, 5, 1))
+
+
+@pytest.mark.parametrize(
+    ("cls", "value"),
+    [
+        (Manual, LEAFLET),
+        (Manual, Reprint(title="Care")),
+        (StorableModel, Settings(volume=2)),
+        (dict[str, list[Manual]], {"a": [Manual(title="Care"), LEAFLET]}),
+    ],
+)
+def test_subclass_is_read_back_as_itself(holder, engine, cls, value):
+    entity = holder(cls)
+    add(engine, entity(value=value))
+    from_python, _, from_text = read_back(engine, entity)
+    assert from_python().value == from_text().value == value
+
+
+@pytest.mark.parametrize("class_id", [Settings.storable_config().class_id.hex, "0" * 32, [1]])
+def test_input_can_name_only_a_subclass(class_id):
+    data = {"manual": {"title": "Care", "__class_id__": class_id}}
+    assert errors(Car.model_validate, data) == [("manual", "value_error")]
+
+
+def test_subclass_in_input_is_validated_and_a_loop_is_refused():
+    manual = {"title": "Care", "__class_id__": Leaflet.storable_config().class_id.hex}
+    assert errors(Car.model_validate, {"manual": manual}) == [("manual.printed", "missing")]
+    loop = []
+    loop += [loop, manual]
+    assert errors(Car.model_validate, {"manual": loop}) == [("manual", "recursion_loop")]
+
+
+@pytest.mark.parametrize(
+    ("cls", "value"),
+    [(list[float], [math.inf, -math.inf, math.nan]), (Score, Score(best=math.inf))],
+)
+def test_infinity_and_nan_are_valid_json_and_are_read_back(holder, engine, cls, value):
+    entity = holder(cls)
+    add(engine, entity(value=value))
+    assert '"Infinity"' in json.dumps(as_json(engine, entity), allow_nan=False)
+    assert [repr(build().value) for build in read_back(engine, entity)] == [repr(value)] * 3
+
+
+@pytest.mark.parametrize("mode", [None, "constants"])
+def test_infinity_in_a_column_survives_a_json_dump_of_refs(base, mode):
+    class Run(base):
+        __tablename__ = "runs"
+        model_config = ConfigDict(ser_json_inf_nan=mode) if mode else ConfigDict()
+        id: Mapped[int] = mapped_column(primary_key=True)
+        loss: Mapped[float | None]
+        notes: Mapped[dict] = mapped_column(PickleType)
+
+    copy = Run.model_validate_json(Run(loss="inf", notes={"a": math.inf}).model_dump_json_refs())
+    assert (copy.loss, copy.notes) == (math.inf, {"a": math.inf if mode else "Infinity"})
+
+
+@pytest.mark.parametrize(
+    ("cls", "make", "place"),
+    [
+        (StorableFile, lambda: StorableFile(b"x", "a.txt"), "value"),
+        (list[StorableFile], lambda: [StorableFile(b"x", "a.txt")], "value.0"),
+        (StorableStream, lambda: StorableStream([b"x"]), "value"),
+        (Log, lambda: Log(lines=[1]), "value.lines"),
+        (Manual, lambda: Manual(title="Care", pin="hush"), "value"),
+        (list[Login], lambda: [Login(date(2030, 5, 1), SecretStr("hush"))], "value"),
+    ],
+)
+def test_description_or_mask_is_refused_as_a_value(holder, engine, cls, make, place):
+    entity = holder(cls)
+    add(engine, entity(value=make()))
+    _, from_data, from_text = read_back(engine, entity)
+    assert errors(from_data) == errors(from_text) == [(place, "not_in_dump")]
+
+
 def test_spec_in_the_annotation_chooses_the_serializer(holder, engine):
     entity = holder(list[Annotated[pd.DataFrame, StorableSpec(ArrowDataFrameSerializer)]])
     add(engine, entity(value=[FRAME]))
@@ -193,6 +369,23 @@ def test_constraints_apply_to_a_stored_value(holder, engine):
     assert errors(entity, value=[1, 2]) == [("value", "too_long")]
     add(engine, entity(value=[1]))
     assert as_json(engine, entity) == [1]
+
+
+def test_default_of_a_stored_value_serves_a_new_row_and_spares_an_old_one(base, engine, storage):
+    class Amp(base):
+        __tablename__ = "amps"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        settings: Mapped[Annotated[Settings, Field(default_factory=Settings)]] = mapped_column(
+            StorableType(Settings)
+        )
+
+    base.metadata.create_all(engine)
+    add(engine, Amp(id=1, settings={"volume": 9}))
+    with Session(engine) as session:
+        for key in 1, 2:
+            session.merge(Amp.model_validate({"id": key}))
+        session.commit()
+    assert [stored(engine, Amp.settings, key).volume for key in (1, 2)] == [9, 0]
 
 
 def test_text_assigned_to_bytes_is_not_taken_for_base64(holder):
@@ -292,7 +485,7 @@ def test_serializers_computed_fields_and_validators_apply(base):
             return int(self.trace.min())
 
     sample = Sample(id=1, ratio="nan", trace=[1, 5])
-    expected = {"id": "id 1 of 2", "ratio": None, "trace": [1, 5], "peak": 5, "Low": 1}
+    expected = {"id": "id 1 of 2", "ratio": "NaN", "trace": [1, 5], "peak": 5, "Low": 1}
     assert json.loads(sample.model_dump_json()) == expected
     assert sample.model_dump()["trace"] is sample.trace
     properties = Sample.model_json_schema(mode="serialization")["properties"]

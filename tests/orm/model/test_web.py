@@ -75,6 +75,24 @@ def test_request_body_is_validated_and_refuses_refs(client, garage):
     assert made.json() == INLINED | {"id": 2, "name": "Van", "seats": 4, "tags": []}
 
 
+def test_request_body_needs_a_required_foreign_key_unless_it_is_nested_in_its_parent(base):
+    class Book(base):
+        __tablename__ = "books"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        pages: Mapped[list["Page"]] = relationship(back_populates="book")
+
+    class Page(base):
+        __tablename__ = "pages"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        book_id: Mapped[int] = mapped_column(ForeignKey("books.id"))
+        book: Mapped[Book] = relationship(back_populates="pages")
+
+    read = TypeAdapter(Page).validate_python
+    assert errors(read, {}) == errors(read, {"book_id": None}) == [("book_id", "missing")]
+    assert (read({"book_id": 1}).book_id, type(read({"book": {}}).book)) == (1, Book)
+    assert len(TypeAdapter(Book).validate_python({"pages": [{}]}).pages) == 1
+
+
 def test_openapi_describes_responses_with_refs_and_bodies_without(client):
     document = client.get("/openapi.json").json()
     schemas = document["components"]["schemas"]
