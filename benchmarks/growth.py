@@ -1,6 +1,5 @@
 """How costs grow with the number of manifests, of rows in a flush, and of writers."""
 
-import os
 import random
 import tempfile
 import time
@@ -17,7 +16,7 @@ from benchmarks.memory import peak
 from benchmarks.servers import postgres
 from benchmarks.timing import Figure, worker
 from labox_orm import ManifestRecord, StorableModel
-from tests.fixtures.databases import scratch_database
+from tests.fixtures.databases import MYSQL_URL, scratch_database
 
 SIZES = (100_000, 1_000_000)
 
@@ -141,8 +140,8 @@ def one_flush(url, count):
 
 def flushes():
     databases = {"SQLite": nullcontext, "PostgreSQL": postgres}
-    if url := os.environ.get("LABOX_TEST_MYSQL_URL"):
-        databases["MariaDB"] = lambda: scratch_database(make_url(url))
+    if MYSQL_URL:
+        databases["MariaDB"] = lambda: scratch_database(make_url(MYSQL_URL))
     for name, database in databases.items():
         for count in (10_000, 100_000):
             with database() as url, worker() as process:

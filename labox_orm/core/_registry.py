@@ -236,10 +236,29 @@ def declare_specs(serializer: SerializerSpec | None, storage: StorageSpec | None
     """Check the components that a field or a column names, and make them known to registries."""
     if serializer is not None:
         _name(serializer, BaseSerializer)
-        declare(BaseSerializer, _instantiated(serializer))
+        instance = _instantiated(serializer)
+        if isinstance(instance, BaseSerializer) and instance.name not in _catalog.SERIALIZERS:
+            _refuse_clash(instance, declared(BaseSerializer).get(instance.name, instance))
+        declare(BaseSerializer, instance)
     if storage is not None:
         _name(storage, Storage)
         declare(Storage, storage)
+
+
+def _refuse_clash(new: Component, old: Component) -> None:
+    """Refuse a second serializer of one name, unless it is the first one defined again."""
+
+    def options(serializer: Component) -> dict[str, object]:
+        plain = (str, bytes, int, float, tuple, type(None))
+        found = getattr(serializer, "__dict__", {}).items()
+        return {key: value for key, value in found if isinstance(value, plain)}
+
+    same_class = type(new) is type(old)
+    if options(new) != options(old) if same_class else type_name(type(new)) != type_name(type(old)):
+        raise InvalidOptionError(
+            f"{new!r} has the name of {old!r}{', with other options' if same_class else ''}, so "
+            "one would read what the other writes. Give one of them another name."
+        )
 
 
 def _name(spec: object, kind: type[Component]) -> str:

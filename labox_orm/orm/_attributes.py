@@ -27,7 +27,7 @@ from sqlalchemy.orm.exc import DetachedInstanceError
 from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
 from labox_orm.orm import _internals
 from labox_orm.orm._cache import bodies_of, body_of, columns_of, portable
-from labox_orm.orm._watcher import existing_watcher, watch
+from labox_orm.orm._watcher import existing_watcher, on_expire, watch
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._read import Load, read
 from labox_orm.store._records import ManifestRecord
@@ -61,7 +61,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         if key in values:
             ref = values[key]
         else:
-            if state.has_identity:
+            if _internals.needs_loading(state, key):
                 session_for_loading(state, key)
             ref = super().__get__(instance, owner)
         if not isinstance(ref, ManifestRef):
@@ -149,6 +149,17 @@ def on_set(state: InstanceState[Any], value: Any, old: Any, initiator: Any) -> A
     return value
 
 
+def on_refresh(state: InstanceState[Any], context: Any, keys: Iterable[str] | None) -> None:
+    if _internals.is_user_refresh(context):
+        if keys:  # as for a relationship, naming it loads it
+            load_bodies(context.session, [state], columns_of(state.mapper).keys() & keys)
+        return
+    overwrites = getattr(context, "populate_existing", False) and context.refresh_state is None
+    # An autoflush would have saved any other change from being overwritten.
+    if overwrites and not (context.autoflush and context.session.autoflush):
+        on_expire(state, keys)
+
+
 def skipping_refs(validator: Callable[..., Any]) -> Callable[..., Any]:
     """Keep refs from a `@validates` method, which expects values. Theirs were validated once."""
 
@@ -185,7 +196,7 @@ def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> Manifest
     """Return the ref that the entity's row holds, after an autoflush. None for an unsaved value."""
     if state.session is not None and (state.pending or key in _internals.changes(state)):
         _internals.autoflush(session_for_loading(state, key, attribute))
-    if key not in state.dict and state.has_identity:
+    if _internals.needs_loading(state, key):
         session_for_loading(state, key, attribute)
     ref = _internals.column_value(state, key)
     return ref if isinstance(ref, ManifestRef) else None
@@ -196,16 +207,17 @@ def session_for_loading(
 ) -> Session:
     """Return the entity's session, or say why nothing can be loaded here and now."""
     attribute, entity = attribute or key, state.class_.__name__
+    option = f"{'preload' if attribute == key else 'selectinload'}({entity}.{attribute})"
     if (session := state.session) is None:
         raise _DetachedError(
             f"{entity}.{attribute} is not loaded, and this {entity} is in no session. Read the "
-            f"attribute or use preload({entity}.{key}) before the session closes (a commit expires "
+            f"attribute or use {option} before the session closes (a commit expires "
             "it again, unless expire_on_commit=False), or add the object to a session."
         )
     if not is_awaited() and columns_of(state.mapper)[key].is_async(session):
         raise _NotAwaitedError(
             f"{entity}.{attribute} is not loaded, and an AsyncSession cannot load it here. Use "
-            f"`await obj.awaitable_attrs.{attribute}`, or preload({entity}.{key}) in the query."
+            f"`await obj.awaitable_attrs.{attribute}`, or {option} in the query."
         )
     return session
 

@@ -14,6 +14,7 @@ from labox_orm.orm._attributes import checked, is_sql
 from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import current_refs, default_of, order_for
 from labox_orm.orm._type import WrittenRef
+from labox_orm.orm._watcher import existing_watcher
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._ref import make_ref
@@ -41,6 +42,13 @@ def store_values(
     columns = columns_of(mapper)
     if not columns:
         return execute(statement, parameters)
+    if (
+        isinstance(statement, Update)
+        and session.autoflush
+        and (watcher := existing_watcher(session))
+    ):
+        watcher.flag_fresh_edits(session)  # or an earlier edit would overwrite this statement
+        _internals.autoflush(session)
     is_list = not isinstance(parameters, Mapping)
     rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
     inline = _internals.values_rows(statement)
@@ -68,11 +76,14 @@ def store_values(
     if not cells:
         return execute(statement, parameters)
 
-    previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
-    orders = [
-        order_for(cell.column, cell.value, old) for cell, old in zip(cells, previous, strict=True)
-    ]
     with Ledger.of(session).statement():
+        if any(cell.column.keep_versions for cell in cells):
+            Ledger.of(session).lock_sqlite(connection)
+        previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
+        orders = [
+            order_for(cell.column, cell.value, old)
+            for cell, old in zip(cells, previous, strict=True)
+        ]
         write(session, connection, orders)
         for cell, order in zip(cells, orders, strict=True):
             cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
@@ -115,9 +126,10 @@ def _predecessors(
             continue
         refs = list(found[cell.column].values())
         if cell.column.keep_versions and not rows:
-            query = select(cell.column.column).select_from(mapper.selectable).distinct().limit(2)
+            query = select(cell.column.column).select_from(mapper.selectable)
             if statement.whereclause is not None:
                 query = query.where(statement.whereclause)
+            query = query.with_for_update(key_share=True, of=cell.column.column)
             refs = list(connection.scalars(query))
         if len(set(refs)) > 1:
             _refuse_if_versioned([cell], "one value for several rows")

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import ColumnDefault, Connection, event, select, tuple_
+from sqlalchemy import Connection, select, tuple_
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper, Session
 from sqlalchemy.orm.attributes import instance_state
 
@@ -19,6 +19,8 @@ from labox_orm.orm._type import WrittenRef
 from labox_orm.orm._watcher import existing_watcher, watch
 from labox_orm.store._body import Body
 from labox_orm.store._columns import StorableColumn
+from labox_orm.store._ledger import Ledger
+from labox_orm.store._listening import listen
 from labox_orm.store._model import batches
 from labox_orm.store._ref import ManifestRef, make_ref
 from labox_orm.store._write import Save, Share, write
@@ -48,10 +50,10 @@ class _Flusher:
         self._scanned: set[Connection] = set()
         self._refs: set[int] = set()
         self._bodies: list[tuple[object, str, Body]] = []
-        event.listen(session, "after_flush_postexec", self._after_flush)
-        event.listen(session, "after_rollback", self._reset)
-        event.listen(session, "pending_to_transient", _restore_assigned, raw=True)
-        event.listen(session, "persistent_to_transient", _restore_assigned, raw=True)
+        listen(session, "after_flush_postexec", self._after_flush)
+        listen(session, "after_rollback", self._reset)
+        listen(session, "pending_to_transient", _restore_assigned, raw=True)
+        listen(session, "persistent_to_transient", _restore_assigned, raw=True)
 
     def store(self, session: Session, connection: Connection, state: InstanceState[Any]) -> None:
         # The first row brings all others along, so that they share packs and statements.
@@ -60,7 +62,7 @@ class _Flusher:
             self._scanned.add(connection)
             states = _unflushed(session, state)
         changes = [change for state in states for change in self._changes(state)]
-        if changes := _with_previous(connection, changes):
+        if changes := _with_previous(session, connection, changes):
             orders = [order_for(column, value, old) for _, column, value, old in changes]
             write(session, connection, orders)
             for change, order in zip(changes, orders, strict=True):
@@ -84,6 +86,8 @@ class _Flusher:
                     continue
                 if body := body_of(state, key, value):  # flagged as modified, or a copy of a row
                     value, previous = body.value, None if is_new else value
+            if column.keep_versions and not is_new:
+                previous = NO_VALUE  # another session may have replaced it since
             if value is not None and not is_sql(value):
                 yield _Change(state, column, value, previous)
 
@@ -97,6 +101,7 @@ class _Flusher:
             watcher.drop(old)
         if isinstance(order, Save) and order.body and order.body.readable:
             bodies[key] = order.body
+            order.body.assigned = old is None or old.assigned
             # With the entity, which the session lets go of before `_after_flush`.
             self._bodies.append((state.obj(), key, order.body))
 
@@ -104,9 +109,10 @@ class _Flusher:
         written = self._bodies
         self._reset(session)
         if written and (watcher := existing_watcher(session)):
+            watcher.hand_over(body.value for _, _, body in written if body.assigned)
             watcher.trim(session)
         for entity, key, body in written:
-            watch(instance_state(entity), key, body)
+            watch(instance_state(entity), key, body, was_read=not body.assigned)
 
     def _reset(self, session: Session) -> None:
         self._scanned, self._refs, self._bodies = set(), set(), []
@@ -121,8 +127,7 @@ def order_for(column: StorableColumn, value: object, previous: object) -> Save |
 
 def default_of(column: StorableColumn) -> object:
     """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
-    default = column.column.default
-    if not isinstance(default, ColumnDefault) or default.is_clause_element:
+    if (default := _internals.python_default(column.column)) is None:
         return None
     return checked(column, default.arg(None) if default.is_callable else default.arg)
 
@@ -133,6 +138,9 @@ def current_refs(
     """Return what the column holds in the rows that have these primary keys."""
     keys = column.mapper.primary_key
     query = select(column.column, *keys).select_from(column.mapper.persist_selectable)
+    if column.keep_versions:
+        # Otherwise two writers could name the same predecessor, and one's version be lost.
+        query = query.with_for_update(key_share=True)
     found = {}
     for batch in batches(identities, 500):
         among = (
@@ -154,14 +162,18 @@ def _unflushed(session: Session, first: InstanceState[Any]) -> Iterator[Instance
             yield state
 
 
-def _with_previous(connection: Connection, changes: list[_Change]) -> list[_Change]:
-    """Look up the manifests that expired attributes held, without loading rows or bodies."""
+def _with_previous(
+    session: Session, connection: Connection, changes: list[_Change]
+) -> list[_Change]:
+    """Look up the manifests that are being replaced, without loading rows or bodies."""
     unknown: dict[StorableColumn, list[Any]] = defaultdict(list)
     for change in changes:
         if change.previous is NO_VALUE:
             unknown[change.column].append(change.state.identity)
     if not unknown:
         return changes
+    if any(column.keep_versions for column in unknown):
+        Ledger.of(session).lock_sqlite(connection)
     found = {column: current_refs(connection, column, keys) for column, keys in unknown.items()}
     remaining = []
     for change in changes:

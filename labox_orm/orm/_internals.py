@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import weakref
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from sqlalchemy import (
     BindParameter,
@@ -29,7 +29,6 @@ from sqlalchemy.orm import (
     QueryableAttribute,
     RelationshipProperty,
     Session,
-    SessionTransaction,
     decl_base,
     loading,
     make_transient_to_detached,
@@ -98,12 +97,41 @@ def autoflush(session: Session) -> None:
     session._autoflush()
 
 
-@contextmanager
-def before_savepoint(session: Session, savepoint: SessionTransaction) -> Iterator[None]:
-    """Act in the enclosing transaction. No event precedes a savepoint, but its SQL comes late."""
-    session._transaction = savepoint.parent
-    yield  # on an error the savepoint is abandoned, as when SQLAlchemy's own flush fails
-    session._transaction = savepoint
+Occasion = Literal["flush", "savepoint", "commit"]
+_OCCASIONS: dict[str, Occasion] = {"": "flush", "_begin": "savepoint", "_prepare_impl": "commit"}
+
+
+def before_looking_for_changes(session: Session, look: Callable[[Session, Occasion], None]) -> None:
+    """Call back whenever this session asks whether it has anything to flush, except in autoflush.
+
+    Events would not do. None is sent by a flush that finds nothing, before a savepoint, or after
+    the application's own `before_commit` and `before_flush` listeners.
+    """
+    cls, in_autoflush = type(session), False
+    get_session: Any = weakref.ref(session)
+
+    def autoflush() -> None:
+        nonlocal in_autoflush
+        outer, in_autoflush = in_autoflush, True
+        try:
+            cls._autoflush(get_session())
+        finally:
+            in_autoflush = outer
+
+    def is_clean() -> bool:
+        session = get_session()
+        step = getattr(session._transaction, "_current_fn", None)
+        if not in_autoflush and (occasion := _OCCASIONS.get(step.__name__ if step else "")):
+            look(session, occasion)
+        return cls._is_clean(session)
+
+    vars(session).update(_autoflush=autoflush, _is_clean=is_clean)
+
+
+def is_user_refresh(context: Any) -> bool:
+    return getattr(context, "refresh_state", None) is not None and bool(
+        context.load_options._is_user_refresh
+    )
 
 
 # Loader options
@@ -116,7 +144,10 @@ def after_rows_option(attributes: Sequence[QueryableAttribute[Any]], callback: A
     """Return a loader option that calls back with each batch of entities and the keys."""
     _register_strategy(callback)
     option = Load(attributes[0].parent)
-    return option._set_column_strategy(tuple(attributes), _PRELOAD)
+    option = option._set_column_strategy(tuple(attributes), _PRELOAD)
+    for element in option.context:
+        element._reconcile_to_other = False  # it implies the `undefer` that it may meet
+    return option
 
 
 @cache

@@ -17,6 +17,7 @@ from labox_orm.orm._attributes import (
     ManifestAttribute,
     StorableAttribute,
     StorableProperty,
+    on_refresh,
     on_set,
     skipping_refs,
 )
@@ -25,7 +26,7 @@ from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import before_write
 from labox_orm.orm._sqlmodel import dump_stored_values
 from labox_orm.orm._type import StorableType
-from labox_orm.orm._watcher import on_expire, on_refresh, watch_again
+from labox_orm.orm._watcher import on_expire, watch_again
 from labox_orm.store._columns import StorableColumn, register
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._schema import attach
@@ -101,6 +102,19 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
     label = f"{mapper.class_.__name__}.{prop.key}"
     if column.primary_key:
         raise ConfigurationError(f"{label} cannot be a primary key: it changes with its value.")
+    if column.onupdate is not None and not column.onupdate.is_clause_element:
+        raise ConfigurationError(
+            f"{label} cannot have onupdate=. Assign the value in a before_update listener."
+        )
+    if (
+        column.default is not None
+        and column.default.is_callable
+        and not _internals.python_default(column)
+    ):
+        raise ConfigurationError(
+            f"The default of {label} cannot take a context, since it is stored before the "
+            "statement exists. Assign the value in a before_insert listener."
+        )
     # A copy, since one instance of the type may serve several columns.
     type_ = column.type.copy()
     type_._column = described = StorableColumn(

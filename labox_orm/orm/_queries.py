@@ -16,6 +16,7 @@ from labox_orm.orm._attributes import (
     storable_column,
 )
 from labox_orm.store._records import ManifestRecord
+from labox_orm.store._ref import ManifestRef, make_ref
 from labox_orm.store._tables import manifests
 from labox_orm.store._waiting import run_sync
 
@@ -49,7 +50,10 @@ def history(obj: object, attribute: str) -> list[ManifestRecord]:
     )
     query = select(ManifestRecord).join(past, past.c.id == ManifestRecord.id).order_by(past.c.age)
     bind = session.get_bind(column.mapper)
-    return list(session.scalars(query, bind_arguments={"bind": bind}))
+    records = list(session.scalars(query, bind_arguments={"bind": bind}))
+    for record in records:  # so that `load` looks in the entity's database
+        inspect(record).info[ManifestRef] = make_ref(ManifestRef, record.id, column)
+    return records
 
 
 async def ahistory(obj: object, attribute: str) -> list[ManifestRecord]:

@@ -110,7 +110,8 @@ class StorableType(ManifestId):
         raise _UnstoredValueError(
             f"{self._label}: this way of writing cannot store a {type_name(type(value))}. Assign "
             "it to the entity's attribute, or pass it to session.execute() as a parameter or in "
-            ".values() of insert(Entity) or update(Entity)."
+            ".values() of insert(Entity) or update(Entity). A before_insert or before_update "
+            "listener that assigns it must be added before the entity is first used."
         )
 
     def process_literal_param(self, value: Any, dialect: Dialect) -> Any:

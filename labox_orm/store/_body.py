@@ -26,7 +26,9 @@ class Body:
     readable: bool = True
     """False if saving has consumed an iterable in the value, which must then be loaded anew."""
     watched: bool = False
-    """Whether it needs no watching, or has it."""
+    """Whether a read of the attribute need not be noted."""
+    assigned: bool = False
+    """Whether the value is an object that the program assigned, and not one that was loaded."""
 
     @property
     def size(self) -> int:

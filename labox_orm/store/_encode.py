@@ -87,6 +87,12 @@ def encode(
     for key, content in contents.items():
         try:
             check_name(key, "The name of a content")
+            if not isinstance(content, dict) or not (
+                "value" in content or "value_stream" in content
+            ):
+                raise WrongTypeError(
+                    'an unpacker must give each content as {"value": ...} or {"value_stream": ...}.'
+                )
             if "value_stream" in content:
                 part: ValuePart | StreamPart = _stream_part(key, content, registry, owner)
             else:

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 from sqlalchemy import Connection, event, select
 from sqlalchemy.orm import Session, SessionTransaction
 
+from labox_orm.store._listening import listen
 from labox_orm.store._model import Blob, batches
 from labox_orm.store._schema import database_id
 from labox_orm.store._tables import blobs
@@ -46,11 +47,10 @@ class Ledger:
     def of(session: Session) -> Ledger:
         ledger: Ledger | None = session.info.get(_KEY)
         if ledger is None:
-            # Listening on this session alone leaves all others as fast as they were.
             ledger = session.info[_KEY] = Ledger()
-            event.listen(session, "after_flush", ledger._after_flush)
-            event.listen(session, "after_rollback", ledger._after_rollback)
-            event.listen(session, "after_transaction_end", ledger._after_transaction_end)
+            listen(session, "after_flush", ledger._after_flush)
+            listen(session, "after_rollback", ledger._after_rollback)
+            listen(session, "after_transaction_end", ledger._after_transaction_end)
         return ledger
 
     def record(

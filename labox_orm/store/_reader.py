@@ -26,14 +26,15 @@ from labox_orm.core._threads import has_waiting_loop, on_loop, side_by_side
 from labox_orm.store._encode import as_labox_error
 from labox_orm.store._model import Content, Manifest
 from labox_orm.store._rows import select_manifests
+from labox_orm.store._sharing import found_corrupt
 from labox_orm.store._upload import storage_error
 
 E = TypeVar("E", MissingContentError, CorruptContentError)
 
 _READ_AHEAD = 4
 _RESTORE = (
-    "Restore the object named in `error.key` from a backup, or assign a new value; "
-    "`labox-orm verify` lists all damage."
+    "Restore the object named in `error.key` from a backup, or run `labox-orm verify`, which "
+    "lists all damage, and then assign the value again."
 )
 
 
@@ -206,7 +207,8 @@ class ContentReader:
         return data
 
     def missing(self) -> MissingContentError:
-        return self._error(MissingContentError, "are missing")
+        where = f" from {place!r}. Check that location" if (place := self.storage.location) else ""
+        return self._error(MissingContentError, f"are missing{where}")
 
     def _ranges(self) -> list[tuple[int, int]]:
         step = self.storage.read_size
@@ -235,6 +237,7 @@ class ContentReader:
             raise self._corrupt("do not match their sha256")
 
     def _corrupt(self, problem: str) -> CorruptContentError:
+        found_corrupt.add(self.content.blob.id)
         return self._error(CorruptContentError, problem)
 
     def _error(self, kind: type[E], problem: str) -> E:

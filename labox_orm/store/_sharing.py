@@ -24,6 +24,9 @@ MIN_SIZE = 64 * 1024
 
 _USABLE = ~blobs.c.damaged & ~blobs.c.tombstone
 
+found_corrupt: set[UUID] = set()
+"""Blobs that have failed a read in this process. Only `verify` marks them: reading never writes."""
+
 
 def find_stored(
     connection: Connection, parts: Sequence[AnyPart], registry: Registry
@@ -60,7 +63,8 @@ def find_stored(
         )
         # The newest wins: if there are several, the older ones were found wanting.
         for row in sorted(connection.execute(query)):
-            stored[row.storage_name, row.content_hash] = Blob(*row)
+            if row.id not in found_corrupt:
+                stored[row.storage_name, row.content_hash] = Blob(*row)
     candidates = {part: blob for part in parts if (blob := stored.get(identity(part)))}
     return off_loop(_present, candidates) if candidates else {}
 

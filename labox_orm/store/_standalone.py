@@ -91,6 +91,8 @@ def load(
     """
     session = real_session(session, "aload")
     value_type = None if cls is None else _value_type(cls)
+    if isinstance(manifest_or_id, ManifestRecord):
+        manifest_or_id = inspect(manifest_or_id).info.get(ManifestRef, manifest_or_id)
     if isinstance(manifest_or_id, ManifestRef):
         return manifest_or_id._read(session, value_type).value
     return read(session, _connection(session), [Load(_id_of(manifest_or_id), value_type)])[0].value

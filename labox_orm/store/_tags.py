@@ -54,8 +54,9 @@ def _checked_value(name: str, value: object) -> str | int | float | bool:
         return int(value)
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
+    found = "out of range" if isinstance(value, int | float) else f"a {type_name(type(value))}"
     raise WrongTypeError(
-        f"The tag {name!r} is of type {type_name(type(value))}. A tag must be a str, a bool, a "
+        f"The tag {name!r} is {found}. A tag must be a str, a bool, a "
         "finite float or an int of at most 64 bits: convert it, or leave it out."
     )
 

@@ -62,10 +62,10 @@ class ValueType:
         if not self._is_class:
             self._typed.check(value)
         elif not isinstance(value, self.cls):
-            raise WrongTypeError(
-                f"expected {type_name(self.cls)}, not {type_name(type(value))}. Convert the value "
-                "first."
-            )
+            expected, found = type_name(self.cls), type_name(type(value))
+            if expected == found:
+                expected, found = (f"{cls.__module__}.{found}" for cls in (self.cls, type(value)))
+            raise WrongTypeError(f"expected {expected}, not {found}. Convert the value first.")
 
     def accepts(self, manifest: Manifest, registry: Registry) -> bool:
         """Say whether a manifest can hold this type, as far as its row tells."""

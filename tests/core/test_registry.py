@@ -125,3 +125,36 @@ def test_import_loads_no_heavy_or_optional_package():
     heavy |= {"pydantic.fields", "sqlalchemy.dialects.postgresql"}
     code = f"import sys, labox_orm; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_two_columns_cannot_give_one_name_to_different_serializers():
+    class Text(labox_orm.Serializer):
+        name = "tests.clashing@v1"
+        serialize = deserialize = None
+
+        def __init__(self, encoding):
+            self.encoding, self.scratch = encoding, object()
+
+    class Reversed(Text):
+        pass
+
+    for _ in range(2):
+        labox_orm.StorableType(str, serializer=Text("utf-8"))
+    for other in (Text("latin-1"), Reversed("utf-8")):
+        with pytest.raises(ConfigurationError, match="another name"):
+            labox_orm.StorableType(str, serializer=other)
+
+
+def test_unpacker_that_returns_bare_values_is_told_the_shape(session, folder):
+    class Bare(labox_orm.Unpacker):
+        name = "tests.bare@v1"
+        repack_object = None
+
+        def unpack_object(self, obj, registry):
+            return {"weights": np.zeros(2)}
+
+    class Net(labox_orm.Storable, class_id="7e57c04e000000ba", unpacker=Bare()):
+        pass
+
+    with pytest.raises(labox_orm.SerializationError, match=r'weights.*\{"value": '):
+        save(session, Net())

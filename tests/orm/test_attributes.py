@@ -264,3 +264,33 @@ def test_attribute_history_shows_the_assigned_value(app):
         run = session.get(Run, 1)
         run.trial = SOUTH
         assert inspect(run).attrs.trial.history.added == [SOUTH]
+
+
+@on_sqlite
+def test_attribute_that_an_insert_left_empty_needs_no_session(app):
+    with Session(app, expire_on_commit=False) as session:
+        session.add(run := Run(id=1))
+        session.commit()
+    assert (run.trial, run.trial_manifest) == (None, None)
+
+
+@on_sqlite
+def test_refresh_loads_the_values_that_it_names(app, storage):
+    add(app, Run(id=1, trial=NORTH, raw=b"raw"))
+    with Session(app) as session:
+        session.refresh(run := session.get(Run, 1))
+        assert storage.count("read") == 0
+        session.refresh(run, ["trial", "name"])
+    assert (run.trial, storage.count("read")) == (NORTH, 1)
+    with pytest.raises(LaboxError, match=r"selectinload\(Run\.trial_manifest\)"):
+        _ = run.trial_manifest
+
+
+def test_history_keeps_the_version_of_each_of_two_writers(app):
+    add(app, Run(id=1, notes={"n": 0}))
+    with Session(app) as first, Session(app) as second:
+        runs = [session.get(Run, 1) for session in (first, second)]
+        for n, (session, run) in enumerate(zip((first, second), runs, strict=True), 1):
+            run.notes = {"n": n}
+            session.commit()
+        assert [load(second, each)["n"] for each in history(run, "notes")] == [2, 1, 0]

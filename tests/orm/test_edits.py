@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 import pytest
-from sqlalchemy import select, update
+from sqlalchemy import event, select, update
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 from sqlalchemy.orm.attributes import flag_modified
 
@@ -155,7 +155,8 @@ def test_edit_is_forgotten_as_any_pending_change_is(app, undo):
         run = session.get(Run, 1)
         run.trial.counts.append(2)
         if undo == "populate_existing":
-            session.get(Run, 1, populate_existing=True)
+            with session.no_autoflush:
+                session.get(Run, 1, populate_existing=True)
         else:
             getattr(session, undo)(*(() if undo == "rollback" else (run,)))
         assert run.trial.counts == [1]
@@ -265,3 +266,123 @@ def test_scan_loses_no_edit_made_early_or_late(app, small_bound):
         session.commit()
     assert [stored(app, Run.notes, n)["list"] for n in (2, 3, 4)] == [["late"], ["early"], []]
     assert count(app) == 1 + 50 + 2
+
+
+@in_both_modes
+@pytest.mark.parametrize("then", ["refresh", "expunge", "expire"])
+def test_flush_saves_an_edit(app, then):
+    with Session(app) as session:
+        run = session.get(Run, 1)
+        for n in (2, 3):
+            run.trial.counts.append(n)
+            session.flush()
+        getattr(session, then)(run)
+        session.commit()
+    assert stored(app).counts == [1, 2, 3]
+
+
+@on_sqlite
+def test_loop_of_flushes_checks_each_value_once(app, monkeypatch):
+    trials = [Trial(site="s") for _ in range(20)]
+    unpacker, calls = type(Trial.storable_config().unpacker), []
+    unpack = unpacker.unpack_object
+    monkeypatch.setattr(unpacker, "unpack_object", lambda *a: calls.append(1) or unpack(*a))
+    for finish in (Session.flush, Session.commit):
+        with Session(app) as session:
+            calls.clear()
+            for trial in trials:
+                session.add(Run(trial=trial))
+                finish(session)
+        assert len(trials) <= len(calls) <= 2 * len(trials)
+
+
+@on_sqlite
+def test_edit_survives_a_query_that_would_autoflush_it(app):
+    with Session(app) as session:
+        session.get(Run, 1).trial.counts.append(2)
+        session.get(Run, 1, populate_existing=True)
+        session.commit()
+    assert stored(app).counts == [1, 2]
+
+
+@on_sqlite
+def test_earlier_edit_does_not_overwrite_an_update(app):
+    with Session(app) as session:
+        session.get(Run, 1).trial.counts.append(2)
+        statement = update(Run).values(trial=Trial(site="south"))
+        session.execute(statement, execution_options={"synchronize_session": False})
+        session.commit()
+    assert stored(app) == Trial(site="south")
+
+
+@in_both_modes
+@pytest.mark.parametrize("name", ["before_commit", "before_flush", "after_flush_postexec"])
+@pytest.mark.parametrize("read_before", [True, False])
+def test_edit_in_a_session_listener_is_saved(app, name, read_before):
+    with Session(app) as session:
+        run = session.get(Run, 1)
+        run.name = "changed"
+        if read_before:
+            assert run.trial.counts == [1]
+        event.listen(session, name, lambda *_: run.trial.counts.append(2), once=True)
+        session.commit()
+    assert stored(app).counts == [1, 2]
+
+
+@on_sqlite
+def test_edit_in_a_mapper_listener_is_saved(app):
+    def stamp(mapper, connection, doc):
+        doc.holder.value["stamp"] = doc.id
+
+    event.listen(Doc, "before_insert", stamp)
+    try:
+        add(app, *(Doc(id=n, holder=StorableValue({})) for n in (1, 2)))
+    finally:
+        event.remove(Doc, "before_insert", stamp)
+    assert [stored(app, Doc.holder, n).value for n in (1, 2)] == [{"stamp": 1}, {"stamp": 2}]
+
+
+@on_sqlite
+@pytest.mark.parametrize("keep_rows", [True, False])
+@pytest.mark.parametrize("finish", ["commit", "flush", "autoflush"])
+def test_reused_buffer_leaves_earlier_rows_alone(app, keep_rows, finish):
+    buffer, rows = np.zeros(2), []
+    with Session(app) as session:
+        for n in (2, 3, 4):
+            buffer[:] = n
+            rows.append(Run(id=n, trace=buffer))
+            session.add(rows[-1])
+            session.scalar(select(Run.id)) if finish == "autoflush" else getattr(session, finish)()
+            if not keep_rows:
+                rows.clear()
+        session.commit()
+        assert [row.trace[0] for row in rows] == [2, 3, 4][: len(rows)]
+    assert [stored(app, Run.trace, n)[0] for n in (2, 3, 4)] == [2, 3, 4]
+
+
+@on_sqlite
+def test_assigned_value_is_the_programs_again_once_its_entity_is_dropped(app):
+    frame = pd.DataFrame({"a": [1]})
+    with Session(app) as session:
+        session.add(doc := Doc(id=1, frame=frame))
+        session.commit()
+        frame.loc[0, "a"] = 2
+        session.commit()
+        del doc
+        frame.loc[0, "a"] = 3
+        session.commit()
+    assert stored(app, Doc.frame).a.tolist() == [2]
+
+
+@on_sqlite
+def test_watching_does_not_keep_a_session_alive(app):
+    session = Session(app)
+    assert session.get(Run, 1).trial.counts == [1]
+    session.close()
+    alive = weakref.ref(session)
+    gc.disable()
+    try:
+        del session
+        assert alive() is None
+    finally:
+        gc.enable()

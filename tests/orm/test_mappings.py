@@ -116,6 +116,14 @@ def test_bad_options_are_refused_at_once(arguments):
         StorableType(**{"cls": dict} | arguments)
 
 
+@pytest.mark.parametrize("options", [{"onupdate": dict}, {"default": lambda context: {}}])
+def test_values_that_only_a_statement_could_make_are_refused(Item, options):
+    with pytest.raises(ConfigurationError, match=r"Late\.data.*listener"):
+
+        class Late(Item):
+            data = mapped_column(StorableType(dict), **options)
+
+
 def test_column_gets_a_foreign_key_and_an_index(app):
     keys = {tuple(k["constrained_columns"]): k for k in inspect(app).get_foreign_keys("runs")}
     assert keys["trial",]["referred_table"] == "labox_manifests"
@@ -305,6 +313,7 @@ def test_session_with_several_binds(app, Item, tmp_path):
         assert (row.data, session.get(Run, 1).raw) == ([1], b"near")
         assert [content.content_key for content in row.data_manifest.contents] == ["body"]
         assert history(row, "data") == [row.data_manifest]
+        assert load(session, history(row, "data")[0]) == [1]
         assert session.scalar(select(Far.data).filter_by(id=2)).load(session) == [2]
     assert (count(app), count(far)) == (1, 2)
 

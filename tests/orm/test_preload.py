@@ -1,6 +1,6 @@
 import pytest
 from sqlalchemy import select
-from sqlalchemy.orm import Session, aliased, joinedload, lazyload, selectinload
+from sqlalchemy.orm import Session, aliased, joinedload, lazyload, load_only, selectinload, undefer
 
 from labox_orm import CorruptContentError, LaboxError, preload
 from tests.fixtures.app import Project, Run, Trial, add, in_both_modes, statements
@@ -81,3 +81,13 @@ def test_only_storable_attributes_can_be_preloaded():
     for attributes in [(), (Run.name,), ("trial",)]:
         with pytest.raises(LaboxError, match=r"such as Run\.trial"):
             preload(*attributes)
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize("other", [load_only, undefer])
+@pytest.mark.parametrize("step", [1, -1])
+def test_preload_beside_another_option_for_the_column(app, other, step):
+    with Session(app) as session:
+        options = [other(Run.trial), preload(Run.trial)][::step]
+        runs = session.scalars(select(Run).options(*options).order_by(Run.id)).all()
+    assert [run.trial.site for run in runs] == SITES

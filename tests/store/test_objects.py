@@ -197,3 +197,22 @@ def test_one_storage_and_a_ref_serve_all_kinds_of_worker(app, storage, workers):
         jobs = [pool.submit(load_and_save, app.url, shared, ref) for _ in range(2)]
         assert [job.result(60) for job in jobs] == [Trial(site="north")] * 2
     assert stored(app, Run.raw, 3) == LARGE[::-1]
+
+
+@on_sqlite
+def test_saving_again_does_not_share_an_object_that_a_read_found_corrupt(app, storage):
+    add(app, Run(id=1, raw=LARGE))
+    [path] = storage.files()
+    path.write_bytes(LARGE[::-1])
+    with pytest.raises(CorruptContentError):
+        stored(app, Run.raw)
+    add(app, Run(id=2, raw=LARGE))
+    assert stored(app, Run.raw, 2) == LARGE
+
+
+@on_sqlite
+def test_missing_object_names_the_place_that_was_searched(app, tmp_path):
+    add(app, Run(id=1, raw=b"raw"))
+    labox_orm.configure(storage=tmp_path / "typo")
+    with pytest.raises(MissingContentError, match="typo"):
+        stored(app, Run.raw)
