@@ -23,8 +23,8 @@ _JSON = PlainFormat(
 _JSON_LINES = replace(
     _JSON,
     takes="JSON Lines keeps dicts with str keys, lists, str, int, float, bool and None. For items "
-    "of another type T, such as a model or dict[str, object], give the column or a model's field "
-    "the type Annotated[Iterable[T], StorableSpec(serializer=JsonStreamSerializer)].",
+    "of another type T, such as a model or dict[str, object], use a StorableModel with a field "
+    "of the type Annotated[Iterable[T], StorableSpec(serializer=JsonStreamSerializer)].",
 )
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 _TOO_MANY_DIGITS = b"0" * (MAX_DIGITS + 1)

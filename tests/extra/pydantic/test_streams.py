@@ -5,7 +5,7 @@ from typing import Annotated
 
 import pandas as pd
 import pytest
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, create_model
 
 from labox_orm import SerializationError, StorableFile, StorableModel, StorableSpec, StorableStream
 from labox_orm.builtin import CsvSerializer, JsonStreamSerializer
@@ -97,7 +97,17 @@ def test_serializer_is_inferred_when_none_is_named():
 def test_type_that_a_refused_stream_is_pointed_to_takes_its_items(item, items):
     with pytest.raises(SerializationError, match=r"Annotated\[Iterable\[T\], StorableSpec"):
         put(StorableStream(items))
-    assert list(again(iter(items), Annotated[Iterable[item], LINES])) == items
+    model = create_model("Holder", items=Annotated[Iterable[item], LINES])
+    assert list(again(model(items=iter(items))).items) == items
+
+
+@pytest.mark.parametrize("items", [[1], [date.min]])
+def test_iterator_outside_a_field_is_refused_unread(items):
+    source, stream = iter(items), Annotated[Iterable[type(items[0])], LINES]
+    for value, cls in [(source, stream), ([source], list[stream])]:
+        with pytest.raises(SerializationError, match="only a field of a model"):
+            put(value, cls)
+    assert again(list(source), stream) == items
 
 
 def test_frame_is_not_taken_for_its_column_names():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from labox_orm.core._errors import LaboxError
+from labox_orm.core._errors import LaboxError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
 from labox_orm.core._stream import Stream, is_iterable
@@ -144,6 +144,12 @@ class Streamed(Codec):
             return self._inline.encode(value, writer)
         if not is_iterable(value):
             raise self.wrong(value)
+        if self.hold(value) is not value:
+            # Nothing here could remember that it has been read, so a second save would be empty.
+            raise Problem(
+                f"only a field of a model or a dataclass can hold a {type_name(type(value))} as a "
+                "stream. Put it in one or in a StorableStream, or pass a list."
+            )
         serializer = self._serializer(writer.registry)
         whole = type(value) in WHOLE.values()
         marks: dict[str, Any] = {"type": type(value).__name__} if whole else {}
