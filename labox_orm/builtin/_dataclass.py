@@ -24,8 +24,8 @@ class StorableDataclassUnpacker(BodyUnpacker[Any]):
             )
         return super().unpack_object(obj, registry)
 
-    def inlines(self, cls: type) -> bool:
-        return is_dataclass(cls) and super().inlines(cls)
+    def _inlines(self, cls: type) -> bool:
+        return is_dataclass(cls) and super()._inlines(cls)
 
 
 class StorableDataclass(HasBody, unpacker=StorableDataclassUnpacker()):

@@ -3,7 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterable, AsyncIterator, Generator, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncIterable,
+    AsyncIterator,
+    Generator,
+    Iterable,
+    Iterator,
+    Mapping,
+    Set,
+    ValuesView,
+)
 from datetime import timedelta
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -124,7 +133,11 @@ class Stream(Generic[T]):
         return iterate(self._source)
 
     def _start(self) -> None:
-        if not self.repeatable and (self._started or _is_finished(self._source)):
+        # An iterable that holds no items of its own, such as a progress bar, may wrap an iterator.
+        holds_items = hasattr(self._source, "__getitem__") or isinstance(
+            self._source, Set | ValuesView
+        )
+        if not (holds_items and self.repeatable) and (self._started or _is_finished(self._source)):
             raise SerializationError(
                 "The stream has been read already, and its source cannot be read again. Assign a "
                 "new stream."

@@ -149,3 +149,20 @@ def test_bare_iterator_from_an_unpacker_is_never_saved_as_empty(app):
         assert list(load(session, save(session, bundle)).contents["s"]["value_stream"]) == [1]
     with Session(app) as session, pytest.raises(SerializationError, match="read already"):
         save(session, bundle)
+
+
+@only_on("sqlite")
+def test_wrapper_of_a_used_up_iterator_is_never_saved_as_empty(app):
+    class Progress:
+        items = iter([1, 2])
+
+        def __iter__(self):
+            yield from self.items
+
+    with Session(app) as session:
+        session.add(run := Run(id=1, log=StorableStream(Progress())))
+        session.flush()
+        session.rollback()
+        session.add(run)
+        with pytest.raises(SerializationError, match="read already"):
+            session.commit()

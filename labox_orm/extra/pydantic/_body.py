@@ -65,7 +65,7 @@ class BodyUnpacker(Unpacker[T]):
 
         return is_frozen(obj, self)
 
-    def inlines(self, cls: type) -> bool:
+    def _inlines(self, cls: type) -> bool:
         """Say whether a nested instance can go into the enclosing body, with nothing ignored."""
         own = type(self).unpack_object.__module__.startswith("labox_orm.")
         return own and not _has_own_hooks(cls)

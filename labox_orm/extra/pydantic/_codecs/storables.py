@@ -18,7 +18,7 @@ def is_inlined(cls: type) -> bool:
     if not issubclass(cls, Storable):
         return True
     unpacker = cls.storable_config().unpacker
-    return unpacker is None or (isinstance(unpacker, BodyUnpacker) and unpacker.inlines(cls))
+    return unpacker is None or (isinstance(unpacker, BodyUnpacker) and unpacker._inlines(cls))
 
 
 def own_class_id(cls: Any) -> str | None:
