@@ -151,7 +151,6 @@ def test_bare_iterator_from_an_unpacker_is_never_saved_as_empty(app):
         save(session, bundle)
 
 
-@only_on("sqlite")
 def test_wrapper_of_a_used_up_iterator_is_never_saved_as_empty(app):
     class Progress:
         items = iter([1, 2])
