@@ -30,7 +30,7 @@ def test_manifests_are_listed_filtered_and_counted(cli, app, storage):
     assert [(row["id"], row["size"]) for row in rest] == [(text, 5), (old, 1)]
     assert (trial["class"], trial["tags"]) == ("Trial", {"site": "a=b"})
     assert datetime.fromisoformat(trial["created_at"]).utcoffset() == timedelta(0)
-    assert listed("--class", "Trial", "--tag", "site=a=b") == [trial["id"]]
+    assert listed("--class", "tests.fixtures.app.Trial", "--tag", "site=a=b") == [trial["id"]]
     assert listed("--class", "7E57A11000000001", "--column", "runs.trial") == [trial["id"]]
     assert listed("--tag", "n=3") == [text, old]
     assert listed("--tag", 'n="3"') == [text]

@@ -30,6 +30,8 @@ class Problem(Exception):
     @staticmethod
     def of(error: Exception, doing: str = "it") -> Problem:
         """Wrap what a serializer, an unpacker, the registry or a user's method has raised."""
+        if isinstance(error, RecursionError):
+            return too_deep()
         if isinstance(error, LaboxError):
             text = str(error)  # long, if it has come up through frames within frames
             return Problem(f"{text[:200]} ... {text[-600:]}" if text[999:] else text, type(error))

@@ -3,14 +3,13 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from labox_orm import Storage
-from labox_orm.core._component import _declared, declared
+from labox_orm.core._component import _declared
 
 
 @pytest.fixture(autouse=True)
 def _own_storages_only(monkeypatch):
     """Hide the storages that the classes of other tests declare, which `collect` would list."""
-    for name in declared(Storage):
-        monkeypatch.delitem(_declared, (Storage, name))
+    monkeypatch.setitem(_declared, Storage, {})
 
 
 @pytest.fixture
