@@ -1,5 +1,6 @@
 # Each target makes its own virtual environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
+LOWEST_ARGS ?= -n auto
 UV = .venv-uv/bin/uv
 
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
@@ -19,7 +20,7 @@ test: .venv-test/installed
 
 # With each dependency at the version that pyproject.toml gives as its lowest, so SQLAlchemy 2.0.
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -q -n auto
+	.venv-lowest/bin/pytest -q $(LOWEST_ARGS)
 
 test-package: $(UV)
 	.ci/check-package

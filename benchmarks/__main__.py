@@ -18,7 +18,10 @@ if unknown := set(arguments.suites) - set(SUITES):
 missed = []
 for suite in arguments.suites or SUITES:
     print(f"\n## {suite}\n", flush=True)
-    results = list(import_module(f"benchmarks.{suite}").run())
+    results = []
+    for result in import_module(f"benchmarks.{suite}").run():
+        results.append(result)
+        print(report.markdown([result]).splitlines()[2], file=sys.stderr, flush=True)
     print(report.markdown(results), flush=True)
     missed += [result.work for result in results if not result.met]
     if arguments.record:

@@ -10,7 +10,7 @@ from sqlalchemy.orm import Session
 
 import labox_orm
 from benchmarks.contenders import database, labox_bucket, labox_entity
-from benchmarks.servers import BUCKET, s3_prefix, s3_server
+from benchmarks.servers import BUCKET, s3_server
 from benchmarks.timing import Comparison, race
 from labox_orm import StorableFile
 from tests.fixtures.s3 import client_for
@@ -19,7 +19,7 @@ MIB = 2**20
 
 
 def _random(kind, size):
-    array = np.random.default_rng().integers(0, 256, size, np.uint8)
+    array = np.random.default_rng().bit_generator.random_raw(size // 8)
     return array.tobytes() if kind is bytes else array
 
 
@@ -65,16 +65,18 @@ def in_sequence(round_, kind):
 def _source_and_copy(round_):
     source = round_.folder / "source.bin"
     with source.open("wb") as file:
-        for _ in range(16):
-            file.write(_random(np.ndarray, 64 * MIB))
+        file.writelines(_random(np.ndarray, 4 * MIB) for _ in range(256))
     return source, round_.folder / "copy.bin"
 
 
-def labox_on_s3(round_, endpoint):
+# Each round has a server of its own, as SeaweedFS is slow to reuse the space of deleted objects.
+
+
+def labox_on_s3(round_):
     source, copy = _source_and_copy(round_)
-    labox_orm.configure(storage=labox_bucket(endpoint))
     row = labox_entity(StorableFile)
-    with s3_prefix(endpoint, "labox-orm"), database(round_, row) as engine:
+    with s3_server() as endpoint, database(round_, row) as engine:
+        labox_orm.configure(storage=labox_bucket(endpoint)).default_storage.size("makes.client")
         with round_.time("write"), Session(engine) as session:
             session.add(row(id=1, body=StorableFile(source)))
             session.commit()
@@ -83,14 +85,14 @@ def labox_on_s3(round_, endpoint):
     _check(filecmp.cmp(source, copy, shallow=False))
 
 
-def managed_transfer(round_, endpoint):
+def managed_transfer(round_):
     source, copy = _source_and_copy(round_)
-    client = client_for(endpoint)
-    with s3_prefix(endpoint) as key:
+    with s3_server() as endpoint:
+        client = client_for(endpoint)
         with round_.time("write"):
-            client.upload_file(source, BUCKET, key)
+            client.upload_file(source, BUCKET, "file")
         with round_.time("read"):
-            client.download_file(BUCKET, key, copy)
+            client.download_file(BUCKET, "file", copy)
     _check(filecmp.cmp(source, copy, shallow=False))
 
 
@@ -108,8 +110,7 @@ def disk():
 
 def s3():
     contenders = {"labox-orm": labox_on_s3, "boto3's managed transfer": managed_transfer}
-    with s3_server() as endpoint:
-        yield from _race("A 1 GiB file on S3", contenders, 3, 1.1, endpoint=endpoint)
+    yield from _race("A 1 GiB file on S3", contenders, 3, 1.1)
 
 
 def run():

@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from hashlib import sha256
 from pathlib import Path
 from types import SimpleNamespace
@@ -54,8 +54,8 @@ def _hash(chunks):
 
 
 def _chunks(size):
-    generator = np.random.default_rng(size)
-    return (generator.bytes(MIB) for _ in range(size // MIB))
+    generator = np.random.default_rng(size).bit_generator
+    return (generator.random_raw(MIB // 8).tobytes() for _ in range(size // MIB))
 
 
 def round_trip(kind, size, endpoint):
@@ -82,22 +82,21 @@ def save_only(kind, endpoint):
     return used.mib
 
 
-def _in_a_new_process(function, *arguments):
-    with worker() as process:
-        return process.submit(function, *arguments).result()
+def _in_a_new_process(server, function, *arguments):
+    with server() as endpoint, worker() as process:
+        return process.submit(function, *arguments, endpoint).result()
 
 
-def _figures(place, limit, endpoint=None):
+def _figures(place, limit, server=nullcontext):
     for kind in ("file", "stream"):
         for size in (205, 2048):
-            used = _in_a_new_process(round_trip, kind, size * MIB, endpoint)
+            used = _in_a_new_process(server, round_trip, kind, size * MIB)
             yield Figure(f"A {size:,} MiB {kind} to {place} and back", used, "MiB", limit)
     for kind in ("array", "bytes"):
-        used = _in_a_new_process(save_only, kind, endpoint)
+        used = _in_a_new_process(server, save_only, kind)
         yield Figure(f"Saving 512 MiB as {kind} to {place}", used, "MiB", limit)
 
 
 def run():
     yield from _figures("disk", 64)
-    with s3_server() as endpoint:
-        yield from _figures("S3", 192, endpoint)
+    yield from _figures("S3", 192, s3_server)

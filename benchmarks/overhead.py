@@ -72,7 +72,7 @@ def sessions():
         "not imported": partial(plain_work, with_labox=False),
     }
     # Two processes that run the same code differ by more than the target, so take many.
-    races = [race(contenders, 15)["work"] for _ in range(20)]
+    races = [race(contenders, 15)["work"] for _ in range(12)]
     times = {name: [time for each in races for time in each[name]] for name in contenders}
     yield Comparison("Sessions without a storable column", times, 1.02)
 

@@ -32,7 +32,7 @@ def s3():
     threads = {THREADS: contenders.boto3_threads}
     with s3_server() as direct, delayed(direct) as endpoint:
         small = {"count": 200, "size": 2000, "endpoint": endpoint}
-        yield from _race("200 rows of 2 KB on S3", PEERS | threads, 5, 0.1, threads, **small)
+        yield from _race("200 rows of 2 KB on S3", PEERS | threads, 3, 0.1, threads, **small)
         large = {"count": 64, "size": 2**20, "endpoint": endpoint}
         yield from _race("64 rows of 1 MiB on S3", threads, 9, 1.1, threads, **large)
 

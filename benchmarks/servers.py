@@ -22,9 +22,9 @@ def s3_server():
 
 
 @contextmanager
-def s3_prefix(endpoint, prefix=None):
-    """Yield a prefix in the bucket, by default a new one, and empty it afterwards."""
-    prefix = prefix or uuid.uuid4().hex
+def s3_prefix(endpoint):
+    """Yield a new prefix in the bucket, and empty it afterwards."""
+    prefix = uuid.uuid4().hex
     yield prefix
     client = client_for(endpoint)
     for page in client.get_paginator("list_objects_v2").paginate(Bucket=BUCKET, Prefix=prefix):

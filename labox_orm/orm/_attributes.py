@@ -26,7 +26,7 @@ from sqlalchemy.orm.exc import DetachedInstanceError
 
 from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
 from labox_orm.orm import _internals
-from labox_orm.orm._cache import bodies_of, body_of, columns_of, portable
+from labox_orm.orm._cache import Bodies, bodies_of, body_of, columns_of, portable
 from labox_orm.orm._watcher import existing_watcher, on_expire, watch
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._read import Load, read
@@ -56,8 +56,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
     def __get__(self, instance: Any, owner: Any) -> Any:
         if instance is None:
             return self
-        state, key = instance_state(instance), self.key
-        values = instance_dict(instance)
+        state, key, values = instance_state(instance), self.key, instance_dict(instance)
         if key in values:
             ref = values[key]
         else:
@@ -174,22 +173,24 @@ def load_bodies(
     session: Session, states: Iterable[InstanceState[Any]], keys: Iterable[str]
 ) -> None:
     """Load, all together, the bodies that these entities of one database do not have yet."""
-    wanted = []
+    loads: list[Load] = []
+    places: list[tuple[Bodies, str]] = []
     for state in states:
-        values = state.dict
+        values, bodies = state.dict, bodies_of(state)
         for key in keys:
             ref = values.get(key)
-            if isinstance(ref, ManifestRef) and body_of(state, key, ref) is None:
-                wanted.append((state, columns_of(state.mapper)[key], ref))
-    if not wanted:
+            if isinstance(ref, ManifestRef) and not (key in bodies and body_of(state, key, ref)):
+                column = columns_of(state.mapper)[key]
+                loads.append((ref, column.value_type, column.label))
+                places.append((bodies, key))
+    if not loads:
         return
     if watcher := existing_watcher(session):
         watcher.trim(session)
-    loads = [Load(ref, column.value_type, column.label) for _, column, ref in wanted]
-    bodies = read(session, wanted[0][1].connection(session), loads)
-    for (state, column, _), body in zip(wanted, bodies, strict=True):
+    loaded = read(session, column.connection(session), loads)
+    for (bodies, key), body in zip(places, loaded, strict=True):
         body.watched = body.immutable
-        bodies_of(state)[column.key] = body
+        bodies[key] = body
 
 
 def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> ManifestRef[Any] | None:

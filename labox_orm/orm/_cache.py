@@ -18,6 +18,8 @@ _KEY = "labox_orm"
 
 
 class Bodies(dict[str, Body]):
+    __slots__ = ()
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A stream is bound to a storage of this process, so a copy loads it again.
         copies = {key: portable(body) for key, body in self.items() if not body.has_streams}

@@ -29,6 +29,7 @@ from sqlalchemy.orm import (
     QueryableAttribute,
     RelationshipProperty,
     Session,
+    SessionTransaction,
     decl_base,
     loading,
     make_transient_to_detached,
@@ -120,12 +121,20 @@ def before_looking_for_changes(session: Session, look: Callable[[Session, Occasi
 
     def is_clean() -> bool:
         session = get_session()
-        step = getattr(session._transaction, "_current_fn", None)
-        if not in_autoflush and (occasion := _OCCASIONS.get(step.__name__ if step else "")):
+        if not in_autoflush and (occasion := _occasion(session._transaction)):
             look(session, occasion)
         return cls._is_clean(session)
 
     vars(session).update(_autoflush=autoflush, _is_clean=is_clean)
+
+
+def is_committing(session: Session) -> bool:
+    return _occasion(session.get_nested_transaction() or session.get_transaction()) == "commit"
+
+
+def _occasion(transaction: SessionTransaction | None) -> Occasion | None:
+    step = transaction and transaction._current_fn
+    return _OCCASIONS.get(step.__name__ if step else "")
 
 
 def is_user_refresh(context: Any) -> bool:

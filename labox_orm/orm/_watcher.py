@@ -44,14 +44,14 @@ class _Watched:
 class Watcher:
     """The values of a session's entities that the program may have edited."""
 
-    def __init__(self) -> None:
+    def __init__(self, committing: bool) -> None:
         self._watched: dict[Body, _Watched] = {}
         self._fresh: dict[Body, _Watched] = {}
         """Those that were read or assigned since they were last checked."""
         self._holders: Counter[int] = Counter()
         self._bytes = 0
         self._max_values, self._max_bytes = MAX_VALUES, MAX_BYTES
-        self._committing = False
+        self._committing = committing
         self._settled = False
         """True between the check of a commit or a rollback and the transaction's end."""
 
@@ -59,7 +59,7 @@ class Watcher:
     def of(session: Session) -> Watcher:
         watcher: Watcher | None = session.info.get(_KEY)
         if watcher is None:
-            watcher = session.info[_KEY] = Watcher()
+            watcher = session.info[_KEY] = Watcher(_internals.is_committing(session))
             _internals.before_looking_for_changes(session, watcher._look)
             listen(session, "after_commit", watcher._after_commit)
             listen(session, "after_rollback", watcher._after_rollback)

@@ -22,7 +22,6 @@ from sqlalchemy import (
     Table,
     Text,
     Uuid,
-    any_,
     bindparam,
     cast,
     column,
@@ -60,7 +59,8 @@ def is_among(dialect: str, ids: ColumnElement[Any]) -> ColumnElement[bool]:
     """Test a column against the parameters from `among`. One parameter keeps the SQL the same."""
     wanted = bindparam("ids", type_=Text, expanding=dialect not in ("postgresql", "sqlite"))
     if dialect == "postgresql":
-        return ids == any_(cast(cast(wanted, Text), ARRAY(Uuid)))
+        # Not `= ANY(...)`, for which a scan would parse the list again for every row.
+        return ids.in_(select(func.unnest(cast(cast(wanted, Text), ARRAY(Uuid)))))
     if dialect == "sqlite":
         return ids.in_(select(func.json_each(wanted).table_valued("value")))
     return type_coerce(ids, Text).in_(wanted)

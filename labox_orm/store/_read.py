@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from hashlib import sha256
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import UUID
 
 from sqlalchemy import Connection
@@ -35,16 +35,14 @@ from labox_orm.store._write import registry_of
 _MAX_GAP = 256 * 1024
 
 
-class Load(NamedTuple):
-    manifest_id: UUID
-    value_type: ValueType | None = None
-    label: str | None = None
+Load = tuple[UUID, ValueType | None, str | None]
+"""A manifest's id, the type to expect, and the attribute to name in errors."""
 
 
 def read(session: Session, connection: Connection, loads: Sequence[Load]) -> list[Body]:
     """Return a body for each load."""
     origin = Origin(connection, registry_of(session))
-    found = select_manifests(connection, [load.manifest_id for load in loads])
+    found = select_manifests(connection, [load[0] for load in loads])
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)

@@ -53,9 +53,9 @@ class ManifestRef(UUID, Generic[T]):
 
     def _read(self, session: Session, value_type: ValueType | None = None) -> Body:
         mapper: Mapper[Any] = inspect(ManifestRecord)
-        load = Load(self, value_type)
+        load: Load = (self, value_type, None)
         if column := self._column:
-            mapper, load = column.mapper, Load(self, value_type or column.value_type, column.label)
+            mapper, load = column.mapper, (self, value_type or column.value_type, column.label)
         return read(session, session.connection(bind_arguments={"mapper": mapper}), [load])[0]
 
 

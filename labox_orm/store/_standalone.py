@@ -14,7 +14,7 @@ from labox_orm.core._storable import Tags
 from labox_orm.store._ids import uuid7
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._model import Manifest
-from labox_orm.store._read import Load, read
+from labox_orm.store._read import read
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._ref import ManifestRef
 from labox_orm.store._tags import checked_tags
@@ -95,7 +95,8 @@ def load(
         manifest_or_id = inspect(manifest_or_id).info.get(ManifestRef, manifest_or_id)
     if isinstance(manifest_or_id, ManifestRef):
         return manifest_or_id._read(session, value_type).value
-    return read(session, _connection(session), [Load(_id_of(manifest_or_id), value_type)])[0].value
+    [body] = read(session, _connection(session), [(_id_of(manifest_or_id), value_type, None)])
+    return body.value
 
 
 @overload

@@ -293,7 +293,7 @@ def test_loop_of_flushes_checks_each_value_once(app, monkeypatch):
             for trial in trials:
                 session.add(Run(trial=trial))
                 finish(session)
-        assert len(trials) <= len(calls) <= 2 * len(trials)
+        assert len(trials) <= len(calls) <= (2 if finish is Session.flush else 1) * len(trials)
 
 
 @on_sqlite
