@@ -11,7 +11,8 @@ from sqlalchemy import Connection, inspect, select
 
 from labox_orm.migrations._errors import MigrationError
 from labox_orm.migrations._steps import STEPS
-from labox_orm.store._schema import insert_row, referrers
+from labox_orm.store._references import find_referrers
+from labox_orm.store._schema import insert_row
 from labox_orm.store._tables import manifests, schema
 
 # Under Alembic's logger, which is the one that an application's alembic.ini shows.
@@ -52,7 +53,7 @@ def downgrade(*, to: int, force: bool = False) -> None:
         STEPS[version - 1].downgrade()
         _set_version(version - 1)
     if to == 0:
-        if "fn" in context.opts and (context.as_sql or referrers(op.get_bind())):
+        if "fn" in context.opts and (context.as_sql or find_referrers(op.get_bind())):
             _drop_after_revision(context)
         else:
             _drop(context)
@@ -107,7 +108,8 @@ def _drop_after_revision(context: MigrationContext) -> None:
 
 
 def _drop(context: MigrationContext) -> None:
-    if not context.as_sql and (tables := referrers(op.get_bind())):
+    if not context.as_sql and (columns := find_referrers(op.get_bind())):
+        tables = sorted({column.table for column in columns})
         log.warning("Keeping the labox tables, which are still used by %s", ", ".join(tables))
     else:
         STEPS[0].downgrade()

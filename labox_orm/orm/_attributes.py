@@ -27,6 +27,7 @@ from sqlalchemy.orm.exc import DetachedInstanceError
 from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
 from labox_orm.orm import _internals
 from labox_orm.orm._cache import Bodies, bodies_of, body_of, columns_of, portable
+from labox_orm.orm._internals import instances
 from labox_orm.orm._watcher import existing_watcher, on_expire, watch
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._read import Load, read
@@ -60,7 +61,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         if key in values:
             ref = values[key]
         else:
-            if _internals.needs_loading(state, key):
+            if instances.needs_loading(state, key):
                 session_for_loading(state, key)
             ref = super().__get__(instance, owner)
         if not isinstance(ref, ManifestRef):
@@ -197,7 +198,7 @@ def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> Manifest
     """Return the ref that the entity's row holds, after an autoflush. None for an unsaved value."""
     if state.session is not None and (state.pending or key in _internals.changes(state)):
         _internals.autoflush(session_for_loading(state, key, attribute))
-    if _internals.needs_loading(state, key):
+    if instances.needs_loading(state, key):
         session_for_loading(state, key, attribute)
     ref = _internals.column_value(state, key)
     return ref if isinstance(ref, ManifestRef) else None

@@ -13,6 +13,7 @@ from labox_orm.orm import _internals
 from labox_orm.orm._attributes import checked, is_sql
 from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import current_refs, default_of, order_for
+from labox_orm.orm._internals import dml
 from labox_orm.orm._type import WrittenRef
 from labox_orm.orm._watcher import existing_watcher
 from labox_orm.store._columns import StorableColumn
@@ -36,7 +37,7 @@ def store_values(
     mapper: Mapper[Any],
     statement: Insert | Update,
     parameters: Any,
-    execute: _internals.Execute,
+    execute: dml.Execute,
 ) -> Result[Any]:
     """Execute the statement with the refs of new manifests in place of its values."""
     columns = columns_of(mapper)
@@ -51,7 +52,7 @@ def store_values(
         _internals.autoflush(session)
     is_list = not isinstance(parameters, Mapping)
     rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
-    inline = _internals.values_rows(statement)
+    inline = dml.values_rows(statement)
     replaced: list[dict[Any, Any]] = [{} for _ in inline]
 
     cells: list[_Cell] = []
@@ -88,7 +89,7 @@ def store_values(
         for cell, order in zip(cells, orders, strict=True):
             cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
         if any(replaced):
-            statement = _internals.with_values(statement, replaced)  # type: ignore[type-var]
+            statement = dml.with_values(statement, replaced)  # type: ignore[type-var]
         return execute(statement, rows if is_list else rows[0] if rows else parameters)
 
 
@@ -110,7 +111,7 @@ def _predecessors(
 ) -> list[object]:
     """Return the manifest that each value replaces, where a statement lets that be known."""
     if isinstance(statement, Insert):
-        if _internals.is_upsert(statement):
+        if dml.is_upsert(statement):
             _refuse_if_versioned(cells, "an upsert")
         return [None] * len(cells)
     names = [mapper.get_property_by_column(key).key for key in mapper.primary_key]

@@ -15,14 +15,15 @@ from sqlalchemy.orm.attributes import instance_state
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import checked, is_sql
 from labox_orm.orm._cache import bodies_of, body_of, columns_of
+from labox_orm.orm._internals import instances
 from labox_orm.orm._type import WrittenRef
 from labox_orm.orm._watcher import existing_watcher, watch
 from labox_orm.store._body import Body
 from labox_orm.store._columns import StorableColumn
 from labox_orm.store._ledger import Ledger
-from labox_orm.store._listening import listen
 from labox_orm.store._model import batches
 from labox_orm.store._ref import ManifestRef, make_ref
+from labox_orm.store._sessions import listen
 from labox_orm.store._write import Save, Share, write
 
 _KEY = "labox_orm.flusher"
@@ -127,7 +128,7 @@ def order_for(column: StorableColumn, value: object, previous: object) -> Save |
 
 def default_of(column: StorableColumn) -> object:
     """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
-    if (default := _internals.python_default(column.column)) is None:
+    if (default := instances.python_default(column.column)) is None:
         return None
     return checked(column, default.arg(None) if default.is_callable else default.arg)
 

@@ -24,6 +24,7 @@ from labox_orm.orm._attributes import (
 from labox_orm.orm._bulk import store_values
 from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import before_write
+from labox_orm.orm._internals import dml, instances
 from labox_orm.orm._sqlmodel import dump_stored_values
 from labox_orm.orm._type import StorableType
 from labox_orm.orm._watcher import on_expire, watch_again
@@ -109,7 +110,7 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
     if (
         column.default is not None
         and column.default.is_callable
-        and not _internals.python_default(column)
+        and not instances.python_default(column)
     ):
         raise ConfigurationError(
             f"The default of {label} cannot take a context, since it is stored before the "
@@ -167,7 +168,7 @@ def _add_relationship(column: StorableColumn) -> None:
 @cache
 def _set_up_once() -> None:
     event.listen(Session, "detached_to_persistent", watch_again, raw=True)
-    _internals.intercept_dml(store_values)
+    dml.intercept_dml(store_values)
     ManifestRecord.registry.configure()
 
 

@@ -8,13 +8,13 @@ from sqlalchemy import inspect, literal_column, select
 from sqlalchemy.orm import InstanceState, Load, QueryableAttribute
 
 from labox_orm.core._errors import WrongTypeError
-from labox_orm.orm import _internals
 from labox_orm.orm._attributes import (
     flushed_ref,
     load_bodies,
     session_for_loading,
     storable_column,
 )
+from labox_orm.orm._internals import loader
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._ref import ManifestRef, make_ref
 from labox_orm.store._tables import manifests
@@ -31,7 +31,7 @@ def preload(*attributes: QueryableAttribute[Any]) -> Load:
         raise WrongTypeError("preload() needs at least one attribute, such as Run.trial.")
     for attribute in attributes:
         storable_column(attribute, "preload()")
-    return _internals.after_rows_option(attributes, load_bodies)
+    return loader.after_rows_option(attributes, load_bodies)
 
 
 def history(obj: object, attribute: str) -> list[ManifestRecord]:

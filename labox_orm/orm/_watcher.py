@@ -17,11 +17,10 @@ from labox_orm.orm._cache import bodies_of, columns_of
 from labox_orm.orm._holding import is_held
 from labox_orm.store._body import Body
 from labox_orm.store._edits import edited, may_be_edited
-from labox_orm.store._listening import listen
 from labox_orm.store._reader import Origin
 from labox_orm.store._ref import ManifestRef
+from labox_orm.store._sessions import listen, registry_of
 from labox_orm.store._waiting import off_loop
-from labox_orm.store._write import registry_of
 
 _KEY = "labox_orm.watcher"
 

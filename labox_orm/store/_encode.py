@@ -10,12 +10,13 @@ from hashlib import sha256
 from typing import Any
 
 from labox_orm.core._component import Buffer
-from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
+from labox_orm.core._errors import WrongTypeError, type_name
 from labox_orm.core._limits import check_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
 from labox_orm.core._storage import Storage
 from labox_orm.core._stream import Stream
+from labox_orm.store._failures import as_labox_error
 from labox_orm.store._model import Content
 
 
@@ -69,14 +70,6 @@ class StreamPart(Part):
                 and serializer.name == stored.serializer_name
             ):
                 self.serializer, self.size, self.hash = serializer, stored.size, stored.sha256
-
-
-def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:
-    """Return the error to raise for one from an unpacker or a serializer."""
-    if not isinstance(error, LaboxError):
-        cause, error = error, SerializationError(f"{doing} failed with {error!r:.2000}")
-        error.__cause__ = cause
-    return error._within(place) if place else error
 
 
 def encode(

@@ -13,9 +13,9 @@ from weakref import WeakKeyDictionary
 from sqlalchemy import Connection, event, select
 from sqlalchemy.orm import Session, SessionTransaction
 
-from labox_orm.store._listening import listen
 from labox_orm.store._model import Blob, batches
 from labox_orm.store._schema import database_id
+from labox_orm.store._sessions import listen
 from labox_orm.store._tables import blobs
 from labox_orm.store._upload import Written, discard
 from labox_orm.store._waiting import off_loop

@@ -22,14 +22,14 @@ from labox_orm.core._threads import side_by_side
 from labox_orm.core._unpacker import Unpacker
 from labox_orm.store._body import Body
 from labox_orm.store._columns import find_column
-from labox_orm.store._encode import as_labox_error
+from labox_orm.store._failures import as_labox_error
 from labox_orm.store._model import Blob, Content, Manifest
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import missing_manifest, select_manifests
+from labox_orm.store._sessions import registry_of
 from labox_orm.store._sharing import MIN_SIZE
 from labox_orm.store._value_type import ValueType, repacker
 from labox_orm.store._waiting import off_loop
-from labox_orm.store._write import registry_of
 
 # Reading a gap of this many bytes costs less than another request.
 _MAX_GAP = 256 * 1024

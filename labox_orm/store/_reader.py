@@ -23,11 +23,10 @@ from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import StreamSerializer
 from labox_orm.core._storage import Storage
 from labox_orm.core._threads import has_waiting_loop, on_loop, side_by_side
-from labox_orm.store._encode import as_labox_error
+from labox_orm.store._failures import as_labox_error, storage_error
 from labox_orm.store._model import Content, Manifest
 from labox_orm.store._rows import select_manifests
 from labox_orm.store._sharing import found_corrupt
-from labox_orm.store._upload import storage_error
 
 E = TypeVar("E", MissingContentError, CorruptContentError)
 

@@ -24,9 +24,9 @@ from labox_orm.store._model import Manifest
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._references import refuse_if_referenced
 from labox_orm.store._rows import missing_manifest, select_manifests
+from labox_orm.store._sessions import registry_of
 from labox_orm.store._tags import has_tags
 from labox_orm.store._waiting import AwaitableAttributes, off_loop, run_sync
-from labox_orm.store._write import registry_of
 
 
 class _Record(DeclarativeBase):

@@ -12,8 +12,8 @@ from labox_orm.store._body import Body
 from labox_orm.store._columns import StorableColumn, find_column
 from labox_orm.store._read import Load, read
 from labox_orm.store._records import ManifestRecord
+from labox_orm.store._sessions import async_session, real_session
 from labox_orm.store._value_type import ValueType
-from labox_orm.store._waiting import async_session, real_session
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession

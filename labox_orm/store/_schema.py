@@ -25,11 +25,11 @@ from sqlalchemy import (
     literal_column,
     null,
     select,
-    text,
 )
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core._errors import ConfigurationError, SchemaError
+from labox_orm.store._references import find_referrers
 from labox_orm.store._tables import MYSQL, VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
@@ -41,16 +41,11 @@ class _Sql(NamedTuple):
 
     new_id: str
     location: str
-    referrers: str
 
 
 _MYSQL = _Sql(
     new_id="replace(uuid(), '-', '')",
     location="concat_ws('/', @@hostname, @@port, coalesce({schema}, database()))",
-    referrers="""
-        SELECT table_name FROM information_schema.referential_constraints
-        WHERE referenced_table_name = 'labox_manifests'
-        AND unique_constraint_schema = coalesce({schema}, database())""",
 )
 _SQL = {
     "mariadb": _MYSQL,
@@ -64,18 +59,10 @@ _SQL = {
             " THEN (SELECT word FROM ts_stat('SELECT CAST(CAST(system_identifier AS text)"
             " AS tsvector) FROM pg_control_system()')) END, current_database(), {schema})"
         ),
-        referrers="""
-            SELECT relname FROM pg_constraint JOIN pg_class ON pg_class.oid = conrelid
-            WHERE confrelid = to_regclass(
-                concat_ws('.', quote_ident({schema}), 'labox_manifests'))""",
     ),
     "sqlite": _Sql(
         new_id="lower(hex(randomblob(16)))",
         location="(SELECT file FROM pragma_database_list WHERE name = coalesce({schema}, 'main'))",
-        referrers="""
-            SELECT t.name FROM {prefix}sqlite_master t,
-                pragma_foreign_key_list(t.name, coalesce({schema}, 'main')) k
-            WHERE t.type = 'table' AND lower(k."table") = 'labox_manifests'""",
     ),
 }
 
@@ -108,19 +95,12 @@ def _drop(target: MetaData, connection: Connection, **kw: Any) -> None:
     if _is_live(connection):
         # `drop_all(tables=...)` may have spared some, and another MetaData may share the database.
         has_table = inspect(connection).has_table
-        if referrers(connection) or any(
+        if find_referrers(connection) or any(
             has_table(table.name, connection.schema_for_object(table))
             for table in target.tables.values()
         ):
             return
     metadata.drop_all(connection)
-
-
-def referrers(connection: Connection) -> list[str]:
-    """Name the application's tables, in any schema, that have a foreign key to the manifests."""
-    query = _in_our_schema(connection, _sql(connection).referrers)
-    names = connection.scalars(text(query.replace(":", r"\:")))
-    return sorted(set(names) - set(metadata.tables))
 
 
 def insert_row(connection: Connection, version: int) -> Insert:
@@ -224,13 +204,12 @@ def _in_our_schema(connection: Connection, template: str) -> str:
     """Fill in the schema that a `schema_translate_map` gives our tables."""
     name = connection.schema_for_object(manifests)
     if name is None:
-        return template.format(schema="NULL", prefix="")
+        return template.format(schema="NULL")
     # Inline, as a mock engine's script has no parameters.
     escaped = name.replace("'", "''")
     if connection.dialect.name in MYSQL:
         escaped = escaped.replace("\\", "\\\\")
-    prefix = connection.dialect.identifier_preparer.quote_schema(name)
-    return template.format(schema=f"'{escaped}'", prefix=f"{prefix}.")
+    return template.format(schema=f"'{escaped}'")
 
 
 def _location(connection: Connection) -> ColumnElement[str]:

@@ -17,9 +17,9 @@ from labox_orm.store._model import Manifest
 from labox_orm.store._read import read
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._ref import ManifestRef
+from labox_orm.store._sessions import async_session, real_session
 from labox_orm.store._tags import checked_tags
 from labox_orm.store._value_type import ValueType
-from labox_orm.store._waiting import async_session, real_session
 from labox_orm.store._write import Save, write
 
 if TYPE_CHECKING:

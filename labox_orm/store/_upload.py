@@ -13,12 +13,13 @@ from typing import Any
 from uuid import UUID
 
 from labox_orm.core._component import Buffer
-from labox_orm.core._errors import LaboxError, StorageError
+from labox_orm.core._errors import LaboxError
 from labox_orm.core._media_types import UNKNOWN, extension_of
 from labox_orm.core._registry import Registry
 from labox_orm.core._storage import Storage
 from labox_orm.core._threads import side_by_side, stop_if_cancelled
-from labox_orm.store._encode import StreamPart, ValuePart, as_labox_error, flat
+from labox_orm.store._encode import StreamPart, ValuePart, flat
+from labox_orm.store._failures import as_labox_error, storage_error
 from labox_orm.store._ids import blob_key, uuid7
 from labox_orm.store._model import Blob, Content
 
@@ -241,14 +242,6 @@ def _packs(parts: list[ValuePart]) -> Iterator[list[ValuePart]]:
         pack.append(part)
         size += part.size or 0
     yield pack
-
-
-def storage_error(error: Exception, storage: Storage, place: str) -> LaboxError:
-    """Return the error to raise for one from a storage."""
-    if not isinstance(error, LaboxError):
-        cause, error = error, StorageError(f"{storage!r} failed with {error!r:.2000}")
-        error.__cause__ = cause
-    return error._within(place)
 
 
 def discard(written: Iterable[Written]) -> None:

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-from sqlalchemy.orm import Session, scoped_session
 from sqlalchemy.util import concurrency
 
-from labox_orm.core._errors import WrongTypeError, type_name
 from labox_orm.core._threads import in_thread
-
-if TYPE_CHECKING:
-    from sqlalchemy.ext.asyncio import AsyncSession
 
 R = TypeVar("R")
 
@@ -45,27 +40,3 @@ class AwaitableAttributes:
 async def run_sync(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
     """Call a function that runs SQL on the session behind an `AsyncSession`."""
     return await concurrency.greenlet_spawn(function, *args, **kwargs)
-
-
-def real_session(session: object, async_twin: str) -> Session:
-    if isinstance(session, scoped_session):
-        session = session()
-    if not isinstance(session, Session):
-        raise WrongTypeError(
-            f"Expected a Session, not {type_name(type(session))}. With an AsyncSession, await "
-            f"{async_twin}()."
-        )
-    return session
-
-
-def async_session(session: object, sync_twin: str) -> AsyncSession:
-    from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session
-
-    if isinstance(session, async_scoped_session):
-        session = session()
-    if not isinstance(session, AsyncSession):
-        raise WrongTypeError(
-            f"Expected an AsyncSession, not {type_name(type(session))}. With a Session, call "
-            f"{sync_twin}()."
-        )
-    return session

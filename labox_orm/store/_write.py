@@ -12,9 +12,7 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
 from labox_orm.builtin._value import PLAIN
-from labox_orm.core._config import default_registry
 from labox_orm.core._errors import (
-    ConfigurationError,
     LaboxWarning,
     StorageError,
     WrongTypeError,
@@ -23,12 +21,14 @@ from labox_orm.core._errors import (
 from labox_orm.core._registry import Registry
 from labox_orm.core._storable import Storable
 from labox_orm.store._body import Body
-from labox_orm.store._encode import StreamPart, ValuePart, as_labox_error, encode
+from labox_orm.store._encode import StreamPart, ValuePart, encode
+from labox_orm.store._failures import as_labox_error
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._model import Blob, Manifest
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import insert_blobs, insert_manifests, missing_manifest, select_manifests
 from labox_orm.store._schema import database_id
+from labox_orm.store._sessions import registry_of
 from labox_orm.store._sharing import MIN_SIZE, AnyPart, find_stored, hold, identity
 from labox_orm.store._tags import checked_tags
 from labox_orm.store._upload import Upload, discard, place
@@ -58,17 +58,6 @@ class Share:
     manifest: Manifest
     value_type: ValueType
     source_id: UUID
-
-
-def registry_of(session: Session) -> Registry:
-    registry = session.info.get("labox")
-    if registry is None:
-        return default_registry()
-    if not isinstance(registry, Registry):
-        raise ConfigurationError(
-            f'The session\'s info["labox"] must be a Registry, not {type_name(type(registry))}.'
-        )
-    return registry
 
 
 def write(session: Session, connection: Connection, orders: Sequence[Save | Share]) -> None:

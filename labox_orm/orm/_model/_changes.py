@@ -13,7 +13,7 @@ from sqlalchemy import ColumnDefault, Connection
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
-from labox_orm.orm import _internals
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _input, _validators
 from labox_orm.orm._model._fields import Fields, fields_of
 from labox_orm.orm._model._input import validate_fields
@@ -43,7 +43,7 @@ def construct(init: Callable[..., None], entity: object, /, *args: Any, **kwargs
         if not isinstance(data, Mapping):
             raise PydanticKnownError("model_type", {"class_name": fields.name})
         # Any other `__init__` may convert its arguments, so it is its assignments that count.
-        if signature is not None or _internals.is_default_constructor(init):
+        if signature is not None or instances.is_default_constructor(init):
             data = _input.by_key(fields, data)
             given = {key: value for key, value in data.items() if key in fields.mapped}
             data |= validate_fields(fields, given, _ASSIGNING, state)
@@ -64,7 +64,7 @@ def assign(state: InstanceState[Any], key: str, value: object, setter: Setter) -
     step = steps.get(state)
     if step is not None and step.has_validated(key, value):
         setter(key, value)
-    elif key in fields_of(state.mapper).mapped and not _internals.is_placeholder(value):
+    elif key in fields_of(state.mapper).mapped and not instances.is_placeholder(value):
         update(state, {key: value}, setter)
     elif key in state.mapper.composites:
         with one_step(state):  # its columns are assigned one by one, and judged at the flush
@@ -149,7 +149,7 @@ def _assign_all(state: InstanceState[Any], values: dict[str, Any], setter: Sette
     except Exception:
         for key, old in reversed(done):
             if old is NO_VALUE:
-                _internals.unset(state, key)
+                instances.unset(state, key)
             else:
                 set_attribute(state.obj(), key, old)
         raise

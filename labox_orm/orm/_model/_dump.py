@@ -18,6 +18,7 @@ from labox_orm.core._errors import (
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import is_sql, load_bodies
 from labox_orm.orm._cache import body_of
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _inlined, _refs, _related
 from labox_orm.orm._model._fields import ColumnField, Field, Fields, RelationField, fields_of
 from labox_orm.orm._model._loading import NOT_LOADED, is_async, reading
@@ -118,7 +119,7 @@ class Dump:
             if not fields.methods("field_serializer", key) or self._refs:
                 return self._relation(state, field, inside, session)
         elif isinstance(field, ColumnField):
-            if session is None and _internals.needs_loading(state, key):
+            if session is None and instances.needs_loading(state, key):
                 return _OMITTED  # it is deferred
             if is_sql(held := _internals.column_value(state, key)):
                 raise _unflushed(state, key, "is an SQL expression, which has no value")
@@ -180,7 +181,7 @@ class Dump:
         """Keep a dump from walking every path through a graph, of which there are too many."""
         if not self._path:
             return True
-        is_way_back = prop.uselist and _internals.is_reverse(prop, self._path[-1][1])
+        is_way_back = prop.uselist and instances.is_reverse(prop, self._path[-1][1])
         is_repeat = (state, prop) in self._followed and any(it is prop for _, it in self._path)
         return not (is_way_back or is_repeat or len(self._path) >= _refs.MAX_DEPTH)
 
@@ -188,7 +189,7 @@ class Dump:
         if isinstance(member, _related.Key):
             return False
         state = instance_state(member)
-        if any(state is ancestor for ancestor, _ in self._path) or _internals.is_stand_in(state):
+        if any(state is ancestor for ancestor, _ in self._path) or instances.is_stand_in(state):
             return False
         return self._session(state) is not None or not _first_unloaded(
             state, self._chosen(fields_of(state.mapper), selection)
@@ -210,7 +211,7 @@ def _first_unloaded(state: InstanceState[Any], chosen: Mapping[Field, Selection]
         elif isinstance(field, RelationField) and field.by_key:
             keys = list(field.foreign_keys)
         for key in keys:
-            if _internals.needs_loading(state, key):
+            if instances.needs_loading(state, key):
                 return key
     return None
 

@@ -16,9 +16,9 @@ from sqlalchemy.orm import MANYTOONE, ONETOMANY, ColumnProperty, Mapper, Relatio
 from labox_orm.core._errors import ConfigurationError
 from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._annotations import origin_of, parts
-from labox_orm.orm import _internals
 from labox_orm.orm._attributes import MANIFEST_SUFFIX
 from labox_orm.orm._cache import columns_of
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._decorators import Decorated, decorated
 from labox_orm.orm._model._limits import limits_of
@@ -105,14 +105,14 @@ class RelationField(Field):
             _key_of(mapper, local): _key_of(self.target, remote) for remote, local in pairs
         }
         """The attribute of the target that each attribute of the foreign key copies."""
-        self.by_key = _internals.is_plain_join(prop.primaryjoin, pairs) and sorted(
+        self.by_key = instances.is_plain_join(prop.primaryjoin, pairs) and sorted(
             self.foreign_keys.values()
         ) == sorted(primary_key(self.target))
         """Whether the foreign key is the target's primary key, and so says all that a ref does."""
         self.nullable = not prop.uselist and (
             not self.by_key or any(local.nullable for _, local in pairs)
         )
-        _internals.resolve_on_merge(prop)
+        instances.resolve_on_merge(prop)
 
     @cached_property
     def empty(self) -> Any:
@@ -235,7 +235,7 @@ def _is_generated(mapper: Mapper[Any], column: ColumnElement[Any]) -> bool:
         or column is mapper.polymorphic_on
         or (column is mapper.version_id_col and mapper.version_id_generator is not False)
         or column.server_default is not None
-        or (column.default is not None and _internals.python_default(column) is None)
+        or (column.default is not None and instances.python_default(column) is None)
     )
 
 

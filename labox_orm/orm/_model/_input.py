@@ -11,8 +11,8 @@ from pydantic_core import PydanticCustomError, PydanticKnownError, to_jsonable_p
 from sqlalchemy.orm import InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
-from labox_orm.orm import _internals
 from labox_orm.orm._attributes import checked, is_sql
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _inlined, _refs, _types, _validators
 from labox_orm.orm._model._copies import is_copy
 from labox_orm.orm._model._fields import ColumnField, Fields, RelationField, fields_of, primary_key
@@ -53,7 +53,7 @@ def parse(mapper: Mapper[Any], data: object, options: Options) -> Any:
     if isinstance(data, mapper.class_):
         return data
     fields = fields_of(_subclass_for(mapper, data))
-    state = instance_state(entity := _internals.new_entity(fields.mapper))
+    state = instance_state(entity := instances.new_entity(fields.mapper))
     with one_step(state), undoing_backrefs(fields, state):
         fill = partial(_fill, fields, entity, options)
         return _validators.build_entity(fields, data, Call(options, state, fill))

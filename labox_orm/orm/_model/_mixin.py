@@ -11,6 +11,7 @@ from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper
 
 from labox_orm.orm import _internals
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _changes, _input, _schema
 from labox_orm.orm._model._dump import Dump, DumpOptions
 from labox_orm.orm._model._fields import Fields, fields_of
@@ -35,7 +36,7 @@ class ModelMixin:
     if not TYPE_CHECKING:  # or type checkers would let any name be assigned
 
         def __setattr__(self, name, value):
-            if (state := _internals.state_if_mapped(self, name)) is None:
+            if (state := instances.state_if_mapped(self, name)) is None:
                 super().__setattr__(name, value)
             else:
                 _changes.assign(state, name, value, super().__setattr__)
@@ -183,10 +184,10 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
     mapper.class_manager.info[_KEY] = True
     event.listen(mapper, "before_insert", _changes.before_write, raw=True)
     event.listen(mapper, "before_update", _changes.before_write, raw=True)
-    _internals.wrap_constructor(mapper, _changes.construct)
-    _internals.load_past_setattr(mapper)
+    instances.wrap_constructor(mapper, _changes.construct)
+    instances.load_past_setattr(mapper)
     for prop in _internals.column_properties(mapper):
-        if default := _internals.python_default(prop.columns[0]):
+        if default := instances.python_default(prop.columns[0]):
             listener = partial(_changes.read_default, prop.key, default)
             event.listen(
                 mapper.class_manager[prop.key], "init_scalar", listener, raw=True, retval=True

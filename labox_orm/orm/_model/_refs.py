@@ -13,7 +13,7 @@ from sqlalchemy.orm import InstanceState, Mapper
 from typing_extensions import TypedDict
 
 from labox_orm.extra.pydantic._annotations import UNIONS, origin_of
-from labox_orm.orm import _internals
+from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._fields import ColumnField, Fields, RelationField, fields_of, primary_key
 from labox_orm.store._columns import StorableColumn
@@ -101,7 +101,7 @@ def read_row_ref(field: RelationField, value: object) -> object:
     if "attribute" in target:
         raise _invalid("a ref with an attribute stands for a whole relationship")
     mapper = mappers[target["class_name"]]
-    return _internals.stand_in(mapper, _identity(fields_of(mapper), target))
+    return instances.stand_in(mapper, _identity(fields_of(mapper), target))
 
 
 def is_attribute_ref(value: object) -> bool:

@@ -26,7 +26,7 @@ from labox_orm.extra.pydantic._contents import embedded, pieces_of
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._decorators import Decorated, Info, has_info
 from labox_orm.orm._model._fields import ColumnField, Field, Fields
-from labox_orm.store._write import registry_of
+from labox_orm.store._sessions import registry_of
 
 ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
 
