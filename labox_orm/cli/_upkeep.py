@@ -11,7 +11,14 @@ import typer
 from sqlalchemy import select
 
 from labox_orm.cli._options import Apps, AsJson, Database, Storages, duration_option
-from labox_orm.cli._output import print_fields, print_json, progress_bars, say, without_secrets
+from labox_orm.cli._output import (
+    complain,
+    print_fields,
+    print_json,
+    progress_bars,
+    say,
+    without_secrets,
+)
 from labox_orm.cli._setup import Setup, import_object, set_up
 from labox_orm.core._errors import ConfigurationError
 from labox_orm.orm import StorableMixin, _backfill
@@ -115,6 +122,11 @@ def claim(
     with set_up(database, storage, app) as setup, setup.engine.begin() as connection:
         _schema.claim(connection)
         home = connection.execute(select(*schema.c["database_id", "location", "address"])).one()
+        places = [one.location for one in setup.registry.storages.values() if one.location]
+    complain(
+        f"Warning: `collect` now removes from {' and '.join(map(repr, places)) or 'the storages'} what "
+        "this database has no row for. Do not run it here if the original still writes there."
+    )
     (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
 
 

@@ -31,10 +31,6 @@ from labox_orm.store._sharing import found_corrupt
 E = TypeVar("E", MissingContentError, CorruptContentError)
 
 _READ_AHEAD = 4
-_RESTORE = (
-    "Restore the object named in `error.key` from a backup, or run `labox-orm verify`, which "
-    "lists all damage, and then assign the value again."
-)
 
 
 class Origin:
@@ -242,7 +238,9 @@ class ContentReader:
     def _error(self, kind: type[E], problem: str) -> E:
         blob = self.content.blob
         error = kind(
-            f"{self.place}: the bytes in storage {blob.storage_name!r} {problem}. {_RESTORE}"
+            f"{self.place}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
+            f"{blob.key!r} from a backup, or run `labox-orm verify`, which lists all damage, and "
+            "then assign the value again."
         )
         error.key, error.storage_name = blob.key, blob.storage_name
         error.manifest_id = self.manifest.id

@@ -42,7 +42,9 @@ def test_copy_collects_only_once_claimed_and_only_in_the_storage_given(cli, app,
     on_copy = ("--database", "sqlite:///copy.db", "--storage", "its-own")
 
     assert "labox-orm claim" in cli("collect", *on_copy).error()
-    assert cli("claim", "--json", *on_copy).json["location"].endswith("copy.db")
+    claimed = cli("claim", "--json", *on_copy)
+    assert claimed.json["location"].endswith("copy.db")
+    assert "its-own" in claimed.err
     assert cli("collect", "--apply", "--grace", "0", *on_copy).code == 0
     assert len(storage.files()) == 1
 

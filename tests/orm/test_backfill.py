@@ -4,6 +4,7 @@ import json
 import uuid
 from dataclasses import dataclass
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -409,3 +410,28 @@ def test_unusable_arguments_are_refused(engine, table, base):
     with pytest.raises(SchemaError, match="alembic upgrade head"):
         backfill(sa.create_engine("sqlite://"), Run.old, Run.new)
     assert column(engine, Run) == [None]
+
+
+@only_on("sqlite")
+def test_number_that_a_decimal_would_get_rounded_is_reported(engine):
+    class Price(BaseModel):
+        total: Decimal
+        share: float = 0
+
+    class Base(DeclarativeBase):
+        pass
+
+    class Cart(StorableMixin, Base):
+        __tablename__ = "carts"
+        id = mapped_column(sa.Integer, primary_key=True)
+        old = mapped_column(sa.Text)
+        price = mapped_column(StorableType(Price))
+
+    Base.metadata.create_all(engine)
+    long = "12345678901234567.891"
+    documents = [f'{{"total": {long}}}', f'{{"total": "{long}", "share": {long}}}']
+    add(engine, *(Cart(id=n, old=old) for n, old in enumerate(documents, 1)))
+    [problem] = backfill(engine, Cart.old, Cart.price).problems
+    assert (problem.key, long in problem.message) == (1, True)
+    with Session(engine) as session:
+        assert session.get(Cart, 2).price.total == Decimal(long)

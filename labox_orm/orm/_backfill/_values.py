@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
@@ -53,7 +55,15 @@ class Validator:
             return self._whole(self._adapter, self._adapter.validate_python, old)
         if old.strip() in ("null", b"null"):
             return None
-        return self._whole(self._adapter, self._adapter.validate_json, old)
+        value = self._whole(self._adapter, self._adapter.validate_json, old)
+        if rounded := _rounded_numbers(old):
+            for number in _decimals(self._adapter.dump_python(value, warnings=False)):
+                if number in rounded:
+                    raise SerializationError(
+                        f"{rounded[number]} would be rounded to {number}, as Pydantic reads a JSON "
+                        "number as a float. Put it in quotes in the old column."
+                    )
+        return value
 
     def _deserialized(self, old: Any) -> Any:
         """Read bytes that are in the column's own format, such as NPY or Parquet."""
@@ -81,6 +91,21 @@ class Validator:
                     + _CONVERT
                 ) from None
         return value
+
+
+def _rounded_numbers(document: str | bytes) -> dict[Decimal, str]:
+    """Return the numbers of a JSON text that no float holds, by what a float makes of them."""
+    texts: list[str] = []
+    json.loads(document, parse_float=texts.append, parse_int=str)
+    return {near: text for text in texts if (near := Decimal(repr(float(text)))) != Decimal(text)}
+
+
+def _decimals(data: object) -> Iterator[Decimal]:
+    if isinstance(data, Decimal):
+        yield data
+    elif isinstance(data, Collection) and not isinstance(data, str | bytes):
+        for item in data.values() if isinstance(data, dict) else data:
+            yield from _decimals(item)
 
 
 def _is_subclass(cls: Any, base: Any) -> bool:

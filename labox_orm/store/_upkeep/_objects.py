@@ -18,7 +18,7 @@ from labox_orm.core._media_types import UNKNOWN
 from labox_orm.core._storage import Storage
 from labox_orm.core._threads import side_by_side
 from labox_orm.store._model import Manifest
-from labox_orm.store._tables import blobs, contents
+from labox_orm.store._tables import blobs, contents, manifests
 from labox_orm.store._upkeep._database import AnyRow, Query, select_among
 from labox_orm.store._upkeep._reports import Problem
 from labox_orm.store._upkeep._run import Run
@@ -40,6 +40,9 @@ _COUNTS: Query = select(contents.c.blob_id, func.count()).group_by(contents.c.bl
 _PIECE = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
 _PIECES: Query = select(*_PIECE, func.min(contents.c.content_type)).group_by(*_PIECE)
 USERS: Query = select(*_PIECE, *contents.c["manifest_id", "content_key"])
+_OWNERS = USERS.add_columns(*manifests.c["saved_for", "unreferenced_at"]).outerjoin_from(
+    contents, manifests
+)
 
 
 class Piece(NamedTuple):
@@ -209,13 +212,16 @@ def delete(run: Run, objects: Sequence[Object]) -> list[Object]:
 def _report_damage(run: Run, one: Object, damage: Damage) -> None:
     # Asked anew: an object that another collector has just removed harms no content.
     with run.database.reading() as connection:
-        users = select_among(connection, USERS, contents.c.blob_id, [one.id])
-    name = one.storage.name
+        users = select_among(connection, _OWNERS, contents.c.blob_id, [one.id])
+    name, location = one.storage.name, one.storage.location
     for user in users:
         if Piece.of(user) in damage.pieces:
+            advice = f"Restore {one.key!r} from a backup, or assign a new value."
+            if user.unreferenced_at:
+                advice = "No row uses it any more, and `collect` will remove it."
             message = (
-                f"{Manifest(user.manifest_id).place(user.content_key)}: the bytes in storage "
-                f"{name!r} {damage}. Restore {one.key!r} from a backup, or assign a new value."
+                f"{Manifest(user.manifest_id, user.saved_for).place(user.content_key)}: the bytes "
+                f"in storage {name!r}{f' at {location!r}' if location else ''} {damage}. {advice}"
             )
             run.report(
                 Problem(damage.kind, message, user.manifest_id, user.content_key, name, one.key)
