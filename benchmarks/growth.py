@@ -1,13 +1,13 @@
-"""How costs grow with the number of manifests, of rows in a flush, and of writers."""
+"""How costs grow with the number of manifests, on PostgreSQL."""
 
 import random
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from datetime import timedelta
 from statistics import median
 
-from sqlalchemy import create_engine, delete, event, insert, make_url, select, text
+from sqlalchemy import create_engine, delete, event, insert, select, text
 from sqlalchemy.orm import Session
 
 import labox_orm
@@ -16,7 +16,6 @@ from benchmarks.memory import peak
 from benchmarks.servers import postgres
 from benchmarks.timing import Figure, worker
 from labox_orm import ManifestRecord, StorableModel
-from tests.fixtures.databases import MYSQL_URL, scratch_database
 
 SIZES = (100_000, 1_000_000)
 
@@ -32,7 +31,7 @@ Row = labox_entity(Note)
 
 
 @contextmanager
-def _application(url):
+def application(url):
     with tempfile.TemporaryDirectory(prefix="labox-bench-") as folder:
         labox_orm.configure(storage=folder)
         engine = create_engine(url or f"sqlite:///{folder}/app.db")
@@ -105,8 +104,8 @@ def upkeep(name, url, folder):
     return time.perf_counter() - start, used.mib
 
 
-def manifests():
-    with postgres() as url, _application(url) as (engine, folder):
+def run():
+    with postgres() as url, application(url) as (engine, folder):
         for start, size in zip((0, *SIZES), SIZES, strict=False):
             _fill(engine, start, size)
             at = f"at {size:,} manifests"
@@ -125,61 +124,3 @@ def manifests():
                 tables = ("labox_manifests", "labox_contents", "labox_blobs")
                 total = sum(connection.scalar(text(f"SELECT {function}('{t}')")) for t in tables)
                 yield Figure(f"{part} of the labox tables", total / size, "bytes per manifest")
-
-
-def one_flush(url, count):
-    with _application(url) as (engine, _), Session(engine) as session:
-        session.add_all([Row(id=n, body=Note(number=n)) for n in range(1, count + 1)])
-        start = time.perf_counter()
-        session.commit()
-        seconds = time.perf_counter() - start
-        session.expunge_all()
-        lazy_load(session, count)
-    return seconds
-
-
-def flushes():
-    databases = {"SQLite": nullcontext, "PostgreSQL": postgres}
-    if MYSQL_URL:
-        databases["MariaDB"] = lambda: scratch_database(make_url(MYSQL_URL))
-    for name, database in databases.items():
-        for count in (10_000, 100_000):
-            with database() as url, worker() as process:
-                seconds = process.submit(one_flush, url, count).result()
-            work = f"One flush of {count:,} rows on {name}"
-            yield Figure(work, seconds / count * 10**6, "µs per row")
-
-
-def write_until(url, folder, start, seconds):
-    labox_orm.configure(storage=folder)
-    # Waiting for the transaction that `writers` keeps open would be an error.
-    engine = create_engine(url, connect_args={"options": "-c lock_timeout=1s"})
-    time.sleep(max(start - time.time(), 0))
-    commits = 0
-    while time.time() < start + seconds:
-        with Session(engine) as session, session.begin():
-            session.add_all(Row(body=Note(number=n)) for n in range(10))
-        commits += 1
-    engine.dispose()
-    return commits / seconds
-
-
-def writers():
-    with postgres() as url, _application(url) as (engine, folder), ExitStack() as stack:
-        stalled = stack.enter_context(Session(engine))
-        stalled.add(Row(body=Note(number=0)))
-        stalled.flush()
-        processes = [stack.enter_context(worker()) for _ in range(4)]
-        for process in processes:
-            process.submit(write_until, url, folder, time.time(), 3).result()
-        for count in (1, 2, 4):
-            start = time.time() + 1
-            jobs = [each.submit(write_until, url, folder, start, 8) for each in processes[:count]]
-            rate = sum(job.result() for job in jobs)
-            yield Figure(f"{count} writing, beside a stalled writer", rate, "commits of 10 rows/s")
-
-
-def run():
-    yield from manifests()
-    yield from flushes()
-    yield from writers()

@@ -76,6 +76,6 @@ def _draw(results, path):
         colors = ["#1565c0" if name == result.ours else "#b0bec5" for name in names]
         bars = axes.barh(names, list(map(median, times)), xerr=spread, color=colors)
         axes.bar_label(bars, fmt="{:,.0f}", padding=4)
-        axes.set(title=f"{result.work} (ms)", xmargin=0.2)
+        axes.set(title=f"{result.work} (ms)", xmargin=0.2, xticks=[])
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, metadata={"Date": None})

@@ -123,9 +123,10 @@ def claim(
         _schema.claim(connection)
         home = connection.execute(select(*schema.c["database_id", "location", "address"])).one()
         places = [one.location for one in setup.registry.storages.values() if one.location]
+    where = " and ".join(map(repr, places)) or "the storages"
     complain(
-        f"Warning: `collect` now removes from {' and '.join(map(repr, places)) or 'the storages'} what "
-        "this database has no row for. Do not run it here if the original still writes there."
+        f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
+        "run it here if the original still writes there."
     )
     (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
 

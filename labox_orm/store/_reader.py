@@ -30,7 +30,7 @@ from labox_orm.store._sharing import found_corrupt
 
 E = TypeVar("E", MissingContentError, CorruptContentError)
 
-_READ_AHEAD = 4
+_READ_AHEAD = 8
 
 
 class Origin:
@@ -163,7 +163,7 @@ class ContentReader:
                     return count == len(target)
                 return False
 
-            with closing(side_by_side(fill, ranges, ahead=2 * _READ_AHEAD)) as results:
+            with closing(side_by_side(fill, ranges, ahead=_READ_AHEAD)) as results:
                 for (start, end), is_filled in zip(ranges, results, strict=True):
                     if not is_filled:
                         view[start:end] = self.read_range(start, end)
