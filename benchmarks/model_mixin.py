@@ -1,10 +1,6 @@
-"""What `ModelMixin` adds to the time that rows take to load.
-
-Run it with `python -m benchmarks.model_mixin`.
-"""
+"""What `ModelMixin` adds to the time that rows take to load."""
 
 import gc
-from statistics import median
 from time import perf_counter
 from typing import Annotated
 
@@ -69,10 +65,3 @@ def _load(engine, entity, rows):
         elapsed = perf_counter() - start
     assert len(loaded) == rows
     return elapsed
-
-
-if __name__ == "__main__":
-    medians = {name: median(seconds) for name, seconds in measure().items()}
-    for name, seconds in medians.items():
-        print(f"{name}: {seconds * 1000:.1f} ms")
-    print(f"mixin / plain: {medians['mixin'] / medians['plain']:.3f}")
