@@ -148,7 +148,9 @@ class ContentReader:
     def read(self) -> bytes:
         ranges = self._ranges()
         if len(ranges) <= 1:
-            return self.checked(self.read_range(0, self.size))
+            data = self.read_range(0, self.size)
+            self._check(sha256(data).hexdigest())
+            return data
         # CPython hands over this buffer as `bytes` without copying it.
         buffer = io.BytesIO(bytes(self.size))
         hasher = sha256()
@@ -196,10 +198,6 @@ class ContentReader:
             filename=filename,
             content_type=self.content_type,
         )
-
-    def checked(self, data: bytes) -> bytes:
-        self._check(sha256(data).hexdigest())
-        return data
 
     def missing(self) -> MissingContentError:
         where = f" from {place!r}. Check that location" if (place := self.storage.location) else ""

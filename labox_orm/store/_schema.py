@@ -29,7 +29,7 @@ from sqlalchemy import (
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core._errors import ConfigurationError, SchemaError
-from labox_orm.store._references import find_referrers
+from labox_orm.store._references import error_code, find_referrers
 from labox_orm.store._tables import MYSQL, VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
@@ -154,7 +154,7 @@ def explain_missing_tables() -> Iterator[None]:
     except DBAPIError as error:
         # Later lines quote the statement, which may name our tables when another is missing.
         message = str(error.orig).partition("\n")[0]
-        if _is_missing_table(error.orig, message) and (table := _OUR_TABLE.search(message)):
+        if _is_missing_table(error, message) and (table := _OUR_TABLE.search(message)):
             raise SchemaError(
                 f"The database has no table {table[0]}. {_MIGRATE}, or call "
                 "`Base.metadata.create_all(engine)`. With no storable column, call "
@@ -163,11 +163,11 @@ def explain_missing_tables() -> Iterator[None]:
         raise
 
 
-def _is_missing_table(error: Any, message: str) -> bool:
+def _is_missing_table(error: DBAPIError, message: str) -> bool:
     # By code where there is one, as servers translate their messages.
-    if "42P01" in (getattr(error, "sqlstate", None), getattr(error, "pgcode", None)):
+    if (code := error_code(error)) == "42P01":
         return "FROM-clause" not in message
-    return 1146 in (getattr(error, "errno", None), *error.args[:1]) or "no such table" in message
+    return code == 1146 or "no such table" in message
 
 
 def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> tuple[Any, ...]:
