@@ -4,6 +4,7 @@ from labox_orm.core._config import configure
 from labox_orm.core._errors import (
     ConfigurationError,
     CorruptContentError,
+    InvalidValueError,
     LaboxError,
     LaboxWarning,
     MissingContentError,
@@ -11,6 +12,7 @@ from labox_orm.core._errors import (
     SchemaError,
     SerializationError,
     StorageError,
+    WrongTypeError,
 )
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import Serializer, StreamSerializer
@@ -21,6 +23,7 @@ from labox_orm.core._unpacker import UnpackedValue, UnpackedValueStream, Unpacke
 __all__ = [
     "ConfigurationError",
     "CorruptContentError",
+    "InvalidValueError",
     "LaboxError",
     "LaboxWarning",
     "MissingContentError",
@@ -36,5 +39,6 @@ __all__ = [
     "UnpackedValue",
     "UnpackedValueStream",
     "Unpacker",
+    "WrongTypeError",
     "configure",
 ]

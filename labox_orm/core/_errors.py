@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 from uuid import UUID
 
 
 class LaboxError(Exception):
     """The root of all labox-orm errors."""
+
+    path: tuple[str | int, ...] = ()
+    """The field names, keys and indexes that lead from the column's value to the part at fault.
+
+    It is empty if the error is about the whole value, or about no value.
+    """
 
     def _within(self, place: object) -> Self:
         """Put in front of the message what only an outer layer knows: the field or content."""
@@ -58,12 +64,18 @@ class WrongTypeError(SerializationError, TypeError):
     """A value is not of the type that its column or serializer takes."""
 
 
+class InvalidValueError(SerializationError, ValueError):
+    """A value breaks a constraint or a validator of its column's type."""
+
+
 class InvalidOptionError(ConfigurationError, ValueError):
     """An argument of a class definition or a constructor is unusable."""
 
 
 class MissingExtraError(ConfigurationError, ImportError):
     """An optional dependency is not installed."""
+
+    path: Any = ()  # `ImportError` has an attribute of this name too
 
     def __str__(self) -> str:
         # ImportError would show its first message, without the context added later.

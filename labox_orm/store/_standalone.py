@@ -47,7 +47,7 @@ def save(
     value_type = _value_type(type(obj) if cls is None else cls)
     manifest = Manifest(uuid7(), f"save({type_name(value_type.cls)})")
     try:
-        value_type.check(obj)
+        obj = value_type.validated(obj)
         manifest.tags = checked_tags({} if tags is None else tags)
     except LaboxError as error:
         raise error._within(manifest.label) from None

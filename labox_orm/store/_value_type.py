@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from enum import Enum
-from functools import reduce
+from functools import cached_property, reduce
 from operator import or_
 from types import NoneType, UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 from uuid import UUID
 
 from pydantic import BaseModel
@@ -19,6 +19,7 @@ from labox_orm.core._catalog import is_built_in
 from labox_orm.core._errors import (
     ConfigurationError,
     InvalidOptionError,
+    InvalidValueError,
     NotRegisteredError,
     SerializationError,
     WrongTypeError,
@@ -30,9 +31,13 @@ from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storable import Storable, fresh_class_id
 from labox_orm.core._storage import StorageSpec
 from labox_orm.core._unpacker import Unpacker
-from labox_orm.extra.pydantic._body import generic_origin
+from labox_orm.extra.pydantic._body import generic_origin, repack_with_notices, root_name
+from labox_orm.extra.pydantic._codec import Problem, too_deep
 from labox_orm.extra.pydantic._typed import TypeUnpacker
 from labox_orm.store._model import Manifest
+
+if TYPE_CHECKING:
+    from labox_orm.extra.pydantic._rules import Rules
 
 
 class ValueType:
@@ -43,13 +48,19 @@ class ValueType:
         cls: Any,
         serializer: SerializerSpec | None = None,
         storage: StorageSpec | None = None,
+        upgrade: Callable[[Any], Any] | None = None,
     ) -> None:
         if cls is None or not (isinstance(cls, type) or get_origin(cls) or _is_alias(cls)):
             raise InvalidOptionError(f"Expected a class or a type expression, not {cls!r:.80}.")
+        if upgrade is not None and not callable(upgrade):
+            raise InvalidOptionError(
+                f"upgrade= takes a function from old data to new data, not {upgrade!r:.80}."
+            )
         declare_specs(serializer, storage)
         self.cls = _simplified(cls)
         self.serializer = serializer
         self.storage = storage
+        self.upgrade = upgrade
         self._typed = TypeUnpacker(self.cls)
         self._is_class = isinstance(self.cls, type) and not (
             self.cls is Any or is_typeddict(self.cls)
@@ -66,6 +77,43 @@ class ValueType:
             if expected == found:
                 expected, found = (f"{cls.__module__}.{found}" for cls in (self.cls, type(value)))
             raise WrongTypeError(f"expected {expected}, not {found}. Convert the value first.")
+
+    @cached_property
+    def has_rules(self) -> bool:
+        """Whether the annotation has constraints or validators, other than inside its classes."""
+        if self._is_class:
+            return False
+        from labox_orm.extra.pydantic._rules import has_rules
+
+        return has_rules(self.cls)
+
+    def validated(self, value: Any) -> Any:
+        """Check a new value's type and rules. Return it, or what a validator has made of it."""
+        self.check(value)
+        if not self.has_rules or (result := _run(self._rules.apply, value)) is value:
+            return value
+        try:
+            self.check(result)
+        except WrongTypeError as wrong:
+            error = InvalidValueError(
+                "a validator has returned a value that is not of the column's type. Let it keep "
+                "the type, or declare a union."
+            )
+            error.path = wrong.path
+            raise error from None
+        return result
+
+    def enforce(self, value: Any) -> None:
+        """Refuse to write a value that breaks a rule, or that a validator would change."""
+        if self.has_rules:
+            self.check(value)
+            _run(self._rules.enforce, value)
+
+    @cached_property
+    def _rules(self) -> Rules:
+        from labox_orm.extra.pydantic._rules import Rules
+
+        return Rules(self.cls)
 
     def accepts(self, manifest: Manifest, registry: Registry) -> bool:
         """Say whether a manifest can hold this type, as far as its row tells."""
@@ -136,6 +184,34 @@ def repacker(
             "cls=, or import the entity whose column it was saved for."
         )
     return value_type and value_type.cls, registry.get_unpacker(manifest.unpacker_name)
+
+
+def repack(
+    value_type: ValueType | None,
+    cls: Any,
+    unpacker: Unpacker[Any],
+    contents: Mapping[str, Any],
+    registry: Registry,
+) -> tuple[Any, tuple[str, ...]]:
+    """Build a value with what `repacker` has returned.
+
+    Return it with the paths of the stored data that it lacks, and that no upgrade has handled.
+    """
+    value, notices = repack_with_notices(unpacker, cls, contents, registry)
+    if value_type and unpacker.name != TypeUnpacker.name:
+        value_type.check(value)
+    if not notices:
+        return value, ()
+    return value, tuple(notice.place(root_name(cls)) for notice in notices if notice.dropped)
+
+
+def _run(rule: Callable[[Any], Any], value: Any) -> Any:
+    try:
+        return rule(value)
+    except Problem as problem:
+        raise problem.as_error("value") from None
+    except RecursionError:
+        raise too_deep().as_error("value") from None
 
 
 def _storable_config(cls: type[Storable]) -> tuple[UUID, Unpacker[Any]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from labox_orm.core._errors import SerializationError, type_name
@@ -14,6 +15,7 @@ from labox_orm.core._unpacker import Unpacked, Unpacker
 from labox_orm.extra.pydantic._codec import (
     JSON,
     Mismatch,
+    Notice,
     Problem,
     Reader,
     Writer,
@@ -27,6 +29,27 @@ _CHANGED = (
     " The class has changed since this was saved. Let it read the old form with a default, an "
     "alias or a before validator, or assign a new value."
 )
+
+
+# `repack_object` has no argument for this, and a user's unpacker may stand between two of ours.
+_notices: ContextVar[list[Notice] | None] = ContextVar("labox_notices", default=None)
+
+
+def repack_with_notices(
+    unpacker: Unpacker[Any], cls: Any, contents: Mapping[str, Any], registry: Registry
+) -> tuple[Any, list[Notice]]:
+    """Return what an unpacker builds, and what the bodies in it have to report."""
+    notices: list[Notice] = []
+    token = _notices.set(notices)
+    try:
+        return unpacker.repack_object(cls, contents, registry), notices
+    finally:
+        _notices.reset(token)
+
+
+def root_name(annotation: Any) -> str:
+    """Return the word with which the paths in a value of this type begin."""
+    return annotation.__name__ if isinstance(annotation, type) else "value"
 
 
 class HasBody(Storable):
@@ -48,16 +71,19 @@ class BodyUnpacker(Unpacker[T]):
         return self._unpack(generic_origin(type(obj)), obj, registry)
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
+        reader = Reader(registry, contents)
         try:
-            obj: T = self._decode(cls, contents["body"]["value"], Reader(registry, contents))
+            obj: T = self._decode(cls, contents["body"]["value"], reader)
         except Problem as problem:
             advice = _CHANGED if isinstance(problem, Mismatch) else ""
-            raise problem.as_error(self._root(cls), advice) from problem.__cause__
+            raise problem.as_error(root_name(cls), advice) from problem.__cause__
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise SerializationError(
-                f"{self._root(cls)}: the body is not in the form that {self.name} writes "
+                f"{root_name(cls)}: the body is not in the form that {self.name} writes "
                 f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
             ) from error
+        if reader.notices and (notices := _notices.get()) is not None:
+            notices += reader.notices
         return obj
 
     def is_immutable(self, obj: T, /) -> bool:
@@ -75,9 +101,9 @@ class BodyUnpacker(Unpacker[T]):
         try:
             data = self._encode(annotation, obj, writer)
         except Problem as problem:
-            raise problem.as_error(self._root(annotation)) from problem.__cause__
+            raise problem.as_error(root_name(annotation)) from problem.__cause__
         except RecursionError:
-            raise too_deep().as_error(self._root(annotation)) from None
+            raise too_deep().as_error(root_name(annotation)) from None
         if _has_own_hooks(type(obj)):
             serializer = registry.get_serializer(obj.storable_body_serializer(registry))
             storage = registry.get_storage(obj.storable_body_storage(registry))
@@ -91,9 +117,6 @@ class BodyUnpacker(Unpacker[T]):
 
     def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
         return codec_for(annotation).decode(data, reader)
-
-    def _root(self, annotation: Any) -> str:
-        return annotation.__name__ if isinstance(annotation, type) else "value"
 
 
 def _has_own_hooks(cls: type) -> bool:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import NoneType
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from labox_orm.core._errors import LaboxError, SerializationError, type_name
 from labox_orm.core._limits import MAX_CONTENTS, MAX_DEPTH, MAX_NAME_LENGTH
 from labox_orm.core._registry import Registry
 
-T = TypeVar("T")
+T = TypeVar("T", "Writer", "Reader")
 
 TAG = "__labox__"
 JSON = "labox.json.value@v1"
@@ -25,7 +25,34 @@ class Problem(Exception):
     def __init__(self, reason: str, kind: type[LaboxError] = SerializationError) -> None:
         super().__init__(reason)
         self.kind = kind
-        self.path: list[str] = []
+        self.steps: list[str] = []
+        """The path as a message shows it, from the inside out."""
+        self.keys: list[str | int] = []
+        """The path as `LaboxError.path` has it, from the inside out."""
+
+    def at(self, name: str) -> Self:
+        """Add the field or attribute in which it happened."""
+        self.steps.append(f".{name:.60}")
+        self.keys.append(name)
+        return self
+
+    def at_key(self, key: object) -> Self:
+        """Add the key or index at which it happened."""
+        self.steps.append(f"[{key!r:.60}]")
+        self.keys.append(key if type(key) is str or type(key) is int else repr(key))
+        return self
+
+    def in_key(self, key: object) -> Self:
+        """Say that it is a key itself that is at fault, as Pydantic does."""
+        self.steps.append(" (the key)")
+        self.keys.append("[key]")
+        return self.at_key(key)
+
+    def place(self, root: str) -> str:
+        steps = self.steps[::-1]
+        if len(steps) > 20:
+            steps[10:-5] = ["..."]
+        return root + "".join(steps)
 
     @staticmethod
     def of(error: Exception, doing: str = "it") -> Problem:
@@ -34,20 +61,37 @@ class Problem(Exception):
             return too_deep()
         if isinstance(error, LaboxError):
             text = str(error)  # long, if it has come up through frames within frames
-            return Problem(f"{text[:200]} ... {text[-600:]}" if text[999:] else text, type(error))
+            text = f"{text[:200]} ... {text[-600:]}" if text[999:] else text
+            problem = Problem(text, type(error))
+            problem.keys += error.path[::-1]
+            return problem
         return Problem(f"{doing} failed with {error!r:.500}")
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
-        steps = self.path[::-1]
-        if len(steps) > 20:
-            steps[10:-5] = ["..."]
-        error = self.kind(f"{root}{''.join(steps)}: {self}{advice}")
+        error = self.kind(f"{self.place(root)}: {self}{advice}")
+        error.path = tuple(self.keys[::-1])
         error.__cause__ = self.__cause__
         return error
 
 
 class Mismatch(Problem):
     """A value or stored data is not of this type. Another member of a union may still take it."""
+
+
+class Notice(Problem):
+    """What a load has to report though it succeeds. It is never raised, but gathers a path too."""
+
+    def __init__(self, *, dropped: bool = True, warning: str = "") -> None:
+        super().__init__(warning)
+        self.dropped = dropped
+        """Whether the stored data has something here that the loaded value lacks."""
+
+
+def locate(notices: Sequence[Notice], start: int, step: Callable[..., Any], key: Any) -> int:
+    """Add a step to the paths of the notices from `start` on, and return where the next begin."""
+    for notice in notices[start:]:
+        step(notice, key)
+    return len(notices)
 
 
 def too_deep() -> Problem:
@@ -67,6 +111,8 @@ class Writer:
     """Whether nothing can be stored beside the data, as for a stream's item or a frame's cell."""
     depth: int = 0
     contents: dict[str, Any] = field(default_factory=dict)
+    notices: ClassVar[Sequence[Notice]] = ()
+    """There are none. With this, one loop serves both writing and reading."""
 
     def add(self, content: Mapping[str, Any], part: str = "") -> str:
         if self.alone:
@@ -102,6 +148,12 @@ class Reader:
     contents: Mapping[str, Any]
     exact: bool = False
     """Whether to refuse data that was written for other fields, while a union picks a member."""
+    notices: list[Notice] = field(default_factory=list)
+    """Whoever goes on after a `Mismatch` removes those of the failed attempt."""
+
+    def drop(self, names: Iterable[str]) -> None:
+        """Note stored fields or attributes that the class at hand does not take."""
+        self.notices += [Notice().at(name) for name in names]
 
 
 class Codec:
@@ -131,6 +183,14 @@ class Codec:
     def accepts(self, value: Any) -> bool:
         """Check the type of the value and of its items, but not of a model's fields."""
         raise NotImplementedError
+
+    def alternatives(self) -> Sequence[Codec]:
+        """Return the codecs that do the work, if this is a union or a wrapper."""
+        return [self]
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        """Return the codec of an item of a container, or None if it is no such container."""
+        return None
 
     def encode(self, value: Any, writer: Writer) -> Any:
         raise NotImplementedError
@@ -181,11 +241,15 @@ def _each(
     convert: Callable[[Any, T], Any], plain: frozenset[type], values: Iterable[Any], state: T
 ) -> list[Any]:
     done: list[Any] = []
+    notices = state.notices
+    seen = len(notices)
     try:
         for value in values:
             done.append(value if type(value) in plain else convert(value, state))
+            if notices:
+                seen = locate(notices, seen, Problem.at_key, len(done) - 1)
     except Problem as problem:
-        problem.path.append(f"[{len(done)}]")
+        problem.at_key(len(done))
         raise
     return done
 

@@ -82,7 +82,7 @@ class _Data:
                 try:
                     data = self.item.encode(value, Writer(self._registry, alone=True))
                 except Problem as problem:
-                    raise problem.as_error(f"stream[{index}]") from problem.__cause__
+                    raise problem.at_key(index).as_error("stream") from problem.__cause__
                 yield data
 
     def decoded(self) -> Generator[Any, None, None]:
@@ -92,5 +92,5 @@ class _Data:
                 try:
                     value = self.item.decode(data, reader)
                 except Problem as problem:
-                    raise problem.as_error(f"stream[{index}]") from problem.__cause__
+                    raise problem.at_key(index).as_error("stream") from problem.__cause__
                 yield value

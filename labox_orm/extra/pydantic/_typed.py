@@ -10,7 +10,16 @@ from labox_orm.core._errors import WrongTypeError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._unpacker import Unpacked, Unpacker
 from labox_orm.extra.pydantic._body import BodyUnpacker
-from labox_orm.extra.pydantic._codec import Mismatch, Reader, Writer, codec_for, too_deep
+from labox_orm.extra.pydantic._codec import (
+    Codec,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    too_deep,
+)
+from labox_orm.extra.pydantic._snapshot import contents_of
 
 
 class TypeUnpacker(BodyUnpacker[Any]):
@@ -32,9 +41,11 @@ class TypeUnpacker(BodyUnpacker[Any]):
             found = type_name(type(value))
             if isinstance(value, list | tuple | set | frozenset | dict) and value:
                 found = f"this {found}: check its items too"
-            raise WrongTypeError(
+            error = WrongTypeError(
                 f"expected {type_name(self.annotation)}, not {found}. Convert the value first."
             )
+            error.path = tuple(_wrong_part(codec_for(self.annotation), value).keys[::-1])
+            raise error
 
     def unpack_object(self, obj: Any, registry: Registry, /) -> Mapping[str, Unpacked]:
         return self._unpack(self.annotation, obj, registry)
@@ -48,7 +59,17 @@ class TypeUnpacker(BodyUnpacker[Any]):
         except Mismatch as mismatch:
             from labox_orm.extra.pydantic._codecs.fields import convert
 
+            reader.notices.clear()
             return convert(annotation, data, reader, mismatch)
+
+
+def _wrong_part(codec: Codec, value: Any) -> Problem:
+    """Find the first item for which a codec does not accept a value."""
+    for key, item in contents_of(value) or ():
+        parts = [part for it in codec.alternatives() if (part := it.part(value, key))]
+        if parts and not any(part.accepts(item) for part in parts):
+            return _wrong_part(parts[0], item).at_key(key)
+    return Problem("")
 
 
 declare(Unpacker, TypeUnpacker())

@@ -16,6 +16,7 @@ from labox_orm.extra.pydantic._codec import (
     Reader,
     Writer,
     codec_for,
+    locate,
     tag_of,
     too_deep,
     typed,
@@ -59,6 +60,9 @@ class Items(_Container):
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, self.cls) and self._item.accepts_all(value)  # type: ignore[arg-type]
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self._item if type(value) in SEQUENCES.values() else None
 
     def encode(self, value: Any, writer: Writer) -> Any:
         cls = type(value)
@@ -110,6 +114,10 @@ class Positions(Codec):
             and all(item.accepts(part) for item, part in zip(self._items, value, strict=True))
         )
 
+    def part(self, value: Any, key: Any) -> Codec | None:
+        fits = type(value) in (list, tuple) and len(value) == len(self._items)
+        return self._items[key] if fits else None
+
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not tuple:
             raise self.wrong(value)
@@ -129,12 +137,15 @@ class Positions(Codec):
         if len(parts) != len(self._items):
             raise Mismatch(f"{self.label} has {len(self._items)} items, not {len(parts)}.")
         done: list[Any] = []
+        seen = len(state.notices)
         try:
             for item, part in zip(self._items, parts, strict=True):
                 plain = type(part) in item.plain
                 done.append(part if plain else getattr(item, method)(part, state))
+                if state.notices:
+                    seen = locate(state.notices, seen, Problem.at_key, len(done) - 1)
         except Problem as problem:
-            problem.path.append(f"[{len(done)}]")
+            problem.at_key(len(done))
             raise
         return done
 
@@ -150,6 +161,9 @@ class Entries(_Container):
 
     def codec_at(self, key: Any) -> Codec:
         return self._item
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self.codec_at(key) if isinstance(value, Mapping) else None
 
     def accepts(self, value: Any) -> bool:
         return (
@@ -193,7 +207,8 @@ class Entries(_Container):
         try:
             keys = self._key.encode_all(done, writer)
         except Problem as problem:
-            problem.path.append(".keys()")
+            problem.steps.append(".keys()")
+            problem.keys[-1:] = Problem("").in_key(list(done)[int(problem.keys[-1])]).keys
             raise
         if _STR.issuperset(map(type, keys)) and TAG not in keys and len(set(keys)) == len(keys):
             return dict(zip(keys, done.values(), strict=True))
@@ -221,12 +236,15 @@ class Entries(_Container):
         done = dict(entries)
         plain = self._item.plain
         if not plain.issuperset(map(type, done.values())):
+            seen = len(state.notices)
             try:
                 for key, value in done.items():
                     if type(value) not in plain:
                         done[key] = getattr(self.codec_at(key), method)(value, state)
+                        if state.notices:
+                            seen = locate(state.notices, seen, Problem.at_key, key)
             except Problem as problem:
-                problem.path.append(f"[{key!r:.60}]")
+                problem.at_key(key)
                 raise
         return done
 

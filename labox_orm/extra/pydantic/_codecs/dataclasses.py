@@ -80,7 +80,7 @@ class Dataclass(_Generic):
             unfinished = unfinished or "post_init" in notes
             for name, item in notes.get("attributes", {}).items():
                 if name not in values and (self.cls.__dictoffset__ or name in self._slots):
-                    values[name] = untyped(item, reader, f".{name:.60}")
+                    values[name] = untyped(item, reader, name)
         obj = object.__new__(self.cls)
         if unfinished and self._can_finish:
             self._finish(obj, values)

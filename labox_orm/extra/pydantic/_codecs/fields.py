@@ -49,31 +49,30 @@ class Field:
         try:
             return self._adapter.validate_python([value], strict=False, by_name=True)[0]
         except Exception as error:
-            raise invalid(error, f".{self.name}", skip=1) from None
+            raise invalid(error, skip=1).at(self.name) from None
 
     @cached_property
     def _adapter(self) -> TypeAdapter[list[Any]]:
         return adapter_for(self.annotation)
 
 
-def invalid(error: Exception, step: str, *, skip: int = 0) -> Mismatch:
+def invalid(error: Exception, *, skip: int = 0) -> Mismatch:
     """Describe a failed validation without the values, which may be secrets."""
     if isinstance(error, ValidationError):
         first = error.errors(include_input=False, include_url=False)[0]
         mismatch = Mismatch(f"the stored value is not valid: {first['msg']:.200}.")
-        places = first["loc"][skip:][::-1]
-        mismatch.path += [f"[{at}]" if isinstance(at, int) else f".{at:.60}" for at in places]
+        for key in first["loc"][skip:][::-1]:
+            mismatch.at_key(key) if isinstance(key, int) else mismatch.at(key)
     else:
         mismatch = Mismatch(f"validating the stored value raised {type_name(type(error))}.")
-    mismatch.path.append(step)
     return mismatch
 
 
-def untyped(data: Any, reader: Reader, step: str) -> Any:
+def untyped(data: Any, reader: Reader, name: str) -> Any:
     try:
         return codec_for(Any).decode(data, reader)
     except Problem as problem:
-        problem.path.append(step)
+        problem.at(name)
         raise
 
 
@@ -107,7 +106,7 @@ def _migrate(function: Callable[..., Any], data: Any) -> Any:
         data = function(data, info) if takes_info else function(data)
         return dict(data if isinstance(data, Mapping) else vars(data))
     except Exception as error:
-        raise invalid(error, "") from error
+        raise invalid(error) from error
 
 
 def convert(annotation: Any, data: Any, reader: Reader, mismatch: Mismatch) -> Any:

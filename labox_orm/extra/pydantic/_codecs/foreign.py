@@ -79,7 +79,7 @@ class Foreign(Instance):
         try:
             return codec_for(Any).encode(value, writer)
         except Mismatch as mismatch:
-            explained = mismatch.path or isinstance(value, Storable)
+            explained = mismatch.steps or isinstance(value, Storable)
             raise mismatch if explained else self._unstorable(value) from None
 
     def _dump(self, value: Any) -> Any:

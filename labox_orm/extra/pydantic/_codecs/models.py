@@ -149,6 +149,7 @@ class Model(Record):
             for name, item in stored.items()
             if name in declared
         }
+        reader.drop(name for name in stored if name not in declared)
         if len(private) < len(declared):
             # The hook fills in the defaults, and makes anew what could not be stored.
             kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
@@ -245,7 +246,7 @@ def _decode_attribute(codec: Codec, data: Any, reader: Reader, name: str) -> Any
     try:
         return codec.decode(data, reader)
     except Problem as problem:
-        problem.path.append(f".{name:.60}")
+        problem.at(name)
         raise
 
 

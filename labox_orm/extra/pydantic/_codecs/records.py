@@ -21,6 +21,7 @@ from labox_orm.extra.pydantic._codec import (
     Reader,
     Writer,
     codec_for,
+    locate,
     too_deep,
 )
 from labox_orm.extra.pydantic._codecs.fields import Field, migrations, untyped
@@ -114,7 +115,7 @@ class Record(Codec):
                 elif not self.fields[name].derived:
                     raise Problem("the field has no value. Set it before saving.")
         except Problem as problem:
-            problem.path.append(f".{name}")
+            problem.at(name)
             raise
         writer.depth -= 1
         writer.place = outer
@@ -144,6 +145,8 @@ class Record(Codec):
             raise self.misfit(data)
         values = {}
         misfits: dict[str, Mismatch] = {}
+        notices = reader.notices
+        seen = len(notices)
         for name, plain, codec, _ in self._plan:
             item = data.get(name, ABSENT)
             if type(item) in plain:
@@ -152,16 +155,19 @@ class Record(Codec):
                 try:
                     values[name] = codec.decode(item, reader)
                 except Problem as problem:
-                    problem.path.append(f".{name}")
+                    problem.at(name)
                     if reader.exact or not isinstance(problem, Mismatch):
                         raise
                     misfits[name] = problem
+                    del notices[seen:]
+                if notices:
+                    seen = locate(notices, seen, Problem.at, name)
         if len(values) == len(self._plan) == len(data) - (TAG in data):
             return values, None
         return self._upgrade(data, values, misfits, reader)
 
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
-        return untyped(data, reader, f".{name:.60}")
+        return untyped(data, reader, name)
 
     def _has_same_fields(self, data: dict[str, Any]) -> bool:
         return all(name in data or field.derived for name, field in self.fields.items()) and (
@@ -186,7 +192,7 @@ class Record(Codec):
         if steps and (
             raw or (others and not self.keeps_extra) or any(it.info.is_required() for it in lacking)
         ):
-            given = {key: untyped(item, reader, f".{key:.60}") for key, item in others.items()}
+            given = {key: untyped(item, reader, key) for key, item in others.items()}
             given |= values | raw
             for step in steps:
                 given = step(given)
@@ -196,7 +202,9 @@ class Record(Codec):
         elif self.keeps_extra:
             extra = {key: self.decode_extra(item, reader, key) for key, item in others.items()}
         else:
-            extra = {}
+            extra = others
+        if not self.keeps_extra:
+            reader.drop(extra)
         for name, value in raw.items():
             values[name] = self.fields[name].validate(value)
         return values, extra
@@ -223,7 +231,7 @@ class Record(Codec):
                 try:
                     values[field.name] = field.codec.decode(item, reader)
                 except Mismatch as misfit:
-                    misfit.path.append(f".{field.name}")
+                    misfit.at(field.name)
                     raw[field.name] = self._raw(item, reader, misfit)
                 return
 
@@ -237,7 +245,7 @@ class Record(Codec):
                 done[name] = field.validate(default) if field.info.validate_default else default
             elif not field.derived:
                 mismatch = Mismatch("the body has no value for this field, and it has no default.")
-                mismatch.path.append(f".{name}")
+                mismatch.at(name)
                 raise mismatch
         return done
 
@@ -258,7 +266,7 @@ def encode_state(
         except Problem as problem:
             handle = isinstance(problem, Mismatch) and has_no_equality(value)
             if not (handle and remade(name, value)):
-                problem.path.append(f".{name}")
+                problem.at(name)
                 raise
             writer.rewind(mark)
     writer.depth -= 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from labox_orm.core._errors import LaboxError, type_name
@@ -66,6 +66,9 @@ class Serialized(Codec):
         return self._inner.accepts(value) or (
             self._stream is not None and isinstance(value, Stream)
         )
+
+    def alternatives(self) -> Sequence[Codec]:
+        return self._inner.alternatives()
 
     def hold(self, value: Any) -> Any:
         return self._stream.hold(value) if self._stream else value
@@ -131,6 +134,9 @@ class Streamed(Codec):
 
     def accepts(self, value: Any) -> bool:
         return self._stays_inline(value) or is_iterable(value)
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self._inline.part(value, key)
 
     def hold(self, value: Any) -> Any:
         if type(value) in WHOLE.values() or self._stays_inline(value) or not is_iterable(value):

@@ -8,7 +8,7 @@ from uuid import UUID
 
 from labox_orm.core._errors import LaboxError, type_name
 from labox_orm.core._storable import Storable
-from labox_orm.extra.pydantic._body import BodyUnpacker, generic_origin
+from labox_orm.extra.pydantic._body import BodyUnpacker, generic_origin, repack_with_notices
 from labox_orm.extra.pydantic._codec import TAG, Mismatch, Problem, Reader, Writer, codec_for
 from labox_orm.extra.pydantic._contents import add_content, content_at
 
@@ -66,6 +66,8 @@ def decode_storable(data: dict[str, Any], reader: Reader) -> Any:
         raise Problem.of(error) from None
     contents = {name: content_at(ref, reader) for name, ref in data["contents"].items()}
     try:
-        return unpacker.repack_object(cls, contents, reader.registry)
+        value, notices = repack_with_notices(unpacker, cls, contents, reader.registry)
     except Exception as error:
         raise Problem.of(error, f"the unpacker {unpacker.name!r}") from error
+    reader.notices += notices
+    return value

@@ -60,6 +60,9 @@ class Members(Codec):
     def accepts(self, value: Any) -> bool:
         return any(member.accepts(value) for member in self._members)
 
+    def alternatives(self) -> Sequence[Codec]:
+        return [it for member in self._members for it in member.alternatives()]
+
     def hold(self, value: Any) -> Any:
         return self._only.hold(value) if self._only else value
 
@@ -100,12 +103,14 @@ class Members(Codec):
         if len(members) == 1:
             return members[0].decode(data, reader)
         failure = None
+        seen = len(reader.notices)
         for attempt in (reader,) if reader.exact else (replace(reader, exact=True), reader):
             for member in members:
                 try:
                     return member.decode(data, attempt)
                 except Mismatch as mismatch:
                     failure = failure if member is not members[0] else mismatch
+                    del reader.notices[seen:]
         raise failure or self.misfit(data)
 
     def _candidates(self, value: Any) -> list[tuple[int, Codec]]:
@@ -180,6 +185,9 @@ class Delegate(Codec):
     def accepts(self, value: Any) -> bool:
         return self.inner.accepts(value)
 
+    def alternatives(self) -> Sequence[Codec]:
+        return self.inner.alternatives()
+
     def encode(self, value: Any, writer: Writer) -> Any:
         return self.inner.encode(value, writer)
 
@@ -205,6 +213,9 @@ class Lenient(Codec):
 
     def accepts(self, value: Any) -> bool:
         return self._inner.accepts(value)
+
+    def alternatives(self) -> Sequence[Codec]:
+        return self._inner.alternatives()
 
     def hold(self, value: Any) -> Any:
         return self._inner.hold(value)
