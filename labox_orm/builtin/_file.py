@@ -6,10 +6,17 @@ import hashlib
 import io
 import os
 import re
-from collections.abc import AsyncIterator, Generator, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Generator, Iterator, Mapping
+from copy import deepcopy
 from datetime import timedelta
-from typing import IO, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
+from labox_orm.builtin._attributes import (
+    attributes_of,
+    restore_attributes,
+    set_attribute,
+    unpack_attributes,
+)
 from labox_orm.builtin._file_readers import BUFFER_SIZE, AsyncReader, RangeReader
 from labox_orm.builtin._file_sources import BytesSource, PipeSource, Source, source_of
 from labox_orm.core._component import Buffer
@@ -22,6 +29,7 @@ from labox_orm.core._stream import StoredContent, Stream
 from labox_orm.core._threads import aiterate, in_thread
 from labox_orm.core._unpacker import Unpacked, Unpacker
 
+_OWN = ("_filename", "_stream")
 _AN_HOUR = timedelta(hours=1)
 _MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
 
@@ -65,6 +73,7 @@ class _FileUnpacker(Unpacker["StorableFile"]):
         return {
             "data": {"value_stream": obj._stream, "serializer": "labox.bytes.stream@v1"},
             "filename": {"value": obj.filename, "serializer": "labox.json.value@v1"},
+            **unpack_attributes(obj, obj._added(), registry, None),
         }
 
     def repack_object(
@@ -79,10 +88,11 @@ class _FileUnpacker(Unpacker["StorableFile"]):
                 stream = _FileStream(BytesSource(b"".join(stream)), media_type_of(filename or ""))
         file = cls.__new__(cls)
         file._filename, file._stream = filename, stream
+        restore_attributes(file, contents, registry)
         return file
 
     def is_immutable(self, obj: StorableFile, /) -> bool:
-        return True
+        return type(obj) is StorableFile  # a subclass takes attributes
 
 
 class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
@@ -91,6 +101,8 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     The source is read when the session flushes, and must last unchanged until then. From then on
     the bytes come from the storage, with or without a session. `for` and `async for` yield them in
     chunks. Two files are equal if their names, content types and bytes are.
+
+    It takes no other attributes. Those of a subclass are saved with it.
 
     Args:
         source: Bytes, a path, or a binary file object, which is read from its present position
@@ -140,15 +152,31 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     def __aiter__(self) -> AsyncIterator[bytes]:
         return aiterate(self._chunks())
 
-    def __copy__(self) -> Self:
-        return self
+    if not TYPE_CHECKING:  # or type checkers would allow any attribute
 
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
+        def __setattr__(self, name, value):
+            if type(self) is StorableFile and name not in _OWN:
+                raise AttributeError(
+                    f"A StorableFile is immutable, so {name!r} cannot be set. Rename it with "
+                    "StorableFile(file, filename, content_type); keep other data in a subclass, or "
+                    "in a model that holds the file."
+                )
+            super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        return self._copied(lambda value: value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self._copied(lambda value: deepcopy(value, memo))
 
     def __getstate__(self) -> dict[str, Any]:
         # With its bytes, as the other side may have neither the source nor the storage.
-        return {**vars(self), "_stream": _FileStream(BytesSource(self.read()), self.content_type)}
+        stream = _FileStream(BytesSource(self.read()), self.content_type)
+        return {**vars(self), **attributes_of(self), "_stream": stream}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            set_attribute(self, name, value)
 
     @property
     def filename(self) -> str | None:
@@ -199,6 +227,22 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     async def aurl(self, expires: timedelta = _AN_HOUR) -> str:
         """`url`, without blocking the event loop."""
         return await in_thread(self.url, expires)
+
+    def _added(self) -> dict[str, Any]:
+        """Return the attributes of a subclass, unless it has an unpacker of its own for them."""
+        cls = type(self)
+        if cls is StorableFile or not isinstance(cls.storable_config().unpacker, _FileUnpacker):
+            return {}
+        return {name: value for name, value in attributes_of(self).items() if name not in _OWN}
+
+    def _copied(self, copy_value: Callable[[Any], Any]) -> Self:
+        if not (added := self._added()):
+            return self
+        file = type(self).__new__(type(self))
+        vars(file).update(vars(self))
+        for name, value in added.items():
+            set_attribute(file, name, copy_value(value))
+        return file
 
     def _chunks(self) -> Generator[bytes, None, None]:
         yield from self._stream.content.chunks()

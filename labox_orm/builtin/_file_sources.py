@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import io
 import os
 import stat
@@ -16,9 +17,13 @@ from inspect import iscoroutinefunction
 from typing import IO, Any
 
 from labox_orm.core._catalog import type_key
+from labox_orm.core._endings import innermost, position_of, to_the_end
 from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
 
 CHUNK_SIZE = 1024 * 1024
+
+# These report data that is cut short with errors that derive from `Exception` alone.
+_READERS = frozenset(["_lzma", "http", "tarfile", "urllib3", "zipfile", "zlib"])
 
 # By the id of a file object, since several sources may share one, and so its position.
 _turns: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -180,8 +185,10 @@ class FileSource(_SeekableSource):
 class PipeSource(Source):
     """A file object that cannot seek. It is copied aside only if it is read before it is saved."""
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], declared_size: int) -> None:
         self._file = file
+        self._declared_size = declared_size
+        self._position = position_of(file)
         self._started = False
         self._copy: Source | None = None
 
@@ -206,13 +213,21 @@ class PipeSource(Source):
             )
         with _reading("the file object"):
             _check_open(self._file)
+            if position_of(self._file) != self._position:
+                raise SerializationError(
+                    "Someone has read from the file object since its StorableFile was made, and it "
+                    "cannot seek back. Read from the StorableFile instead."
+                )
 
     def drain(self) -> Generator[bytes, None, None]:
         self.check_readable()
         self._started = True
+        chunks, size = iter(lambda: _as_bytes(self._file.read(CHUNK_SIZE)), b""), 0
         with _reading("the file object"):
-            while chunk := _as_bytes(self._file.read(CHUNK_SIZE)):
+            for chunk in to_the_end(self._file, chunks):
+                size += len(chunk)
                 yield chunk
+        _check_upload(size, self._declared_size)
 
     def _copied(self) -> Source:
         if self._copy is None:
@@ -243,12 +258,31 @@ def source_of(source: Any) -> Source:
         if hasattr(source, "readable") and not source.readable():
             raise ValueError("it is not open for reading")
         # Flask's upload wraps a spooled file, which starts out as a BytesIO.
-        inner = source.stream if type_key(type(source)) == "werkzeug.FileStorage" else source
+        is_upload = type_key(type(source)) == "werkzeug.FileStorage"
+        inner = source.stream if is_upload else source
         inner = inner._file if isinstance(inner, tempfile.SpooledTemporaryFile) else inner
-        if type(inner) is io.BytesIO:
-            return _snapshot(inner)
-        can_seek = hasattr(source, "seekable") and source.seekable()
-        return FileSource(source) if can_seek else PipeSource(source)
+        declared_size = source.content_length if is_upload else 0
+        if type(inner) is not io.BytesIO and not _can_seek(source):
+            return PipeSource(source, declared_size)
+        found = _snapshot(inner) if type(inner) is io.BytesIO else FileSource(source)
+        if declared_size:
+            _check_upload(source.tell() + found.size, declared_size)
+        return found
+
+
+def _can_seek(file: Any) -> bool:
+    # A `GzipFile` says that it can, even on top of a response.
+    if isinstance(file, gzip.GzipFile) and isinstance(inner := innermost(file), io.IOBase):
+        return inner.seekable()
+    return hasattr(file, "seekable") and file.seekable()
+
+
+def _check_upload(size: int, declared_size: int) -> None:
+    if size < declared_size:
+        raise SerializationError(
+            f"The upload has {size} of the {declared_size} bytes that it declares. Have it sent "
+            "again."
+        )
 
 
 def _snapshot(file: io.BytesIO) -> BytesSource:
@@ -276,7 +310,11 @@ def _reading(what: str, hint: str = "Keep it there, and open, until the flush.")
         yield
     except LaboxError:
         raise
-    except (OSError, ValueError, EOFError) as error:  # ValueError is how a closed file fails
+    except Exception as error:
+        if isinstance(error, EOFError) or type(error).__module__.partition(".")[0] in _READERS:
+            hint = "Its data is cut short or damaged: fetch it again."
+        elif not isinstance(error, OSError | ValueError):  # ValueError is how a closed file fails
+            raise
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
 

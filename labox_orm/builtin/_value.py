@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
+from labox_orm.builtin._attributes import attributes_of, restore_attributes, unpack_attributes
 from labox_orm.core._component import declare
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import SerializerSpec
@@ -41,7 +42,9 @@ class _HolderUnpacker(Unpacker[Any]):
 
     def unpack_object(self, obj: Any, registry: Registry) -> Mapping[str, Any]:
         keys = (self._attribute, "serializer", "storage")
-        return {"value": {key: getattr(obj, key) for key in keys}}
+        content = {key: getattr(obj, key) for key in keys}
+        added = self._added(obj, content)
+        return {"value": content, **unpack_attributes(obj, added, registry, obj.storage)}
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry) -> Any:
         content = contents["value"]
@@ -51,7 +54,27 @@ class _HolderUnpacker(Unpacker[Any]):
         # By name, so that a copy or a pickle of the holder carries no storage's credentials.
         obj.serializer = content["serializer"].name
         obj.storage = content["storage"].name
+        restore_attributes(obj, contents, registry)
         return obj
+
+    def _added(self, obj: Any, content: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a holder's other attributes, unless it has an unpacker of its own for them."""
+        if obj.storable_config().unpacker is not self:
+            return {}
+        held = content[self._attribute]
+        return {
+            name: value
+            for name, value in attributes_of(obj).items()
+            # A property keeps what is held under a name of its own, as `value_stream` does.
+            if name not in content and not (value is held and name in self._set_with(obj, held))
+        }
+
+    def _set_with(self, obj: Any, held: object) -> Mapping[str, Any]:
+        """Return the attributes that loading sets when it assigns what is held."""
+        cls: Any = type(obj)
+        blank = cls.__new__(cls)
+        setattr(blank, self._attribute, held)
+        return attributes_of(blank)
 
 
 class StorableValue(

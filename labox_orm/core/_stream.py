@@ -17,6 +17,7 @@ from datetime import timedelta
 from typing import Any, Generic, Protocol, TypeVar
 
 from labox_orm.core._catalog import VALUE_TYPES, type_key
+from labox_orm.core._endings import to_the_end
 from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
 from labox_orm.core._threads import aiterate, iterate
 
@@ -127,8 +128,7 @@ class Stream(Generic[T]):
     def from_source(self) -> Generator[T, None, None]:
         self._start()
         if isinstance(self._source, Iterable):
-            # Not `yield from`, which would close a file object along with this generator.
-            return (value for value in self._source)
+            return to_the_end(self._source, iter(self._source))
         assert self._source is not None
         return iterate(self._source)
 

@@ -435,3 +435,27 @@ def test_number_that_a_decimal_would_get_rounded_is_reported(engine):
     assert (problem.key, long in problem.message) == (1, True)
     with Session(engine) as session:
         assert session.get(Cart, 2).price.total == Decimal(long)
+
+
+@only_on("sqlite")
+@pytest.mark.parametrize("source", [sa.Text, sa.JSON])
+def test_a_column_of_paths_is_reported_until_it_is_converted(engine, table, tmp_path, source):
+    (path := tmp_path / "scan").write_bytes(b"the file")
+    elsewhere = ["uploads/a b.pdf", "My Report.pdf", "ab/cd/ef01", r"C:\My scans\a", "s3://b/key"]
+    Run = table(str(path), *elsewhere, source=source, target=StorableFile)
+
+    report = backfill(engine, Run.old, Run.new)
+    assert (report.ok, report.rows_filled) == (False, 0)
+    assert ["convert=StorableFile" in it.message for it in report.problems] == [True] * 6
+
+    assert backfill(engine, Run.old, Run.new, convert=StorableFile).rows_filled == 1
+    assert column(engine, Run) == [StorableFile(b"the file", "scan"), *[None] * 5]
+
+
+@only_on("sqlite")
+@pytest.mark.usefixtures("small_batches")
+def test_texts_become_files_and_only_a_clear_path_among_them_is_reported(engine, table):
+    texts = ["Hello.", "<p>a</p>", "a/b.txt\nc/d.txt", "", "3.14", "n/a", "See a.pdf", "é" * 9999]
+    Run = table(*texts, "uploads/a.pdf", source=sa.Text, target=StorableFile)
+    assert [it.key for it in backfill(engine, Run.old, Run.new).problems] == [9]
+    assert [file.read().decode() for file in column(engine, Run)[:-1]] == texts

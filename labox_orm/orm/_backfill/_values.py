@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
@@ -15,15 +16,18 @@ from labox_orm.builtin import StorableFile, StorableValue
 from labox_orm.core._errors import SerializationError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import Serializer
+from labox_orm.orm._backfill._paths import are_mostly_paths, is_path
 from labox_orm.orm._backfill._rows import Rows
 
 _CONVERT = "give backfill a function to convert with."
+_SAMPLE_ROWS = 100
 
 
 class Validator:
     """Makes the target's value from the source's, by the target's type."""
 
     def __init__(self, rows: Rows, registry: Registry) -> None:
+        self._rows = rows
         self._cls = cls = rows.target.value_type.cls
         self._is_json = rows.is_json and not rows.is_decorated
         self._is_decoded = rows.is_json and rows.is_decorated
@@ -44,6 +48,7 @@ class Validator:
         if _is_subclass(cls, StorableFile) and is_document:
             if isinstance(old, bytes):
                 return cls(old)
+            self._check_not_path(old)
             kind = "application/json" if self._is_json else "text/plain; charset=utf-8"
             return cls(old.encode(), content_type=kind)
         if cls is Any or _is_subclass(cls, StorableValue):
@@ -64,6 +69,28 @@ class Validator:
                         "number as a float. Put it in quotes in the old column."
                     )
         return value
+
+    def _check_not_path(self, old: str) -> None:
+        if is_path(text := self._text(old), among_paths=self._holds_paths):
+            raise SerializationError(
+                f"{text!r:.200} looks like a path, and only that text would be stored. To store "
+                "the file that it names, pass convert=StorableFile (in the command, --convert "
+                "labox_orm:StorableFile); for the text, convert=lambda t: StorableFile(t.encode())."
+            )
+
+    @cached_property
+    def _holds_paths(self) -> bool:
+        texts = []
+        with suppress(SerializationError):  # the row that cannot be read is reported in its turn
+            sample = self._rows.read(next(self._rows.batches(), [])[:_SAMPLE_ROWS])
+            texts = [self._text(old) for _, old in sample.values() if isinstance(old, str)]
+        return are_mostly_paths([text for text in texts if text])
+
+    def _text(self, old: str) -> str:
+        """Return the text of a source. Of a JSON document, only a string counts as text."""
+        if not self._is_json:
+            return old
+        return str(json.loads(old)) if old.startswith('"') else ""
 
     def _deserialized(self, old: Any) -> Any:
         """Read bytes that are in the column's own format, such as NPY or Parquet."""
