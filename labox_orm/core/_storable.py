@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 import sys
 import warnings
@@ -28,6 +29,7 @@ class StorableConfig:
 
     class_id: UUID | None
     unpacker: Unpacker[Any] | None
+    class_version: int = 1
 
 
 class Storable:
@@ -35,19 +37,28 @@ class Storable:
 
     The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
     renamed or moved. Subclasses inherit the unpacker, never the id.
+
+    A `StorableModel` or a `StorableDataclass` also takes `class_version=2` and up, for when its
+    stored values need `storable_upgrade`. Subclasses inherit that version, and may raise it.
     """
 
     __slots__ = ()
     __storable_config__: ClassVar[StorableConfig] = StorableConfig(None, None)
 
     def __init_subclass__(
-        cls, *, class_id: str | None = None, unpacker: Unpacker[Any] | None = None, **kwargs: Any
+        cls,
+        *,
+        class_id: str | None = None,
+        unpacker: Unpacker[Any] | None = None,
+        class_version: int | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init_subclass__(**kwargs)
         # `dataclass(slots=True)` builds the class a second time, from the first one's namespace.
         if "__storable_config__" not in vars(cls):
+            used = _checked_unpacker(cls, unpacker)
             cls.__storable_config__ = StorableConfig(
-                _checked_id(cls, class_id), _checked_unpacker(cls, unpacker)
+                _checked_id(cls, class_id), used, _checked_version(cls, class_version, used)
             )
         if cls.__storable_config__.class_id is not None:
             _define(cls, cls.__storable_config__.class_id)
@@ -55,7 +66,7 @@ class Storable:
 
     @classmethod
     def storable_config(cls) -> StorableConfig:
-        """Return the class's `class_id` and `unpacker`."""
+        """Return the class's `class_id`, `unpacker` and `class_version`."""
         return cls.__storable_config__
 
     @classmethod
@@ -66,6 +77,12 @@ class Storable:
     def storable_tags(self) -> Tags:
         """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
         return {}
+
+
+def class_version_of(cls: object) -> int:
+    if isinstance(cls, type) and issubclass(cls, Storable):
+        return cls.__storable_config__.class_version
+    return 1
 
 
 def fresh_class_id() -> str:
@@ -113,6 +130,32 @@ def _checked_unpacker(cls: type[Storable], unpacker: object) -> Unpacker[Any] | 
             f"The unpacker of {cls.__qualname__} must be an Unpacker instance, not {unpacker!r}."
         )
     return unpacker
+
+
+def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None) -> int:
+    # A subclass has its parent's fields, and so its stored values have the parent's history.
+    parent = max(cls.__bases__, key=class_version_of)
+    if version is None:
+        version = class_version_of(parent)
+    if type(version) is not int or not 0 < version < 2**31:
+        raise InvalidOptionError(
+            f"The class_version of {cls.__qualname__} must be a whole number, 1 or more, not "
+            f"{version!r:.60}."
+        )
+    if version < class_version_of(parent):
+        raise InvalidOptionError(
+            f"{cls.__qualname__} has class_version={version}, but inherits the fields of version "
+            f"{class_version_of(parent)} of {parent.__qualname__}. Raise it, or leave it out."
+        )
+    if version > 1 and not getattr(unpacker, "_stores_class_version", False):
+        raise InvalidOptionError(
+            f"{cls.__qualname__} cannot have a class_version, since its unpacker stores none. "
+            "Derive it from StorableModel or StorableDataclass, or give the new form an unpacker "
+            "with a new name."
+        )
+    if version > 1 and inspect.isfunction(vars(cls).get("storable_upgrade")):
+        raise InvalidOptionError(f"Decorate {cls.__qualname__}.storable_upgrade with @classmethod.")
+    return version
 
 
 def _define(cls: type[Storable], class_id: UUID) -> None:

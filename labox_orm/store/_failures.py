@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from labox_orm.core._errors import LaboxError, SerializationError, StorageError
 from labox_orm.core._storage import Storage
+from labox_orm.extra.pydantic._contents import path_to
 
 
 def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:
@@ -12,6 +16,13 @@ def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:
         cause, error = error, SerializationError(f"{doing} failed with {error!r:.2000}")
         error.__cause__ = cause
     return error._within(place) if place else error
+
+
+def in_content(error: LaboxError, contents: Mapping[str, Any], key: str) -> LaboxError:
+    """Begin the path of an error about one of a value's contents with the field that holds it."""
+    if (path := path_to(contents.get("body", {}).get("value"), key)) is not None:
+        error.path = (*path, *error.path)
+    return error
 
 
 def storage_error(error: Exception, storage: Storage, place: str) -> LaboxError:

@@ -31,8 +31,13 @@ from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storable import Storable, fresh_class_id
 from labox_orm.core._storage import StorageSpec
 from labox_orm.core._unpacker import Unpacker
-from labox_orm.extra.pydantic._body import generic_origin, repack_with_notices, root_name
-from labox_orm.extra.pydantic._codec import Problem, too_deep
+from labox_orm.extra.pydantic._body import (
+    generic_origin,
+    load_error,
+    repack_with_notices,
+    root_name,
+)
+from labox_orm.extra.pydantic._codec import Notice, Problem, Reader, too_deep, warn_of
 from labox_orm.extra.pydantic._typed import TypeUnpacker
 from labox_orm.store._model import Manifest
 
@@ -121,9 +126,21 @@ class ValueType:
             return True
         if manifest.class_id is not None:
             return issubclass(registry.get_storable(manifest.class_id), generic_origin(self.cls))
-        return manifest.unpacker_name == self._typed.name or not (
-            self._has_fields or issubclass(self.cls, Storable)
+        if manifest.unpacker_name == self._typed.name:
+            return True
+        if manifest.unpacker_name == PLAIN.name and self.upgrade is not None:
+            return True
+        if issubclass(self.cls, Storable):
+            return False
+        return not self._has_fields or any(
+            self._is_own_serializer(content.serializer_name, registry)
+            for content in manifest.contents
         )
+
+    def _is_own_serializer(self, name: str, registry: Registry) -> bool:
+        """Say whether a serializer may have written this model, dataclass or enum as a whole."""
+        types = () if is_built_in(name) else registry.get_serializer(name).types
+        return any(issubclass(it, self.cls) or issubclass(self.cls, it) for it in types)
 
     def unpack(
         self, value: object, registry: Registry
@@ -197,12 +214,32 @@ def repack(
 
     Return it with the paths of the stored data that it lacks, and that no upgrade has handled.
     """
-    value, notices = repack_with_notices(unpacker, cls, contents, registry)
+    upgrade = value_type.upgrade if value_type else None
+    value, notices = repack_with_notices(unpacker, cls, contents, registry, upgrade)
     if value_type and unpacker.name != TypeUnpacker.name:
-        value_type.check(value)
+        try:
+            value_type.check(value)
+        except WrongTypeError:
+            if upgrade is None or unpacker is not PLAIN:
+                raise
+            value, notices = _upgraded(cls, upgrade, value, registry)
     if not notices:
         return value, ()
+    warn_of(notices, root_name(cls))
     return value, tuple(notice.place(root_name(cls)) for notice in notices if notice.dropped)
+
+
+def _upgraded(
+    cls: Any, upgrade: Callable[[Any], Any], value: Any, registry: Registry
+) -> tuple[Any, list[Notice]]:
+    """Convert a bare value, such as the dict that a column held before it had a model."""
+    from labox_orm.extra.pydantic._codecs.refit import upgrade_value
+
+    reader = Reader(registry, {})
+    try:
+        return upgrade_value(cls, upgrade, value, reader), reader.notices
+    except Problem as problem:
+        raise load_error(problem, cls) from problem.__cause__
 
 
 def _run(rule: Callable[[Any], Any], value: Any) -> Any:

@@ -13,6 +13,7 @@ from typing import (
     Any,
     Literal,
     NotRequired,
+    Self,
     TypeVar,
     Union,
     get_args,
@@ -167,6 +168,19 @@ def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
     if not any(parameter in variables for parameter in parameters):
         return annotation
     return annotation[tuple(variables.get(parameter, parameter) for parameter in parameters)]
+
+
+def with_self(annotation: Any, cls: type) -> Any:
+    """Put a class in the place of `Self`, for use outside it."""
+    if annotation is Self:
+        return cls
+    if not any(part is Self for part in parts(annotation)):
+        return annotation
+    origin, args = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return annotated(with_self(args[0], cls), args[1:])
+    filled = tuple(with_self(arg, cls) for arg in args)
+    return union_of(filled) if origin in UNIONS else origin[filled]
 
 
 def flattened(metadata: Sequence[Any]) -> list[Any]:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from labox_orm.core._errors import SerializationError, type_name
+from labox_orm.core._catalog import SERIALIZERS
+from labox_orm.core._errors import LaboxError, SerializationError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import SerializerSpec
 from labox_orm.core._storable import Storable
@@ -21,30 +23,44 @@ from labox_orm.extra.pydantic._codec import (
     Writer,
     codec_for,
     too_deep,
+    warn_of,
 )
 
 T = TypeVar("T")
 
 _CHANGED = (
     " The class has changed since this was saved. Let it read the old form with a default, an "
-    "alias or a before validator, or assign a new value."
+    "alias, a class_version and storable_upgrade, or the column's upgrade=, or assign a new value."
+)
+
+Upgrade = Callable[[Any], Any]
+
+# `repack_object` has no argument for these, and a user's unpacker may stand between two of ours.
+_load: ContextVar[tuple[list[Notice] | None, Upgrade | None]] = ContextVar(
+    "labox_load", default=(None, None)
 )
 
 
-# `repack_object` has no argument for this, and a user's unpacker may stand between two of ours.
-_notices: ContextVar[list[Notice] | None] = ContextVar("labox_notices", default=None)
-
-
 def repack_with_notices(
-    unpacker: Unpacker[Any], cls: Any, contents: Mapping[str, Any], registry: Registry
+    unpacker: Unpacker[Any],
+    cls: Any,
+    contents: Mapping[str, Any],
+    registry: Registry,
+    upgrade: Upgrade | None = None,
 ) -> tuple[Any, list[Notice]]:
     """Return what an unpacker builds, and what the bodies in it have to report."""
     notices: list[Notice] = []
-    token = _notices.set(notices)
+    token = _load.set((notices, upgrade))
     try:
         return unpacker.repack_object(cls, contents, registry), notices
     finally:
-        _notices.reset(token)
+        _load.reset(token)
+
+
+def load_error(problem: Problem, annotation: Any) -> LaboxError:
+    return problem.as_error(
+        root_name(annotation), _CHANGED if isinstance(problem, Mismatch) else ""
+    )
 
 
 def root_name(annotation: Any) -> str:
@@ -57,6 +73,30 @@ class HasBody(Storable):
 
     __slots__ = ()
 
+    @classmethod
+    def storable_upgrade(cls, data: dict[str, Any], version: int) -> Mapping[str, Any]:
+        """Return today's fields for a value that an earlier `class_version` has stored.
+
+        It is called for every such value, also one that would still fit. The fields that it
+        changes are validated. Unless it is overridden, it changes none.
+
+        Args:
+            data: The stored fields by name, as JSON has them: a date is a string, an enum its
+                value, and a nested model a dict. Arrays, frames, bytes and files are themselves.
+            version: The `class_version` that stored them, which is 1 if the class had none.
+
+        Example:
+            class Rod(StorableModel, class_id="...", class_version=2):
+                length: float  # in millimetres, and in version 1 in metres
+
+                @classmethod
+                def storable_upgrade(cls, data, version):
+                    if version < 2:
+                        data["length"] *= 1000
+                    return data
+        """
+        return data
+
     def storable_body_serializer(self, registry: Registry) -> SerializerSpec:
         """Return the serializer of the body, which is plain JSON data."""
         return registry.get_serializer(JSON)
@@ -67,23 +107,32 @@ class HasBody(Storable):
 
 
 class BodyUnpacker(Unpacker[T]):
+    _stores_class_version = True
+
     def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
         return self._unpack(generic_origin(type(obj)), obj, registry)
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
+        notices, upgrade = _load.get()
         reader = Reader(registry, contents)
         try:
-            obj: T = self._decode(cls, contents["body"]["value"], reader)
+            data = contents["body"]["value"]
+            if upgrade is None:
+                obj: T = self._decode(cls, data, reader)
+            else:
+                obj = self._decode_or_upgrade(cls, data, reader, upgrade)
         except Problem as problem:
-            advice = _CHANGED if isinstance(problem, Mismatch) else ""
-            raise problem.as_error(root_name(cls), advice) from problem.__cause__
+            raise load_error(problem, cls) from problem.__cause__
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise SerializationError(
                 f"{root_name(cls)}: the body is not in the form that {self.name} writes "
                 f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
             ) from error
-        if reader.notices and (notices := _notices.get()) is not None:
-            notices += reader.notices
+        if reader.notices:
+            if notices is None:
+                warn_of(reader.notices, root_name(cls))
+            else:
+                notices += reader.notices
         return obj
 
     def is_immutable(self, obj: T, /) -> bool:
@@ -116,7 +165,35 @@ class BodyUnpacker(Unpacker[T]):
         return codec_for(annotation).encode_own(obj, writer)
 
     def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
-        return codec_for(annotation).decode(data, reader)
+        try:
+            return codec_for(annotation).decode(data, reader)
+        except Mismatch:
+            if not _is_built(annotation, data, reader):
+                raise
+            reader.notices.clear()
+            return data
+
+    def _decode_or_upgrade(
+        self, annotation: Any, data: Any, reader: Reader, upgrade: Upgrade
+    ) -> Any:
+        with suppress(Mismatch):
+            obj = self._decode(annotation, data, reader)
+            if not any(notice.dropped for notice in reader.notices):
+                return obj
+        from labox_orm.extra.pydantic._codecs.refit import upgrade_column
+
+        reader.notices.clear()
+        return upgrade_column(annotation, upgrade, data, reader)
+
+
+def _is_built(annotation: Any, data: Any, reader: Reader) -> bool:
+    """Say whether a user's serializer has read the body as the classes themselves."""
+    from labox_orm.extra.pydantic._annotations import has_classes
+
+    name = getattr(reader.contents["body"].get("serializer"), "name", JSON)
+    return (
+        name not in SERIALIZERS and has_classes(annotation) and codec_for(annotation).accepts(data)
+    )
 
 
 def _has_own_hooks(cls: type) -> bool:

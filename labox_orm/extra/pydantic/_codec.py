@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import NoneType
 from typing import Any, ClassVar, Self, TypeVar
 
-from labox_orm.core._errors import LaboxError, SerializationError, type_name
+from labox_orm.core._errors import LaboxError, LaboxWarning, SerializationError, type_name
 from labox_orm.core._limits import MAX_CONTENTS, MAX_DEPTH, MAX_NAME_LENGTH
 from labox_orm.core._registry import Registry
 
 T = TypeVar("T", "Writer", "Reader")
 
 TAG = "__labox__"
+ABSENT: Any = object()
+NOTED = ("attributes", "private", "extra")
+"""The notes of a body that hold values."""
 JSON = "labox.json.value@v1"
 SCALARS: frozenset[type] = frozenset([str, int, float, bool, NoneType])
 OBJECT: frozenset[type] = frozenset([dict])
@@ -77,6 +82,11 @@ class Problem(Exception):
 class Mismatch(Problem):
     """A value or stored data is not of this type. Another member of a union may still take it."""
 
+    final = False
+    """Whether a class has tried all its ways with the data. To try again would take as long."""
+    lost = False
+    """Whether the data is of a class that has left its union. No other may pass for it."""
+
 
 class Notice(Problem):
     """What a load has to report though it succeeds. It is never raised, but gathers a path too."""
@@ -85,6 +95,12 @@ class Notice(Problem):
         super().__init__(warning)
         self.dropped = dropped
         """Whether the stored data has something here that the loaded value lacks."""
+
+
+def warn_of(notices: Iterable[Notice], root: str) -> None:
+    """Give each warning once, though it may apply to every item of a list."""
+    for text, notice in {str(it): it for it in reversed(list(notices)) if str(it)}.items():
+        warnings.warn(f"{notice.place(root)}: {text}", LaboxWarning, stacklevel=2)
 
 
 def locate(notices: Sequence[Notice], start: int, step: Callable[..., Any], key: Any) -> int:
@@ -140,6 +156,13 @@ class Writer:
             self.contents.popitem()
 
 
+@dataclass(slots=True, eq=False)
+class Given:
+    """Stands in stored data for what an upgrade has changed, which is to be validated."""
+
+    value: Any
+
+
 @dataclass(slots=True)
 class Reader:
     """The state of one repacking."""
@@ -150,6 +173,8 @@ class Reader:
     """Whether to refuse data that was written for other fields, while a union picks a member."""
     notices: list[Notice] = field(default_factory=list)
     """Whoever goes on after a `Mismatch` removes those of the failed attempt."""
+    sources: ChainMap[int, Any] | None = None
+    """During an upgrade, where each object that it was given came from. See `_codecs/plain.py`."""
 
     def drop(self, names: Iterable[str]) -> None:
         """Note stored fields or attributes that the class at hand does not take."""
@@ -165,6 +190,10 @@ class Codec:
     """Whether a JSON scalar that this codec writes stands for itself."""
     streams = False
     """Whether `hold` may have work to do."""
+    version = 1
+    """The `class_version` of its class."""
+    former_labels: Sequence[str] = ()
+    """The names under which a union may have stored this type."""
 
     def __init__(self, label: str, forms: Iterable[type] = OBJECT) -> None:
         self._label = label

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from base64 import b64decode, b64encode
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from labox_orm.core import _catalog
@@ -12,7 +12,7 @@ from labox_orm.core._errors import LaboxError, NotRegisteredError
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import Serializer, SerializerSpec
 from labox_orm.core._storage import StorageSpec
-from labox_orm.extra.pydantic._codec import JSON, TAG, Problem, Reader, Writer
+from labox_orm.extra.pydantic._codec import JSON, NOTED, TAG, Problem, Reader, Writer, tag_of
 
 MAX_EMBEDDED = 1024 * 1024
 WHOLE: dict[str, type] = {"list": list, "tuple": tuple}
@@ -111,6 +111,29 @@ def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
             return (cls(stream) if cls else stream), False
         value, name = content["value"], getattr(content.get("serializer"), "name", None)
     return value, name == JSON or "encoded" in data
+
+
+def path_to(data: Any, name: str) -> list[str | int] | None:
+    """Return the fields, keys and indexes under which a body refers to a content, if it does."""
+    parts: Iterable[tuple[Any, Any]] = enumerate(data) if type(data) is list else ()
+    match tag_of(data):
+        case None if type(data) is dict:
+            noted = (pair for kind in NOTED for pair in data.get(TAG, {}).get(kind, {}).items())
+            parts = [*(pair for pair in data.items() if pair[0] != TAG), *noted]
+        case None:
+            pass
+        case "pairs":
+            parts = data["items"]
+        case "root":
+            return path_to(data["value"]["root"], name)
+        case _:
+            if name == data.get("ref") or name in data.get("contents", {}).values():
+                return []
+            return path_to(data.get("value"), name)
+    for key, part in parts:
+        if (path := path_to(part, name)) is not None:
+            return [key if type(key) in (str, int) else repr(key), *path]
+    return None
 
 
 def content_at(name: str, reader: Reader) -> Any:

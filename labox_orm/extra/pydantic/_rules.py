@@ -37,7 +37,7 @@ from labox_orm.extra.pydantic._annotations import (
 from labox_orm.extra.pydantic._codec import Codec, Problem, codec_for
 from labox_orm.extra.pydantic._codecs.foreign import adapter_for
 from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS
-from labox_orm.extra.pydantic._snapshot import contents_of, first_difference, snapshot
+from labox_orm.extra.pydantic._snapshot import first_difference, refilled, snapshot, without_values
 from labox_orm.extra.pydantic._spec import StorableSpec
 
 Rule: TypeAlias = Callable[[Any], Any]
@@ -232,12 +232,7 @@ def _items(rule_at: Callable[[int], Rule], value: Any) -> Any:
     except Problem as problem:
         problem.at_key(len(done))
         raise
-    if not changed:
-        return value
-    if isinstance(value, deque):
-        return deque(done, value.maxlen)
-    cls: Any = type(value)
-    return cls(done) if cls in (tuple, set, frozenset) else done
+    return refilled(value, done) if changed else value
 
 
 def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
@@ -257,12 +252,7 @@ def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
             problem.at_key(key)
             raise
         changed = changed or new_key is not key or done[new_key] is not item
-    if not changed:
-        return value
-    result = copy(value)  # which keeps a defaultdict's factory
-    result.clear()
-    result.update(done)
-    return result
+    return refilled(value, done) if changed else value
 
 
 def _unread() -> Problem:
@@ -332,16 +322,3 @@ class _Validated:
             problem = Problem(f"a validator raised {reason:.300}.", InvalidValueError)
         # Outside the handlers, as the original error shows the value.
         raise problem
-
-
-def without_values(message: str, value: Any) -> str:
-    """Blank out what a validator's own message quotes from the value, which may be a secret."""
-    if isinstance(value, pydantic.Secret | pydantic.SecretStr | pydantic.SecretBytes):
-        value = value.get_secret_value()
-    if not message.startswith(("Input should", "String should", "Data should", "Value should")):
-        for _, item in contents_of(value) or ():
-            message = without_values(message, item)
-        if isinstance(value, str | bytes | int | float):
-            for text in (repr(value), str(value)):
-                message = message.replace(text, "...") if len(text) > 3 else message
-    return message

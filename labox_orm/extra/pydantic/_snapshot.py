@@ -1,18 +1,19 @@
-"""Tells whether a user's function has changed a value, be it in place or by returning another."""
+"""Looking into values around a call of a user's function, to see what it has changed or quoted."""
 
 from __future__ import annotations
 
 import sys
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import fields, is_dataclass
 from datetime import datetime, time
 from decimal import Decimal
+from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
 
 from labox_orm.extra.pydantic._codec import SCALARS
 
@@ -35,7 +36,7 @@ def snapshot(value: Any) -> Any:
         return cls, (value.dtype, value.shape, sha256(data).digest())
     if isinstance(value, bytearray):
         return cls, sha256(value).digest()
-    return cls, _Frame(value) if hasattr(cls, "equals") else value
+    return cls, _Other(value)
 
 
 def contents_of(value: Any) -> list[tuple[Any, Any]] | None:
@@ -51,6 +52,58 @@ def contents_of(value: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
+def within(value: Any) -> Iterator[Any]:
+    """Yield a value and all that it contains."""
+    yield value
+    for _, item in contents_of(value) or ():
+        yield from within(item)
+
+
+def scratch(value: Any) -> Any:
+    """Copy a value for a hook to work on, so that it cannot edit the original."""
+    if isinstance(value, set | bytearray) or _is_array(value):
+        return copy(value)
+    if isinstance(value, dict):
+        return refilled(value, {key: scratch(item) for key, item in value.items()})
+    if type(value) in (list, tuple, deque):
+        return refilled(value, list(map(scratch, value)))
+    if isinstance(value, BaseModel) or is_dataclass(type(value)):
+        twin = copy(value)
+        for name, item in getattr(twin, "__dict__", {}).items():
+            vars(twin)[name] = scratch(item) if not name.startswith("_") else item
+        return twin
+    return value
+
+
+def _is_array(value: Any) -> bool:
+    """Say whether this is an array or a frame that can be edited, which Arrow's cannot."""
+    library = type(value).__module__.partition(".")[0]
+    return library in ("numpy", "pandas", "polars") and hasattr(value, "shape")
+
+
+def refilled(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
+    """Return a container like this one, with other items."""
+    if isinstance(container, dict):
+        twin = copy(container)  # which keeps a defaultdict's factory
+        twin.clear()
+        twin.update(items)
+        return twin
+    if isinstance(container, deque):
+        return deque(items, container.maxlen)
+    cls: Any = type(container)
+    return cls(items) if cls in (tuple, set, frozenset) else items
+
+
+def attributes_of(obj: Any) -> dict[str, Any]:
+    """Return what an object's `__dict__` holds, other than cached properties."""
+    return {
+        name: value
+        for name, value in getattr(obj, "__dict__", {}).items()
+        if not name.startswith("__")
+        and not isinstance(getattr(type(obj), name, None), cached_property)
+    }
+
+
 def first_difference(before: Any, after: Any) -> list[Any]:
     """Return the keys that lead to where two snapshots differ."""
     old, new = before[1], after[1]
@@ -61,12 +114,34 @@ def first_difference(before: Any, after: Any) -> list[Any]:
     return []
 
 
-class _Frame:
-    """A frame or a table, whose `==` compares cell by cell."""
+def without_values(message: str, value: Any) -> str:
+    """Blank out what a validator's own message quotes from the value, which may be a secret."""
+    if isinstance(value, Secret | SecretStr | SecretBytes):
+        value = value.get_secret_value()
+    if not message.startswith(("Input should", "String should", "Data should", "Value should")):
+        for _, item in contents_of(value) or ():
+            message = without_values(message, item)
+        if isinstance(value, str | bytes | int | float):
+            for text in (repr(value), str(value)):
+                message = message.replace(text, "...") if len(text) > 3 else message
+    return message
+
+
+class _Other:
+    """An object that is compared by its own equality, and by its plain public attributes."""
 
     def __init__(self, value: Any) -> None:
-        # Arrow's tables cannot be edited, and copying one would serialize it.
-        self._value = value if type(value).__module__.startswith("pyarrow") else copy(value)
+        self._value = copy(value) if _is_array(value) else value
+        attributes = attributes_of(value).items()
+        self._public = {
+            at: repr(it) for at, it in attributes if at[0] != "_" and type(it) in SCALARS
+        }
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Frame) and bool(self._value.equals(other._value))
+        if not isinstance(other, _Other) or self._public != other._public:
+            return False
+        one, two = self._value, other._value
+        if one is two:
+            return True
+        equal = one.equals(two) if hasattr(type(one), "equals") else one == two
+        return bool(equal.all() if hasattr(equal, "all") else equal)

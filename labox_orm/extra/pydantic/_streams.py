@@ -11,7 +11,7 @@ from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import BaseSerializer, SerializerSpec, StreamSerializer
 from labox_orm.core._stream import Stream
 from labox_orm.core._threads import aiterate
-from labox_orm.extra.pydantic._codec import Codec, Problem, Reader, Writer
+from labox_orm.extra.pydantic._codec import Codec, Notice, Problem, Reader, Writer, warn_of
 
 T = TypeVar("T")
 
@@ -44,9 +44,13 @@ class ItemStream(Stream[T]):
         return items._view.stream
 
     @staticmethod
-    def decoding(data: Stream[Any], item: Codec, registry: Registry) -> ItemStream[Any]:
+    def decoding(
+        data: Stream[Any], item: Codec, registry: Registry, place: Notice
+    ) -> ItemStream[Any]:
+        """Return the items of a stored stream. Its `place` learns the path to the stream."""
         items: ItemStream[Any] = ItemStream(None)
         items._view = _Data(items, item, registry, data)
+        items._view.place = place
         return items
 
     def __repr__(self) -> str:
@@ -74,6 +78,7 @@ class _Data:
         self._registry = registry
         self.item = item
         self.given = given is not None
+        self.place = Notice()
         self.stream = given or Stream(self)
 
     def __iter__(self) -> Iterator[Any]:
@@ -92,5 +97,10 @@ class _Data:
                 try:
                     value = self.item.decode(data, reader)
                 except Problem as problem:
-                    raise problem.at_key(index).as_error("stream") from problem.__cause__
+                    problem.at_key(index).keys += self.place.keys
+                    raise problem.as_error("stream") from problem.__cause__
+                if reader.notices:
+                    # Nothing is lost with a dropped field, as a stream is saved by its bytes.
+                    warn_of(reader.notices, "a stream's item")
+                    reader.notices.clear()
                 yield value

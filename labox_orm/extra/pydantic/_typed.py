@@ -19,7 +19,6 @@ from labox_orm.extra.pydantic._codec import (
     codec_for,
     too_deep,
 )
-from labox_orm.extra.pydantic._snapshot import contents_of
 
 
 class TypeUnpacker(BodyUnpacker[Any]):
@@ -57,14 +56,16 @@ class TypeUnpacker(BodyUnpacker[Any]):
         try:
             return super()._decode(annotation, data, reader)
         except Mismatch as mismatch:
-            from labox_orm.extra.pydantic._codecs.fields import convert
+            from labox_orm.extra.pydantic._codecs.refit import convert_column
 
             reader.notices.clear()
-            return convert(annotation, data, reader, mismatch)
+            return convert_column(annotation, data, reader, mismatch)
 
 
 def _wrong_part(codec: Codec, value: Any) -> Problem:
     """Find the first item for which a codec does not accept a value."""
+    from labox_orm.extra.pydantic._snapshot import contents_of
+
     for key, item in contents_of(value) or ():
         parts = [part for it in codec.alternatives() if (part := it.part(value, key))]
         if parts and not any(part.accepts(item) for part in parts):

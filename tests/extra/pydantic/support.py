@@ -2,6 +2,8 @@ from collections import defaultdict, deque
 from dataclasses import fields, is_dataclass
 from datetime import datetime, time
 from functools import cache
+from types import FunctionType
+from uuid import UUID
 
 import numpy as np
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr
@@ -10,7 +12,9 @@ from sqlalchemy.orm import Session
 
 from labox_orm import Registry, load, save
 from labox_orm.builtin import MemoryStorage
+from labox_orm.core._storable import defined_classes
 from labox_orm.store._tables import metadata
+from labox_orm.store._value_type import ValueType, repack
 
 MAIN = MemoryStorage()
 VAULT = MemoryStorage(name="tests.vault@v1")
@@ -76,3 +80,16 @@ def exactly(value):
     else:
         return type(value), repr(value)
     return type(value), exactly(state)
+
+
+def forget(class_id):
+    """Stand for a new process, in which the old class is no more."""
+    defined_classes.pop(UUID(f"{class_id:0<32}"), None)
+
+
+def reread(value, old, new, upgrade=None):
+    """Return what a column of one type makes of a value from another, and what it drops."""
+    class_id, unpacker, contents = ValueType(old).unpack(value, REGISTRY)
+    new = new() if isinstance(new, FunctionType) else new
+    cls = REGISTRY.get_storable(class_id) if class_id else new
+    return repack(ValueType(new, upgrade=upgrade), cls, unpacker, contents, REGISTRY)

@@ -10,7 +10,6 @@ from enum import Enum
 from pathlib import Path
 from types import new_class
 from typing import Annotated, Any
-from uuid import UUID
 
 import pytest
 from pydantic import (
@@ -18,11 +17,13 @@ from pydantic import (
     AliasChoices,
     BaseModel,
     Field,
+    Tag,
     create_model,
     model_validator,
 )
 
 from labox_orm import (
+    LaboxWarning,
     NotRegisteredError,
     Registry,
     SerializationError,
@@ -37,9 +38,8 @@ from labox_orm import (
     Unpacker,
 )
 from labox_orm.builtin import CsvSerializer, JsonSerializer, JsonStreamSerializer
-from labox_orm.core._storable import defined_classes
 from labox_orm.extra.msgpack import MsgPackSerializer
-from tests.extra.pydantic.support import MAIN, REGISTRY, VAULT, exactly, get, put
+from tests.extra.pydantic.support import MAIN, REGISTRY, VAULT, exactly, forget, get, put, reread
 
 ID, OTHER_ID = "9d1c0601", "9d1c0602"
 DAY = date(2024, 5, 1)
@@ -53,12 +53,8 @@ def row(text):
 
 def test_every_row_of_the_page_has_a_test():
     page = (Path(__file__).parents[3] / "docs/changing-classes.md").read_text(encoding="utf-8")
+    page = page[page.index("## Fields") :]  # test_versions.py has the forms that an upgrade gets
     assert set(re.findall(r"^\| (.+?) \|", page, re.MULTILINE)) - {"Change", "---"} == set(ROWS)
-
-
-def forget(class_id):
-    """Stand for a new process, in which the old class is no more."""
-    defined_classes.pop(UUID(f"{class_id:0<32}"), None)
 
 
 def subclass(name, base, class_id=ID, **options):
@@ -190,13 +186,13 @@ LOADING = {
     "A type is widened to a union of types that are stored alike": [
         (date, DAY, date | str, DAY),
         (str, "2024-05-01", str | date, "2024-05-01"),
-        (Cat, Cat(name="a"), Cat | Dog, Cat(name="a")),
-        (Cat, Cat(name="a"), Bird | Cat, Bird(name="a")),
     ],
-    "A union is reordered, or one of its classes is renamed": [
+    "A union is reordered": [
         (Cat | Dog, Dog(name="a"), Dog | Cat, Dog(name="a")),
-        (Cat | Dog, Dog(name="a"), Cat | Bird, Bird(name="a")),
         (date | str, "2024-05-01", str | date, "2024-05-01"),
+    ],
+    "A class in a union is renamed, with the old name as its `Tag`": [
+        (Cat | Dog, Dog(name="a"), Annotated[Bird, Tag("Dog")] | Cat, Bird(name="a")),
     ],
     "A type becomes one that Pydantic converts it to": [
         (str, "7", Annotated[int, AfterValidator(lambda it: it + 1)], 8),
@@ -229,6 +225,7 @@ FAILING = {
     "A union loses the member that was stored": [
         (Cat | Car, Cat(name="a"), Car | None),
         (Cat | Car, Cat(name="a"), Car | Point),
+        (Cat | Dog, Cat(name="a"), Dog),
         (int | date, DAY, int),
     ],
     "A type becomes one that Pydantic does not convert it to": [
@@ -239,7 +236,24 @@ FAILING = {
     ],
     "An enum loses the value that was stored": [(Size, Size.M, Sizes)],
 }
-ROWS += [*LOADING, *FAILING]
+WARNING = {
+    "A class is widened to a union of classes with the same fields": [
+        (Cat, Cat(name="a"), Cat | Dog, Cat(name="a")),
+        (Cat, Cat(name="a"), Bird | Cat, Bird(name="a")),
+        (list[Cat], [Cat(name="a")], list[Bird] | list[Cat], [Bird(name="a")]),
+    ],
+    "A class in a union is renamed, or another that fits takes its place": [
+        (Cat | Dog, Dog(name="a"), Cat | Bird, Bird(name="a")),
+    ],
+}
+ROWS += [*LOADING, *FAILING, *WARNING]
+
+
+@pytest.mark.parametrize("change", WARNING)
+def test_field_that_may_be_another_class_loads_with_a_warning(changed, change):
+    for old, value, new, expected in WARNING[change]:
+        with pytest.warns(LaboxWarning, match="New.value: it was saved"):
+            assert exactly(changed(old, value, new)) == exactly(expected)
 
 
 @pytest.mark.parametrize("change", LOADING)
@@ -272,7 +286,7 @@ def test_lists_and_streams_load_as_each_other(changed):
     assert changed(Annotated[Iterable[int], StorableSpec()], iter([1]), list[int]) == [1]
 
 
-@row("Fields are split or joined by a before validator")
+@row("Fields are split or joined by a before or wrap validator")
 def test_before_validator_reshapes_only_an_old_body():
     saved = put(plain_model("Old", name=str, born=date)(name="Ada King", born=DAY))
 
@@ -407,3 +421,4 @@ def test_bare_dict_does_not_load_as_a_model():
     with pytest.raises(SerializationError, match="Car"):
         get(saved, Car)
     assert get(saved, dict) == {"wheels": 4}
+    assert reread({"wheels": 4}, dict, Car, lambda data: data) == (Car(wheels=4), ())

@@ -6,6 +6,7 @@ from collections import OrderedDict, defaultdict, deque
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
+from types import SimpleNamespace
 from typing import Annotated, Any, NewType, NotRequired
 from uuid import UUID
 
@@ -188,6 +189,7 @@ def test_result_of_a_validator_is_what_is_stored(cls, value, expected):
         (list[int], lambda it: it.append(0), [1]),
         (np.ndarray, lambda it: it.__imul__(2), np.ones(2)),
         (pd.DataFrame, lambda it: it.__imul__(2), pd.DataFrame({"a": [1]})),
+        (SimpleNamespace, lambda it: setattr(it, "n", it.n + 1), SimpleNamespace(n=1)),
         (Part, lambda it: setattr(it, "count", it.count + 1), Part(count=1)),
     ],
 )

@@ -95,7 +95,7 @@ class Compiler:
         default = type(info.default)
         if issubclass(default, Enum) and default not in parts(annotation):
             stored = union_of([annotation, default])  # as in `color: str = Color.RED`
-        return Field(name, info, annotation, self.compile(stored))
+        return Field(cls, name, info, annotation, self.compile(stored))
 
     def compile(self, annotation: Any, metadata: Sequence[Any] = ()) -> Codec:
         origin, args = origin_of(annotation), get_args(annotation)
@@ -112,7 +112,8 @@ class Compiler:
         codec = self._specified(annotation, specs) if specs else self._bare(annotation, others)
         hooked = [*others, origin] if isinstance(codec, Foreign) else others
         if any(hasattr(entry, "__get_pydantic_core_schema__") for entry in hooked):
-            return Lenient(codec, self._specified(Any, specs) if specs else UNTYPED)
+            codec = Lenient(codec, self._specified(Any, specs) if specs else UNTYPED)
+            codec.former_labels = [it.tag for it in others if isinstance(it, pydantic.Tag)]
         return codec
 
     def _specified(self, annotation: Any, specs: Sequence[StorableSpec]) -> Codec:

@@ -9,6 +9,7 @@ from typing import Any
 
 from labox_orm.core._limits import MAX_DEPTH
 from labox_orm.extra.pydantic._codec import (
+    NOTED,
     TAG,
     Codec,
     Mismatch,
@@ -184,6 +185,9 @@ class Entries(_Container):
         writer.depth -= 1
         if cls is defaultdict:
             return typed("defaultdict", data) | {"factory": self._factory_name(value)}
+        if cls is not dict and vars(value):  # as the `state_dict()` of PyTorch has
+            attributes = codec_for(Any).encode(vars(value), writer)
+            return typed(cls.__name__, data) | {"attributes": attributes}
         return data if cls is self.usual else typed(cls.__name__, data)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -191,14 +195,19 @@ class Entries(_Container):
             raise self.misfit(data)
         cls: Any = self.usual
         factory: Any = None
+        attributes = None
         if TAG in data and tag_of(data) not in ("pairs", None):
             if (tagged := self.tagged_class(data)) is None:
                 return self.decode_tag(data, reader)
+            attributes = data.get("attributes")
             cls, factory, data = tagged, self._factories.get(data.get("factory", "")), data["value"]
         value = self._decode_entries(data, reader)
         if cls is dict:
             return value
-        return defaultdict(factory, value) if cls is defaultdict else cls(value)
+        value = defaultdict(factory, value) if cls is defaultdict else cls(value)
+        if attributes:
+            vars(value).update(codec_for(Any).decode(attributes, reader))
+        return value
 
     def _encode_entries(self, value: Mapping[Any, Any], writer: Writer) -> Any:
         done = self._values("encode", value, writer)
@@ -221,6 +230,7 @@ class Entries(_Container):
             pairs = data["items"]
         else:  # a model that has become a mapping may have left its notes
             pairs = [pair for pair in data.items() if pair[0] != TAG]
+            reader.drop(name for kind in NOTED for name in data.get(TAG, {}).get(kind, ()))
         keys = self._key.decode_all([key for key, _ in pairs], reader)
         try:
             entries = {key: pair[1] for key, pair in zip(keys, pairs, strict=True)}
@@ -274,6 +284,9 @@ class Keyed(Entries):
 
     def codec_at(self, key: Any) -> Codec:
         return self._shape[0].get(key) or self._key
+
+    def declares(self, key: Any) -> bool:
+        return key in self._shape[0]
 
     def accepts(self, value: Any) -> bool:
         return (

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from pydantic.fields import FieldInfo
 
 from labox_orm.extra.pydantic._annotations import hints
-from labox_orm.extra.pydantic._codec import TAG, Problem, Reader, Writer
-from labox_orm.extra.pydantic._codecs.fields import Field, untyped
-from labox_orm.extra.pydantic._codecs.records import (
-    ABSENT,
-    Record,
-    attributes_of,
-    encode_state,
-    scratch,
-)
+from labox_orm.extra.pydantic._codec import ABSENT, TAG, Problem, Reader, Writer
+from labox_orm.extra.pydantic._codecs.fields import Field
+from labox_orm.extra.pydantic._codecs.foreign import has_no_equality
+from labox_orm.extra.pydantic._codecs.records import Record, encode_state
+from labox_orm.extra.pydantic._snapshot import scratch
 
 if TYPE_CHECKING:
     from labox_orm.extra.pydantic._codecs.compiler import Compiler
@@ -33,13 +29,6 @@ class _Generic(Record):
 
 class Dataclass(_Generic):
     def find_fields(self) -> Iterator[Field]:
-        try:
-            object.__new__(self.cls)
-        except TypeError:
-            raise Problem(
-                f"{self.label} derives from a built-in class, whose state its fields do not hold. "
-                "Give it a serializer or an unpacker of its own."
-            ) from None
         declared = {field.name: field for field in dataclasses.fields(self.cls)}
         found = hints(self.cls, self._args, declared)
         validated = vars(self.cls).get("__pydantic_fields__", {})
@@ -54,41 +43,47 @@ class Dataclass(_Generic):
         object.__setattr__(obj, name, value)
         return value
 
-    def encode_own(self, value: Any, writer: Writer) -> Any:
+    def encode_body(self, value: Any, writer: Writer) -> Any:
         values = {name: getattr(value, name, ABSENT) for name in self.fields}
         data = self.encode_fields(value, values, writer)
         state = getattr(value, "__dict__", None)
-        if self._slots or (state and not state.keys() <= values.keys()):
-            attributes = attributes_of(value, self.fields) if state else {}
-            attributes |= {at: getattr(value, at) for at in self._slots if hasattr(value, at)}
-            if attributes:
-                stored = encode_state(attributes, {}, lambda *_: self._can_finish, writer)
-                data[TAG] = {"attributes": stored}
-                if len(stored) < len(attributes):
-                    data[TAG]["post_init"] = True
+        has_more = self.slots or (state and not state.keys() <= values.keys())
+        if has_more and (attributes := self.attributes(value)):
+            stored = encode_state(attributes, {}, lambda *_: self._can_finish, writer)
+            data[TAG] = {"attributes": stored}
+            if len(stored) < len(attributes):
+                data[TAG]["post_init"] = True
+                self.check_remaking(value)
         return data
 
-    def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) is not dict or type(notes := data.get(TAG)) is str:
-            return self.decode_tag(data, reader)
-        values, changed = self.decode_fields(data, reader)
-        unfinished = False
-        if changed is not None:
-            values = self.with_defaults(values)
-            unfinished = any(name not in data for name in self._left_to_post_init)
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        obj = object.__new__(self.cls)
+        unfinished = given is not values and any(it not in given for it in self._left_to_post_init)
         if notes:
             unfinished = unfinished or "post_init" in notes
-            for name, item in notes.get("attributes", {}).items():
-                if name not in values and (self.cls.__dictoffset__ or name in self._slots):
-                    values[name] = untyped(item, reader, name)
-        obj = object.__new__(self.cls)
+            self.restore_attributes(obj, notes, reader)
         if unfinished and self._can_finish:
+            values = values | self.attributes(obj)
             self._finish(obj, values)
-            kept = data.keys() | (values.keys() - self._left_to_post_init)
-            values = {name: value for name, value in values.items() if name in kept}
+            remade = self._left_to_post_init.difference(given)
+            values = {name: value for name, value in values.items() if name not in remade}
         for name, value in values.items():
             object.__setattr__(obj, name, value)
         return obj
+
+    def rehearse(self, value: Any) -> None:
+        fields = {name: getattr(value, name) for name in self.fields if hasattr(value, name)}
+        stored = {
+            name: it for name, it in self.attributes(value).items() if not has_no_equality(it)
+        }
+        self._finish(object.__new__(self.cls), fields | stored)
 
     def _finish(self, obj: Any, values: dict[str, Any]) -> None:
         for name, value in values.items():
@@ -108,16 +103,6 @@ class Dataclass(_Generic):
         hook = getattr(self.cls, "__post_init__", None)
         return hook is not None and len(inspect.signature(hook).parameters) == 1
 
-    @cached_property
-    def _slots(self) -> list[str]:
-        """The slots that are not fields."""
-        return [
-            name
-            for base in self.cls.__mro__
-            for name, slot in vars(base).items()
-            if inspect.ismemberdescriptor(slot) and name not in self.fields and name[:2] != "__"
-        ]
-
 
 class Named(_Generic):
     """A named tuple."""
@@ -129,15 +114,24 @@ class Named(_Generic):
             info = _info(found.get(name, Any), dataclasses.field(default=default))
             yield self._compiler.field(self.cls, name, info)
 
-    def encode_own(self, value: Any, writer: Writer) -> Any:
-        return self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        data = self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)
+        if self.cls.__dictoffset__ and (attributes := self.attributes(value)):
+            data[TAG] = {"attributes": encode_state(attributes, {}, lambda *_: False, writer)}
+        return data
 
-    def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) is not dict or type(data.get(TAG)) is str:
-            return self.decode_tag(data, reader)
-        values, changed = self.decode_fields(data, reader)
-        values = values if changed is None else self.with_defaults(values)
-        return tuple.__new__(self.cls, values.values())
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        obj = tuple.__new__(self.cls, values.values())
+        if notes:
+            self.restore_attributes(obj, notes, reader)
+        return obj
 
 
 def _info(annotation: Any, field: Any) -> FieldInfo:

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast, get_args
 
 import pydantic
 from pydantic import AliasChoices, AliasPath, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
+from typing_extensions import TypedDict
 
 from labox_orm.core._errors import type_name
-from labox_orm.extra.pydantic._annotations import annotated, has_classes
-from labox_orm.extra.pydantic._codec import Codec, Mismatch, Problem, Reader, codec_for
-from labox_orm.extra.pydantic._codecs.foreign import adapter_for
+from labox_orm.extra.pydantic._annotations import annotated, with_self
+from labox_orm.extra.pydantic._codec import Codec, Mismatch, Problem, Reader, codec_for, locate
+from labox_orm.extra.pydantic._snapshot import without_values
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "before": pydantic.BeforeValidator,
@@ -27,8 +26,14 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
 }
 
 
+_INPUT_VALIDATORS = (pydantic.BeforeValidator, pydantic.PlainValidator, pydantic.WrapValidator)
+# The settings of a class that bear on the values of its fields.
+_SETTINGS = ("str_", "use_enum_values", "allow_inf_nan", "coerce_numbers_to_str", "regex_engine")
+
+
 @dataclass
 class Field:
+    owner: type
     name: str
     info: FieldInfo
     annotation: Any
@@ -45,35 +50,58 @@ class Field:
             if choice is not None:
                 yield choice.path if isinstance(choice, AliasPath) else [choice]
 
-    def validate(self, value: Any) -> Any:
+    @property
+    def has_validators(self) -> bool:
+        """Whether a validator sees the field's input before its type does."""
+        return any(isinstance(it, _INPUT_VALIDATORS) for it in get_args(self.annotation))
+
+    def validate(self, value: Any, earlier: Mapping[str, Any]) -> Any:
+        """Validate a value as the class would, whose validators may look at earlier fields."""
+        given = {**earlier, self.name: value}
         try:
-            return self._adapter.validate_python([value], strict=False, by_name=True)[0]
+            return self._adapter.validate_python(
+                given, strict=False, by_name=True, from_attributes=False
+            )[self.name]
         except Exception as error:
-            raise invalid(error, skip=1).at(self.name) from None
+            raise invalid(error, value, skip=1) from None
 
     @cached_property
-    def _adapter(self) -> TypeAdapter[list[Any]]:
-        return adapter_for(self.annotation)
+    def _adapter(self) -> TypeAdapter[Any]:
+        names = list(getattr(self.owner, "__pydantic_fields__", ()))
+        earlier = names[: names.index(self.name)] if self.name in names else []
+        types = dict.fromkeys(earlier, Any) | {self.name: with_self(self.annotation, self.owner)}
+        fields = cast(Any, TypedDict)("Fields", types, total=False)
+        config = getattr(self.owner, "model_config", getattr(self.owner, "__pydantic_config__", {}))
+        settings = {key: it for key, it in config.items() if key.startswith(_SETTINGS)}
+        fields.__pydantic_config__ = settings | {"arbitrary_types_allowed": True}
+        return TypeAdapter(fields)
 
 
-def invalid(error: Exception, *, skip: int = 0) -> Mismatch:
+def invalid(error: Exception, value: Any, *, skip: int = 0) -> Mismatch:
     """Describe a failed validation without the values, which may be secrets."""
-    if isinstance(error, ValidationError):
-        first = error.errors(include_input=False, include_url=False)[0]
-        mismatch = Mismatch(f"the stored value is not valid: {first['msg']:.200}.")
-        for key in first["loc"][skip:][::-1]:
-            mismatch.at_key(key) if isinstance(key, int) else mismatch.at(key)
-    else:
-        mismatch = Mismatch(f"validating the stored value raised {type_name(type(error))}.")
+    if type(error) in (ValueError, AssertionError):  # which is how a validator refuses
+        return Mismatch(f"the stored value is not valid: {without_values(str(error), value):.200}.")
+    if not isinstance(error, ValidationError):
+        return Mismatch(f"validating the stored value raised {type_name(type(error))}.")
+    first = error.errors(include_input=False, include_url=False)[0]
+    mismatch = Mismatch(
+        f"the stored value is not valid: {without_values(first['msg'], value):.200}."
+    )
+    for key in first["loc"][skip:][::-1]:
+        mismatch.at_key(key) if isinstance(key, int) else mismatch.at(key)
     return mismatch
 
 
-def untyped(data: Any, reader: Reader, name: str) -> Any:
+def decode_attribute(codec: Codec | None, data: Any, reader: Reader, name: str) -> Any:
+    """Decode what is no field, with `None` for one that has no annotation."""
+    seen = len(reader.notices)
     try:
-        return codec_for(Any).decode(data, reader)
+        value = (codec or codec_for(Any)).decode(data, reader)
     except Problem as problem:
         problem.at(name)
         raise
+    locate(reader.notices, seen, Problem.at, name)
+    return value
 
 
 def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
@@ -92,27 +120,8 @@ def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
     return annotated(info.annotation, metadata)
 
 
-def migrations(cls: type) -> Sequence[Callable[[Any], Any]]:
-    """Return the class's `model_validator(mode="before")`s, in the order in which they run."""
+def model_validators(cls: type, mode: str) -> Sequence[Callable[..., Any]]:
+    """Return the class's `model_validator`s of one mode, in the order of their definition."""
     decorators = getattr(cls, "__pydantic_decorators__", None)
     found = decorators.model_validators.values() if decorators else ()
-    return [partial(_migrate, it.func) for it in found if it.info.mode == "before"][::-1]
-
-
-def _migrate(function: Callable[..., Any], data: Any) -> Any:
-    info = SimpleNamespace(context=None, config=None, mode="python", data=None, field_name=None)
-    takes_info = len(inspect.signature(function).parameters) > 1
-    try:
-        data = function(data, info) if takes_info else function(data)
-        return dict(data if isinstance(data, Mapping) else vars(data))
-    except Exception as error:
-        raise invalid(error) from error
-
-
-def convert(annotation: Any, data: Any, reader: Reader, mismatch: Mismatch) -> Any:
-    """Validate a whole body that was written for another type expression."""
-    if not has_classes(annotation):  # a class has tried that already, field by field
-        with suppress(Mismatch, ValidationError):
-            value = codec_for(Any).decode(data, reader)
-            return adapter_for(annotation).validate_python([value], strict=False)[0]
-    raise mismatch
+    return [it.func for it in found if it.info.mode == mode]

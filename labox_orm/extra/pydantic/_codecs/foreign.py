@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,8 @@ from labox_orm.extra.pydantic._codec import (
     codec_for,
     tag_of,
 )
-from labox_orm.extra.pydantic._codecs.scalars import Instance
+from labox_orm.extra.pydantic._codecs.scalars import Instance, refuse_attributes
+from labox_orm.extra.pydantic._snapshot import attributes_of, snapshot
 
 
 def adapter_for(annotation: Any) -> TypeAdapter[list[Any]]:
@@ -56,11 +58,14 @@ class Foreign(Instance):
         writer.rewind(mark)
         try:
             data = self._dump(value)
-            exact = _same(self._parse(data), value)
+            twin = self._parse(data)
+            exact = _same(twin, value)
+            lost = _lost_attributes(value, twin)
         except Exception as error:
             raise self._unstorable(value) from error
         if not exact:
             raise self._unstorable(value)
+        refuse_attributes(value, lost)
         return codec_for(Any).encode(data, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -104,6 +109,32 @@ class Foreign(Instance):
 
 def has_no_equality(value: object) -> bool:
     return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
+
+
+def _lost_attributes(value: Any, twin: Any) -> list[str]:
+    """Name what a class's `==` has overlooked. A private attribute that differs may be a cache."""
+    theirs = _state(twin)
+    return [
+        name
+        for name, item in _state(value).items()
+        if name not in theirs
+        or (
+            not name.startswith("_")
+            and not has_no_equality(item)
+            and snapshot(item) != snapshot(theirs[name])
+        )
+    ]
+
+
+def _state(value: Any) -> dict[str, Any]:
+    slots = (
+        name
+        for base in type(value).__mro__
+        if "__slots__" in vars(base)
+        for name, slot in vars(base).items()
+        if inspect.ismemberdescriptor(slot) and not name.startswith("_")
+    )
+    return attributes_of(value) | {at: getattr(value, at) for at in slots if hasattr(value, at)}
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -37,7 +37,7 @@ def is_frozen(value: Any, asking: Unpacker[Any] | None = None) -> bool:
             return False
         names = [*cls.__dataclass_fields__, *getattr(value, "__dict__", ())]
         items = [getattr(value, name, None) for name in names]
-    elif isinstance(value, tuple | frozenset):
+    elif isinstance(value, tuple | frozenset) and not hasattr(value, "__dict__"):
         items = list(value)
     else:
         return isinstance(value, Enum | Stream | AnyUrl)

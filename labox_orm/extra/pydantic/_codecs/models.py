@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any, cast, get_args
 
@@ -15,6 +16,7 @@ from labox_orm.extra.pydantic._body import generic_origin
 from labox_orm.extra.pydantic._codec import (
     TAG,
     Codec,
+    Given,
     Mismatch,
     Problem,
     Reader,
@@ -22,11 +24,12 @@ from labox_orm.extra.pydantic._codec import (
     codec_for,
     tag_of,
 )
-from labox_orm.extra.pydantic._codecs.fields import Field
-from labox_orm.extra.pydantic._codecs.records import Record, attributes_of, encode_state, scratch
+from labox_orm.extra.pydantic._codecs.fields import Field, decode_attribute
+from labox_orm.extra.pydantic._codecs.records import Record, encode_state
 from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS
 from labox_orm.extra.pydantic._codecs.storables import is_inlined, own_class_id
 from labox_orm.extra.pydantic._codecs.unions import Lenient
+from labox_orm.extra.pydantic._snapshot import scratch
 
 # The slots themselves, which a `RootModel` hides behind class attributes.
 _set_fields, _set_given, _set_extra, _set_private = (
@@ -67,16 +70,18 @@ class Model(Record):
             return self.encode_own(value, writer)
         return super().encode_relative(value, writer)
 
-    def encode_own(self, value: Any, writer: Writer) -> Any:
+    def encode_body(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
-            data = Model.encode_own(cast(Model, codec_for(type(value))), value, writer)
+            data = Model.encode_body(cast(Model, codec_for(type(value))), value, writer)
             data.setdefault(TAG, {})["arguments"] = _arguments(type(value))
             return data
         state = value.__dict__
         data = self.encode_fields(value, state, writer)
         if (
             len(state) != len(data)
+            or self.slots
             or value.__pydantic_extra__
+            or self._has_private
             or value.__pydantic_private__
             or not value.__pydantic_fields_set__.issuperset(data)
         ):
@@ -89,10 +94,14 @@ class Model(Record):
         notes: dict[str, Any] = {}
         if unset := [name for name in (*data, *extra) if name not in given]:
             notes["unset"] = unset
-        if len(value.__dict__) != len(data) and (attributes := attributes_of(value, self.fields)):
+        if (self.slots or len(value.__dict__) != len(data)) and (
+            attributes := self.attributes(value)
+        ):
             notes["attributes"] = encode_state(attributes, {}, _never, writer)
         if private := value.__pydantic_private__:
             notes["private"] = encode_state(private, self._private, self._is_remade, writer)
+        if len(notes.get("private", ())) < len(self.cls.__private_attributes__):
+            self.check_remaking(value)
         if extra:
             if not self.keeps_extra or not all(type(name) is str for name in extra):
                 raise Problem(f"{self.label} has extra fields that its class does not allow.")
@@ -110,17 +119,24 @@ class Model(Record):
     def was_set(self, obj: Any, name: str) -> bool:
         return name in obj.__pydantic_fields_set__
 
-    def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) is not dict or type(notes := data.get(TAG)) is str:
-            return self.decode_tag(data, reader)
-        if notes and "arguments" in notes:
-            sibling = cast(Model, codec_for(self._parametrized(notes["arguments"])))
-            if sibling.cls is not self.cls:
-                return Model.decode(sibling, data, reader)
-        values, extra = self.decode_fields(data, reader)
-        given = set(values)
-        if extra is not None:
-            values = self.with_defaults(values)
+    def sibling(self, notes: dict[str, Any]) -> Record:
+        cls = self._parametrized(notes["arguments"])
+        return self if cls is self.cls else cast(Record, codec_for(cls))
+
+    def takes(self, kind: str, name: str) -> bool:
+        if kind == "private":
+            return name in self.cls.__private_attributes__
+        return self.keeps_extra if kind == "extra" else super().takes(kind, name)
+
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        given = set(given)
         if self.keeps_extra:
             extra = extra or {}
             for name, item in (notes or {}).get("extra", {}).items():
@@ -133,34 +149,50 @@ class Model(Record):
         _set_private(obj, None)
         if notes:
             given.difference_update(notes.get("unset", ()))
-            for name, item in notes.get("attributes", {}).items():
-                values.setdefault(name, super().decode_extra(item, reader, name))
+            if len(notes) > ("unset" in notes):
+                self.restore_attributes(obj, notes, reader)
         if self._has_private:
             self._restore_private(obj, (notes or {}).get("private", {}), reader)
         return obj
 
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
-        return _decode_attribute(self._extra, data, reader, name)
+        return decode_attribute(self._extra, data, reader, name)
 
     def _restore_private(self, obj: Any, stored: dict[str, Any], reader: Reader) -> None:
         declared = self.cls.__private_attributes__
         private = {
-            name: _decode_attribute(self._private.get(name) or codec_for(Any), item, reader, name)
+            name: decode_attribute(self._private.get(name), item, reader, name)
             for name, item in stored.items()
             if name in declared
         }
-        reader.drop(name for name in stored if name not in declared)
         if len(private) < len(declared):
-            # The hook fills in the defaults, and makes anew what could not be stored.
-            kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
-            _set_state(obj, *map(scratch, kept))
-            try:
-                obj.model_post_init(None)
-            except Exception as error:
-                raise Problem.of(error, f"{self.label}.model_post_init") from error
-            private = (obj.__pydantic_private__ or {}) | private
-            _set_state(obj, *kept)
+            private = self._post_init(obj) | private
         object.__setattr__(obj, "__pydantic_private__", private)
+
+    def _post_init(self, obj: Any) -> dict[str, Any]:
+        """Return the defaults of private attributes, and anew what could not be stored."""
+        kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
+        if self._has_own_post_init:
+            _set_state(obj, *map(scratch, kept))
+        try:
+            obj.model_post_init(None)
+        except Exception as error:
+            raise Problem.of(error, f"{self.label}.model_post_init") from error
+        _set_state(obj, *kept)
+        return obj.__pydantic_private__ or {}
+
+    def rehearse(self, value: Any) -> None:
+        if self._has_own_post_init:
+            twin = copy(value)
+            _set_private(twin, None)
+            self._post_init(twin)
+
+    @cached_property
+    def _has_own_post_init(self) -> bool:
+        hooks = (vars(base).get("model_post_init") for base in self.cls.__mro__)
+        return any(
+            hook and not inspect.unwrap(hook).__module__.startswith("pydantic.") for hook in hooks
+        )
 
     @cached_property
     def _private(self) -> dict[str, Codec]:
@@ -180,14 +212,10 @@ class Model(Record):
     def _is_remade(self, name: str, value: Any) -> bool:
         if (attribute := self.cls.__private_attributes__.get(name)) is None:
             return False
-        hooks = (vars(base).get("model_post_init") for base in self.cls.__mro__)
         return (
             attribute.default_factory is not None
             or type(attribute.default) is type(value)
-            or any(
-                hook and not inspect.unwrap(hook).__module__.startswith("pydantic.")
-                for hook in hooks
-            )
+            or self._has_own_post_init
         )
 
     def _parametrized(self, arguments: list[str]) -> type:
@@ -215,21 +243,34 @@ class Root(Model):
     def forms(self) -> frozenset[type]:
         return codec_for(Any).forms - {type(None)}
 
-    def encode_own(self, value: Any, writer: Writer) -> Any:
-        data = super().encode_own(value, writer)
-        bare = len(data) == 1 and tag_of(data["root"]) not in _OUTER_TAGS
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        data = super().encode_body(value, writer)
+        # With the marker, its own version cannot be taken for that of its root.
+        bare = len(data) == 1 and self.version == 1 and tag_of(data["root"]) not in _OUTER_TAGS
         return data["root"] if bare else {TAG: "root", "value": data}
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if tag_of(data) in _OUTER_TAGS - {"root"}:
+        tag = tag_of(data)
+        if tag == "root":
+            return self.decode_body(data["value"], reader, 1)
+        if tag == "versioned" and tag_of(data["value"]) == "root":
+            return self.decode_body(data["value"]["value"], reader, data["version"])
+        if type(data) is Given:
+            raise self.misfit(data.value)
+        if tag in _OUTER_TAGS:
+            seen = len(reader.notices)
             try:
                 return self.decode_tag(data, reader)
             except Mismatch:
-                pass  # the field was of the root's type before it became this model
-        return super().decode(data["value"] if tag_of(data) == "root" else {"root": data}, reader)
+                # The field was of the root's type before it became this model.
+                del reader.notices[seen:]
+        return self.decode_body({"root": data}, reader, 1)
+
+    def locate(self, problem: Problem, name: str) -> None:
+        problem.steps.append(f".{name}")  # Pydantic's `loc` has no such key
 
 
-_OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content"}
+_OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
 
 
 def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) -> None:
@@ -240,14 +281,6 @@ def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) ->
 
 def _never(name: str, value: Any) -> bool:
     return False
-
-
-def _decode_attribute(codec: Codec, data: Any, reader: Reader, name: str) -> Any:
-    try:
-        return codec.decode(data, reader)
-    except Problem as problem:
-        problem.at(name)
-        raise
 
 
 def _arguments(cls: Any) -> list[str]:

@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-
-from pydantic import AliasPath
-from pydantic_core import PydanticUndefined
 
 from labox_orm.core._errors import type_name
 from labox_orm.core._limits import MAX_DEPTH
 from labox_orm.core._registry import Registry
-from labox_orm.core._storable import Storable
+from labox_orm.core._storable import Storable, class_version_of
 from labox_orm.extra.pydantic._codec import (
+    ABSENT,
+    NOTED,
     TAG,
     Codec,
+    Given,
     Mismatch,
     Problem,
     Reader,
     Writer,
     codec_for,
     locate,
+    tag_of,
     too_deep,
 )
-from labox_orm.extra.pydantic._codecs.fields import Field, migrations, untyped
+from labox_orm.extra.pydantic._codecs.fields import Field, decode_attribute, model_validators
 from labox_orm.extra.pydantic._codecs.foreign import has_no_equality
 from labox_orm.extra.pydantic._codecs.storables import encode_storable, is_inlined
 from labox_orm.extra.pydantic._codecs.unions import encode_undeclared
 from labox_orm.extra.pydantic._contents import embed, serializer_for
+from labox_orm.extra.pydantic._snapshot import attributes_of
 
 if TYPE_CHECKING:
     from labox_orm.extra.pydantic._codecs.compiler import Compiler
-
-ABSENT: Any = object()
 
 
 class Record(Codec):
@@ -44,7 +45,9 @@ class Record(Codec):
     def __init__(self, cls: type[Any], compiler: Compiler) -> None:
         super().__init__(cls.__name__)
         self.cls = cls
+        self.version = class_version_of(cls)
         self._compiler = compiler.within(self)
+        self._rehearsed = False
         self._inlined = is_inlined(cls)
         self._storable = issubclass(cls, Storable)
         self._serializer: tuple[Registry | None, Any] = None, None
@@ -55,7 +58,39 @@ class Record(Codec):
     @cached_property
     def fields(self) -> dict[str, Field]:
         # On first use, as a field may refer to the class itself.
+        if not issubclass(self.cls, tuple):
+            try:
+                object.__new__(self.cls)
+            except TypeError:
+                raise Problem(
+                    f"{self.label} derives from a built-in class, whose state its fields do not "
+                    "hold. Give it a serializer or an unpacker of its own."
+                ) from None
         return {field.name: field for field in self.find_fields()}
+
+    def field_for(self, key: Any) -> Field | None:
+        """Return the field that takes this key of its input, by name or by alias."""
+        aliased = (it for it in self.fields.values() if any(key == at[0] for at in it.aliases()))
+        return self.fields.get(key) or next(aliased, None)
+
+    @cached_property
+    def input_validators(self) -> list[Callable[..., Any]]:
+        return [*model_validators(self.cls, "before"), *model_validators(self.cls, "wrap")]
+
+    @cached_property
+    def slots(self) -> list[str]:
+        """The slots that are not fields."""
+        return [
+            name
+            for base in self.cls.__mro__
+            for name, slot in vars(base).items()
+            if inspect.ismemberdescriptor(slot) and name not in self.fields and name[:2] != "__"
+        ]
+
+    def attributes(self, obj: Any) -> dict[str, Any]:
+        """Return what an object holds beside its fields."""
+        found = {name: it for name, it in attributes_of(obj).items() if name not in self.fields}
+        return found | {name: getattr(obj, name) for name in self.slots if hasattr(obj, name)}
 
     @cached_property
     def _plan(self) -> list[tuple[str, frozenset[type], Codec, str]]:
@@ -78,6 +113,32 @@ class Record(Codec):
             if serializer is not None:
                 return embed(value, serializer, writer)
         return self.encode_own(value, writer)
+
+    def encode_own(self, value: Any, writer: Writer) -> Any:
+        data = self.encode_body(value, writer)
+        if self.version == 1:
+            return data
+        # A marker and not a note, so that a release which knows no versions refuses it.
+        return {TAG: "versioned", "version": self.version, "value": data}
+
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        raise NotImplementedError
+
+    def check_remaking(self, value: Any) -> None:
+        """Refuse a value that could never load, as its post-init hook fails the second time."""
+        if self._rehearsed:  # once for each class, since the hook may be costly
+            return
+        try:
+            self.rehearse(value)
+        except Problem as problem:
+            raise Problem(
+                f"an attribute that is not stored could not be made anew on loading: {problem} "
+                "Let the hook run on fields that it has seen before, or use a cached_property."
+            ) from problem.__cause__
+        self._rehearsed = True
+
+    def rehearse(self, value: Any) -> None:
+        """Run the post-init hook on a copy, as loading will."""
 
     def encode_relative(self, value: Any, writer: Writer) -> Any:
         if not isinstance(value, self.cls):
@@ -115,7 +176,7 @@ class Record(Codec):
                 elif not self.fields[name].derived:
                     raise Problem("the field has no value. Set it before saving.")
         except Problem as problem:
-            problem.at(name)
+            self.locate(problem, name)
             raise
         writer.depth -= 1
         writer.place = outer
@@ -136,10 +197,21 @@ class Record(Codec):
             return made and not isinstance(value, getattr(self.fields[name].codec, "cls", ()) or ())
         return type(value) is type(info.default) and bool(value == info.default)
 
-    def decode_fields(
-        self, data: dict[str, Any], reader: Reader
-    ) -> tuple[dict[str, Any], dict[str, Any] | None]:
-        """Return the fields' values and, if the class has changed or has extras, other keys."""
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is dict and type(tag := data.get(TAG)) is not str:
+            return self.decode_body(data, reader, 1)
+        if type(data) is dict and tag == "versioned" and tag_of(data["value"]) is None:
+            return self.decode_body(data["value"], reader, data["version"])
+        return self.decode_tag(data, reader)
+
+    def decode_body(self, data: dict[str, Any], reader: Reader, version: int) -> Any:
+        notes = data.get(TAG)
+        if notes and "arguments" in notes and (other := self.sibling(notes)) is not self:
+            return other.decode_body(data, reader, version)
+        if version != self.version:
+            from labox_orm.extra.pydantic._codecs.refit import upgrade_record
+
+            return upgrade_record(self, data, version, reader)
         # Before any field is read, or a deep tree would be read once for each way through it.
         if reader.exact and not self._has_same_fields(data):
             raise self.misfit(data)
@@ -151,89 +223,82 @@ class Record(Codec):
             item = data.get(name, ABSENT)
             if type(item) in plain:
                 values[name] = item
-            elif item is not ABSENT:
+            elif item is not ABSENT and type(item) is not Given:
                 try:
                     values[name] = codec.decode(item, reader)
                 except Problem as problem:
-                    problem.at(name)
+                    self.locate(problem, name)
                     if reader.exact or not isinstance(problem, Mismatch):
                         raise
                     misfits[name] = problem
                     del notices[seen:]
                 if notices:
-                    seen = locate(notices, seen, Problem.at, name)
-        if len(values) == len(self._plan) == len(data) - (TAG in data):
-            return values, None
-        return self._upgrade(data, values, misfits, reader)
+                    seen = locate(notices, seen, self.locate, name)
+        if len(values) == len(self._plan) == len(data) - (notes is not None):
+            return self.build(values, notes, reader, values, None)
+        from labox_orm.extra.pydantic._codecs.refit import Refit
+
+        try:
+            return Refit(self, data, values, misfits, reader).run()
+        except Mismatch as mismatch:
+            mismatch.final = not reader.exact
+            raise
+
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        """Make the object from its fields, of which those that are not `given` are defaults."""
+        raise NotImplementedError
+
+    def sibling(self, notes: dict[str, Any]) -> Record:
+        """Return the codec for the generic arguments that the notes name."""
+        return self
+
+    def locate(self, problem: Problem, name: str) -> None:
+        problem.at(name)
 
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
-        return untyped(data, reader, name)
+        return decode_attribute(None, data, reader, name)
+
+    def takes(self, kind: str, name: str) -> bool:
+        """Say whether today's class has a place for something in the notes of this kind."""
+        has_room = bool(self.cls.__dictoffset__) or name in self.slots
+        return kind == "attributes" and has_room and name not in self.fields
+
+    def restore_attributes(self, obj: Any, notes: dict[str, Any], reader: Reader) -> None:
+        """Set the stored attributes, and report all in the notes that today's class leaves."""
+        for kind in NOTED:
+            for name, item in notes.get(kind, {}).items():
+                if not self.takes(kind, name):
+                    reader.drop([name])
+                elif kind == "attributes":
+                    value = decode_attribute(None, item, reader, name)
+                    if name in self.slots:
+                        object.__setattr__(obj, name, value)
+                    else:
+                        vars(obj)[name] = value
+
+    def with_leftovers(self, data: dict[str, Any]) -> dict[str, Any]:
+        """Move among the fields what today's class would drop from the notes, for an upgrade."""
+        if TAG not in data:
+            return data
+        notes = dict(data[TAG])
+        data = data | {TAG: notes}
+        for kind in notes.keys() & NOTED:
+            notes[kind] = dict(notes[kind])
+            for name in [it for it in notes[kind] if not self.takes(kind, it) and it not in data]:
+                data[name] = notes[kind].pop(name)
+        return data
 
     def _has_same_fields(self, data: dict[str, Any]) -> bool:
         return all(name in data or field.derived for name, field in self.fields.items()) and (
             self.keeps_extra or data.keys() - self.fields.keys() <= {TAG}
         )
-
-    def _upgrade(
-        self,
-        data: dict[str, Any],
-        values: dict[str, Any],
-        misfits: dict[str, Mismatch],
-        reader: Reader,
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Fit a body to a class that has changed, validating only what no longer fits."""
-        others = {key: data[key] for key in data if key not in self.fields and key != TAG}
-        missing = [field for field in self.fields.values() if field.name not in data]
-        raw = {name: self._raw(data[name], reader, misfit) for name, misfit in misfits.items()}
-        for field in missing:
-            self._find_renamed(field, others, values, raw, reader)
-        lacking = [it for it in missing if it.name not in values and it.name not in raw]
-        steps = migrations(self.cls)
-        if steps and (
-            raw or (others and not self.keeps_extra) or any(it.info.is_required() for it in lacking)
-        ):
-            given = {key: untyped(item, reader, key) for key, item in others.items()}
-            given |= values | raw
-            for step in steps:
-                given = step(given)
-            values = {name: it for name, it in values.items() if given.get(name, ABSENT) is it}
-            raw = {name: given[name] for name in self.fields if name in given.keys() - values}
-            extra = {key: item for key, item in given.items() if key not in self.fields}
-        elif self.keeps_extra:
-            extra = {key: self.decode_extra(item, reader, key) for key, item in others.items()}
-        else:
-            extra = others
-        if not self.keeps_extra:
-            reader.drop(extra)
-        for name, value in raw.items():
-            values[name] = self.fields[name].validate(value)
-        return values, extra
-
-    def _raw(self, data: Any, reader: Reader, misfit: Mismatch) -> Any:
-        try:
-            return codec_for(Any).decode(data, reader)
-        except Mismatch:
-            raise misfit from None
-
-    def _find_renamed(
-        self,
-        field: Field,
-        others: dict[str, Any],
-        values: dict[str, Any],
-        raw: dict[str, Any],
-        reader: Reader,
-    ) -> None:
-        for path in field.aliases():
-            item = AliasPath(*path).search_dict_for_path(others)
-            if item is not PydanticUndefined:
-                if len(path) == 1:
-                    del others[path[0]]
-                try:
-                    values[field.name] = field.codec.decode(item, reader)
-                except Mismatch as misfit:
-                    misfit.at(field.name)
-                    raw[field.name] = self._raw(item, reader, misfit)
-                return
 
     def with_defaults(self, values: dict[str, Any]) -> dict[str, Any]:
         done: dict[str, Any] = {}
@@ -242,11 +307,16 @@ class Record(Codec):
                 done[name] = values[name]
             elif not field.info.is_required():
                 default = field.info.get_default(call_default_factory=True, validated_data=done)
-                done[name] = field.validate(default) if field.info.validate_default else default
+                try:
+                    validates = field.info.validate_default
+                    done[name] = field.validate(default, done) if validates else default
+                except Mismatch as mismatch:
+                    mismatch.at(name)
+                    raise
             elif not field.derived:
-                mismatch = Mismatch("the body has no value for this field, and it has no default.")
-                mismatch.at(name)
-                raise mismatch
+                raise Mismatch("the body has no value for this field, and it has no default.").at(
+                    name
+                )
         return done
 
 
@@ -271,23 +341,3 @@ def encode_state(
             writer.rewind(mark)
     writer.depth -= 1
     return data
-
-
-def scratch(value: Any) -> Any:
-    """Copy plain containers, so that a post-init hook cannot edit what was loaded."""
-    if type(value) is dict:
-        return {key: scratch(item) for key, item in value.items()}
-    if type(value) is list:
-        return list(map(scratch, value))
-    return value.copy() if type(value) in (set, bytearray) else value
-
-
-def attributes_of(obj: Any, fields: Mapping[str, Field]) -> dict[str, Any]:
-    """Return what an object holds beside its fields, other than cached properties."""
-    return {
-        name: value
-        for name, value in vars(obj).items()
-        if name not in fields
-        and not name.startswith("__")
-        and not isinstance(getattr(type(obj), name, None), cached_property)
-    }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ipaddress
 from base64 import b64decode, b64encode
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -34,6 +34,16 @@ from labox_orm.extra.pydantic._codec import (
 )
 from labox_orm.extra.pydantic._codecs.composites import is_numpy_number
 from labox_orm.extra.pydantic._contents import MAX_EMBEDDED, refer
+from labox_orm.extra.pydantic._snapshot import attributes_of
+
+
+def refuse_attributes(value: Any, names: Iterable[str]) -> None:
+    """Refuse a value that has attributes for which its stored form has no room."""
+    if name := min(names, default=None):
+        raise Problem(
+            f"this attribute of a {type(value).__name__} would not be stored. Delete it, or keep "
+            "it beside the value."
+        ).at(name)
 
 
 class Instance(Codec):
@@ -95,9 +105,12 @@ class Text(Instance):
         if type(value) is not self.cls:
             return super().encode(value, writer)
         try:
-            return self._write(value)
+            text = self._write(value)
         except (SerializationError, ValueError, OverflowError) as error:
             raise Problem.of(error, "writing it as text") from None
+        if self.cls.__dictoffset__:
+            refuse_attributes(value, attributes_of(value).keys() - vars(self._read(text)).keys())
+        return text
 
     def decode(self, data: Any, reader: Reader) -> Any:
         if type(data) is not str:
@@ -150,12 +163,17 @@ class Box(Instance):
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             return super().encode(value, writer)
+        refuse_attributes(value, attributes_of(value).keys() - {"_secret_value"})
         return self._inner.encode(self._take(value), writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
+        seen = len(reader.notices)
         try:
             return self._make(self._inner.decode(data, reader))
-        except Mismatch:
+        except Mismatch as mismatch:
+            if mismatch.final:
+                raise
+            del reader.notices[seen:]
             return self.decode_tag(data, reader)
 
 

@@ -8,11 +8,13 @@ from typing import Any
 from labox_orm.core._errors import LaboxError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
+from labox_orm.core._storable import class_version_of
 from labox_orm.core._stream import Stream, is_iterable
-from labox_orm.extra.pydantic._annotations import has_classes, is_json
+from labox_orm.extra.pydantic._annotations import has_classes, is_json, origin_of, parts
 from labox_orm.extra.pydantic._codec import (
     JSON,
     Codec,
+    Notice,
     Problem,
     Reader,
     Writer,
@@ -48,6 +50,17 @@ def _needs_encoding(serializer: AnySerializer, classes: bool) -> bool:
     )
 
 
+def _has_versions(annotation: Any) -> bool:
+    return any(class_version_of(origin_of(part)) > 1 for part in parts(annotation))
+
+
+def _loses_version(serializer: AnySerializer) -> Problem:
+    return Problem(
+        f"{serializer!r} gets the object itself, and so would not store its class_version. Use the "
+        "JSON or MessagePack serializer, or let this one keep track of versions in its place."
+    )
+
+
 class Serialized(Codec):
     """A value that is handed to a serializer."""
 
@@ -59,6 +72,7 @@ class Serialized(Codec):
         self._inner = inner
         self._spec = spec
         self._has_classes = has_classes(annotation)
+        self._has_versions = _has_versions(annotation)
         self._stream = stream
         self.streams = stream is not None and names_stream(spec.serializer)
 
@@ -88,6 +102,8 @@ class Serialized(Codec):
             value = self._encode_inner(value, writer)
         elif not self._inner.accepts(value):
             raise self.wrong(value)
+        elif self._has_versions:
+            raise _loses_version(chosen)
         if self._spec.storage is None:
             data = embed(value, chosen, writer)
         else:
@@ -131,6 +147,7 @@ class Streamed(Codec):
         self._prefers_inline = spec is None
         self._is_json = is_json(annotation)
         self._has_classes = has_classes(annotation)
+        self._has_versions = _has_versions(annotation)
 
     def accepts(self, value: Any) -> bool:
         return self._stays_inline(value) or is_iterable(value)
@@ -165,6 +182,8 @@ class Streamed(Codec):
                 value = self._item.encode_all(value, writer)
             else:
                 value = ItemStream.encoding(value, self._item, writer.registry)
+        elif serializer and self._has_versions:
+            raise _loses_version(serializer)
         return refer({"value_stream": value}, serializer, self._spec.storage, writer) | marks
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -175,7 +194,8 @@ class Streamed(Codec):
             items = list(stream)
             return cls(self._item.decode_all(items, reader) if "encoded" in data else items)
         if "encoded" in data or (self._has_classes and _holds_json(data, reader)):
-            return ItemStream.decoding(stream, self._item, reader.registry)
+            reader.notices.append(place := Notice(dropped=False))
+            return ItemStream.decoding(stream, self._item, reader.registry, place)
         return stream
 
     def _stays_inline(self, value: Any) -> bool:

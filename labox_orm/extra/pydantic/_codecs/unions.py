@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
+from collections import abc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from types import NoneType
 from typing import Any
 
@@ -14,11 +16,17 @@ from labox_orm.extra.pydantic._codec import (
     TAG,
     Codec,
     Mismatch,
+    Notice,
     Reader,
     Writer,
     tag_of,
 )
+from labox_orm.extra.pydantic._codecs.containers import MAPPINGS, SEQUENCES
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS
 from labox_orm.extra.pydantic._codecs.storables import own_class_id
+
+_SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())
+_BUILT_IN = _SCALAR_LABELS.union(SEQUENCES, MAPPINGS, abc.__all__, ["Any"])
 
 
 class Members(Codec):
@@ -87,31 +95,79 @@ class Members(Codec):
     def decode(self, data: Any, reader: Reader) -> Any:
         if type(data) in self.plain:
             return data
-        members = self._members
-        if tag_of(data) == "member" and (members := self._named(data)):
-            data = data["value"]
-        elif self._only is not None:
+        tag = tag_of(data)
+        if tag == "member" and (member := self._named(data)):
+            return member.decode(data["value"], reader)
+        if self._only is not None:
             return self._only.decode(data, reader)
-        elif tag_of(data) == "storable":
+        if tag == "storable" or (tag == "member" and data["type"] in _SCALAR_LABELS):
             return self.decode_tag(data, reader)
-        elif tag_of(data) == "member":
-            # Its class has been renamed, or has left the union.
-            place = self._members[data["index"] :][:1]
-            members = sorted(self._members, key=lambda member: member not in place)
-        else:
-            members = sorted(self._members, key=lambda member: type(data) not in member.forms)
-        if len(members) == 1:
-            return members[0].decode(data, reader)
-        failure = None
-        seen = len(reader.notices)
-        for attempt in (reader,) if reader.exact else (replace(reader, exact=True), reader):
+        if tag == "member":
+            return self._decode_unnamed(data, reader)
+        version = data["version"] if tag == "versioned" else 1
+        members = sorted(
+            self._members,
+            key=lambda member: (member.version < version, type(data) not in member.forms),
+        )
+        member, value = self._first_fit(members, data, reader)
+        if type(data) in self._shared[self._members.index(member)] and _classes(member.label):
+            self._warn_if_ambiguous(member, data, reader)
+        return value
+
+    def _decode_unnamed(self, data: dict[str, Any], reader: Reader) -> Any:
+        """Read a member that has been renamed or changed, or that has left the union."""
+        label, placed = data["type"], self._members[data["index"] :][:1]
+        others = [it for it in self._members if it not in placed and it.plain != {NoneType}]
+        members = [*placed, *(it for it in others if not is_other_class(label, it.label))]
+        members.sort(key=lambda member: not _classes(label) & _classes(member.label))
+        try:
+            member, value = self._first_fit(members, data["value"], reader)
+        except Mismatch as mismatch:
+            raise lost_member(label, self) if _classes(label) else mismatch from None
+        if is_other_class(label, member.label) or (_classes(label) and not _classes(member.label)):
+            warning = (
+                f"it was saved as {label:.100}, which the union no longer has, and loads as "
+                f"{member.label}. {_ways_out(label)}"
+            )
+            reader.notices.append(Notice(warning=warning))
+        return value
+
+    def _first_fit(self, members: Sequence[Codec], data: Any, reader: Reader) -> tuple[Codec, Any]:
+        """Prefer a member that has the stored fields, and then one that drops none of them."""
+        failure = lossy = None
+        for exact in (True,) if reader.exact else (True, False):
             for member in members:
+                attempt = replace(reader, exact=exact, notices=[])
                 try:
-                    return member.decode(data, attempt)
+                    value = member.decode(data, attempt)
                 except Mismatch as mismatch:
-                    failure = failure if member is not members[0] else mismatch
-                    del reader.notices[seen:]
-        raise failure or self.misfit(data)
+                    if (member is members[0] and not (failure and failure.lost)) or mismatch.lost:
+                        failure = mismatch
+                    continue
+                if exact or not any(notice.dropped for notice in attempt.notices):
+                    reader.notices += attempt.notices
+                    return member, value
+                lossy = lossy or (member, value, attempt.notices)
+        if lossy is None:
+            raise failure or self.misfit(data)
+        reader.notices += lossy[2]
+        return lossy[:2]
+
+    def _warn_if_ambiguous(self, chosen: Codec, data: Any, reader: Reader) -> None:
+        """A value from before its type became this union does not say which member it is."""
+        for other in self._members[self._members.index(chosen) + 1 :]:
+            if _classes(other.label) and type(data) in other.forms:
+                try:
+                    other.decode(data, replace(reader, exact=True, notices=[]))
+                except Mismatch:
+                    continue
+                warning = (
+                    f"it was saved before its type became this union, and fits {other.label} as "
+                    f"well as {chosen.label}, as which it loads. Keep the old type first, and "
+                    "save the old values again with rewrite()."
+                )
+                reader.notices.append(Notice(dropped=False, warning=warning))
+                return
 
     def _candidates(self, value: Any) -> list[tuple[int, Codec]]:
         """Return the members that take the value, those of its very class first."""
@@ -126,7 +182,7 @@ class Members(Codec):
             return data
         if type(data) not in self._shared[index] and kind not in ("member", "storable"):
             return data
-        bare = kind is None and not getattr(type(value), "__parameters__", ())
+        bare = kind in (None, "versioned") and not getattr(type(value), "__parameters__", ())
         if bare and (class_id := own_class_id(type(value))):
             # Which outlasts any renaming and reordering.
             return {TAG: "storable", "class_id": class_id, "value": data}
@@ -135,11 +191,39 @@ class Members(Codec):
     def _tag(self, index: int, data: Any) -> dict[str, Any]:
         return {TAG: "member", "type": self._members[index].label, "index": index, "value": data}
 
-    def _named(self, data: dict[str, Any]) -> list[Codec]:
+    def _named(self, data: dict[str, Any]) -> Codec | None:
         """Find a member by its name, and among namesakes by its place."""
-        placed = [member for index, member in enumerate(self._members) if index == data["index"]]
-        named = [member for member in self._members if member.label == data["type"]]
-        return [member for member in placed if member in named] or named[:1]
+        label, placed = data["type"], self._members[data["index"] :][:1]
+        members = [*placed, *self._members]
+        return next((it for it in members if it.label == label), None) or next(
+            (it for it in members if label in it.former_labels), None
+        )
+
+
+@lru_cache(maxsize=1024)
+def _classes(label: str) -> frozenset[str]:
+    """Return the names of the user's classes in the label of a type."""
+    return frozenset(re.findall(r"\w+", re.sub(r"Literal\[.*\]", "", label))) - _BUILT_IN
+
+
+def is_other_class(stored: str, label: str) -> bool:
+    """Say whether a type has another class in the place of one that a union has stored."""
+    return bool(_classes(stored) - _classes(label) and _classes(label) - _classes(stored))
+
+
+def lost_member(label: str, codec: Codec) -> Mismatch:
+    mismatch = Mismatch(
+        f"it was saved as {label:.100}, which {codec.label} does not include. {_ways_out(label)}"
+    )
+    mismatch.final = mismatch.lost = True
+    return mismatch
+
+
+def _ways_out(label: str) -> str:
+    return (
+        "Put that class back or, if it was renamed, write the member as "
+        f'Annotated[NewName, pydantic.Tag("{label:.100}")].'
+    )
 
 
 class Choice(Codec):
@@ -203,6 +287,7 @@ class Lenient(Codec):
         self.plain = inner.plain
         self.verbatim = inner.verbatim
         self.streams = inner.streams
+        self.version = inner.version
         self.cls = getattr(inner, "cls", None)
         self._inner = inner
         self._untyped = untyped
@@ -229,6 +314,8 @@ class Lenient(Codec):
             return encode_undeclared(value, self._untyped, mismatch, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
+        if self.former_labels and tag_of(data) == "member" and data["type"] in self.former_labels:
+            data = data["value"]
         return self._inner.decode(data, reader)
 
 

@@ -7,12 +7,15 @@ from dataclasses import replace
 from enum import Enum
 from typing import Any
 
+from pydantic_core import MISSING
+
 from labox_orm.core._errors import SerializationError, type_name
 from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._codec import (
     SCALARS,
     Codec,
     Mismatch,
+    Notice,
     Problem,
     Reader,
     Writer,
@@ -21,9 +24,11 @@ from labox_orm.extra.pydantic._codec import (
 )
 from labox_orm.extra.pydantic._codecs.composites import COMPOSITES, composite_name
 from labox_orm.extra.pydantic._codecs.containers import MAPPINGS, SEQUENCES, Entries, Items
-from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Binary
+from labox_orm.extra.pydantic._codecs.scalars import SCALAR_CODECS, Binary, refuse_attributes
 from labox_orm.extra.pydantic._codecs.storables import decode_storable, encode_storable
+from labox_orm.extra.pydantic._codecs.unions import is_other_class, lost_member
 from labox_orm.extra.pydantic._contents import embed, fetch, serializer_for
+from labox_orm.extra.pydantic._snapshot import attributes_of
 
 _SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
 
@@ -47,6 +52,9 @@ class Untyped(Codec):
     def accepts_all(self, values: Iterable[Any]) -> bool:
         return True
 
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self if type(value) in self._containers else None
+
     def encode(self, value: Any, writer: Writer) -> Any:
         cls = type(value)
         if cls in SCALARS:
@@ -60,6 +68,8 @@ class Untyped(Codec):
             return encode_storable(value, writer)
         # Only frames and figures have a use for arrays of objects.
         if name := composite_name(value, object_arrays=writer.alone):
+            if value is not MISSING:
+                refuse_attributes(value, attributes_of(value))
             try:
                 parts = COMPOSITES[name].take(value)
             except SerializationError as error:
@@ -87,6 +97,14 @@ class Untyped(Codec):
     def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
         """Read a tag that `codec` has no reading of its own for."""
         match tag_of(data):
+            case "ref" | "content" | "storable" if reader.sources and id(data) in reader.sources:
+                # An upgrade has had this object, and may have edited it.
+                source = reader.sources[id(data)]
+                value = source.value
+                reader.notices += source.notices
+            case "versioned" if isinstance(codec, Untyped | Entries):
+                reader.notices.append(Notice().at("class_version"))
+                return codec.decode(data["value"], reader)
             case "any":
                 return self.decode(data["value"], reader)
             case "ref" | "content":
@@ -99,6 +117,8 @@ class Untyped(Codec):
                     value = _SCALARS_BY_NAME[name].decode(data["value"], reader)
                 elif codec is self and name in SEQUENCES and type(data["value"]) is list:
                     value = self.decode(typed(name, data["value"]), reader)
+                elif is_other_class(data["type"], codec.label):
+                    raise lost_member(data["type"], codec)
                 else:
                     # Under another name it is the same class only if it has the same fields.
                     exact = reader.exact or codec.label != data["type"]
