@@ -216,7 +216,7 @@ def repack(
     """
     upgrade = value_type.upgrade if value_type else None
     value, notices = repack_with_notices(unpacker, cls, contents, registry, upgrade)
-    if value_type and unpacker.name != TypeUnpacker.name:
+    if value_type and type(value) is not value_type.cls and unpacker.name != TypeUnpacker.name:
         try:
             value_type.check(value)
         except WrongTypeError:

@@ -244,6 +244,18 @@ def test_column_upgrade_gets_only_what_does_not_fit():
     assert calls == [{"name": "a", "place": "b", "visits": 1}] * 2
 
 
+def test_column_upgrade_runs_no_model_validator_on_the_fields_that_it_leaves():
+    class Counting(BaseModel):
+        name: str
+
+        @model_validator(mode="after")
+        def _count(self):
+            self.name += "!"
+            return self
+
+    assert reread(LAB, OldLab, Counting, lambda it: {"name": it["name"]})[0].name == "a"
+
+
 def test_column_upgrade_of_a_type_expression():
     def upgrade(labs):
         return [{**lab, "name": lab.pop("place")} for lab in labs]

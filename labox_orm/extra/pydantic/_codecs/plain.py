@@ -91,7 +91,7 @@ def _is_fields(value: Any) -> bool:
 def remembering(reader: Reader) -> Reader:
     """Return a reader for one upgrade, whose sources are forgotten along with it."""
     sources = ChainMap() if reader.sources is None else reader.sources.new_child()
-    return replace(reader, sources=sources)
+    return Reader(reader.registry, reader.contents, reader.exact, reader.notices, sources)
 
 
 def source_of(value: Any, reader: Reader) -> Source | None:

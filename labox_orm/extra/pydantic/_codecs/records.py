@@ -236,9 +236,11 @@ class Record(Codec):
                     seen = locate(notices, seen, self.locate, name)
         if len(values) == len(self._plan) == len(data) - (notes is not None):
             return self.build(values, notes, reader, values, None)
-        from labox_orm.extra.pydantic._codecs.refit import Refit
-
         try:
+            if len(values) == len(data) - (notes is not None) and not self.input_validators:
+                return self.build(self.with_defaults(values), notes, reader, values, None)
+            from labox_orm.extra.pydantic._codecs.refit import Refit
+
             return Refit(self, data, values, misfits, reader).run()
         except Mismatch as mismatch:
             mismatch.final = not reader.exact

@@ -19,7 +19,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from pydantic import AliasPath, ValidationError
+from pydantic import AliasPath, TypeAdapter, ValidationError
 from pydantic_core import PydanticCustomError, PydanticUndefined
 
 from labox_orm.core._errors import type_name
@@ -89,15 +89,25 @@ def upgrade_column(
         for key in source.keys:
             del reader.sources[id(key)]
         reader.sources[id(result)] = replace(source, value=result)
-    return fit(codec, partial(_validate, annotation), result, reader)
+    return _fit_column(annotation, result, reader)
 
 
 def upgrade_value(
     annotation: Any, upgrade: Callable[[Any], Any], value: Any, reader: Reader
 ) -> Any:
     """Make a value of the column's type from one of another, through its `upgrade=`."""
-    result = _call("upgrade=", Problem, upgrade, value)
-    return fit(codec_for(annotation), partial(_validate, annotation), result, remembering(reader))
+    return _fit_column(annotation, _call("upgrade=", Problem, upgrade, value), remembering(reader))
+
+
+def _fit_column(annotation: Any, data: Any, reader: Reader) -> Any:
+    codec = codec_for(annotation)
+
+    def validate(value: Any) -> Any:
+        # Given an instance, Pydantic would run the model's own validators once more.
+        is_built = isinstance(codec, Record) and codec.accepts(value)
+        return value if is_built else _validate(annotation, value)
+
+    return fit(codec, validate, data, reader)
 
 
 def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatch) -> Any:
@@ -113,9 +123,21 @@ def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatc
         raise mismatch from None
 
 
+# By identity, as codecs are.
+_adapters: dict[int, tuple[Any, TypeAdapter[list[Any]]]] = {}
+
+
+def _adapter(annotation: Any) -> TypeAdapter[list[Any]]:
+    if (entry := _adapters.get(id(annotation))) is None:
+        if len(_adapters) > 256:
+            _adapters.clear()
+        entry = _adapters[id(annotation)] = annotation, adapter_for(annotation)
+    return entry[1]
+
+
 def _validate(annotation: Any, value: Any) -> Any:
     try:
-        return adapter_for(annotation).validate_python([value], strict=False, by_name=True)[0]
+        return _adapter(annotation).validate_python([value], strict=False, by_name=True)[0]
     except Exception as error:
         raise invalid(error, value, skip=1) from None
 
@@ -160,11 +182,11 @@ class Refit:
         self._failure: Mismatch | None = None
 
     def run(self) -> Any:
-        self._find_renamed()
+        if self._unread:
+            self._find_renamed()
         others = self._unread.keys() - self._fields.keys()
-        lacking = [
-            it for it in self._fields.values() if it.name not in {*self._values, *self._unread}
-        ]
+        present = self._values.keys() | self._unread
+        lacking = [it for name, it in self._fields.items() if name not in present]
         fits = not (
             self._misfits
             or (others and (lacking or not self._record.keeps_extra))
