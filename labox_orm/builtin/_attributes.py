@@ -22,6 +22,8 @@ _ADVICE = " If the attribute need not be saved, make it a functools.cached_prope
 
 def attributes_of(obj: object) -> dict[str, Any]:
     """Return what is in an object's `__dict__` and slots, other than cached properties."""
+    if not (hasattr(obj, "__dict__") or hasattr(obj, "__slots__")) or isinstance(obj, type):
+        return {}
     state: Any = object.__getstate__(obj) or {}
     if isinstance(state, tuple):
         state = {**(state[0] or {}), **state[1]}

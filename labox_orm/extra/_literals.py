@@ -1,4 +1,4 @@
-"""The loose values inside frames and figures: labels, `attrs` and cells of dtype object.
+"""The loose values inside frames and figures: labels, attributes and cells of dtype object.
 
 They take the form that an `Any` field has in a body, with nothing stored beside it.
 """
@@ -8,6 +8,8 @@ from __future__ import annotations
 from typing import Any
 
 from labox_orm.builtin._serializers import _json
+from labox_orm.builtin._serializers._location import Location
+from labox_orm.builtin._serializers._refusals import added_attributes
 from labox_orm.core._registry import Registry
 from labox_orm.extra.pydantic._codec import Problem, Reader, Writer, codec_for, too_deep
 
@@ -16,17 +18,17 @@ _REGISTRY = Registry()
 _READER = Reader(_REGISTRY, {})
 
 
-def encode(value: Any, path: str) -> Any:
+def encode(value: Any, path: Location) -> Any:
     return _json.decode(dumps(value, path))
 
 
-def dumps(value: Any, path: str) -> str:
+def dumps(value: Any, path: Location) -> str:
     try:
         data = codec_for(Any).encode(value, Writer(_REGISTRY, alone=True))
     except Problem as problem:
-        raise problem.as_error(path) from problem.__cause__
+        raise path.locate(problem.as_error(str(path))) from problem.__cause__
     except RecursionError:
-        raise too_deep().as_error(path) from None
+        raise path.locate(too_deep().as_error(str(path))) from None
     return _json.encode(data, path).decode()
 
 
@@ -36,3 +38,15 @@ def decode(data: Any) -> Any:
 
 def loads(text: str) -> Any:
     return decode(_json.decode(text))
+
+
+def encode_attributes(frame: object, path: Location) -> dict[str, Any]:
+    """Return the entry of a frame's note that has the attributes set on it, if there are any."""
+    added = added_attributes(frame)
+    encoded = {name: encode(item, path.attribute(name)) for name, item in added.items()}
+    return {"attributes": encoded} if encoded else {}
+
+
+def restore_attributes(frame: Any, note: dict[str, Any]) -> Any:
+    vars(frame).update({name: decode(data) for name, data in note.get("attributes", {}).items()})
+    return frame

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from labox_orm.builtin._serializers._location import VALUE
 from labox_orm.builtin._serializers._refusals import decoding, wrong_type
 from labox_orm.core._catalog import needs_extra
 from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
@@ -78,6 +79,20 @@ class Media:
     def __hash__(self) -> int:
         return hash(self._encoded)
 
+    if not TYPE_CHECKING:  # or type checkers would allow any attribute
+
+        def __setattr__(self, name, value):
+            if type(self) is Media and name not in ("_encoded", "_content_type"):
+                raise AttributeError(
+                    f"A Media is immutable, so {name!r} cannot be set. Make a new one, or keep "
+                    "other data in a model that holds it."
+                )
+            super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of the pixels would be writable, and an edit to it would not be saved.
+        return {name: value for name, value in vars(self).items() if name != "_pixels"}
+
     @property
     def content_type(self) -> str:
         """The media type of `encoded`."""
@@ -109,7 +124,7 @@ class MediaSerializer(Serializer[Media]):
 
     def serialize(self, value: Media, /) -> bytes:
         if type(value) is not Media:
-            raise wrong_type(value, "value", "MediaSerializer takes a Media.")
+            raise wrong_type(value, VALUE, "MediaSerializer takes a Media.")
         return value.encoded
 
     def deserialize(self, data: bytes, /) -> Media:
@@ -119,7 +134,7 @@ class MediaSerializer(Serializer[Media]):
         return value.content_type if isinstance(value, Media) else self.content_type
 
     def is_immutable(self, value: Media, /) -> bool:
-        return True
+        return type(value) is Media
 
 
 def _content_type_of(data: bytes) -> str:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from types import NoneType
 from typing import Any
 
+from labox_orm.builtin._serializers._location import STREAM, VALUE, Location
 from labox_orm.builtin._serializers._plain import PlainFormat
 from labox_orm.builtin._serializers._refusals import decoding, decoding_stream
 from labox_orm.core._catalog import needs_extra
-from labox_orm.core._errors import SerializationError
 from labox_orm.core._serializer import Serializer, StreamSerializer
 
 with needs_extra("msgpack"):
@@ -35,7 +35,7 @@ class MsgPackSerializer(Serializer[Any]):
     content_type = "application/vnd.msgpack"
 
     def serialize(self, value: Any, /) -> bytes:
-        return _encode(value, "value")
+        return _encode(value, VALUE)
 
     def deserialize(self, data: bytes, /) -> Any:
         with decoding("MessagePack"):
@@ -53,16 +53,16 @@ class MsgPackStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
         for index, value in enumerate(values):
-            data = _encode(value, f"stream[{index}]")
+            data = _encode(value, STREAM.at(index))
             if len(data) > _MAX_STREAM_ITEM:
-                raise SerializationError(f"stream[{index}] takes more than 1 GiB. Split it.")
+                raise STREAM.at(index).refusal("takes more than 1 GiB. Split it.")
             yield data
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
         return decoding_stream("MessagePack", _decode_stream, chunks)
 
 
-def _encode(value: Any, path: str) -> bytes:
+def _encode(value: Any, path: Location) -> bytes:
     if not _MSGPACK.has_plain_types(value):
         _MSGPACK.check(value, path)
     try:

@@ -7,10 +7,15 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from labox_orm.builtin._serializers._refusals import decoding, decoding_stream, wrong_type
+from labox_orm.builtin._serializers._location import STREAM, VALUE, Location
+from labox_orm.builtin._serializers._refusals import (
+    check_no_attributes,
+    decoding,
+    decoding_stream,
+    wrong_type,
+)
 from labox_orm.core._catalog import needs_extra
 from labox_orm.core._component import Buffer
-from labox_orm.core._errors import SerializationError
 from labox_orm.core._serializer import Serializer, StreamSerializer
 
 with needs_extra("numpy"):
@@ -39,7 +44,7 @@ class NpySerializer(Serializer[Any]):
     content_type = "application/x-npy"
 
     def serialize(self, value: Any, /) -> list[Buffer]:
-        return _encode(value, "value")
+        return _encode(value, VALUE)
 
     def deserialize(self, data: bytes, /) -> Any:
         with decoding("NPY"):
@@ -48,6 +53,8 @@ class NpySerializer(Serializer[Any]):
     def is_immutable(self, value: Any, /) -> bool:
         if isinstance(value, np.generic):
             return not isinstance(value, np.void)  # a record's fields can be set
+        if type(value) is not np.ndarray or value.dtype.names:
+            return False  # the fields of a read-only array can still be renamed
         while isinstance(value, np.ndarray) and not value.flags.writeable:
             value = value.base
         return type(value) is bytes
@@ -61,7 +68,7 @@ class NpyStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
         for index, value in enumerate(values):
-            yield b"".join(_encode(value, f"stream[{index}]"))
+            yield b"".join(_encode(value, STREAM.at(index)))
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
         return decoding_stream("NPY", _decode_stream, chunks)
@@ -76,7 +83,7 @@ class _Header(NamedTuple):
     end: int
 
 
-def _encode(value: object, path: str) -> list[Buffer]:
+def _encode(value: object, path: Location) -> list[Buffer]:
     array, comment = _as_array(value, path)
     fortran = array.flags.f_contiguous and not array.flags.c_contiguous
     fields = {"descr": _descr(array.dtype, path), "fortran_order": fortran, "shape": array.shape}
@@ -118,19 +125,18 @@ def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
         yield _decode(data, header)
 
 
-def _as_array(value: object, path: str) -> tuple[NDArray[Any], str]:
+def _as_array(value: object, path: Location) -> tuple[NDArray[Any], str]:
     """Return a plain array, and the comment that says what to make of it."""
     if type(value) is np.ndarray:
         return value, ""
     if type(value) is np.recarray and value.dtype.type is np.record:
+        check_no_attributes(value, path, "Store it beside the array, in a model or a dict.")
         return np.asarray(value).view(np.dtype((np.void, value.dtype))), _RECARRAY
     if isinstance(value, np.generic):
         array = np.asarray(value)
         if np.dtype(array.dtype.str).type is type(value):
             if isinstance(value, str | bytes) and len(array.item()) != len(value):
-                raise SerializationError(
-                    f"{path} ends in NUL, which NumPy drops. Use str or bytes."
-                )
+                raise path.refusal("ends in NUL, which NumPy drops. Use str or bytes.")
             return array, _SCALAR
     if isinstance(value, np.ma.MaskedArray):
         advice = "NPY has no mask: store array.filled(fill_value), or its .data and .mask apart."
@@ -139,22 +145,25 @@ def _as_array(value: object, path: str) -> tuple[NDArray[Any], str]:
     raise wrong_type(value, path, advice)
 
 
-def _descr(dtype: np.dtype[Any], path: str) -> object:
+def _descr(dtype: np.dtype[Any], path: Location) -> object:
     if dtype.hasobject:
-        raise SerializationError(
-            f"{path} has the dtype {dtype}, whose items NPY could only pickle. Convert it with "
+        raise path.refusal(
+            f"has the dtype {dtype}, whose items NPY could only pickle. Convert it with "
             ".astype() to numbers or fixed-width text, or store its .tolist() or a DataFrame."
         )
     try:
         if _is_plain(dtype):
-            descr: Any = ast.literal_eval(repr(dtype_to_descr(dtype))) if dtype.names else dtype.str
+            descr: Any = dtype.str
+            if dtype.names:
+                # Inside brackets, as in the header: the parser has a limit on their depth.
+                [descr] = ast.literal_eval(repr([dtype_to_descr(dtype)]))
             if descr_to_dtype(descr) == dtype:
                 return descr
     except (ValueError, TypeError, SyntaxError):
         pass
-    raise SerializationError(
-        f"{path} has the dtype {dtype!s:.200}, which NPY would change: it has metadata, a custom "
-        "type, or fields that overlap or are out of order. Convert it with .astype()."
+    raise path.refusal(
+        f"has the dtype {dtype!s:.200}, which NPY would change: it has metadata, a custom "
+        "type, or fields that overlap, are out of order or nest too deep. Use .astype()."
     )
 
 
@@ -167,11 +176,11 @@ def _is_plain(dtype: np.dtype[Any]) -> bool:
     )
 
 
-def _header(text: str, path: str) -> bytes:
+def _header(text: str, path: Location) -> bytes:
     """Frame the header as NumPy does, whose own writer for non-ASCII field names is private."""
     encoded = text.encode()
     if len(encoded) > _MAX_HEADER_SIZE - 64:
-        raise SerializationError(f"{path} has a dtype of over 1 MiB. Give it fewer fields.")
+        raise path.refusal("has a dtype of over 1 MiB. Give it fewer fields.")
     version, width = (1, 2) if text.isascii() and len(encoded) < 65_000 else (3, 4)
     prefix = MAGIC_PREFIX + bytes([version, 0])
     encoded += b" " * (-(len(prefix) + width + len(encoded) + 1) % 64) + b"\n"

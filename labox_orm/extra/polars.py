@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.builtin._serializers._refusals import wrong_type
 from labox_orm.core._catalog import needs_extra
-from labox_orm.core._errors import SerializationError
+from labox_orm.extra import _literals
 
 with needs_extra("polars"):
     import polars as pl
@@ -29,37 +30,95 @@ __all__ = [
     "ParquetDataFrameStreamSerializer",
 ]
 
+_EXTENSION: Any = getattr(pl, "BaseExtension", ())  # early versions of polars 1 have none
+
 
 class _Frames(Conversion):
-    def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
+    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
         if type(value) not in (pl.DataFrame, pl.Series):
             raise wrong_type(value, path, "This serializer takes a polars DataFrame or Series.")
         columns = [value] if type(value) is pl.Series else value.get_columns()
-        arrays, casts = [], {}
+        arrays, fields, casts = [], [], {}
         for index, column in enumerate(columns):
-            stored, leaves = _stored_dtype(column.dtype, f"{path}[{column.name!r:.60}]")
+            place = path.at(column.name)
+            stored, leaves = _stored_dtype(column.dtype, place)
             if any(leaves):
                 casts[str(index)] = leaves
-            arrays.append(column.cast(stored).rechunk().to_arrow())
-        schema = pa.schema([(c.name, a.type) for c, a in zip(columns, arrays, strict=True)])
+            # Nothing fails to become text, but polars 1 takes a null struct for a failure.
+            array, field = _exported(_unsliced(column).cast(stored, strict=False).rechunk(), place)
+            arrays.append(array)
+            fields.append(field)
         note = {"series": type(value) is pl.Series, "casts": casts}
-        return table_of(arrays, schema, len(value)), note
+        note |= _literals.encode_attributes(value, path)
+        return table_of(arrays, pa.schema(fields), len(value)), note
 
     def from_arrow(self, table: pa.Table, note: Any) -> Any:
-        columns = [_series(*pair) for pair in zip(table.column_names, table.columns, strict=True)]
+        columns = [_series(*pair) for pair in zip(table.schema, table.columns, strict=True)]
         for index, leaves in note["casts"].items():
             column = columns[int(index)]
-            columns[int(index)] = column.cast(_loaded_dtype(column.dtype, iter(leaves)))
-        if note["series"]:
-            return columns[0]
-        if not columns:
-            return pl.DataFrame(height=table.num_rows) if table.num_rows else pl.DataFrame()
-        return pl.DataFrame({column.name: column for column in columns})
+            columns[int(index)] = _cast_back(column, _loaded_dtype(column.dtype, iter(leaves)))
+        value = columns[0] if note["series"] else _frame(columns, table.num_rows)
+        return _literals.restore_attributes(value, note)
 
 
-def _series(name: str, column: pa.ChunkedArray) -> pl.Series:
+def _frame(columns: list[pl.Series], rows: int) -> pl.DataFrame:
+    if not columns:
+        return pl.DataFrame(height=rows) if rows else pl.DataFrame()
+    return pl.DataFrame({column.name: column for column in columns})
+
+
+def _exported(column: pl.Series, path: Location) -> tuple[pa.Array, pa.Field]:
+    try:
+        array = column.to_arrow()
+        field = pa.field(column.name, array.type)
+        if isinstance(column.dtype, _EXTENSION):
+            # The name of an extension type is in the metadata of its field.
+            field = column.clear().to_frame().to_arrow().field(0)
+        if _contains(column.dtype, _EXTENSION):
+            loaded = _series(field, pa.chunked_array([array[:0]])).dtype
+            if loaded != column.dtype:
+                raise path.refusal(
+                    f"has the dtype {column.dtype!s:.100}, which would load as {loaded!s:.100}. "
+                    "Register the extension type with polars, or store its .ext.storage()."
+                )
+    except pl.exceptions.PanicException as error:  # which is no `Exception`
+        raise path.refusal(
+            f"cannot be handed to Arrow ({error!s:.200}). Remove any NUL from its names, or "
+            "convert it to another dtype."
+        ) from error
+    return array, field
+
+
+def _contains(dtype: Any, cls: Any) -> bool:
+    if isinstance(dtype, cls):
+        return True
+    if isinstance(dtype, pl.Struct):
+        return any(_contains(field.dtype, cls) for field in dtype.fields)
+    return isinstance(dtype, pl.List | pl.Array) and _contains(dtype.inner, cls)
+
+
+def _unsliced(column: pl.Series) -> pl.Series:
+    """Copy arrays and structs, since polars 1.32 exports the wrong items of a slice with nulls."""
+    if pl.__version__.startswith("1.") and _contains(column.dtype, pl.Array | pl.Struct):
+        return column.gather(pl.int_range(len(column), eager=True))
+    return column
+
+
+def _cast_back(column: pl.Series, dtype: Any) -> pl.Series:
+    try:
+        return column.cast(dtype)
+    except pl.exceptions.InvalidOperationError:
+        # Polars 1 takes some nested nulls for failures.
+        lenient = column.cast(dtype, strict=False)
+        if lenient.cast(column.dtype, strict=False).to_arrow().equals(column.to_arrow()):
+            return lenient
+        raise
+
+
+def _series(field: pa.Field, column: pa.ChunkedArray) -> pl.Series:
+    table = pa.table([column], pa.schema([field.with_name("column")]))
     # By way of a frame: in polars 1, casting a list series made straight from Arrow can crash.
-    return pl.DataFrame(pa.table({"column": column})).to_series().alias(name)
+    return pl.DataFrame(table).to_series().alias(field.name)
 
 
 def _map_leaves(dtype: Any, convert: Callable[[Any], Any]) -> Any:
@@ -72,14 +131,14 @@ def _map_leaves(dtype: Any, convert: Callable[[Any], Any]) -> Any:
     return convert(dtype)
 
 
-def _stored_dtype(dtype: Any, path: str) -> tuple[Any, list[Any]]:
+def _stored_dtype(dtype: Any, path: Location) -> tuple[Any, list[Any]]:
     """Return the dtype to write, and for each of its leaves what it is to be cast back to."""
     leaves = []
 
     def convert(leaf: Any) -> Any:
         if leaf == pl.Object:
-            raise SerializationError(
-                f"{path} has the dtype Object, which holds Python objects. Convert it to another."
+            raise path.refusal(
+                "has the dtype Object, which holds Python objects. Convert it to another."
             )
         leaves.append(_describe(leaf))
         return pl.String() if leaves[-1] else leaf

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakValueDictionary
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.builtin._serializers._refusals import wrong_type
 from labox_orm.core._catalog import needs_extra
 
@@ -26,9 +28,11 @@ __all__ = [
     "ParquetTableStreamSerializer",
 ]
 
+_loaded: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
 
 class _Tables(Conversion):
-    def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
+    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
         if type(value) is pa.Table:
             return value, "table"
         if type(value) is pa.RecordBatch:
@@ -39,16 +43,29 @@ class _Tables(Conversion):
         return table if note == "table" else batch_of(table)
 
 
-class ParquetTableSerializer(TableSerializer):
+class _TableSerializer(TableSerializer):
+    """Takes only the tables that it has loaded for immutable.
+
+    Any other may be a view of a NumPy array or a bytearray, and Arrow cannot say whether it is.
+    """
+
+    _conversion = _Tables()
+
+    def deserialize(self, data: bytes, /) -> Any:
+        table = super().deserialize(data)
+        _loaded[id(table)] = table
+        return table
+
+    def is_immutable(self, value: Any, /) -> bool:
+        return id(value) in _loaded
+
+
+class ParquetTableSerializer(_TableSerializer):
     """A `Table` or `RecordBatch`, as a Parquet file."""
 
     name = "labox.pyarrow.parquet.value@v1"
     content_type = PARQUET.content_type
     _format = PARQUET
-    _conversion = _Tables()
-
-    def is_immutable(self, value: Any, /) -> bool:
-        return True
 
 
 class ParquetTableStreamSerializer(TableStreamSerializer):
@@ -60,17 +77,13 @@ class ParquetTableStreamSerializer(TableStreamSerializer):
     _conversion = _Tables()
 
 
-class ArrowTableSerializer(TableSerializer):
+class ArrowTableSerializer(_TableSerializer):
     """A `Table` or `RecordBatch`, in Arrow's IPC streaming format."""
 
     name = "labox.pyarrow.arrow.value@v1"
     types = (pa.Table, pa.RecordBatch)
     content_type = ARROW.content_type
     _format = ARROW
-    _conversion = _Tables()
-
-    def is_immutable(self, value: Any, /) -> bool:
-        return True
 
 
 class ArrowTableStreamSerializer(TableStreamSerializer):

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, time
 from decimal import Decimal
 from enum import Enum
 from importlib import import_module
 from typing import Any, TypeAlias
+from uuid import UUID
 
 from pydantic import BaseModel
 
+from labox_orm.builtin import StorableValue
+from labox_orm.builtin._attributes import attributes_of
 from labox_orm.core._catalog import type_key
 from labox_orm.core._errors import type_name
 from labox_orm.core._stream import Stream
@@ -42,7 +45,8 @@ def require_equal(saved: Any, loaded: Any, path: str, equal: Equal | None = None
         type(loaded) is cls or (isinstance(saved, Stream) and isinstance(loaded, Stream)),
         f"{path} was of type {type_name(cls)} and loaded as {type_name(type(loaded))}",
     )
-    if equal is None and (parts := _parts(saved)) is not None:
+    parts = None if equal else _parts(saved)
+    if parts is not None:
         others = _parts(loaded) or {}
         require(
             parts.keys() == others.keys(),
@@ -52,6 +56,32 @@ def require_equal(saved: Any, loaded: Any, path: str, equal: Equal | None = None
             require_equal(part, others[step], path + step)
     elif not (equal or _leaves_equal)(saved, loaded):
         raise AssertionError(f"{path} was {saved!r:.200} and loaded as {loaded!r:.200}")
+    if equal is None and saved is not loaded:
+        _require_attributes(saved, loaded, path, parts or {})
+
+
+def _require_attributes(saved: Any, loaded: Any, path: str, compared: Container[str]) -> None:
+    """Compare the public attributes that `==` and the fields leave out."""
+    for name, item in _state(saved).items():
+        # What is private may be a cache.
+        if name.startswith("_") or f".{name}" in compared or _is_no_data(saved, name):
+            continue
+        require(hasattr(loaded, name), f"{path} loaded without its attribute {name!r}")
+        if _has_equality(item) and item is not saved:
+            require_equal(item, getattr(loaded, name), f"{path}.{name}")
+
+
+def _is_no_data(value: object, name: str) -> bool:
+    if isinstance(value, StorableValue):
+        return name in ("serializer", "storage")  # which loading fills in
+    if type(value).__module__.startswith(("pandas", "polars")):
+        return hasattr(type(value), name)  # a cached accessor, such as `.str`
+    return isinstance(value, UUID) and name == "is_safe"
+
+
+def _has_equality(value: object) -> bool:
+    cls: Any = type(value)
+    return isinstance(value, Enum | None) or cls.__eq__ is not object.__eq__
 
 
 def _parts(value: Any) -> dict[str, Any] | None:
@@ -82,11 +112,8 @@ def _numbered(items: Iterable[Any]) -> dict[str, Any]:
 
 
 def _state(value: object) -> dict[str, Any]:
-    """Return the attributes of an object that has no equality of its own."""
-    if isinstance(value, Enum) or not (hasattr(value, "__dict__") or hasattr(value, "__slots__")):
-        return {}
-    state: Any = object.__getstate__(value)
-    return {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
+    """Return the attributes of an object, of which a member of an enum has none of its own."""
+    return {} if isinstance(value, Enum) else attributes_of(value)
 
 
 def _leaves_equal(saved: Any, loaded: Any) -> bool:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import imageio.v3 as iio
 import numpy as np
 import pytest
@@ -75,3 +78,19 @@ def test_a_truncated_image_is_reported_when_it_is_decoded():
     media = MEDIA.deserialize(Media(RGB).encoded[:200])
     with pytest.raises(SerializationError, match="not valid image/png"):
         _ = media.data
+
+
+def test_neither_an_image_nor_its_copy_can_be_changed():
+    media = Media(RGB)
+    with pytest.raises(AttributeError, match="immutable, so 'caption'"):
+        media.caption = "x"
+    for other in (copy.deepcopy(media), pickle.loads(pickle.dumps(media))):
+        assert (other, other.data.flags.writeable) == (media, False)
+
+
+def test_a_subclass_takes_attributes_and_needs_a_serializer_of_its_own():
+    class Photo(Media): ...
+
+    (photo := Photo(RGB)).caption = "x"
+    assert not MEDIA.is_immutable(photo)
+    check_serializer(MEDIA, [], refused=[photo])

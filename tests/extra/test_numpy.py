@@ -151,3 +151,24 @@ def test_damage_is_reported():
     for bad in (huge, *(data[:end] for end in range(len(data)))):
         with pytest.raises(SerializationError, match="not valid NPY"):
             NPY.deserialize(bad)
+
+
+def test_what_can_change_behind_a_read_only_array_is_not_immutable():
+    view = np.zeros(3)[:]
+    view.flags.writeable = False
+    renamed = reloaded(NPY, np.zeros(2**18, "i4,i4"))
+    renamed.dtype.names = ("a", "b")
+    assert (NPY.is_immutable(view), NPY.is_immutable(renamed)) == (False, False)
+
+
+def test_an_attribute_of_a_record_array_is_refused():
+    (records := np.rec.array([(1, 2)])).unit = "m"
+    assert refusal(NPY, records).startswith("value.unit is an attribute")
+
+
+def test_a_dtype_loads_or_is_refused_at_any_depth():
+    dtype = np.dtype("i1")
+    for _ in range(99):
+        dtype = np.dtype([("a", dtype)])
+    assert reloaded(NPY, np.zeros(1, dtype)).dtype == dtype
+    assert "nest too deep" in refusal(NPY, np.zeros(1, [("a", dtype)]))

@@ -274,3 +274,33 @@ def test_batches_with_other_dtypes_need_arrow():
     check_stream_serializer(STREAMS[1], [batches])
     with pytest.raises(SerializationError, match=r"stream\[1\] .*n: double.*n: int64.*Arrow"):
         dump_stream(STREAMS[0], batches)
+
+
+def test_an_attribute_comes_back_or_is_refused():
+    for value in (pd.DataFrame({"a": [1]}), pd.Series([1])):
+        value.taken = date(2024, 1, 1)
+        assert reloaded(PARQUET, value).taken == value.taken
+        value.index.source = "survey"
+        assert refusal(PARQUET, value).startswith("value.index.source is an attribute")
+        value.taken = object()
+        assert refusal(PARQUET, value).startswith("value.taken: ")
+
+
+def test_a_group_is_kept_with_the_name_that_pandas_gives_it():
+    groups = pd.DataFrame({"key": [7], "a": [1]}).groupby("key")[["a"]]
+    assert groups.apply(lambda group: reloaded(PARQUET, group).name).tolist() == [7]
+
+
+def test_a_dtype_with_metadata_is_refused():
+    column = np.zeros(1, np.dtype("f8", metadata={"unit": "m"}))
+    assert "has a dtype with metadata" in refusal(PARQUET, pd.Series(column))
+
+
+def test_computing_with_a_frame_does_not_change_its_bytes():
+    frame = pd.DataFrame({"a": [1, 2]}, pd.Index(["x", "y"]))
+    frame["b"], frame["c"] = 1.5, 3
+    series = pd.Series(["p", "q"], pd.to_datetime(["2024-01-01", "2024-01-02"]))
+    before = dump(ARROW, frame), dump(ARROW, series)
+    frame.to_numpy(), frame.T, frame.take([0]), frame.groupby("a").sum(), frame.index.str.upper()
+    series.str.len(), series.index.inferred_freq, series.resample("D").first(), series.plot
+    assert (dump(ARROW, frame), dump(ARROW, series)) == before

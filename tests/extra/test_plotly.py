@@ -8,6 +8,7 @@ import plotly.express as px
 import plotly.graph_objects as go
 import plotly.io as pio
 import pytest
+from plotly.subplots import make_subplots
 
 from labox_orm import SerializationError
 from labox_orm.extra.plotly import FigureSerializer
@@ -90,3 +91,33 @@ def test_other_values_and_damage_are_reported():
     assert "of type dict" in refusal(FIGURES, {"data": []})
     with pytest.raises(SerializationError, match="not valid Plotly JSON"):
         FIGURES.deserialize(b'{"data":[')
+
+
+def test_a_loaded_figure_has_its_grid_of_subplots():
+    specs = [[{"secondary_y": True}, None], [{"type": "scene"}, {"type": "domain"}]]
+    figure = make_subplots(2, 2, specs=specs)
+    loaded = reloaded(FIGURES, figure)
+    assert FIGURES.serialize(loaded) == FIGURES.serialize(figure)
+    for edited in (figure, loaded):
+        edited.add_bar(y=[1], row=1, col=1, secondary_y=True).add_pie(values=[1], row=2, col=2)
+    assert loaded == figure
+    assert loaded.get_subplot(1, 2) is None
+
+
+@pytest.mark.parametrize("name", ["animated", "pixels"])
+def test_reading_or_copying_a_figure_does_not_change_its_bytes(name):
+    figure = px.imshow(np.zeros((2, 2, 3), "u1")) if name == "pixels" else MADE[name]()
+    before = FIGURES.serialize(figure)
+    figure.to_json(), figure.layout.legend.title.font, figure.data[0].hoverlabel, go.Figure(figure)
+    assert FIGURES.serialize(figure) == before
+
+
+def test_a_property_that_plotly_does_not_know_still_loads():
+    figure = go.Figure(layout={"dropped2": {"x": 1}}, _validate=False)
+    assert reloaded(FIGURES, figure).to_dict()["layout"]["dropped2"] == {"x": 1}
+
+
+def test_an_array_whose_dtype_has_metadata_is_refused():
+    figure = go.Figure(layout={"meta": {"x": 1}})
+    figure.layout.meta["x"] = np.zeros(1, np.dtype("f8", metadata={"unit": "m"}))
+    assert "metadata" in refusal(FIGURES, figure)

@@ -147,3 +147,55 @@ def test_an_error_of_the_storage_is_not_taken_for_bad_bytes(serializer):
     for error in (CorruptContentError("hash"), ConnectionResetError()):
         with pytest.raises(type(error)):
             list(serializer.deserialize_stream(chunks(error)))
+
+
+@values
+def test_only_a_table_that_was_loaded_is_immutable(serializer):
+    array = np.zeros(2)
+    (view := array[:]).flags.writeable = False
+    table = pa.table({"n": view})
+    loaded = reloaded(serializer, table)
+    array[0] = 1
+    assert (table["n"][0].as_py(), serializer.is_immutable(table)) == (1, False)
+    assert (loaded["n"][0].as_py(), serializer.is_immutable(loaded)) == (0, True)
+
+
+def required(of):
+    return pa.field("i", of, nullable=False)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array([["a"], None], pa.list_(pa.string_view(), 1)),
+        pa.array([{"i": [1]}, None], pa.struct([required(pa.list_(pa.int8(), 1))])),
+        pa.array(
+            [{"i": {"i": [None]}}, None],
+            pa.struct([required(pa.struct([required(pa.list_(pa.null()))]))]),
+        ),
+        pa.array([[1, None]], pa.list_(required(pa.int8()))),
+        pa.StructArray.from_arrays([pa.array([1, None])], fields=[required(pa.int64())]),
+        pa.array([[[1.0, float("nan")]]], pa.list_(pa.list_(pa.float32(), 2), 1)),
+    ],
+    ids=lambda column: str(column.type),
+)
+def test_a_nested_column_loads_from_parquet_or_is_refused(column):
+    """Which of the two depends on the version of Arrow."""
+    table = pa.table({"x": column})
+    check_serializer(ARROW, [table])
+    try:
+        PARQUET.serialize(table)
+    except SerializationError:
+        assert refusal(PARQUET, table).startswith("value")
+        check_stream_serializer(PARQUETS, [], refused=[[table]])
+    else:
+        check_serializer(PARQUET, [table])
+
+
+def test_metadata_under_the_key_that_arrow_uses_comes_back():
+    check_serializer(PARQUET, [pa.table({"a": [1]}, metadata={"ARROW:schema": "x"})])
+
+
+def test_dictionaries_that_differ_in_the_sign_of_zero_come_back():
+    table = pa.table({"x": pa.chunked_array([coded([0], [0.0]), coded([0], [-0.0])])})
+    assert repr(reloaded(PARQUET, table)["x"].to_pylist()) == "[0.0, -0.0]"

@@ -3,6 +3,7 @@ import json
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pytest
 from pydantic import BaseModel
 
-from labox_orm import Serializer, StreamSerializer
+from labox_orm import Serializer, StorableValue, StreamSerializer
 from labox_orm.builtin import JsonSerializer, JsonStreamSerializer
 from labox_orm.testing import check_serializer, check_stream_serializer
 
@@ -129,3 +130,34 @@ def test_a_stream_serializer_that_needs_a_first_value_fails():
 
     with pytest.raises(AssertionError, match="the empty stream"):
         check_stream_serializer(NeedsOne(), [[1]])
+
+
+class Labelled(dict): ...
+
+
+class Measured(float):
+    __slots__ = ("unit",)
+
+
+@pytest.mark.parametrize(
+    "make", [Labelled, Measured, lambda: Point(1), lambda: pd.Series([1]), lambda: StorableValue(1)]
+)
+def test_an_attribute_that_equality_ignores_must_come_back(make):
+    saved, loaded = make(), make()
+    saved.unit = "m"
+    with pytest.raises(AssertionError, match="loaded without its attribute 'unit'"):
+        check_serializer(Fixed(loaded), [saved])
+    loaded.unit = "mm"
+    with pytest.raises(AssertionError, match=r"value\.unit was 'm' and loaded as 'mm'"):
+        check_serializer(Fixed(loaded), [saved])
+    loaded.unit = "m"
+    check_serializer(Fixed(loaded), [saved])
+
+
+def test_caches_need_not_come_back():
+    class Cached(dict):
+        size = cached_property(len)
+
+    saved = Cached()
+    saved._size = saved.size
+    check_serializer(Fixed(Cached()), [saved])

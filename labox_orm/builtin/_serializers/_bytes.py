@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from labox_orm.builtin._serializers._location import STREAM, VALUE
 from labox_orm.builtin._serializers._refusals import wrong_type
 from labox_orm.core._component import Buffer
 from labox_orm.core._serializer import Serializer, StreamSerializer
@@ -17,7 +18,7 @@ class BytesSerializer(Serializer[bytes]):
 
     def serialize(self, value: bytes, /) -> bytes:
         if type(value) is not bytes:
-            raise wrong_type(value, "value", "BytesSerializer takes bytes.")
+            raise wrong_type(value, VALUE, "BytesSerializer takes bytes.")
         return value
 
     def deserialize(self, data: bytes, /) -> bytes:
@@ -36,7 +37,7 @@ class BytesStreamSerializer(StreamSerializer[Buffer]):
     def serialize_stream(self, values: Iterator[Buffer], /) -> Iterator[bytes]:
         for index, chunk in enumerate(values):
             if type(chunk) not in self.types:
-                raise wrong_type(chunk, f"stream[{index}]", "A stream of bytes takes bytes.")
+                raise wrong_type(chunk, STREAM.at(index), "A stream of bytes takes bytes.")
             # Copies only a mutable buffer, which its producer may fill again before it is written.
             yield bytes(chunk)
 

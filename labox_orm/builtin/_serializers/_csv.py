@@ -6,6 +6,7 @@ import re
 from types import NoneType
 from typing import Any
 
+from labox_orm.builtin._serializers._location import VALUE
 from labox_orm.builtin._serializers._plain import PlainFormat
 from labox_orm.builtin._serializers._refusals import decoding, wrong_type
 from labox_orm.core._serializer import Serializer
@@ -30,7 +31,7 @@ class CsvSerializer(Serializer[list[list[Any]]]):
 
     def serialize(self, value: list[list[Any]], /) -> bytes:
         if type(value) is not list:
-            raise wrong_type(value, "value", _CELL.takes)
+            raise wrong_type(value, VALUE, _CELL.takes)
         return b"".join([_line(row, index) for index, row in enumerate(value)])
 
     def deserialize(self, data: bytes, /) -> list[list[Any]]:
@@ -40,14 +41,14 @@ class CsvSerializer(Serializer[list[list[Any]]]):
 
 def _line(row: list[Any], index: int) -> bytes:
     if type(row) is not list:
-        raise wrong_type(row, f"value[{index}]", _CELL.takes)
+        raise wrong_type(row, VALUE.at(index), _CELL.takes)
     try:
         line = ",".join([_field(cell) for cell in row])
         # An empty line is an empty row, so a lone None needs a word.
         return f"{line or ('null' if row else '')}\n".encode()
     except ValueError:
         for column, cell in enumerate(row):
-            _CELL.check_scalar(cell, f"value[{index}][{column}]", _CELL.scalars)
+            _CELL.check_scalar(cell, VALUE.at(index).at(column), _CELL.scalars)
         raise
 
 

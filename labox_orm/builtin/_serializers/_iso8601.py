@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Any, TypeAlias
 from urllib.parse import quote, unquote
 
 from pydantic_core import TzInfo
 
+from labox_orm.builtin._serializers._location import THE_VALUE, VALUE, Location
 from labox_orm.builtin._serializers._refusals import check_utf8, decoding, wrong_type
 from labox_orm.builtin._serializers._zones import decode_zone, encode_zone
-from labox_orm.core._errors import SerializationError
 from labox_orm.core._serializer import Serializer
 
 Temporal: TypeAlias = datetime | date | time | timedelta
@@ -31,7 +32,7 @@ class Iso8601Serializer(Serializer[Temporal]):
     content_encoding = "utf-8"
 
     def serialize(self, value: Temporal, /) -> bytes:
-        return to_text(value, "value").encode()
+        return to_text(value, VALUE).encode()
 
     def deserialize(self, data: bytes, /) -> Temporal:
         with decoding("ISO 8601"):
@@ -41,7 +42,7 @@ class Iso8601Serializer(Serializer[Temporal]):
         return type(value) in self.types
 
 
-def to_text(value: Any, path: str = "the value") -> str:
+def to_text(value: Any, path: Location = THE_VALUE) -> str:
     cls = type(value)
     if cls is datetime or cls is time:
         text: str = value.isoformat()
@@ -70,19 +71,29 @@ def from_text(text: str) -> Temporal:
     return date.fromisoformat(text)
 
 
-def _zone_suffix(value: datetime | time, zone: tzinfo, path: str) -> str:
+def _zone_suffix(value: datetime | time, zone: tzinfo, path: Location) -> str:
     """Return what the offset alone does not say, in brackets as RFC 9557 has them."""
     library, key, *name = encode_zone(zone, path)
     suffix = f"[{key}]" if isinstance(key, str) else ""
     if name:
-        check_utf8(name[0], f"The name of the time zone of {path}")
+        check_utf8(name[0], path.attribute("tzinfo"))
         suffix += f"[_name={quote(name[0], safe='')}]"
     if library != "python":
         suffix += f"[_library={library}]"
-    if library == "pytz" and str(_with_suffixes(value.isoformat() + suffix)) != str(value):
-        raise SerializationError(
-            f"{path} has an offset that its pytz zone does not have at that time. Make it with the "
+    if library == "pytz":
+        with suppress(OverflowError):
+            if str(_with_suffixes(value.isoformat() + suffix)) == str(value):
+                return suffix
+        raise path.refusal(
+            "has an offset that its pytz zone does not have at that time. Make it with the "
             "zone's localize() or normalize()."
+        )
+    # A zone that was read from a file can have any key.
+    loaded = decode_zone([library, key]) if isinstance(key, str) else zone
+    if loaded is not zone and value.replace(tzinfo=loaded).utcoffset() != value.utcoffset():
+        raise path.refusal(
+            f"has another offset than this machine's zone {key!r} has at that time. Convert it to "
+            "UTC, or to a zoneinfo.ZoneInfo made from a key."
         )
     return suffix
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic_core import PydanticSerializationError, from_json, to_json
 
+from labox_orm.builtin._serializers._location import STREAM, VALUE, Location
 from labox_orm.builtin._serializers._plain import MAX_DIGITS, PlainFormat
 from labox_orm.builtin._serializers._refusals import unreadable
 from labox_orm.core._serializer import Serializer, StreamSerializer
@@ -39,7 +40,7 @@ class JsonSerializer(Serializer[Any]):
     content_encoding = "utf-8"
 
     def serialize(self, value: Any, /) -> bytes:
-        return encode(value, "value")
+        return encode(value, VALUE)
 
     def deserialize(self, data: bytes, /) -> Any:
         return decode(data)
@@ -58,7 +59,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
         for index, value in enumerate(values):
-            yield encode(value, f"stream[{index}]", _JSON_LINES) + b"\n"
+            yield encode(value, STREAM.at(index), _JSON_LINES) + b"\n"
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
         line = bytearray()
@@ -74,7 +75,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             raise unreadable("JSON Lines", "the last line is cut short")
 
 
-def encode(value: Any, path: str, form: PlainFormat = _JSON) -> bytes:
+def encode(value: Any, path: Location, form: PlainFormat = _JSON) -> bytes:
     if not form.has_plain_types(value):
         form.check(value, path)
     try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.builtin._serializers._refusals import check_utf8, wrong_type
 from labox_orm.core._errors import SerializationError
 from labox_orm.core._limits import MAX_DEPTH
@@ -45,39 +46,47 @@ class PlainFormat:
                 return False
         return True
 
-    def check(self, value: Any, path: str, parents: tuple[int, ...] = ()) -> None:
+    def check(self, value: Any, path: Location, parents: tuple[int, ...] = ()) -> None:
         """Raise for the first thing in the value that the format would reject or change."""
         cls = type(value)
         if cls is list:
             parents = descend(value, path, parents)
             for index, item in enumerate(value):
-                self.check(item, f"{path}[{index}]", parents)
+                self.check(item, path.at(index), parents)
         elif cls is dict:
             parents = descend(value, path, parents)
             for key, item in value.items():
-                self.check_scalar(key, f"The key {key!r:.60} of {path}", self.keys)
-                self.check(item, f"{path}[{key!r:.60}]", parents)
+                self._check_key(key, path)
+                self.check(item, path.at(key), parents)
         else:
             self.check_scalar(value, path, self.scalars)
 
-    def check_scalar(self, value: Any, path: str, allowed: frozenset[type]) -> None:
+    def _check_key(self, key: object, path: Location) -> None:
+        try:
+            self.check_scalar(
+                key, Location("The key {0[0]!r:.60} of {0[1]}", (key, path)), self.keys
+            )
+        except SerializationError as error:
+            error.path = (*path.at(key).keys, "[key]")  # as Pydantic has it
+            raise
+
+    def check_scalar(self, value: Any, path: Location, allowed: frozenset[type]) -> None:
         cls = type(value)
         if cls not in allowed:
             raise wrong_type(value, path, self.takes)
         if cls is str:
             check_utf8(value, path)
         elif cls is int and not self.ints.start <= value < self.ints.stop:
-            raise SerializationError(
-                f"{path} is an int of more than {self.int_limit}. Store it as text or as bytes."
+            raise path.refusal(
+                f"is an int of more than {self.int_limit}. Store it as text or as bytes."
             )
 
 
-def descend(container: object, path: str, parents: tuple[int, ...]) -> tuple[int, ...]:
+def descend(container: object, path: Location, parents: tuple[int, ...]) -> tuple[int, ...]:
     """Return the parents of a container's items, unless it is one of its own, or too deep."""
     if id(container) in parents:
-        raise SerializationError(f"{path} contains itself, and cannot be stored. Break the cycle.")
+        raise path.refusal("contains itself, and cannot be stored. Break the cycle.")
     if len(parents) >= MAX_DEPTH:
-        raise SerializationError(
-            f"{path:.80}... is nested more than {MAX_DEPTH} levels deep. Flatten the value."
-        )
+        message = f"{path!s:.80}... is nested more than {MAX_DEPTH} levels deep. Flatten the value."
+        raise path.locate(SerializationError(message))
     return (*parents, id(container))

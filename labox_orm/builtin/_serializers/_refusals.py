@@ -4,18 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.core._errors import LaboxError, SerializationError, WrongTypeError, type_name
 
 T = TypeVar("T")
 
 
-def wrong_type(value: object, path: str, takes: str) -> WrongTypeError:
-    return WrongTypeError(
+def wrong_type(value: object, path: Location, takes: str) -> WrongTypeError:
+    message = (
         f"{path} is of type {type_name(type(value))}, which would not load as it was saved. "
         f"{takes} Convert the value, or name another serializer."
     )
+    return path.locate(WrongTypeError(message))
+
+
+def added_attributes(value: object) -> dict[str, Any]:
+    """Return the attributes that the program has set on an array, a frame or an index."""
+    # The libraries keep their state under private names, and cache their accessors, such as `.str`,
+    # under the names that these have in the class.
+    return {
+        name: item
+        for name, item in vars(value).items()
+        if not name.startswith("_") and not hasattr(type(value), name)
+    }
+
+
+def check_no_attributes(value: object, path: Location, advice: str, own: str = "") -> None:
+    for name in added_attributes(value):
+        if name != own:
+            raise path.attribute(name).refusal(f"is an attribute that would be lost. {advice}")
 
 
 def unreadable(form: str, cause: object) -> SerializationError:
@@ -36,12 +55,12 @@ def decoding(form: str) -> Iterator[None]:
         raise unreadable(form, error) from error
 
 
-def check_utf8(text: str, path: str) -> None:
+def check_utf8(text: str, path: Location) -> None:
     try:
         text.encode()
     except UnicodeEncodeError as error:
-        raise SerializationError(
-            f"{path} holds the lone surrogate {text[error.start]!r}, which UTF-8 cannot encode. "
+        raise path.refusal(
+            f"holds the lone surrogate {text[error.start]!r}, which UTF-8 cannot encode. "
             "Remove it, or store the text as bytes."
         ) from None
 

@@ -10,16 +10,16 @@ from zoneinfo import ZoneInfo
 
 from pydantic_core import TzInfo
 
-from labox_orm.core._errors import SerializationError
+from labox_orm.builtin._serializers._location import THE_VALUE, Location
 
 
-def encode_zone(zone: tzinfo, path: str = "the value") -> list[Any]:
+def encode_zone(zone: tzinfo, path: Location = THE_VALUE) -> list[Any]:
     try:
         data = _describe(zone)
         decode_zone(data)
     except (KeyError, ValueError, TypeError, OSError):
-        raise SerializationError(
-            f"{path} has the time zone {zone!r:.80}, which could not be rebuilt on loading. "
+        raise path.refusal(
+            f"has the time zone {zone!r:.80}, which could not be rebuilt on loading. "
             "Convert it to UTC, or to a zoneinfo.ZoneInfo made from a key."
         ) from None
     return data

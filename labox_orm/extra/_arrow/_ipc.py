@@ -8,6 +8,7 @@ from tempfile import SpooledTemporaryFile
 
 import pyarrow as pa
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.core._component import Buffer
 from labox_orm.extra._arrow._parts import NOTE_KEY, Part, Sink, batch_of, seal, unseal
 
@@ -15,7 +16,7 @@ _END = b"\xff\xff\xff\xff\0\0\0\0"
 _TRUSTED_LENGTH = 16 << 20
 
 
-def write(parts: Iterable[tuple[str, Part]]) -> Iterator[Buffer]:
+def write(parts: Iterable[tuple[Location, Part]]) -> Iterator[Buffer]:
     sink, writer, schema = Sink(), None, None
     for _, (table, note) in parts:
         if writer is None or not table.schema.equals(schema, check_metadata=True):

@@ -12,8 +12,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.core._component import Buffer
-from labox_orm.core._errors import SerializationError
 from labox_orm.extra._arrow._parquet_columns import lower, restore
 from labox_orm.extra._arrow._parts import (
     Part,
@@ -31,7 +31,7 @@ _SPOOL_SIZE = 16 << 20
 _PLACEHOLDER = "__empty__"
 
 
-def write(parts: Iterable[tuple[str, Part]]) -> Iterator[Buffer]:
+def write(parts: Iterable[tuple[Location, Part]]) -> Iterator[Buffer]:
     sink, writer = Sink(), None
     entries: list[dict[str, Any]] = []
     previous: dict[str, Any] = {}
@@ -66,11 +66,11 @@ def _writer(sink: Sink, schema: pa.Schema) -> pq.ParquetWriter:
     return pq.ParquetWriter(sink, schema, compression="snappy", write_page_checksum=True)
 
 
-def _lowered(part: Part, path: str) -> tuple[pa.Table, dict[str, Any]]:
+def _lowered(part: Part, path: Location) -> tuple[pa.Table, dict[str, Any]]:
     table = part.table
     columns, dictionaries = [], []
     for name, column in zip(table.column_names, table.columns, strict=True):
-        with encoding(place := f"{path}[{name!r:.60}]"):
+        with encoding(place := path.at(name)):
             stored, dictionary = lower(column, place)
         columns.append(stored)
         dictionaries.append(dictionary)
@@ -83,16 +83,21 @@ def _lowered(part: Part, path: str) -> tuple[pa.Table, dict[str, Any]]:
     lowered = pa.table(
         columns or [pa.nulls(table.num_rows)],
         names=unique_names(table.column_names) or [_PLACEHOLDER],
-        metadata=table.schema.metadata,
+        # Arrow's reader would take this key for its own. The entry has the whole schema.
+        metadata=_without(table.schema.metadata, b"ARROW:schema"),
     )
     return lowered, entry
 
 
-def _check_columns(schema: pa.Schema, first: pa.Schema, path: str) -> None:
+def _without(metadata: dict[bytes, bytes] | None, key: bytes) -> dict[bytes, bytes] | None:
+    return metadata and {name: value for name, value in metadata.items() if name != key}
+
+
+def _check_columns(schema: pa.Schema, first: pa.Schema, path: Location) -> None:
     if not schema.equals(first):
         own, others = ([f"{field.name}: {field.type}" for field in of] for of in (schema, first))
-        raise SerializationError(
-            f"{path} has other columns than the first in the stream "
+        raise path.refusal(
+            "has other columns than the first in the stream "
             f"({[c for c in own if c not in others] or own!s:.200} against "
             f"{[c for c in others if c not in own] or others!s:.200}), and a Parquet file has one "
             "schema. Cast them alike, or name the Arrow stream serializer of the same module."

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from labox_orm.core._errors import SerializationError
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra._arrow._parts import pack, unpack
 
 _STAND_INS = {
@@ -36,7 +36,7 @@ _KEPT = (
 )
 
 
-def lower(column: pa.ChunkedArray, path: str) -> tuple[pa.ChunkedArray, Any]:
+def lower(column: pa.ChunkedArray, path: Location) -> tuple[pa.ChunkedArray, Any]:
     """Return the column to write, and the dictionaries that Parquet would prune or reorder."""
     if not types.is_dictionary(column.type):
         stored = _cast(column, _stored_type(column.type, path))
@@ -49,7 +49,7 @@ def lower(column: pa.ChunkedArray, path: str) -> tuple[pa.ChunkedArray, Any]:
     pieces = [chunk.dictionary_decode() if by_value else chunk.indices for chunk in column.chunks]
     runs: list[list[Any]] = []
     for index, chunk in enumerate(column.chunks):
-        if index and chunk.dictionary.equals(column.chunk(index - 1).dictionary):
+        if index and _are_same(chunk.dictionary, column.chunk(index - 1).dictionary):
             runs[-1][0] += len(chunk)
         else:
             runs.append([len(chunk), pack(chunk.dictionary)])
@@ -71,6 +71,11 @@ def restore(column: pa.ChunkedArray, target: pa.DataType, dictionaries: Any) -> 
     return pa.chunked_array(chunks, target)
 
 
+def _are_same(one: pa.Array, other: pa.Array) -> bool:
+    # To `equals`, 0.0 is -0.0, but a search for the one does not find the other.
+    return one.equals(other) and (not types.is_floating(one.type) or pack(one) == pack(other))
+
+
 def _identifies(dictionary: pa.Array) -> bool:
     """Whether each value leads back to one position, so that the values alone can be written."""
     of = dictionary.type
@@ -82,7 +87,7 @@ def _cast(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:
     return column if column.type.equals(target, check_metadata=True) else column.cast(target)
 
 
-def _stored_type(of: pa.DataType, path: str) -> pa.DataType:
+def _stored_type(of: pa.DataType, path: Location) -> pa.DataType:
     def stored(field: pa.Field) -> pa.Field:
         return field.with_type(_stored_type(field.type, path))
 
@@ -102,7 +107,7 @@ def _stored_type(of: pa.DataType, path: str) -> pa.DataType:
             return _STAND_INS[of]
         if any(is_kept(of) for is_kept in _KEPT):
             return of
-    raise SerializationError(
-        f"{path} holds the Arrow type {of!s:.100}, which Parquet would change. Name the Arrow "
+    raise path.refusal(
+        f"holds the Arrow type {of!s:.100}, which Parquet would change. Name the Arrow "
         "serializer of the same module."
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from labox_orm.core._errors import SerializationError
+from labox_orm.builtin._serializers._location import Location
 
 NOTE_KEY = b"labox"
 _CHECKSUM_KEY = b"labox.crc32"
@@ -101,11 +101,11 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def encoding(path: str) -> Iterator[None]:
+def encoding(path: Location) -> Iterator[None]:
     """Say where the value is that Arrow has rejected."""
     try:
         yield
     except (pa.ArrowException, UnicodeError, OverflowError) as error:
-        raise SerializationError(
-            f"{path} cannot be stored ({error!s:.200}). Convert it to another type."
+        raise path.refusal(
+            f"cannot be stored ({error!s:.200}). Convert it to another type."
         ) from error

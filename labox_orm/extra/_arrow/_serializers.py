@@ -9,18 +9,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
 
+from labox_orm.builtin._serializers._location import STREAM, VALUE, Location
 from labox_orm.builtin._serializers._refusals import decoding, decoding_stream
 from labox_orm.core._component import Buffer
-from labox_orm.core._errors import SerializationError
 from labox_orm.core._serializer import Serializer, StreamSerializer
 from labox_orm.extra._arrow import _ipc, _parquet
+from labox_orm.extra._arrow._fragile import are_equal, is_fragile
 from labox_orm.extra._arrow._parts import Part, encoding
 
 
 class Format(NamedTuple):
     title: str
     content_type: str
-    write: Callable[[Iterable[tuple[str, Part]]], Iterator[Buffer]]
+    write: Callable[[Iterable[tuple[Location, Part]]], Iterator[Buffer]]
     read_value: Callable[[bytes], Iterator[Part]]
     read_chunks: Callable[[Iterator[bytes]], Iterator[Part]]
 
@@ -44,21 +45,21 @@ class Conversion(ABC):
     """Turns a library's values into Arrow tables and back."""
 
     @abstractmethod
-    def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
+    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
         """Return the table, and JSON data with whatever else `from_arrow` needs."""
 
     @abstractmethod
     def from_arrow(self, table: pa.Table, note: Any) -> Any: ...
 
-    def to_part(self, value: Any, path: str) -> tuple[str, Part]:
+    def to_part(self, value: Any, path: Location) -> Part:
         with encoding(path):
             table, note = self.to_arrow(value, path)
         for field, column in zip(table.schema, table.columns, strict=True):
-            with encoding(place := f"{path}[{field.name!r:.60}]"):
+            with encoding(place := path.at(field.name)):
                 _check_depth(field.type, place)
                 column.validate(full=True)  # or it would be written, and then never load
                 _check_known(field, place)
-        return path, Part(table, json.dumps(note))
+        return Part(table, json.dumps(note))
 
     def from_part(self, part: Part) -> Any:
         return self.from_arrow(part.table, json.loads(part.note))
@@ -69,7 +70,7 @@ class TableSerializer(Serializer[Any]):
     _conversion: ClassVar[Conversion]
 
     def serialize(self, value: Any, /) -> list[Buffer]:
-        return list(self._format.write([self._conversion.to_part(value, "value")]))
+        return list(self._format.write([_part(self._format, self._conversion, value, VALUE)]))
 
     def deserialize(self, data: bytes, /) -> Any:
         with decoding(self._format.title):
@@ -83,7 +84,7 @@ class TableStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[Buffer]:
         parts = (
-            self._conversion.to_part(value, f"stream[{index}]")
+            _part(self._format, self._conversion, value, STREAM.at(index))
             for index, value in enumerate(values)
         )
         # Copied, since a piece may be a view of memory that the producer fills again.
@@ -96,10 +97,32 @@ class TableStreamSerializer(StreamSerializer[Any]):
         return decoding_stream(self._format.title, decode, chunks)
 
 
-def _check_depth(of: pa.DataType, path: str, depth: int = 0) -> None:
+def _part(
+    form: Format, conversion: Conversion, value: Any, path: Location
+) -> tuple[Location, Part]:
+    """Convert a value, and try it out if it has a column that the libraries may get wrong."""
+    part = conversion.to_part(value, path)
+    if fragile := [at for at, field in enumerate(part.table.schema) if is_fragile(field.type)]:
+        data = b"".join(form.write([(path, part)]))
+        place = path.at(part.table.field(fragile[0]).name) if len(fragile) == 1 else path
+        try:
+            (loaded,) = form.read_value(data)
+            if not all(are_equal(part.table[at], loaded.table[at]) for at in fragile):
+                raise ValueError("it would have other values")
+            conversion.from_part(loaded)
+        except Exception as error:
+            advice = "name the Arrow serializer of the same module, " if form is PARQUET else ""
+            raise place.refusal(
+                f"has a nested type that would not load from {form.title} ({error!s:.200}). You "
+                f"can {advice}cast it to plain lists and nullable fields, or flatten it."
+            ) from error
+    return path, part
+
+
+def _check_depth(of: pa.DataType, path: Location, depth: int = 0) -> None:
     if depth > MAX_TYPE_DEPTH:
-        raise SerializationError(
-            f"{path} has a type that is nested more than {MAX_TYPE_DEPTH} levels deep. Flatten it."
+        raise path.refusal(
+            f"has a type that is nested more than {MAX_TYPE_DEPTH} levels deep. Flatten it."
         )
     if pa.types.is_dictionary(of):
         _check_depth(of.value_type, path, depth + 1)
@@ -107,9 +130,9 @@ def _check_depth(of: pa.DataType, path: str, depth: int = 0) -> None:
         _check_depth(of.field(index).type, path, depth + 1)
 
 
-def _check_known(field: pa.Field, path: str) -> None:
+def _check_known(field: pa.Field, path: Location) -> None:
     if not pa.ipc.read_schema(pa.schema([field]).serialize()).field(0).equals(field):
-        raise SerializationError(
-            f"{path} has the type {field.type!s:.100}, which Arrow would load as another. If it is "
+        raise path.refusal(
+            f"has the type {field.type!s:.100}, which Arrow would load as another. If it is "
             "an extension type, register it with pyarrow."
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.builtin._serializers._zones import decode_zone, encode_zone
 from labox_orm.core._errors import SerializationError
 from labox_orm.extra import _literals
@@ -25,7 +26,7 @@ _MASKED: dict[str, Any] = {
 }
 
 
-def encode_values(holder: Any, path: str) -> tuple[Any, Spec]:
+def encode_values(holder: Any, path: Location) -> tuple[Any, Spec]:
     """Encode the values of a series or a flat index."""
     with encoding(path):
         if isinstance(holder.dtype, np.dtype):
@@ -68,9 +69,9 @@ def decode_values(column: Any, spec: Spec) -> Any:
     raise ValueError(f"unknown kind of column {kind!r}")
 
 
-def encode_flat_index(index: Any, path: str) -> tuple[pa.Array, Spec]:
+def encode_flat_index(index: Any, path: Location) -> tuple[pa.Array, Spec]:
     array, values = encode_values(index, path)
-    spec = {"values": values, "name": _literals.encode(index.name, f"{path}.name")}
+    spec = {"values": values, "name": _literals.encode(index.name, path.attribute("name"))}
     if isinstance(index, pd.RangeIndex):
         spec["range"] = [index.start, index.stop, index.step]
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
@@ -87,10 +88,10 @@ def decode_flat_index(column: Any, spec: Spec) -> Any:
     return type(index)(index, freq=decode_freq(spec["freq"])) if "freq" in spec else index
 
 
-def encode_coded(codes: Any, choices: Any, path: str) -> tuple[pa.Array, Spec]:
+def encode_coded(codes: Any, choices: Any, path: Location) -> tuple[pa.Array, Spec]:
     """Encode positions in an index, of which categoricals and a MultiIndex's levels consist."""
     if isinstance(choices, pd.MultiIndex):
-        raise SerializationError(f"{path} is a MultiIndex. Convert it with .to_flat_index().")
+        raise path.refusal("is a MultiIndex. Convert it with .to_flat_index().")
     dictionary, spec = encode_flat_index(choices, path)
     if pa.types.is_dictionary(dictionary.type):  # Arrow has no dictionary of dictionaries
         spec["packed"] = pack(dictionary)
@@ -103,8 +104,13 @@ def decode_coded(array: pa.Array, spec: Spec) -> tuple[Any, Any]:
     return _numpy(array.indices.fill_null(-1)).copy(), decode_flat_index(dictionary, spec)
 
 
-def _encode_numpy(values: Any, path: str) -> tuple[Any, Spec]:
+def _encode_numpy(values: Any, path: Location) -> tuple[Any, Spec]:
     dtype = values.dtype
+    if dtype.metadata:
+        raise path.refusal(
+            "has a dtype with metadata, which would be lost. Put that in the frame's .attrs, and "
+            "make the column anew from its .tolist()."
+        )
     if dtype.kind == "O":
         return encode_objects(values, path)
     if dtype.kind not in "biufcmM" or dtype.type in (np.longdouble, np.clongdouble):
@@ -125,7 +131,7 @@ def _decode_numpy(array: pa.Array, dtype: np.dtype[Any]) -> Any:
     return values
 
 
-def _encode_extension(values: Any, path: str) -> tuple[Any, Spec]:
+def _encode_extension(values: Any, path: Location) -> tuple[Any, Spec]:
     dtype = values.dtype
     cls = type(dtype)
     if cls is pd.StringDtype:
@@ -145,7 +151,9 @@ def _encode_extension(values: Any, path: str) -> tuple[Any, Spec]:
     if cls is pd.PeriodDtype:
         return pa.array(values.asi8, mask=values.isna()), {"kind": "period", "dtype": dtype.name}
     if cls is pd.CategoricalDtype:
-        array, categories = encode_coded(values.codes, dtype.categories, f"{path}.cat.categories")
+        array, categories = encode_coded(
+            values.codes, dtype.categories, path.attribute("cat").attribute("categories")
+        )
         return array, {"kind": "categorical", "categories": categories, "ordered": dtype.ordered}
     if cls is pd.IntervalDtype:
         (left, sides), (right, _) = (
@@ -155,12 +163,12 @@ def _encode_extension(values: Any, path: str) -> tuple[Any, Spec]:
         return array, {"kind": "interval", "sides": sides, "closed": dtype.closed}
     if cls is pd.SparseDtype:
         array, dense = _encode_numpy(_dense(values, path), path)
-        fill = _literals.encode(dtype.fill_value, f"{path}.sparse.fill_value")
+        fill = _literals.encode(dtype.fill_value, path.attribute("sparse").attribute("fill_value"))
         return array, {"kind": "sparse", "dense": dense, "fill": fill, "layout": values.kind}
     raise _unknown_dtype(dtype, path)
 
 
-def _dense(values: Any, path: str) -> Any:
+def _dense(values: Any, path: Location) -> Any:
     dense = np.asarray(values)
     if dense.dtype != values.dtype.subtype:  # as for ints whose gaps are NaN
         raise _unknown_dtype(values.dtype, path)
@@ -182,8 +190,8 @@ def _numpy(array: pa.Array) -> Any:
     return array.to_numpy(zero_copy_only=False)
 
 
-def _unknown_dtype(dtype: object, path: str) -> SerializationError:
-    return SerializationError(
-        f"{path} has the dtype {dtype!s:.80}, which would not load as it was saved. Convert it "
+def _unknown_dtype(dtype: object, path: Location) -> SerializationError:
+    return path.refusal(
+        f"has the dtype {dtype!s:.80}, which would not load as it was saved. Convert it "
         "with .astype()."
     )

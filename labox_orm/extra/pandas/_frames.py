@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from labox_orm.builtin._serializers._refusals import wrong_type
+from labox_orm.builtin._serializers._location import Location
+from labox_orm.builtin._serializers._refusals import check_no_attributes, wrong_type
 from labox_orm.extra import _literals
 from labox_orm.extra._arrow._parts import pack, table_of, unique_names, unpack, whole
 from labox_orm.extra._arrow._serializers import Conversion
@@ -29,26 +30,27 @@ from labox_orm.extra.pandas._arrays import (
 
 
 class Frames(Conversion):
-    def to_arrow(self, value: Any, path: str) -> tuple[pa.Table, Any]:
+    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
         if type(value) not in (pd.DataFrame, pd.Series):
             raise wrong_type(value, path, "This serializer takes a pandas DataFrame or Series.")
         note = {
-            "attrs": _literals.encode(value.attrs, f"{path}.attrs"),
+            "attrs": _literals.encode(value.attrs, path.attribute("attrs")),
             "allows_duplicate_labels": value.flags.allows_duplicate_labels,
+            **_literals.encode_attributes(value, path),
         }
         if type(value) is pd.Series:
-            note["name"] = _literals.encode(value.name, f"{path}.name")
+            note["name"] = _literals.encode(value.name, path.attribute("name"))
             columns = [("value" if value.name is None else value.name, value, path)]
         else:
-            labels, note["labels"] = _encode_index(value.columns, f"{path}.columns")
+            labels, note["labels"] = _encode_index(value.columns, path.attribute("columns"))
             note["labels"]["arrays"] = [pack(array) for array in labels]
             columns = [
-                (label, value.iloc[:, position], f"{path}[{label!r:.60}]")
+                (label, value.iloc[:, position], path.at(label))
                 for position, label in enumerate(value.columns)
             ]
         encoded = [encode_values(column, place) for _, column, place in columns]
         note["columns"] = [spec for _, spec in encoded]
-        levels, note["index"] = _encode_index(value.index, f"{path}.index")
+        levels, note["index"] = _encode_index(value.index, path.attribute("index"))
 
         level_names = [
             f"__index_level_{level}__" if name is None else name
@@ -82,18 +84,20 @@ class Frames(Conversion):
         value.index = _decode_index(columns[count:], note["index"])
         value.attrs = _literals.decode(note["attrs"])
         value.flags.allows_duplicate_labels = note["allows_duplicate_labels"]
-        return value
+        return _literals.restore_attributes(value, note)
 
 
-def _encode_index(index: Any, path: str) -> tuple[list[pa.Array], Spec]:
+def _encode_index(index: Any, path: Location) -> tuple[list[pa.Array], Spec]:
     if not type(index).__module__.startswith("pandas"):
         raise wrong_type(index, path, "Only pandas' own kinds of index are kept.")
+    # The `sortorder` of a MultiIndex is only a hint, which pandas can do without.
+    check_no_attributes(index, path, "Put it in the frame's .attrs.", own="sortorder")
     if isinstance(index, pd.RangeIndex):
-        name = _literals.encode(index.name, f"{path}.name")
+        name = _literals.encode(index.name, path.attribute("name"))
         return [], {"range": [index.start, index.stop, index.step], "name": name}
     if isinstance(index, pd.MultiIndex):
         levels = [
-            encode_coded(codes, level, f"{path}.levels[{number}]")
+            encode_coded(codes, level, path.attribute("levels").at(number))
             for number, (codes, level) in enumerate(zip(index.codes, index.levels, strict=True))
         ]
         return [array for array, _ in levels], {"levels": [spec for _, spec in levels]}

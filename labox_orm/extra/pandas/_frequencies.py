@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from labox_orm.core._errors import SerializationError
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra import _literals
 
 # The offsets whose `freqstr` leaves out their arguments.
@@ -25,19 +25,19 @@ _WITH_ARGUMENTS = {
 }
 
 
-def encode_freq(index: Any, path: str) -> Any:
+def encode_freq(index: Any, path: Location) -> Any:
     freq = index.freq
     data = freq.freqstr
     if (name := type(freq).__name__) in _WITH_ARGUMENTS:
         arguments = {"n": freq.n, "normalize": freq.normalize, **freq.kwds}
         arguments.pop("calendar", None)  # made from the weekmask and the holidays
-        data = [name, _literals.encode(arguments, f"{path}.freq")]
+        data = [name, _literals.encode(arguments, path.attribute("freq"))]
     with suppress(ValueError, TypeError):
         # Pandas can carry along a frequency that it would reject for a new index.
         if type(index)(type(index)(index, freq=None), freq=decode_freq(data)).freq == freq:
             return data
-    raise SerializationError(
-        f"{path}.freq is {freq!r:.80}, which could not be rebuilt on loading. Set it to None."
+    raise path.attribute("freq").refusal(
+        f"is {freq!r:.80}, which could not be rebuilt on loading. Set it to None."
     )
 
 

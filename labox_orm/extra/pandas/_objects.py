@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra import _literals
 
 _NATIVE = {
@@ -25,7 +26,7 @@ _MISSING = {"None": None, "NaN": np.nan, "NA": pd.NA, "NaT": pd.NaT}
 _MISSING_BY_TYPE = {type(value): name for name, value in _MISSING.items()}
 
 
-def encode_objects(cells: NDArray[Any], path: str) -> tuple[pa.Array, dict[str, Any]]:
+def encode_objects(cells: NDArray[Any], path: Location) -> tuple[pa.Array, dict[str, Any]]:
     """Return a native column for one plain type and one kind of gap, and JSON text otherwise."""
     found = set(map(type, cells))
     gaps = found & _MISSING_BY_TYPE.keys()
@@ -38,7 +39,7 @@ def encode_objects(cells: NDArray[Any], path: str) -> tuple[pa.Array, dict[str, 
                 array = pa.array(cells, native, mask=pd.isna(cells) if gap in found else None)
                 return array, {"kind": "object", "missing": _MISSING_BY_TYPE[gap]}
     texts = [
-        None if cell is None else _literals.dumps(cell, f"{path}.values[{row}]")
+        None if cell is None else _literals.dumps(cell, path.at(row, ".values[{}]"))
         for row, cell in enumerate(cells)
     ]
     return pa.array(texts, pa.large_string()), {"kind": "json"}

@@ -6,19 +6,23 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
+from labox_orm.builtin._serializers._location import VALUE
 from labox_orm.builtin._serializers._refusals import decoding, wrong_type
 from labox_orm.core._catalog import needs_extra
 from labox_orm.core._serializer import Serializer
 from labox_orm.extra.plotly._properties import Patch, flatten, restore
 
 with needs_extra("plotly"):
+    from plotly._subplots import SubplotRef
     from plotly.graph_objects import Figure
 
 __all__ = ["FigureSerializer"]
 
+_GRID = "labox_grid"
+
 
 class FigureSerializer(Serializer[Any]):
-    """A `plotly.graph_objects.Figure`: its data, layout and frames, and its arrays' dtypes."""
+    """A `plotly.graph_objects.Figure`: its data, layout, frames and grid of subplots."""
 
     name = "labox.plotly.value@v1"
     types = (Figure,)
@@ -27,13 +31,16 @@ class FigureSerializer(Serializer[Any]):
 
     def serialize(self, value: Any, /) -> bytes:
         if type(value) is not Figure:
-            raise wrong_type(value, "value", "FigureSerializer takes a plotly Figure.")
+            raise wrong_type(value, VALUE, "FigureSerializer takes a plotly Figure.")
         # Not `to_dict`, which narrows the dtypes of arrays.
-        properties = {"data": [trace._props for trace in value.data], "layout": value.layout._props}
+        traces = [_type_last(trace._props) for trace in value.data]
+        properties = {"data": traces, "layout": value.layout._props}
         if value.frames:
             properties["frames"] = [frame._props for frame in value.frames]
         patches: list[Patch] = []
         document = flatten(properties, (), patches)
+        if value._grid_ref is not None:
+            document[_GRID] = {"text": value._grid_str, "rows": value._grid_ref}
         return to_json(document | {"labox": patches})
 
     def deserialize(self, data: bytes, /) -> Any:
@@ -43,6 +50,11 @@ class FigureSerializer(Serializer[Any]):
             return _figure(document)
 
 
+def _type_last(trace: dict[str, Any]) -> dict[str, Any]:
+    """Order the keys as copying a figure does to its original, which must not pass for an edit."""
+    return dict(sorted(trace.items(), key=lambda item: item[0] == "type"))
+
+
 def _figure(document: dict[str, Any]) -> Figure:
     """Build an empty figure of the right outline, and put the properties in as they were.
 
@@ -50,7 +62,8 @@ def _figure(document: dict[str, Any]) -> Figure:
     template, and rejects whatever a later version of plotly has dropped.
     """
     frames = document.get("frames", [])
-    figure = Figure(**_outline(document), frames=[_outline(frame) for frame in frames])
+    outlines = [_outline(frame) for frame in frames]
+    figure = Figure(**_outline(document), frames=outlines, skip_invalid=True)
     figure.layout._compound_props.pop("template", None)
     for part, properties in zip(
         (figure.layout, *figure.data, *figure.frames),
@@ -59,7 +72,14 @@ def _figure(document: dict[str, Any]) -> Figure:
     ):
         part._props.clear()
         part._props.update(properties)
+    if grid := document.get(_GRID):
+        figure._grid_str = grid["text"]
+        figure._grid_ref = [[cell and _subplots(cell) for cell in row] for row in grid["rows"]]
     return figure
+
+
+def _subplots(cell: list[Any]) -> tuple[SubplotRef, ...]:
+    return tuple(SubplotRef(kind, tuple(keys), options) for kind, keys, options in cell)
 
 
 def _outline(document: dict[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,10 @@ import base64
 import math
 from datetime import date, time
 from decimal import Decimal
+from functools import reduce
 from typing import Any, TypeAlias
 
+from labox_orm.builtin._serializers._location import VALUE, Location
 from labox_orm.builtin._serializers._plain import descend
 from labox_orm.core._catalog import type_key
 from labox_orm.extra import _literals
@@ -26,7 +28,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
     cls = type(value)
     if _is_json_scalar(value):
         return value
-    path = "value" + "".join([f"[{key!r:.60}]" for key in keys])
+    path = reduce(Location.at, keys, VALUE)
     if cls is dict and all(type(key) is str and _is_json_scalar(key) for key in value):
         parents = descend(value, path, parents)
         return {key: flatten(item, (*keys, key), patches, parents) for key, item in value.items()}
@@ -35,7 +37,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
         if cls is tuple:
             patches.append((keys, "tuple", None))
         return items
-    if type_key(cls) == "numpy.ndarray" and value.ndim and value.size:
+    if type_key(cls) == "numpy.ndarray" and value.ndim and value.size and not value.dtype.metadata:
         if value.dtype.str in _TYPED:
             patches.append((keys, "typed", None))
             return {

@@ -1,4 +1,5 @@
 from datetime import UTC, date, datetime, time, timedelta, timezone
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -77,3 +78,14 @@ def test_subclasses_and_unknown_zones_are_refused():
 def test_damaged_text_is_reported(data):
     with pytest.raises(SerializationError, match="not valid ISO 8601"):
         ISO.deserialize(data)
+
+
+def test_a_zone_from_a_file_that_has_the_key_of_another_is_refused():
+    tokyo = Path(tz.gettz("Asia/Tokyo")._filename)
+    with tokyo.open("rb") as file:
+        mislabelled = ZoneInfo.from_file(file, key="Europe/Paris")
+    with pytest.raises(SerializationError, match="another offset than this machine's zone"):
+        Iso8601Serializer().serialize(datetime(2024, 1, 1, tzinfo=mislabelled))
+    check_serializer(
+        Iso8601Serializer(), [datetime(2024, 1, 1, tzinfo=ZoneInfo.no_cache("Asia/Tokyo"))]
+    )
