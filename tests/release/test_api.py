@@ -1,58 +1,99 @@
-"""The public names and signatures. A release may add to api.txt, but never change a line of it."""
+"""Programs written against release 1 keep working. api.txt lists its names, and never changes."""
 
+import ast
 import inspect
+import pkgutil
 from dataclasses import fields, is_dataclass
-from importlib import import_module
+from inspect import Parameter, Signature
 from pathlib import Path
 
-from sqlalchemy import TypeDecorator
+import pytest
 
-EXTRAS = ("imageio", "msgpack", "numpy", "pandas", "plotly", "polars", "pyarrow", "pydantic")
-MODULES = ["", ".builtin", ".core", ".migrations", ".orm", ".store", ".testing"]
-MODULES += [f".extra.{name}" for name in EXTRAS]
-
-# What SQLAlchemy and Pydantic ask of a class, and the columns that only the format describes.
-NOT_PROMISED = {*dir(TypeDecorator), "impl", "is_safe", "model_config", "registry"}
-NOT_PROMISED |= {"blob_id", "blob_offset", "position", "unreferenced_at"}
+LINES = Path(__file__).with_name("api.txt").read_text().splitlines()
+POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+STARRED = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 
 
-def signature(function):
-    """Without annotations, which may be spelled in new ways."""
-    parameters = inspect.signature(function).parameters.values()
-    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
-    prefix = "async " if inspect.iscoroutinefunction(function) else ""
-    return f"{prefix}{inspect.Signature(bare)}"
+def parse(text):
+    """Return a listed signature, with each default as its source text."""
+    tree = ast.parse(f"def listed{text}: pass")
+    arguments = tree.body[0].args
+    for defaults in (arguments.defaults, arguments.kw_defaults):
+        defaults[:] = [it and ast.Constant(ast.unparse(it)) for it in defaults]
+    exec(compile(ast.fix_missing_locations(tree), "api.txt", "exec"), scope := {})
+    return inspect.signature(scope["listed"])
 
 
-def members(cls):
-    ours = [base for base in cls.__mro__ if base.__module__.startswith("labox_orm")]
-    found = {name: value for base in ours[::-1] for name, value in vars(base).items()}
-    if is_dataclass(cls):
-        found |= dict.fromkeys(field.name for field in fields(cls))
-    for name, value in sorted(found.items()):
-        if name != "__init__" and (name.startswith("_") or name in NOT_PROMISED):
-            continue
-        function = getattr(value, "__func__", value)
-        if inspect.isfunction(function):
-            if function.__module__.startswith("labox_orm"):
-                yield f"{name} {signature(inspect.unwrap(function))}"
-        elif name == "name" and isinstance(value, str):
-            yield f"name = {value}"
-        elif name != "__init__":
-            yield name
+def breaks(listed: Signature, function):
+    """Yield the ways in which a call that fitted `listed` would now fail, or mean another thing."""
+    today = inspect.signature(function)
+    parameters = list(listed.parameters.values())
+    plain = [it for it in parameters if it.kind not in STARRED]
+    kinds = {it.kind for it in today.parameters.values()}
+    yield from (f"{it} is gone" for it in parameters if it.kind in set(STARRED) - kinds)
+    required = [it for it in plain if it.default is it.empty]
+    for chosen in (plain, required):
+        for by_position in (POSITIONAL, POSITIONAL[:1]):
+            args = [it.name for it in chosen if it.kind in by_position]
+            kwargs = {it.name: it.name for it in chosen if it.kind not in by_position}
+            try:
+                bound = today.bind(*args, **kwargs).arguments
+            except TypeError as error:
+                yield str(error)
+                continue
+            for it in chosen:
+                if it.kind is not it.POSITIONAL_ONLY and bound.get(it.name) != it.name:
+                    yield f"{it.name} has moved"
+    for it in plain:
+        if it.default is not it.empty and it.name in today.parameters:
+            default = repr(today.parameters[it.name].default)
+            if default != it.default:
+                yield f"the default of {it.name} is now {default}"
 
 
-def public_api():
-    seen = set()
-    for module in (import_module(f"labox_orm{name}") for name in MODULES):
-        for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            yield f"{path} {signature(value)}" if inspect.isfunction(value) else path
-            if inspect.isclass(value) and value not in seen:
-                seen.add(value)
-                yield from (f"{path}.{member}" for member in members(value))
+def find(path):
+    """Return what a dotted name stands for. A method comes with its `self` or `cls`."""
+    owner_path, _, name = path.rpartition(".")
+    owner = pkgutil.resolve_name(owner_path)
+    if inspect.ismodule(owner):
+        assert name in owner.__all__
+        return getattr(owner, name)
+    if is_dataclass(owner) and name in {field.name for field in fields(owner)}:
+        return None
+    member = inspect.getattr_static(owner, name)
+    return getattr(member, "__func__", member)
 
 
-def test_public_api_is_the_pinned_one():
-    pinned = Path(__file__).with_name("api.txt").read_text().splitlines()
-    assert sorted(public_api()) == pinned
+def test_every_listed_name_exists_and_every_listed_call_binds():
+    problems = []
+    for line in LINES:
+        path, _, rest = line.partition(" ")
+        found = find(path)
+        if rest.startswith("= "):
+            problems += [f"{path} is now {found}"] * (found != rest[2:])
+        elif rest:
+            function = inspect.unwrap(found)
+            if inspect.iscoroutinefunction(function) != rest.startswith("async "):
+                problems.append(f"{path} is awaited otherwise")
+            listed = parse(rest.removeprefix("async "))
+            problems += [f"{path}: {it}" for it in breaks(listed, function)]
+    assert (len(LINES), problems) == (554, [])
+
+
+@pytest.mark.parametrize(
+    ("function", "is_break"),
+    [
+        (lambda a, /, b, c=1, *, d=None: 0, False),
+        (lambda renamed, /, b, c=1, new=2, *, other=3, d=None: 0, False),
+        (lambda a, b, c=1, d=None: 0, False),
+        (lambda a, /, b, c=2, *, d=None: 0, True),
+        (lambda a, /, b, c=1: 0, True),
+        (lambda a, /, b, c=1, *, d=None, new: 0, True),
+        (lambda a, /, b, new=0, c=1, *, d=None: 0, True),
+        (lambda a, /, b, *, c=1, d=None: 0, True),
+        (lambda a, b, /, c=1, *, d=None: 0, True),
+        (lambda a, /, b, c, *, d=None: 0, True),
+    ],
+)
+def test_check_tells_an_addition_from_a_break(function, is_break):
+    assert any(breaks(parse("(a, /, b, c=1, *, d=None)"), function)) is is_break
