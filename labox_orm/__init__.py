@@ -6,6 +6,7 @@ from labox_orm.builtin import StorableDataclass, StorableFile, StorableStream, S
 from labox_orm.core import (
     ConfigurationError,
     CorruptContentError,
+    InvalidValueError,
     LaboxError,
     LaboxWarning,
     MissingContentError,
@@ -21,6 +22,7 @@ from labox_orm.core import (
     UnpackedValue,
     UnpackedValueStream,
     Unpacker,
+    WrongTypeError,
     configure,
 )
 from labox_orm.core._lazy import lazy_names as _lazy_names
@@ -28,6 +30,7 @@ from labox_orm.extra.pydantic import StorableSpec
 from labox_orm.orm import (
     BackfillReport,
     RowProblem,
+    StaleValueError,
     StorableMixin,
     StorableType,
     ahistory,
@@ -69,6 +72,7 @@ __all__ = [
     "ConfigurationError",
     "ContentRecord",
     "CorruptContentError",
+    "InvalidValueError",
     "LaboxError",
     "LaboxWarning",
     "ManifestRecord",
@@ -83,6 +87,7 @@ __all__ = [
     "SchemaError",
     "SerializationError",
     "Serializer",
+    "StaleValueError",
     "Storable",
     "StorableDataclass",
     "StorableFile",
@@ -100,6 +105,7 @@ __all__ = [
     "UnpackedValueStream",
     "Unpacker",
     "VerifyReport",
+    "WrongTypeError",
     "ahistory",
     "aload",
     "asave",

@@ -6,6 +6,7 @@ from labox_orm.core._lazy import lazy_names
 from labox_orm.orm._backfill import BackfillReport, RowProblem, backfill
 from labox_orm.orm._mixin import StorableMixin
 from labox_orm.orm._queries import ahistory, history, preload
+from labox_orm.orm._tracking import StaleValueError
 from labox_orm.orm._type import StorableType
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ __all__ = [
     "BackfillReport",
     "ModelMixin",
     "RowProblem",
+    "StaleValueError",
     "StorableMixin",
     "StorableType",
     "ahistory",

@@ -6,7 +6,7 @@ assignment and the flush, when it holds the assigned value.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from functools import wraps
 from typing import Any, NoReturn
@@ -26,14 +26,14 @@ from sqlalchemy.orm.exc import DetachedInstanceError
 
 from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
 from labox_orm.orm import _internals
-from labox_orm.orm._cache import Bodies, bodies_of, body_of, columns_of, portable
 from labox_orm.orm._internals import instances
-from labox_orm.orm._watcher import existing_watcher, on_expire, watch
-from labox_orm.store._columns import StorableColumn
+from labox_orm.orm._tracking import Slot, deep_copy, slot_of, slots_of, tracker_of, watch
+from labox_orm.store._body import Body
+from labox_orm.store._columns import StorableColumn, columns_of
 from labox_orm.store._read import Load, read
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._ref import ManifestRef
-from labox_orm.store._waiting import is_awaited
+from labox_orm.store._waiting import is_awaited, off_loop
 
 MANIFEST_SUFFIX = "_manifest"
 
@@ -59,19 +59,26 @@ class StorableAttribute(InstrumentedAttribute[Any]):
             return self
         state, key, values = instance_state(instance), self.key, instance_dict(instance)
         if key in values:
-            ref = values[key]
+            held = values[key]
         else:
             if instances.needs_loading(state, key):
                 session_for_loading(state, key)
-            ref = super().__get__(instance, owner)
-        if not isinstance(ref, ManifestRef):
-            return ref
-        if (body := body_of(state, key, ref)) is None:
-            load_bodies(session_for_loading(state, key), [state], [key])
-            body = bodies_of(state)[key]
-        if not body.watched:
-            watch(state, key, body)
-        return body.value
+            held = super().__get__(instance, owner)
+        if held is None:
+            return None
+        slot = slot_of(state, key)
+        tracked = slot.current(held)
+        if tracked is None and not isinstance(held, ManifestRef):
+            return held
+        del held  # This reference to an assigned object would pass for one of the program's.
+        while tracked is None or not tracked.ready:
+            if tracked is None:
+                load_bodies(session_for_loading(state, key), [state], [key])
+                tracked = slot.saved
+                assert tracked is not None
+            tracked = slot.hand_out(tracked)
+            watch(state, slot)
+        return tracked.value
 
 
 class ManifestAttribute(InstrumentedAttribute[Any]):
@@ -107,18 +114,26 @@ class StorableProperty(ColumnProperty[Any]):
     __slots__ = ()
     inherit_cache = True
 
-    def merge(  # type: ignore[override]
-        self, session: Session, source: Any, values: Any, target: Any, *rest: Any, **kwargs: Any
+    def merge(
+        self,
+        session: Session,
+        source: InstanceState[Any],
+        values: Any,
+        target: InstanceState[Any],
+        target_values: Any,
+        load: bool,
+        *rest: Any,
     ) -> None:
         """Carry a loaded value over, since it may have been edited while it was detached."""
-        key, ref = self.key, values.get(self.key)
-        body = body_of(source, key, ref) if isinstance(ref, ManifestRef) else None
-        if body is not None and rest[1] and not _is_same(ref, target.dict.get(key)):
-            values, body = {**values, key: body.value}, None
-        super().merge(session, source, values, target, *rest, **kwargs)
-        if body is not None and source is not target:
-            body = bodies_of(target)[key] = body if body.immutable else portable(body)
-            watch(target, key, body)
+        key, held, body = self.key, values.get(self.key), None
+        if held is not None and (carried := slot_of(source, key).export(held)):
+            value, body = carried
+            if body is None or (load and not _is_same(held, target_values.get(key))):
+                values, body = {**values, key: value}, None
+        super().merge(session, source, values, target, target_values, load, *rest)
+        if body is not None:
+            off_loop((slot := slot_of(target, key)).adopt, body)
+            watch(target, slot)
 
 
 def checked(column: StorableColumn, value: object) -> object:
@@ -128,10 +143,9 @@ def checked(column: StorableColumn, value: object) -> object:
     if value is None or isinstance(value, ManifestRef) or is_sql(value):
         return value
     try:
-        column.value_type.check(value)
+        return column.value_type.validated(value)
     except LaboxError as error:
         raise error._within(column.label) from None
-    return value
 
 
 def is_sql(value: object) -> bool:
@@ -139,17 +153,30 @@ def is_sql(value: object) -> bool:
 
 
 def on_set(state: InstanceState[Any], value: Any, old: Any, initiator: Any) -> Any:
-    key = initiator.key
-    value = checked(columns_of(state.mapper)[key], value)
-    bodies = bodies_of(state)
-    if key in bodies and not _is_same(bodies[key].manifest.id, value):
-        body = bodies.pop(key)
-        if watcher := existing_watcher(state.session):
-            watcher.drop(body)
-    return value
+    slot = slot_of(state, initiator.key)
+    default = slot.column.column.default
+    if default is not None and value is getattr(default, "arg", None):
+        value = deep_copy(value)  # A dataclass passes its default to each entity.
+    value = checked(slot.column, value)
+    if value is None or isinstance(value, ManifestRef) or is_sql(value):
+        slot.withdraw()
+        return value
+    return slot.assign(value)
 
 
-def on_refresh(state: InstanceState[Any], context: Any, keys: Iterable[str] | None) -> None:
+def on_modified(state: InstanceState[Any], initiator: Any) -> None:
+    slot_of(state, initiator.key).flagged = True
+
+
+def on_expire(state: InstanceState[Any], keys: Collection[str] | None) -> None:
+    slots = [slot for slot in slots_of(state) if keys is None or slot.column.key in keys]
+    for slot in slots:
+        slot.expire()
+    if slots and (tracker := tracker_of(state.session)):
+        tracker.on_expire(slots)
+
+
+def on_refresh(state: InstanceState[Any], context: Any, keys: Collection[str] | None) -> None:
     if _internals.is_user_refresh(context):
         if keys:  # as for a relationship, naming it loads it
             load_bodies(context.session, [state], columns_of(state.mapper).keys() & keys)
@@ -158,6 +185,13 @@ def on_refresh(state: InstanceState[Any], context: Any, keys: Iterable[str] | No
     # An autoflush would have saved any other change from being overwritten.
     if overwrites and not (context.autoflush and context.session.autoflush):
         on_expire(state, keys)
+
+
+def on_attach(session: Session, state: InstanceState[Any]) -> None:
+    """Watch what a detached entity brings into a session."""
+    if columns_of(state.mapper):
+        for slot in slots_of(state):
+            watch(state, slot)
 
 
 def skipping_refs(validator: Callable[..., Any]) -> Callable[..., Any]:
@@ -175,23 +209,23 @@ def load_bodies(
 ) -> None:
     """Load, all together, the bodies that these entities of one database do not have yet."""
     loads: list[Load] = []
-    places: list[tuple[Bodies, str]] = []
+    slots: list[Slot] = []
     for state in states:
-        values, bodies = state.dict, bodies_of(state)
         for key in keys:
-            ref = values.get(key)
-            if isinstance(ref, ManifestRef) and not (key in bodies and body_of(state, key, ref)):
-                column = columns_of(state.mapper)[key]
-                loads.append((ref, column.value_type, column.label))
-                places.append((bodies, key))
+            ref = state.dict.get(key)
+            if isinstance(ref, ManifestRef) and not (slot := slot_of(state, key)).saved_as(ref):
+                loads.append((ref, slot.column.value_type, slot.column.label))
+                slots.append(slot)
     if not loads:
         return
-    if watcher := existing_watcher(session):
-        watcher.trim(session)
-    loaded = read(session, column.connection(session), loads)
-    for (bodies, key), body in zip(places, loaded, strict=True):
-        body.watched = body.immutable
-        bodies[key] = body
+    if tracker := tracker_of(session):
+        tracker.trim(session)
+
+    def take_in(bodies: list[Body]) -> None:
+        for slot, body in zip(slots, bodies, strict=True):
+            slot.load(body)
+
+    read(session, slots[0].column.connection(session), loads, then=take_in)
 
 
 def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> ManifestRef[Any] | None:

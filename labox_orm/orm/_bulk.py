@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Connection, Insert, Result, Update, select
 from sqlalchemy.orm import Mapper, Session
 
 from labox_orm.core._errors import ConfigurationError
-from labox_orm.orm import _internals
 from labox_orm.orm._attributes import checked, is_sql
-from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import current_refs, default_of, order_for
 from labox_orm.orm._internals import dml
+from labox_orm.orm._tracking import tracker_of
 from labox_orm.orm._type import WrittenRef
-from labox_orm.orm._watcher import existing_watcher
-from labox_orm.store._columns import StorableColumn
+from labox_orm.store._columns import StorableColumn, columns_of
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._ref import make_ref
 from labox_orm.store._write import write
@@ -40,16 +39,22 @@ def store_values(
     execute: dml.Execute,
 ) -> Result[Any]:
     """Execute the statement with the refs of new manifests in place of its values."""
-    columns = columns_of(mapper)
-    if not columns:
+    if not columns_of(mapper):
         return execute(statement, parameters)
-    if (
-        isinstance(statement, Update)
-        and session.autoflush
-        and (watcher := existing_watcher(session))
-    ):
-        watcher.flag_fresh_edits(session)  # or an earlier edit would overwrite this statement
-        _internals.autoflush(session)
+    tracker = tracker_of(session) if isinstance(statement, Update) else None
+    with tracker.updating(session) if tracker else nullcontext():
+        return _store_values(session, connection, mapper, statement, parameters, execute)
+
+
+def _store_values(
+    session: Session,
+    connection: Connection,
+    mapper: Mapper[Any],
+    statement: Insert | Update,
+    parameters: Any,
+    execute: dml.Execute,
+) -> Result[Any]:
+    columns = columns_of(mapper)
     is_list = not isinstance(parameters, Mapping)
     rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
     inline = dml.values_rows(statement)

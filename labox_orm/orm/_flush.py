@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from uuid import UUID
 
 from sqlalchemy import Connection, select, tuple_
@@ -14,12 +14,10 @@ from sqlalchemy.orm.attributes import instance_state
 
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import checked, is_sql
-from labox_orm.orm._cache import bodies_of, body_of, columns_of
 from labox_orm.orm._internals import instances
+from labox_orm.orm._tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
 from labox_orm.orm._type import WrittenRef
-from labox_orm.orm._watcher import existing_watcher, watch
-from labox_orm.store._body import Body
-from labox_orm.store._columns import StorableColumn
+from labox_orm.store._columns import StorableColumn, columns_of
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._model import batches
 from labox_orm.store._ref import ManifestRef, make_ref
@@ -33,7 +31,11 @@ class _Change(NamedTuple):
     state: InstanceState[Any]
     column: StorableColumn
     value: object
+    """A value or a ref."""
     previous: object
+    """What the column held: a ref, None, or `NO_VALUE` if that has yet to be looked up."""
+    believed: object
+    """What this session last saw there, which another may have replaced since."""
 
 
 def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
@@ -50,7 +52,7 @@ class _Flusher:
     def __init__(self, session: Session) -> None:
         self._scanned: set[Connection] = set()
         self._refs: set[int] = set()
-        self._bodies: list[tuple[object, str, Body]] = []
+        self._written: list[tuple[object, Slot, bool]] = []
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
         listen(session, "pending_to_transient", _restore_assigned, raw=True)
@@ -63,11 +65,12 @@ class _Flusher:
             self._scanned.add(connection)
             states = _unflushed(session, state)
         changes = [change for state in states for change in self._changes(state)]
-        if changes := _with_previous(session, connection, changes):
-            orders = [order_for(column, value, old) for _, column, value, old in changes]
-            write(session, connection, orders)
-            for change, order in zip(changes, orders, strict=True):
-                self._apply(change, order)
+        changes = _with_previous(session, connection, changes)
+        if changes := [change for change in changes if not _restates_ref(change)]:
+            orders = [_prepare(change) for change in changes]
+            write(session, connection, [order for order, _ in orders])
+            for change, (order, tracked) in zip(changes, orders, strict=True):
+                self._apply(change, order, tracked)
 
     def _changes(self, state: InstanceState[Any]) -> Iterator[_Change]:
         is_new, values = not state.has_identity, state.dict
@@ -85,38 +88,74 @@ class _Flusher:
             if isinstance(value, ManifestRef):
                 if isinstance(previous, ManifestRef) and previous == value:
                     continue
-                if body := body_of(state, key, value):  # flagged as modified, or a copy of a row
-                    value, previous = body.value, None if is_new else value
+                if not is_new and (slot := slot_of(state, key)).flagged and slot.saved_as(value):
+                    previous = value
+            believed = previous
             if column.keep_versions and not is_new:
                 previous = NO_VALUE  # another session may have replaced it since
             if value is not None and not is_sql(value):
-                yield _Change(state, column, value, previous)
+                yield _Change(state, column, value, previous, believed)
+            elif not is_new:
+                slot_of(state, key).written(None, None)
 
-    def _apply(self, change: _Change, order: Save | Share) -> None:
-        state, key = change.state, change.column.key
+    def _apply(self, change: _Change, order: Save | Share, tracked: TrackedValue | None) -> None:
+        state, key, slot = change.state, change.column.key, slot_of(change.state, change.column.key)
         state.dict[key] = ref = make_ref(WrittenRef, order.manifest.id, change.column)
-        ref.remember(order.body if isinstance(order, Save) else change.value)
         self._refs.add(ref.int)
-        bodies = bodies_of(state)
-        if (old := bodies.pop(key, None)) and (watcher := existing_watcher(state.session)):
-            watcher.drop(old)
-        if isinstance(order, Save) and order.body and order.body.readable:
-            bodies[key] = order.body
-            order.body.assigned = old is None or old.assigned
-            # With the entity, which the session lets go of before `_after_flush`.
-            self._bodies.append((state.obj(), key, order.body))
+        if isinstance(order, Share):
+            ref.remember(cast("ManifestRef[Any]", change.value))
+            slot.written(None, None)
+            return
+        if order.is_stored_already:
+            _internals.changes(state)[key] = ref  # which leaves the column out of the UPDATE
+        # With the entity, which the session lets go of before `_after_flush`.
+        self._written.append((state.obj(), slot, tracked is slot.assigned))
+        slot.written(tracked, order.body)
 
     def _after_flush(self, session: Session, context: object) -> None:
-        written = self._bodies
+        written = self._written
         self._reset(session)
-        if written and (watcher := existing_watcher(session)):
-            watcher.hand_over(body.value for _, _, body in written if body.assigned)
-            watcher.trim(session)
-        for entity, key, body in written:
-            watch(instance_state(entity), key, body, was_read=not body.assigned)
+        if written:
+            watch_written(session, [(slot, was_assigned) for _, slot, was_assigned in written])
 
     def _reset(self, session: Session) -> None:
-        self._scanned, self._refs, self._bodies = set(), set(), []
+        self._scanned, self._refs, self._written = set(), set(), []
+
+
+def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
+    state, column, value, previous, believed = change
+    slot = slot_of(state, column.key)
+    if isinstance(value, ManifestRef) and not _writes_own_value(change):
+        return order_for(column, value, previous), None
+    # The value that the new one replaces, if this session has it.
+    seen = previous if believed is NO_VALUE else believed
+    replaced = slot.saved_as(seen) if isinstance(seen, ManifestRef) else None
+    body = replaced and replaced.body
+    tracked = slot.to_write(value)
+    manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
+    save = Save(manifest, column.value_type, tracked.value)
+    if body and not slot.flagged:
+        save.unless_same_as = body
+    if body and replaced and replaced.handed_out:
+        save.drops = body.dropped
+    return save, tracked
+
+
+def _restates_ref(change: _Change) -> bool:
+    """Say whether the column is given the ref that it has, and leave it out of the UPDATE if so."""
+    state, column, value, previous, _ = change
+    if not isinstance(value, ManifestRef) or value != previous or _writes_own_value(change):
+        return False
+    _internals.changes(state)[column.key] = previous
+    slot_of(state, column.key).flagged = False
+    return True
+
+
+def _writes_own_value(change: _Change) -> bool:
+    """Say whether a ref stands for the entity's loaded value: flagged, or in a copy of a row."""
+    slot = slot_of(change.state, change.column.key)
+    is_wanted = slot.flagged or not change.state.has_identity
+    return is_wanted and slot.current(change.value) is not None
 
 
 def order_for(column: StorableColumn, value: object, previous: object) -> Save | Share:
@@ -130,7 +169,9 @@ def default_of(column: StorableColumn) -> object:
     """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
     if (default := instances.python_default(column.column)) is None:
         return None
-    return checked(column, default.arg(None) if default.is_callable else default.arg)
+    value = default.arg(None) if default.is_callable else default.arg
+    # A copy, or an edit of one row would change the default for all later ones.
+    return checked(column, value if is_sql(value) else deep_copy(value))
 
 
 def current_refs(
@@ -176,25 +217,17 @@ def _with_previous(
     if any(column.keep_versions for column in unknown):
         Ledger.of(session).lock_sqlite(connection)
     found = {column: current_refs(connection, column, keys) for column, keys in unknown.items()}
-    remaining = []
-    for change in changes:
-        state, column, value, previous = change
-        if previous is NO_VALUE:
-            previous = found[column].get(state.identity or ())
-            if isinstance(value, ManifestRef) and value == previous:
-                _internals.changes(state)[column.key] = previous
-                continue
-        remaining.append(change._replace(previous=previous))
-    return remaining
+    return [
+        change._replace(previous=found[change.column].get(change.state.identity or ()))
+        if change.previous is NO_VALUE
+        else change
+        for change in changes
+    ]
 
 
 def _restore_assigned(session: Session, state: InstanceState[Any]) -> None:
     """Give a new entity whose row was rolled back its values again, so that it can be re-added."""
     for key in columns_of(state.mapper):
         ref = state.dict.get(key)
-        if isinstance(ref, ManifestRef):
-            made_from: object = getattr(ref, "source", ref)
-            source = body_of(state, key, ref) or made_from
-            state.dict[key] = source.value if isinstance(source, Body) else source
-            if (body := bodies_of(state).pop(key, None)) and (watcher := existing_watcher(session)):
-                watcher.drop(body)
+        if isinstance(ref, ManifestRef) and not slot_of(state, key).take_back(ref):
+            state.dict[key] = getattr(ref, "source", ref)

@@ -17,18 +17,20 @@ from labox_orm.orm._attributes import (
     ManifestAttribute,
     StorableAttribute,
     StorableProperty,
+    on_attach,
+    on_expire,
+    on_modified,
     on_refresh,
     on_set,
     skipping_refs,
 )
 from labox_orm.orm._bulk import store_values
-from labox_orm.orm._cache import columns_of
 from labox_orm.orm._flush import before_write
-from labox_orm.orm._internals import dml, instances
+from labox_orm.orm._internals import checks, dml, instances
 from labox_orm.orm._sqlmodel import dump_stored_values
+from labox_orm.orm._tracking import before_commit
 from labox_orm.orm._type import StorableType
-from labox_orm.orm._watcher import on_expire, watch_again
-from labox_orm.store._columns import StorableColumn, register
+from labox_orm.store._columns import StorableColumn, columns_of, register
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._schema import attach
 from labox_orm.store._tables import manifests
@@ -69,6 +71,7 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
     """Listen last, so that the application's validators and hooks have had their say."""
     for key in columns_of(mapper):
         event.listen(mapper.class_manager[key], "set", on_set, raw=True, retval=True)
+        event.listen(mapper.class_manager[key], "modified", on_modified, raw=True)
     if columns_of(mapper):
         _internals.forget_dependency(mapper, on=ManifestRecord.__mapper__)
         event.listen(mapper, "before_insert", before_write, raw=True)
@@ -78,6 +81,7 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
 
 
 def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
+    checks.check_sqlalchemy()
     key, name = prop.key, mapper.class_.__name__
     if not issubclass(mapper.class_, StorableMixin):
         raise ConfigurationError(
@@ -167,7 +171,8 @@ def _add_relationship(column: StorableColumn) -> None:
 
 @cache
 def _set_up_once() -> None:
-    event.listen(Session, "detached_to_persistent", watch_again, raw=True)
+    event.listen(Session, "detached_to_persistent", on_attach, raw=True)
+    event.listen(Session, "before_commit", before_commit, insert=True)
     dml.intercept_dml(store_values)
     ManifestRecord.registry.configure()
 

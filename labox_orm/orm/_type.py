@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 from uuid import UUID
 
@@ -29,8 +30,8 @@ class WrittenRef(ManifestRef[Any]):
 
     __slots__ = ("source",)
 
-    def remember(self, source: object) -> None:
-        """Keep the body or the ref that it was made from, in case its row is rolled back."""
+    def remember(self, source: ManifestRef[Any]) -> None:
+        """Keep the ref whose contents it shares, in case its row is rolled back."""
         object.__setattr__(self, "source", source)
 
 
@@ -45,11 +46,14 @@ class StorableType(ManifestId):
 
     Args:
         cls: A `Storable` class, a plain Pydantic model or dataclass, a type expression such as
-            `list[Trial]`, or any type that has a serializer.
+            `list[Trial]`, or any type that has a serializer. Constraints and validators in it, as
+            in `list[PositiveInt]`, are enforced whenever a value is written.
         serializer: The serializer of the value, or of a model's body.
         storage: The storage of every content that names none.
         track_changes: Whether edits made in place are looked for at commit, and saved.
         keep_versions: How many replaced values `collect` keeps, per row.
+        upgrade: For a class that is not yours to change. It gets the plain data of a stored value
+            that no longer fits, and returns data that does.
     """
 
     cache_ok = True
@@ -62,13 +66,14 @@ class StorableType(ManifestId):
         storage: StorageSpec | None = None,
         track_changes: bool = True,
         keep_versions: int = 0,
+        upgrade: Callable[[Any], Any] | None = None,
     ) -> None:
         if type(keep_versions) is not int or not 0 <= keep_versions < 2**31:
             raise InvalidOptionError(
                 f"keep_versions must be a whole number, 0 or more, not {keep_versions!r}."
             )
         super().__init__()
-        self._value_type = ValueType(cls, serializer, storage)
+        self._value_type = ValueType(cls, serializer, storage, upgrade)
         self._track_changes = track_changes
         self._keep_versions = keep_versions
         self._column: StorableColumn | None = None

@@ -1,4 +1,4 @@
-"""A value together with the manifest that it came from, and whether it has been edited since."""
+"""A value together with the manifest that it was loaded from or saved as."""
 
 from __future__ import annotations
 
@@ -7,28 +7,30 @@ from typing import Any
 
 from labox_orm.store._model import Manifest
 from labox_orm.store._reader import Origin
-from labox_orm.store._value_type import ValueType
 
 
 @dataclass(slots=True, eq=False)
 class Body:
     value: Any
-    value_type: ValueType | None
     manifest: Manifest
     origin: Origin | None
-    """None after unpickling, until the entity is in a session again."""
+    """None if it has been pickled."""
     immutable: bool
     fixed: dict[str, Any]
     """The values of large contents that cannot change, which need not be hashed again."""
-    fingerprint: object = None
-    """What the unedited value serializes to in this process, once that is known."""
     has_streams: bool = False
+    dropped: tuple[str, ...] = ()
+    """The paths of stored fields that today's class did not take."""
     readable: bool = True
     """False if saving has consumed an iterable in the value, which must then be loaded anew."""
-    watched: bool = False
-    """Whether a read of the attribute need not be noted."""
-    assigned: bool = False
-    """Whether the value is an object that the program assigned, and not one that was loaded."""
+    edited: bool | None = False
+    """In a pickle, whether the value has an unsaved edit. None if the pickle does not say."""
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        # Release 1 pickled other fields.
+        known = {"dropped": (), "edited": None} | state[1]
+        for name in self.__slots__:
+            setattr(self, name, known[name])
 
     @property
     def size(self) -> int:

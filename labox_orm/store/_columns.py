@@ -44,6 +44,12 @@ class StorableColumn:
         return session.get_bind(self.mapper).dialect.is_async
 
 
+def columns_of(mapper: Mapper[Any]) -> dict[str, StorableColumn]:
+    """Return a mapper's storable columns, by attribute name."""
+    columns: dict[str, StorableColumn] = mapper.class_manager.info.setdefault("labox_orm", {})
+    return columns
+
+
 _mapped: dict[str | None, dict[str | None, StorableColumn]] = {}
 
 

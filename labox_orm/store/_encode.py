@@ -16,7 +16,7 @@ from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import AnySerializer, Serializer, StreamSerializer
 from labox_orm.core._storage import Storage
 from labox_orm.core._stream import Stream
-from labox_orm.store._failures import as_labox_error
+from labox_orm.store._failures import as_labox_error, in_content
 from labox_orm.store._model import Content
 
 
@@ -31,6 +31,8 @@ class Part:
     content: Content | None = None
     """Set once its bytes have a place."""
     label: str | None = None
+    siblings: Mapping[str, Any] | None = None
+    """All the contents of its value, among which an error finds the field that holds it."""
 
     @property
     def place(self) -> str:
@@ -92,8 +94,8 @@ def encode(
                 part = _value_part(key, content, registry)
         except Exception as error:
             place = f"{label + ', ' if label else ''}content {key!r:.80}"
-            raise as_labox_error(error, place, "serializing")  # noqa: B904
-        part.label = label
+            raise in_content(as_labox_error(error, place, "serializing"), contents, key)  # noqa: B904
+        part.label, part.siblings = label, contents
         parts.append(part)
     return parts
 

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from labox_orm.core._errors import LaboxError, SerializationError, StorageError
+from labox_orm.core._errors import LaboxError, LaboxWarning, SerializationError, StorageError
 from labox_orm.core._storage import Storage
 from labox_orm.extra.pydantic._contents import path_to
 
 
 def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:
     """Return the error to raise for one from an unpacker or a serializer."""
+    if isinstance(error, LaboxWarning):
+        raise error  # The application has turned it into an error, and expects it as such.
     if not isinstance(error, LaboxError):
         cause, error = error, SerializationError(f"{doing} failed with {error!r:.2000}")
         error.__cause__ = cause

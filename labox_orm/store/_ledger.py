@@ -61,7 +61,7 @@ class Ledger:
             for name in ("commit", "commit_twophase", "prepare_twophase"):
                 event.listen(connection, name, _count_commit)
         self._entries.append(
-            _Entry(_innermost(session), connection, _commits[connection], database_id, written)
+            _Entry(innermost(session), connection, _commits[connection], database_id, written)
         )
         self._blobs.update((blob.id, blob) for _, blob in written)
 
@@ -109,7 +109,7 @@ class Ledger:
     def _after_rollback(self, session: Session) -> None:
         self._end_begun("ROLLBACK")
         undone = []
-        while self._entries and _is_within(self._entries[-1].transaction, _innermost(session)):
+        while self._entries and is_within(self._entries[-1].transaction, innermost(session)):
             undone.append(self._entries.pop())
         _remove_rowless(undone)
 
@@ -123,11 +123,11 @@ def _count_commit(connection: Connection, *details: object) -> None:
     _commits[connection] += 1
 
 
-def _innermost(session: Session) -> SessionTransaction | None:
+def innermost(session: Session) -> SessionTransaction | None:
     return session.get_nested_transaction() or session.get_transaction()
 
 
-def _is_within(inner: SessionTransaction | None, outer: SessionTransaction | None) -> bool:
+def is_within(inner: SessionTransaction | None, outer: SessionTransaction | None) -> bool:
     while inner is not None and inner is not outer:
         inner = inner.parent
     return inner is not None

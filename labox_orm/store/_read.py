@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from hashlib import sha256
 from operator import attrgetter
@@ -28,7 +28,7 @@ from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import missing_manifest, select_manifests
 from labox_orm.store._sessions import registry_of
 from labox_orm.store._sharing import MIN_SIZE
-from labox_orm.store._value_type import ValueType, repacker
+from labox_orm.store._value_type import ValueType, repack, repacker
 from labox_orm.store._waiting import off_loop
 
 # Reading a gap of this many bytes costs less than another request.
@@ -39,10 +39,15 @@ Load = tuple[UUID, ValueType | None, str | None]
 """A manifest's id, the type to expect, and the attribute to name in errors."""
 
 
-def read(session: Session, connection: Connection, loads: Sequence[Load]) -> list[Body]:
-    """Return a body for each load."""
-    origin = Origin(connection, registry_of(session))
+def read(
+    session: Session,
+    connection: Connection,
+    loads: Sequence[Load],
+    then: Callable[[list[Body]], object] = id,
+) -> list[Body]:
+    """Return a body for each load. `then` is called with them where it may block."""
     found = select_manifests(connection, [load[0] for load in loads])
+    origin = Origin(connection, registry_of(session), reads=True)
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)
@@ -53,7 +58,12 @@ def read(session: Session, connection: Connection, loads: Sequence[Load]) -> lis
             column = find_column(manifest.saved_for)
             value_type = column.value_type if column else None
         wanted.append((manifest, value_type))
-    return off_loop(decode, wanted, origin)
+
+    def finish() -> list[Body]:
+        then(bodies := decode(wanted, origin))
+        return bodies
+
+    return off_loop(finish)
 
 
 def decode(
@@ -142,13 +152,14 @@ class _Decoder:
             if (unpacker is PLAIN or len(data) >= MIN_SIZE) and serializer.is_immutable(value):
                 fixed[content.key] = value
         try:
-            value = unpacker.repack_object(cls, contents, self.registry)
-            if value_type and (unpacker is PLAIN or manifest.class_id):
-                value_type.check(value)
+            value, dropped = repack(value_type, cls, unpacker, contents, self.registry)
         except Exception as error:
             raise as_labox_error(error, manifest.place(), "repacking")  # noqa: B904
-        immutable = bool(fixed) if unpacker is PLAIN else unpacker.is_immutable(value)
-        return Body(value, value_type, manifest, self.origin, immutable, fixed, None, has_streams)
+        if unpacker is PLAIN:  # `upgrade=` may have made something else of it.
+            immutable = bool(fixed) and fixed["value"] is value
+        else:
+            immutable = unpacker.is_immutable(value)
+        return Body(value, manifest, self.origin, immutable, fixed, has_streams, dropped)
 
     def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
         blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size

@@ -8,6 +8,8 @@ from contextlib import closing, suppress
 from datetime import timedelta
 from hashlib import sha256
 from typing import Any, NoReturn, TypeVar
+from uuid import UUID
+from weakref import ref
 
 from sqlalchemy import Connection, SingletonThreadPool, StaticPool
 from sqlalchemy.exc import SQLAlchemyError
@@ -36,10 +38,17 @@ _READ_AHEAD = 8
 class Origin:
     """The registry and database that contents were read from, for use after a session has ended."""
 
-    def __init__(self, connection: Connection, registry: Registry) -> None:
+    def __init__(self, connection: Connection, registry: Registry, *, reads: bool = False) -> None:
         self.registry = registry
+        self.read_whole: set[UUID] = set()
+        """The blobs of the streams that have been read to their end, and found sound."""
+        transaction = connection.get_transaction() if reads else None
+        self._read_in = transaction and ref(transaction)
         self._engine = connection.engine
         self._schemas = connection.get_execution_options().get("schema_translate_map")
+
+    def was_read_in(self, transaction: object) -> bool:
+        return transaction is not None and bool(self._read_in and self._read_in() is transaction)
 
     def look_up(self, manifest: Manifest) -> Manifest | None:
         """Read a manifest as it is now, outside any snapshot. None if that is not possible."""
@@ -228,6 +237,7 @@ class ContentReader:
     def _check(self, digest: str) -> None:
         if digest != self.content.hash:
             raise self._corrupt("do not match their sha256")
+        self.origin.read_whole.add(self.content.blob.id)
 
     def _corrupt(self, problem: str) -> CorruptContentError:
         found_corrupt.add(self.content.blob.id)

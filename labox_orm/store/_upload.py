@@ -19,7 +19,7 @@ from labox_orm.core._registry import Registry
 from labox_orm.core._storage import Storage
 from labox_orm.core._threads import side_by_side, stop_if_cancelled
 from labox_orm.store._encode import StreamPart, ValuePart, flat
-from labox_orm.store._failures import as_labox_error, storage_error
+from labox_orm.store._failures import as_labox_error, in_content, storage_error
 from labox_orm.store._ids import blob_key, uuid7
 from labox_orm.store._model import Blob, Content
 
@@ -157,7 +157,8 @@ class _StreamBytes:
                 yield chunk
         except Exception as error:
             if self.failure is None or (self.failure is error and isinstance(error, LaboxError)):
-                self.failure = as_labox_error(error, self._part.place, "serializing")
+                failure = as_labox_error(error, self._part.place, "serializing")
+                self.failure = in_content(failure, self._part.siblings or {}, self._part.key)
             raise
         if self.failure is not None:  # a serializer took it for the end of the stream
             raise self.failure

@@ -37,7 +37,15 @@ from labox_orm.extra.pydantic._body import (
     repack_with_notices,
     root_name,
 )
-from labox_orm.extra.pydantic._codec import Notice, Problem, Reader, too_deep, warn_of
+from labox_orm.extra.pydantic._codec import (
+    JSON,
+    Notice,
+    Problem,
+    Reader,
+    codec_for,
+    too_deep,
+    warn_of,
+)
 from labox_orm.extra.pydantic._typed import TypeUnpacker
 from labox_orm.store._model import Manifest
 
@@ -136,6 +144,23 @@ class ValueType:
             self._is_own_serializer(content.serializer_name, registry)
             for content in manifest.contents
         )
+
+    def surely_accepts(self, manifest: Manifest, registry: Registry) -> bool:
+        """Say whether the row of an accepted manifest leaves no doubt that it holds this type."""
+        if not self._is_class:
+            return self.cls is Any and (manifest.class_id is not None or _is_plain(manifest))
+        if manifest.class_id is not None:
+            return True
+        # JSON's serializer writes several types, and its row does not say which.
+        name = manifest.contents[0].serializer_name if _is_plain(manifest) else JSON
+        return name != JSON and self.cls in registry.get_serializer(name).types
+
+    def is_like(self, other: ValueType) -> bool:
+        """Say whether two types differ in no more than their constraints."""
+        if self.cls == other.cls:
+            return True
+        is_expression = not (self._is_class and other._is_class)
+        return is_expression and codec_for(self.cls).label == codec_for(other.cls).label
 
     def _is_own_serializer(self, name: str, registry: Registry) -> bool:
         """Say whether a serializer may have written this model, dataclass or enum as a whole."""
@@ -240,6 +265,10 @@ def _upgraded(
         return upgrade_value(cls, upgrade, value, reader), reader.notices
     except Problem as problem:
         raise load_error(problem, cls) from problem.__cause__
+
+
+def _is_plain(manifest: Manifest) -> bool:
+    return manifest.unpacker_name == PLAIN.name
 
 
 def _run(rule: Callable[[Any], Any], value: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import UUID
 
@@ -13,6 +13,7 @@ from sqlalchemy.orm import Session
 
 from labox_orm.builtin._value import PLAIN
 from labox_orm.core._errors import (
+    LaboxError,
     LaboxWarning,
     StorageError,
     WrongTypeError,
@@ -21,16 +22,19 @@ from labox_orm.core._errors import (
 from labox_orm.core._registry import Registry
 from labox_orm.core._storable import Storable
 from labox_orm.store._body import Body
+from labox_orm.store._columns import find_column
 from labox_orm.store._encode import StreamPart, ValuePart, encode
 from labox_orm.store._failures import as_labox_error
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._model import Blob, Manifest
+from labox_orm.store._read import decode
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import insert_blobs, insert_manifests, missing_manifest, select_manifests
 from labox_orm.store._schema import database_id
 from labox_orm.store._sessions import registry_of
 from labox_orm.store._sharing import MIN_SIZE, AnyPart, find_stored, hold, identity
 from labox_orm.store._tags import checked_tags
+from labox_orm.store._unchanged import find_unchanged
 from labox_orm.store._upload import Upload, discard, place
 from labox_orm.store._value_type import ValueType
 from labox_orm.store._waiting import off_loop
@@ -46,9 +50,15 @@ class Save:
     manifest: Manifest
     value_type: ValueType
     value: Any
+    unless_same_as: Body | None = None
+    """The value that it replaces, if nothing need be written when the two are stored alike."""
+    drops: tuple[str, ...] = ()
+    """The stored fields that the value it replaces was loaded without."""
     parts: list[ValuePart | StreamPart] = field(default_factory=list)
     body: Body | None = None
     """The result."""
+    is_stored_already: bool = False
+    """Whether nothing was written. `manifest` is then that of `unless_same_as`."""
 
 
 @dataclass(slots=True, eq=False)
@@ -67,7 +77,8 @@ def write(session: Session, connection: Connection, orders: Sequence[Save | Shar
         writer.share(shares)
     saves = (order for order in orders if isinstance(order, Save))
     while wave := off_loop(writer.next_wave, saves):
-        writer.save(wave)
+        if wave := writer.skip_unchanged(wave):
+            writer.save(wave)
 
 
 class _Writer:
@@ -96,6 +107,7 @@ class _Writer:
                 )
             manifest.class_id, manifest.unpacker_name = source.class_id, source.unpacker_name
             manifest.tags, manifest.contents = source.tags, source.contents
+        self._check_shared([(it, sources[it.source_id]) for it in shares])
         needed = {content.blob.id for source in sources.values() for content in source.contents}
         if hold(self.connection, needed) != needed:
             raise StorageError(
@@ -103,6 +115,30 @@ class _Writer:
                 "that was to be shared. Roll back and try again."
             )
         insert_manifests(self.connection, [share.manifest for share in shares])
+
+    def _check_shared(self, shares: list[tuple[Share, Manifest]]) -> None:
+        """Load the values that their new columns might not take, or not be able to load."""
+        doubtful = {
+            (source, share.value_type): share.manifest.label
+            for share, source in shares
+            if share.value_type.has_rules or not self._surely_fits(source, share.value_type)
+        }
+
+        def check() -> None:
+            for (source, value_type), label in doubtful.items():
+                [body] = decode([(replace(source, label=label), value_type)], self.origin)
+                try:
+                    value_type.enforce(body.value)
+                except LaboxError as error:
+                    raise error._within(label) from None
+
+        if doubtful:
+            off_loop(check)
+
+    def _surely_fits(self, source: Manifest, value_type: ValueType) -> bool:
+        column = find_column(source.saved_for)
+        is_like = column is not None and value_type.is_like(column.value_type)
+        return is_like or value_type.surely_accepts(source, self.registry)
 
     def next_wave(self, saves: Iterator[Save]) -> list[Save]:
         wave, size = [], 0
@@ -114,7 +150,23 @@ class _Writer:
                 break
         return wave
 
+    def skip_unchanged(self, wave: list[Save]) -> list[Save]:
+        """Return the saves that have something to write."""
+        for save, manifest in find_unchanged(self.connection, self.origin, wave).items():
+            assert save.body is not None
+            assert save.unless_same_as is not None
+            save.manifest = save.body.manifest = manifest
+            save.body.origin = save.unless_same_as.origin or self.origin
+            save.is_stored_already = True
+            for part, content in zip(save.parts, manifest.contents, strict=True):
+                self._settle(part, content.blob, manifest, content.offset)
+            self._finish(save)
+        return [save for save in wave if not save.is_stored_already]
+
     def save(self, wave: list[Save]) -> None:
+        for save in wave:
+            if save.drops:
+                _warn_of_dropped_fields(save)
         manifests = {part: save.manifest for save in wave for part in save.parts}
         self._warn_if_lost_at_exit(manifests)
         upload = Upload(self.database_id, self.registry)
@@ -141,6 +193,7 @@ class _Writer:
     def _encode(self, save: Save) -> None:
         manifest, value_type, value = save.manifest, save.value_type, save.value
         try:
+            value_type.enforce(value)
             if (registry := self._views.get(value_type)) is None:
                 registry = self._views[value_type] = self.registry._with_default(value_type.storage)
             manifest.class_id, unpacker, contents = value_type.unpack(value, registry)
@@ -159,7 +212,7 @@ class _Writer:
             and part.serializer.is_immutable(part.value)
         }
         immutable = immutable or (unpacker is PLAIN and bool(fixed))
-        save.body = Body(value, value_type, manifest, self.origin, immutable, fixed)
+        save.body = Body(value, manifest, self.origin, immutable, fixed)
 
     def _upload(self, upload: Upload, manifests: Mapping[AnyPart, Manifest]) -> None:
         """Write the parts. Equal ones, and one stream in several places, are written once."""
@@ -183,8 +236,8 @@ class _Writer:
                     self._settle(part, part.content.blob, manifests[part])
             waiting = later
 
-    def _settle(self, part: AnyPart, blob: Blob, manifest: Manifest) -> None:
-        content = place(part, blob)
+    def _settle(self, part: AnyPart, blob: Blob, manifest: Manifest, offset: int = 0) -> None:
+        content = place(part, blob, offset)
         if isinstance(part, StreamPart):
             stored = part.stream.stored
             # One that was stored already stays with bytes that no rollback of ours can remove.
@@ -193,9 +246,7 @@ class _Writer:
 
     def _finish(self, save: Save) -> None:
         assert save.body is not None
-        contents = [part.content for part in save.parts if part.content]
-        save.manifest.contents = contents
-        save.body.fingerprint = {content.key: content.hash for content in contents}
+        save.manifest.contents = [part.content for part in save.parts if part.content]
         for part in save.parts:
             if isinstance(part, StreamPart):
                 save.body.has_streams = True
@@ -211,6 +262,16 @@ class _Writer:
                     LaboxWarning,
                     stacklevel=2,
                 )
+
+
+def _warn_of_dropped_fields(save: Save) -> None:
+    warnings.warn(
+        f"{save.manifest.label}: the stored value has {', '.join(save.drops[:5]):.500}, which this "
+        "code does not know and is about to erase. If newer code wrote it, deploy that here too. "
+        "If the field is gone for good, drop it in storable_upgrade or upgrade=.",
+        LaboxWarning,
+        stacklevel=2,
+    )
 
 
 def _source_of(part: AnyPart) -> object:

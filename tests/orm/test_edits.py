@@ -53,7 +53,7 @@ def app(app):
 
 @pytest.fixture
 def small_bound(monkeypatch):
-    monkeypatch.setattr("labox_orm.orm._watcher.MAX_VALUES", 10)
+    monkeypatch.setattr("labox_orm.orm._tracking.tracker.MAX_VALUES", 10)
 
 
 @in_both_modes

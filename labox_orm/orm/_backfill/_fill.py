@@ -125,7 +125,7 @@ def _fill_at_once(
     for key, (_, old) in sources.items():
         try:
             if old is not None and (value := convert(old)) is not None:
-                column.value_type.check(value)
+                value = column.value_type.validated(value)
                 saves[key] = Save(column.new_manifest(), column.value_type, value)
         except Exception as error:
             problems.append(_problem(key, error))

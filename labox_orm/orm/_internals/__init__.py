@@ -1,24 +1,25 @@
-"""Everything that leans on what SQLAlchemy does not document, for versions 2.0 and 2.1."""
+"""Everything that leans on what SQLAlchemy does not document, for versions 2.0 and 2.1.
+
+Each such name is listed in `checks`.
+"""
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
-from sqlalchemy import (
-    Column,
-)
+from sqlalchemy import Column
 from sqlalchemy.orm import (
     ColumnProperty,
     InstanceState,
     InstrumentedAttribute,
     Mapper,
     Session,
-    SessionTransaction,
     mapperlib,
 )
 from sqlalchemy.types import TypeEngine
+
+from labox_orm.orm._internals.checks import require
 
 
 def specialize(instance: object, subclass: type) -> None:
@@ -33,11 +34,13 @@ def set_type(column: Column[Any], type_: TypeEngine[Any]) -> None:
 
 def column_properties(mapper: Mapper[Any]) -> list[ColumnProperty[Any]]:
     """Return what `mapper.column_attrs` would, without configuring every mapper."""
+    require(mapper, "_props")
     return [prop for prop in mapper._props.values() if isinstance(prop, ColumnProperty)]
 
 
 def keep_out_of_clear_mappers(mapper: Mapper[Any]) -> None:
     """Spare a registry from the `clear_mappers()` that applications call between their tests."""
+    require(mapperlib, "_mapper_registries")
     mapperlib._mapper_registries.pop(mapper.registry, None)
 
 
@@ -71,43 +74,8 @@ def autoflush(session: Session) -> None:
     session._autoflush()
 
 
-Occasion = Literal["flush", "savepoint", "commit"]
-_OCCASIONS: dict[str, Occasion] = {"": "flush", "_begin": "savepoint", "_prepare_impl": "commit"}
-
-
-def before_looking_for_changes(session: Session, look: Callable[[Session, Occasion], None]) -> None:
-    """Call back whenever this session asks whether it has anything to flush, except in autoflush.
-
-    Events would not do. None is sent by a flush that finds nothing, before a savepoint, or after
-    the application's own `before_commit` and `before_flush` listeners.
-    """
-    cls, in_autoflush = type(session), False
-    get_session: Any = weakref.ref(session)
-
-    def autoflush() -> None:
-        nonlocal in_autoflush
-        outer, in_autoflush = in_autoflush, True
-        try:
-            cls._autoflush(get_session())
-        finally:
-            in_autoflush = outer
-
-    def is_clean() -> bool:
-        session = get_session()
-        if not in_autoflush and (occasion := _occasion(session._transaction)):
-            look(session, occasion)
-        return cls._is_clean(session)
-
-    vars(session).update(_autoflush=autoflush, _is_clean=is_clean)
-
-
-def is_committing(session: Session) -> bool:
-    return _occasion(session.get_nested_transaction() or session.get_transaction()) == "commit"
-
-
-def _occasion(transaction: SessionTransaction | None) -> Occasion | None:
-    step = transaction and transaction._current_fn
-    return _OCCASIONS.get(step.__name__ if step else "")
+def variants(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
+    return list(type_._variant_mapping.values())
 
 
 def is_user_refresh(context: Any) -> bool:

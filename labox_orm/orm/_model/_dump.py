@@ -17,13 +17,13 @@ from labox_orm.core._errors import (
 )
 from labox_orm.orm import _internals
 from labox_orm.orm._attributes import is_sql, load_bodies
-from labox_orm.orm._cache import body_of
 from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _inlined, _refs, _related
 from labox_orm.orm._model._fields import ColumnField, Field, Fields, RelationField, fields_of
 from labox_orm.orm._model._loading import NOT_LOADED, is_async, reading
 from labox_orm.orm._model._selection import Selection
 from labox_orm.orm._model._values import dump_value, has_json_form
+from labox_orm.orm._tracking import slot_of
 from labox_orm.store._ref import ManifestRef
 
 _OMITTED = object()
@@ -135,7 +135,7 @@ class Dump:
         self, fields: Fields, state: InstanceState[Any], field: ColumnField, inside: Selection
     ) -> Any:
         key, held = field.key, _internals.column_value(state, field.key)
-        is_loaded = not isinstance(held, ManifestRef) or body_of(state, key, held) is not None
+        is_loaded = not isinstance(held, ManifestRef) or slot_of(state, key).saved_as(held)
         if is_loaded and not self._refs:
             value = getattr(state.obj(), key)
             is_custom = fields.methods("field_serializer", key)

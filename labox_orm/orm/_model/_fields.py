@@ -17,11 +17,11 @@ from labox_orm.core._errors import ConfigurationError
 from labox_orm.core._storable import Storable
 from labox_orm.extra.pydantic._annotations import origin_of, parts
 from labox_orm.orm._attributes import MANIFEST_SUFFIX
-from labox_orm.orm._cache import columns_of
 from labox_orm.orm._internals import instances
 from labox_orm.orm._model import _types
 from labox_orm.orm._model._decorators import Decorated, decorated
 from labox_orm.orm._model._limits import limits_of
+from labox_orm.store._columns import columns_of
 
 T = TypeVar("T")
 

@@ -9,6 +9,8 @@ from pydantic_core import PydanticKnownError
 from sqlalchemy import BigInteger, Enum, Float, Integer, Numeric, SmallInteger, String
 from sqlalchemy.types import TypeEngine
 
+from labox_orm.orm import _internals
+
 
 class Limits(NamedTuple):
     length: int | None = None
@@ -29,7 +31,7 @@ class Limits(NamedTuple):
 
 def limits_of(type_: TypeEngine[Any]) -> Limits:
     """Return the widest limits among a type's variants, since the database is not known yet."""
-    variants = [type_, *type_._variant_mapping.values()]
+    variants = [type_, *_internals.variants(type_)]
     lengths = [length for it in variants if (length := _length(it))]
     bounds = [pair for it in variants if (pair := _bounds(it))]
     widest = None

@@ -11,7 +11,7 @@ from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper
 
 from labox_orm.orm import _internals
-from labox_orm.orm._internals import instances
+from labox_orm.orm._internals import checks, instances
 from labox_orm.orm._model import _changes, _input, _schema
 from labox_orm.orm._model._dump import Dump, DumpOptions
 from labox_orm.orm._model._fields import Fields, fields_of
@@ -181,6 +181,7 @@ def _dump(cls: type, entity: object, info: core_schema.SerializationInfo) -> Any
 def _listen(mapper: Mapper[Any], cls: type) -> None:
     if _KEY in mapper.class_manager.info:  # configuration has failed before, and is tried again
         return
+    checks.check_sqlalchemy()
     mapper.class_manager.info[_KEY] = True
     event.listen(mapper, "before_insert", _changes.before_write, raw=True)
     event.listen(mapper, "before_update", _changes.before_write, raw=True)

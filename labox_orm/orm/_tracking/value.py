@@ -1,0 +1,304 @@
+"""One object that stands for a row's value: whether it has been edited, and what it owns."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Set
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+from weakref import ref
+
+from labox_orm.core._errors import ConfigurationError, LaboxError
+from labox_orm.core._registry import Registry
+from labox_orm.orm._tracking import owners
+from labox_orm.orm._tracking.holding import held_parts
+from labox_orm.orm._tracking.snapshot import NO_PARTS, Snapshot
+from labox_orm.store._body import Body
+from labox_orm.store._fingerprint import (
+    Fingerprint,
+    fingerprint,
+    is_reproducible,
+    load_again,
+    stored_fingerprint,
+)
+
+if TYPE_CHECKING:
+    from labox_orm.orm._tracking.slot import Slot
+
+log = logging.getLogger("labox_orm")
+
+_NONE: Set[int] = frozenset()
+
+
+class TrackedValue:
+    __slots__ = (
+        *("__weakref__", "_ref", "_registry", "_slot", "baseline", "body", "edited", "given"),
+        *("handed_out", "may_be_held", "passed_on", "read", "ready", "snapshot", "value"),
+    )
+
+    def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
+        self._ref, self._slot = ref(self), ref(slot)
+        self._registry: Registry | None = None
+        self.value = value
+        self.body = body
+        """What it is an edit of. None if it is assigned, or stale."""
+        self.snapshot: Snapshot | None = None
+        """None if it cannot change, or if its column does not track changes."""
+        self.baseline: Fingerprint | None = None
+        """What it serialized to when the snapshot was taken, once that is known."""
+        self.edited = False
+        """Whether a check has found an edit, which is not saved yet."""
+        self.may_be_held = False
+        self.given = _NONE
+        """The parts that the program put in and still holds. Another row may take those over."""
+        self.passed_on = _NONE
+        """Those of `given` that another value had first. They stay the program's for good."""
+        self.read = False
+        """Whether the attribute has been read since the last check."""
+        self.handed_out = False
+        """Whether the program got it from the attribute, and not by making it."""
+        self.ready = False
+        """Whether the attribute can return it without any bookkeeping."""
+
+    def __del__(self) -> None:
+        if self.snapshot is not None and owners is not None:  # It is None as the process ends.
+            owners.disown(self.snapshot.parts, self._ref)
+
+    @property
+    def slot(self) -> Slot:
+        slot = self._slot()
+        assert slot is not None
+        return slot
+
+    def move_to(self, slot: Slot) -> None:
+        self._slot = ref(slot)
+
+    def set_body(self, body: Body) -> None:
+        """Note that the value, as its snapshot has it, is now stored."""
+        self.body = body if body.value is self.value else replace(body, value=self.value)
+        self.baseline, self.edited, self._registry = stored_fingerprint(body), False, None
+
+    def stop_tracking(self) -> None:
+        self.__del__()
+        self.snapshot = None
+
+    # Snapshots, and the parts that two values share
+
+    def now(self) -> Snapshot:
+        """Take a new snapshot, in which borrowed parts stay as they were."""
+        fixed = self.body.fixed if self.body else None
+        return Snapshot(
+            self.value,
+            self.snapshot.borrowed if self.snapshot else NO_PARTS,
+            {id(it) for it in fixed.values()} if fixed else (),
+        )
+
+    def record(self, now: Snapshot) -> None:
+        """Compare with this snapshot from now on, and become the owner of its parts."""
+        before = self.snapshot
+        if kept := self.take_parts(now):
+            now.borrow(kept, freeze=True)
+        if before is not None:
+            self.given = now.parts.keys() - (before.parts.keys() - self.given)
+            owners.disown(before.parts, self._ref)
+        self.snapshot = now if now.parts else None
+        owners.own(now, self._ref)
+
+    def start_over(self) -> None:
+        """Take the value as it is now for unedited."""
+        self.record(self.now())
+        self.edited = False
+        self.baseline = None if self._is_recorded() else self._fingerprint_now()
+
+    def take_parts(self, now: Snapshot) -> list[int]:
+        """Take over the parts that other values will give up. Return those that they keep."""
+        kept = []
+        for key, owner, owners_key in owners.find_shared(now, self):
+            if not owner._still_has(owners_key):
+                continue
+            slot = owner._slot()
+            is_the_programs = owners_key in owner.given
+            if slot is None or slot is self._slot() or not slot.stands_for(owner):
+                owner._give_up(owners_key)
+            elif is_the_programs and not owner._keeps_given(owners_key):
+                owner._give_up(owners_key)
+                self.passed_on = self.passed_on | now.within([key]).keys()
+            elif slot.is_detached and owner.is_intact():
+                slot.separate(owner, keep=False)
+            else:
+                kept.append(key)
+        return kept
+
+    def part(self, key: int) -> Any:
+        """Return the part with this id, if this value owns it."""
+        snapshot = self.snapshot
+        is_own = snapshot is not None and key in snapshot.parts and key not in snapshot.borrowed
+        return snapshot.parts[key][0] if snapshot and is_own else None
+
+    def _still_has(self, key: int) -> bool:
+        if (snapshot := self.snapshot) is None or self.part(key) is None:
+            return False
+        # Searching a large value each time would make it quadratic to deal out its items.
+        return snapshot.still_has(key) or (len(snapshot.parts) < 2000 and key in self.now().parts)
+
+    def _keeps_given(self, key: int) -> bool:
+        """Decide about a part that the program holds itself, and may also have got from the row."""
+        assert self.snapshot is not None
+        if self.read and self.snapshot.has_changed(self.snapshot.within([key])):
+            _explain_doubt(self.slot.column.label)
+        return self.read and self.snapshot.root in self.given
+
+    def _give_up(self, key: int) -> None:
+        assert self.snapshot is not None
+        keys = self.snapshot.borrow([key], freeze=False)
+        owners.disown(keys, self._ref)
+        self.ready = False
+        slot = self._slot()
+        if slot and slot.assigned is self and not self.baseline and self._has_opaque(keys):
+            # No copy is made, as many rows may share one large frame. A change will be refused.
+            self.baseline = self._fingerprint(self.snapshot.rebuild())
+
+    def _has_opaque(self, keys: Collection[int]) -> bool:
+        return self.snapshot is not None and any(key in keys for key in self.snapshot.opaque())
+
+    def is_intact(self) -> bool:
+        """Say no if a borrowed part has changed of which there is neither a record nor a copy."""
+        snapshot = self.snapshot
+        if snapshot is None or not self._has_opaque(snapshot.borrowed):
+            return True
+        return self._is_baseline(self._fingerprint(snapshot.rebuild()))
+
+    # Holding
+
+    def look_for_holders(self, *, has_changed: bool) -> bool:
+        """Say whether the program holds a part that this value owns."""
+        assert self.snapshot is not None
+        now = self.now() if has_changed else self.snapshot
+        holders = [now.root] * (1 + (self.body is not None) + (self.slot.assigned is self))
+        if self.body is not None and self.body.fixed:
+            holders += map(id, self.body.fixed.values())
+        held = held_parts(now, self.snapshot, holders)
+        if self.given:
+            reached = now.within(key for key in held if key in self.given).keys() if held else _NONE
+            self.given = self.given & (reached | self.passed_on)
+        return bool(held)
+
+    # Edits
+
+    @property
+    def has_changed(self) -> bool:
+        return self.snapshot is not None and self.snapshot.has_changed()
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it can change without its snapshot showing that."""
+        snapshot = self.snapshot
+        return snapshot is not None and bool(
+            snapshot.handles or (snapshot.buffers and snapshot.opaque() - snapshot.borrowed.keys())
+        )
+
+    def _is_recorded(self) -> bool:
+        """Say whether the snapshot alone is enough to make the value again as it was."""
+        return self.snapshot is None or not (self.snapshot.handles or self.snapshot.opaque())
+
+    def prepare_baseline(self) -> None:
+        """Serialize an opaque value before the program gets it, unless that can be done later."""
+        body, value_type = self.body, self.slot.column.value_type
+        if self.is_opaque and not (body and body.origin and is_reproducible(body, value_type)):
+            self.baseline = self._fingerprint_now()
+
+    @property
+    def may_be_edited(self) -> bool:
+        return self.edited or self.is_opaque or self.has_changed
+
+    def is_edited(self, *, catch_up: bool = False) -> bool:
+        """Say whether it would be stored otherwise than at its snapshot. This blocks.
+
+        With `catch_up`, a change that is no edit is not looked into again.
+        """
+        snapshot = self.snapshot
+        if snapshot is None or self.edited:
+            return self.edited
+        has_changed = snapshot.has_changed()
+        if not has_changed and not self.is_opaque:
+            return False
+        if not self.is_intact():
+            # Serializing cannot tell whose edit it is, so assume the worst where there can be one.
+            return has_changed or self.read or self.look_for_holders(has_changed=False)
+        if has_changed and self.body is not None:
+            self.body.fixed = {  # A read-only array can still be given another shape.
+                name: it
+                for name, it in self.body.fixed.items()
+                if not snapshot.has_changed(snapshot.within([id(it)]))
+            }
+        present = self.now() if has_changed and catch_up else None
+        now = self._fingerprint_now()
+        if now is None and has_changed:
+            if snapshot.has_changed_in_public():
+                return True
+            # A getter has filled a private cache with something that cannot be stored.
+            has_changed, present, now = False, None, self._fingerprint(snapshot.rebuild())
+        if not self._is_baseline(now):
+            return has_changed or not self._is_serializers_doing(now)
+        if present is not None:
+            self.record(present)
+        return False
+
+    def differs_from_stored(self) -> bool:
+        assert self.body is not None
+        now = self._fingerprint_now()
+        return now is None or now.hashes != stored_fingerprint(self.body).hashes
+
+    def _is_baseline(self, now: Fingerprint | None) -> bool:
+        snapshot, body = self.snapshot, self.body
+        assert snapshot is not None
+        if self.baseline is None:
+            if self._is_recorded():
+                self.baseline = self._fingerprint(snapshot.rebuild())
+            elif body is None or body.origin is None:
+                return True
+            elif now is not None and now.hashes == stored_fingerprint(body).hashes:
+                self.baseline = now
+            else:  # The library that wrote it may have been of another version.
+                self.baseline = self._fingerprint(load_again(body, self.slot.column.value_type))
+        return now == self.baseline
+
+    def _is_serializers_doing(self, now: Fingerprint | None) -> bool:
+        """Say whether the bytes differ only because the serializer puts the time in them."""
+        body, column = self.body, self.slot.column
+        if now is None or (body is not None and is_reproducible(body, column.value_type)):
+            return False
+        for _ in range(2):  # A clock may tick between two tries, but not twice.
+            if body is not None and body.origin is not None:
+                with suppress(LaboxError):
+                    if now == self._fingerprint(load_again(body, column.value_type)):
+                        return True
+            earlier, now = now, self._fingerprint_now()
+            if now == earlier:
+                return False
+        raise ConfigurationError(
+            f"{column.label}: its serializer gives other bytes each time, so an edit in place "
+            "cannot be told from none. Leave the time or nonce out of the bytes, or pass "
+            "track_changes=False to StorableType."
+        )
+
+    def _fingerprint_now(self) -> Fingerprint | None:
+        is_whole = self.snapshot is None or not self.snapshot.borrowed
+        return self._fingerprint(self.value if is_whole else self.now().rebuild())
+
+    def _fingerprint(self, value: object) -> Fingerprint | None:
+        if self._registry is None:  # Fingerprints are comparable only under one registry.
+            origin = self.body and self.body.origin
+            self._registry = origin.registry if origin else self.slot.registry()
+        return fingerprint(value, self.slot.column.value_type, self._registry, self.body)
+
+
+@cache
+def _explain_doubt(label: str) -> None:
+    log.warning(
+        "%s: an object that you made was edited and then assigned to another row, after the first "
+        "row's attribute had been read. It is unclear which row the edit was for. Assign a copy.",
+        label,
+    )
