@@ -7,29 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import sqlalchemy as sa
-from pydantic import ValidationError
-from sqlalchemy.orm import QueryableAttribute, Session
+from sqlalchemy.orm import QueryableAttribute
 
 from labox_orm.core._config import default_registry
-from labox_orm.core._errors import InvalidOptionError, LaboxError, SerializationError, type_name
+from labox_orm.core._errors import SerializationError
 from labox_orm.core._registry import Registry
-from labox_orm.orm._backfill._rows import Key, Rows
-from labox_orm.orm._backfill._values import Validator, dotted
-from labox_orm.orm._type import WrittenRef
-from labox_orm.store._ledger import Ledger
-from labox_orm.store._ref import make_ref
+from labox_orm.orm._backfill._batches import Key, RowProblem, batch_engine, row_problem, transaction
+from labox_orm.orm._backfill._rows import UnfilledRows
+from labox_orm.orm._backfill._values import Validator
 from labox_orm.store._schema import database_id
 from labox_orm.store._upkeep._reports import Progress
 from labox_orm.store._write import Save, write
-
-
-@dataclass(frozen=True, slots=True)
-class RowProblem:
-    """A row that `backfill` left as it was."""
-
-    key: Any
-    """Its primary key, as `Session.get` takes it. None if it is about no one row."""
-    message: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,15 +57,9 @@ def backfill(
         registry: By default the one from `configure`.
         progress: Called with a step's name, the rows done and their total.
     """
-    if not isinstance(engine, sa.Engine) or engine.dialect.is_async:
-        raise InvalidOptionError(
-            f"backfill() takes an Engine with a blocking driver, not {type_name(type(engine))}. "
-            "Make one with create_engine()."
-        )
-    if engine.dialect.name != "sqlite":
-        engine = engine.execution_options(isolation_level="READ COMMITTED")
+    engine = batch_engine(engine, "backfill")
     registry = registry or default_registry()
-    rows = Rows(engine, source, target, convert)
+    rows = UnfilledRows(engine, source, target, convert)
     convert = convert or Validator(rows, registry)
     with engine.connect() as connection:
         database_id(connection)  # raises if the migration has not run
@@ -103,21 +85,21 @@ def backfill(
 
 
 def _fill(
-    rows: Rows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
 ) -> Iterator[BackfillReport]:
     """Fill a batch in one transaction, or in several if one of its rows spoils it."""
     try:
         yield _fill_at_once(rows, keys, convert, registry)
     except SerializationError as error:
         if len(keys) == 1:
-            yield BackfillReport(problems=(_problem(keys[0], error),))
+            yield BackfillReport(problems=(row_problem(keys[0], error),))
         else:
             yield from _fill(rows, keys[: len(keys) // 2], convert, registry)
             yield from _fill(rows, keys[len(keys) // 2 :], convert, registry)
 
 
 def _fill_at_once(
-    rows: Rows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
 ) -> BackfillReport:
     column, sources = rows.target, rows.read(keys)
     saves: dict[Key, Save] = {}
@@ -128,24 +110,12 @@ def _fill_at_once(
                 value = column.value_type.validated(value)
                 saves[key] = Save(column.new_manifest(), column.value_type, value)
         except Exception as error:
-            problems.append(_problem(key, error))
-    refs = {}
+            problems.append(row_problem(key, error))
+    filled = []
     if saves:
-        with Session(rows.engine, info={"labox": registry}) as session, session.begin():
-            connection = session.connection()
-            with Ledger.of(session).statement():
-                # Rows are locked only after the upload. What was stored in vain is collected.
-                write(session, connection, list(saves.values()))
-                for key, raw in rows.lock(connection, list(saves)).items():
-                    if raw == sources[key][0]:
-                        refs[key] = make_ref(WrittenRef, saves[key].manifest.id, column)
-                rows.update(connection, refs)
+        with transaction(rows.engine, registry) as session:
+            write(session, session.connection(), list(saves.values()))
+            changes = {key: (sources[key][0], save.manifest.id) for key, save in saves.items()}
+            filled = rows.swap(session.connection(), changes)
     empty = len(sources) - len(saves) - len(problems)
-    return BackfillReport(rows_filled=len(refs), rows_empty=empty, problems=tuple(problems))
-
-
-def _problem(key: Key, error: Exception) -> RowProblem:
-    message = str(error) if isinstance(error, LaboxError) else f"{type(error).__name__}: {error}"
-    if isinstance(error, ValidationError):
-        message = "; ".join(f"{dotted(it['loc'])}: {it['msg']}" for it in error.errors()[:5])
-    return RowProblem(key[0] if len(key) == 1 else key, message[:1000])
+    return BackfillReport(rows_filled=len(filled), rows_empty=empty, problems=tuple(problems))

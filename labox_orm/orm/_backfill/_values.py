@@ -16,8 +16,9 @@ from labox_orm.builtin import StorableFile, StorableValue
 from labox_orm.core._errors import SerializationError, type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._serializer import Serializer
+from labox_orm.orm._backfill._batches import dotted
 from labox_orm.orm._backfill._paths import are_mostly_paths, is_path
-from labox_orm.orm._backfill._rows import Rows
+from labox_orm.orm._backfill._rows import UnfilledRows
 
 _CONVERT = "give backfill a function to convert with."
 _SAMPLE_ROWS = 100
@@ -26,7 +27,7 @@ _SAMPLE_ROWS = 100
 class Validator:
     """Makes the target's value from the source's, by the target's type."""
 
-    def __init__(self, rows: Rows, registry: Registry) -> None:
+    def __init__(self, rows: UnfilledRows, registry: Registry) -> None:
         self._rows = rows
         self._cls = cls = rows.target.value_type.cls
         self._is_json = rows.is_json and not rows.is_decorated
@@ -144,7 +145,3 @@ def _has(data: Any, loc: tuple[Any, ...]) -> bool:
         with suppress(LookupError, TypeError):  # the name of a union's member is no key
             data = data[part]
     return isinstance(data, dict) and loc[-1] in data
-
-
-def dotted(loc: tuple[Any, ...]) -> str:
-    return ".".join(map(str, loc)) or "value"
