@@ -16,7 +16,7 @@ nav:
       - async.md
       - serializers.md
       - storages.md
-  - Operate: [migrations.md, changing-classes.md, production.md, command-line.md]
+  - Operate: [migrations.md, changing-classes.md, rewrite.md, production.md, command-line.md]
   - Look up:
       - guarantees.md
       - format.md

@@ -29,6 +29,7 @@ from labox_orm.core._lazy import lazy_names as _lazy_names
 from labox_orm.extra.pydantic import StorableSpec
 from labox_orm.orm import (
     BackfillReport,
+    RewriteReport,
     RowProblem,
     StaleValueError,
     StorableMixin,
@@ -37,6 +38,7 @@ from labox_orm.orm import (
     backfill,
     history,
     preload,
+    rewrite,
 )
 from labox_orm.store import (
     CollectReport,
@@ -83,6 +85,7 @@ __all__ = [
     "NotRegisteredError",
     "Problem",
     "Registry",
+    "RewriteReport",
     "RowProblem",
     "SchemaError",
     "SerializationError",
@@ -116,6 +119,7 @@ __all__ = [
     "load",
     "move",
     "preload",
+    "rewrite",
     "save",
     "verify",
 ]

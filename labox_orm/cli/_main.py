@@ -38,6 +38,7 @@ for _command in (
     _upkeep.collect,
     _upkeep.move,
     _upkeep.backfill,
+    _upkeep.rewrite,
     _upkeep.claim,
     _ids.ids,
 ):

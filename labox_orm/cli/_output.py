@@ -122,6 +122,8 @@ def _cell(name: str, value: Any) -> str:
         return filesize.decimal(value)
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%d %H:%M:%S}Z"
+    if isinstance(value, tuple):
+        return ", ".join(value)
     if isinstance(value, dict):
         pairs = (f"{key}={json.dumps(it, ensure_ascii=False)}" for key, it in value.items())
         return " ".join(pairs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Annotated, Any
@@ -10,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from sqlalchemy import select
 
+from labox_orm.cli._entities import all_entities, find_attribute
 from labox_orm.cli._options import Apps, AsJson, Database, Storages, duration_option
 from labox_orm.cli._output import (
     complain,
@@ -19,9 +19,9 @@ from labox_orm.cli._output import (
     say,
     without_secrets,
 )
-from labox_orm.cli._setup import Setup, import_object, set_up
+from labox_orm.cli._setup import import_object, set_up
 from labox_orm.core._errors import ConfigurationError
-from labox_orm.orm import StorableMixin, _backfill
+from labox_orm.orm import _backfill, _rewrite
 from labox_orm.store import _schema
 from labox_orm.store._tables import schema
 from labox_orm.store._upkeep import _collect, _move, _verify
@@ -106,11 +106,33 @@ def backfill(
     with set_up(database, storage, app) as setup, progress_bars() as progress:
         report = _backfill.backfill(
             setup.engine,
-            _attribute(source, setup),
-            _attribute(target, setup),
+            find_attribute(source, setup),
+            find_attribute(target, setup),
             convert=function,
             registry=setup.registry,
             progress=progress,
+        )
+    return _print(report, as_json)
+
+
+def rewrite(
+    columns: Annotated[
+        list[str] | None,
+        typer.Argument(help="Storable attributes, such as Run.trial. By default all."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Write nothing, and only find the problems.")
+    ] = False,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Save values again in today's form, and name the rows that do not fit. Needs --app."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        targets = [find_attribute(name, setup) for name in columns or ()] or all_entities(setup)
+        report = _rewrite.rewrite(
+            setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
         )
     return _print(report, as_json)
 
@@ -131,30 +153,6 @@ def claim(
     (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
 
 
-def _attribute(name: str, setup: Setup) -> Any:
-    """Find `Entity.attribute` in the application's modules, or else in those that they import."""
-    entity, _, key = name.rpartition(".")
-    found = {vars(module)[entity] for module in setup.modules if entity in vars(module)} or {
-        cls
-        for cls in _descendants(StorableMixin)
-        if entity in (cls.__name__, f"{cls.__module__}.{cls.__name__}")
-    }
-    if len(found) != 1:
-        raise ConfigurationError(
-            f"{name!r} names an attribute of {'several entities' if found else 'no known entity'}. "
-            "Write it as Entity.attribute, and give the entity's module with --app."
-        )
-    if not hasattr(cls := found.pop(), key):
-        raise ConfigurationError(f"{entity} has no attribute {key!r}.")
-    return getattr(cls, key)
-
-
-def _descendants(cls: type[Any]) -> Iterator[type]:
-    for subclass in cls.__subclasses__():
-        yield subclass
-        yield from _descendants(subclass)
-
-
 def _print(report: Any, as_json: bool) -> int:
     fields = asdict(report)
     problems = [{**it, "message": without_secrets(it["message"])} for it in fields.pop("problems")]
@@ -165,8 +163,16 @@ def _print(report: Any, as_json: bool) -> int:
     if problems:
         say()
     for problem in problems[:_PROBLEMS_SHOWN]:
-        row = "" if problem["key"] is None else f"Row {problem['key']}: "
-        say((f"{problem['kind']}: " if "kind" in problem else row) + problem["message"])
+        say(_subject(problem) + problem["message"])
     if len(problems) > _PROBLEMS_SHOWN:
         say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
     return 0 if report.ok else 1
+
+
+def _subject(problem: dict[str, Any]) -> str:
+    """Return the start of a problem's line: its kind, or its row and column."""
+    if "kind" in problem:
+        return f"{problem['kind']}: "
+    row = None if problem["key"] is None else f"Row {problem['key']}"
+    subject = " of ".join(filter(None, (row, problem["column"])))
+    return subject and f"{subject}: "

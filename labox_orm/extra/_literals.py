@@ -11,11 +11,10 @@ from labox_orm.builtin._serializers import _json
 from labox_orm.builtin._serializers._location import Location
 from labox_orm.builtin._serializers._refusals import added_attributes
 from labox_orm.core._registry import Registry
-from labox_orm.extra.pydantic._codec import Problem, Reader, Writer, codec_for, too_deep
+from labox_orm.extra.pydantic._codec import Problem, Reader, Writer, codec_for, too_deep, warn_of
 
 # A serializer is given no registry, so these values can use only what ships with the library.
 _REGISTRY = Registry()
-_READER = Reader(_REGISTRY, {})
 
 
 def encode(value: Any, path: Location) -> Any:
@@ -33,7 +32,11 @@ def dumps(value: Any, path: Location) -> str:
 
 
 def decode(data: Any) -> Any:
-    return codec_for(Any).decode(data, _READER)
+    reader = Reader(_REGISTRY, {})
+    value = codec_for(Any).decode(data, reader)
+    if reader.notices:
+        warn_of(reader.notices, "a value in a frame or a figure")
+    return value
 
 
 def loads(text: str) -> Any:

@@ -6,6 +6,7 @@ from labox_orm.core._lazy import lazy_names
 from labox_orm.orm._backfill import BackfillReport, RowProblem, backfill
 from labox_orm.orm._mixin import StorableMixin
 from labox_orm.orm._queries import ahistory, history, preload
+from labox_orm.orm._rewrite import RewriteReport, rewrite
 from labox_orm.orm._tracking import StaleValueError
 from labox_orm.orm._type import StorableType
 
@@ -17,6 +18,7 @@ else:
 __all__ = [
     "BackfillReport",
     "ModelMixin",
+    "RewriteReport",
     "RowProblem",
     "StaleValueError",
     "StorableMixin",
@@ -25,4 +27,5 @@ __all__ = [
     "backfill",
     "history",
     "preload",
+    "rewrite",
 ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import islice
 from typing import Any, TypeVar
 from uuid import UUID
@@ -48,6 +49,8 @@ class Manifest:
     keep_versions: int = 0
     previous_id: UUID | None = None
     contents: list[Content] = field(default_factory=list)
+    created_at: datetime | None = None
+    """For one that stands in for another, that one's time in UTC. Otherwise it is made now."""
 
     def place(self, content_key: str | None = None) -> str:
         """Name this manifest, or one of its contents, at the start of a message."""

@@ -72,7 +72,7 @@ def decode(
     at_hand: Mapping[Content, Any] | None = None,
 ) -> list[Body]:
     """Fetch and rebuild values. The contents whose values are `at_hand` are not fetched."""
-    decoder = _Decoder(origin, at_hand or {})
+    decoder = Decoder(origin, at_hand or {})
     # Whatever is not registered is found before any byte is fetched.
     repackers = [decoder.prepare(manifest, value_type) for manifest, value_type in wanted]
     decoder.fetch()
@@ -82,7 +82,9 @@ def decode(
     ]
 
 
-class _Decoder:
+class Decoder:
+    """Loads many values: `prepare` each, `fetch` once, then `rebuild` each."""
+
     def __init__(self, origin: Origin, at_hand: Mapping[Content, Any]) -> None:
         self.origin = origin
         self.registry = origin.registry

@@ -112,10 +112,11 @@ def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
 
 def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> None:
     now = now_as_text(connection)
+    zone = "+00" if connection.dialect.name == "postgresql" else ""
     manifest_rows = (
         (
             manifest.id.hex,
-            now,
+            f"{manifest.created_at:%Y-%m-%d %H:%M:%S.%f}{zone}" if manifest.created_at else now,
             manifest.class_id and manifest.class_id.hex,
             manifest.unpacker_name,
             json.dumps(manifest.tags) if manifest.tags else "{}",

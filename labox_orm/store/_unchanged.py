@@ -84,7 +84,7 @@ def _has_whole_stream(part: StreamPart, content: Content, body: Body) -> bool:
     if isinstance(stored, ContentReader) and stored.content.blob.id == content.blob.id:
         return True
     was_read = body.origin is not None and content.blob.id in body.origin.read_whole
-    return was_read and (stored is not None or part.stream.repeatable)
+    return (was_read or not content.size) and (stored is not None or part.stream.repeatable)
 
 
 def _is_same(part: ValuePart | StreamPart, content: Content) -> bool:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from types import NoneType
 from typing import Any, ClassVar, Self, TypeVar
@@ -97,8 +99,26 @@ class Notice(Problem):
         """Whether the stored data has something here that the loaded value lacks."""
 
 
+# Not `warnings.catch_warnings`, which would also catch those of the application's other threads.
+_gathered: ContextVar[list[tuple[Notice, str]] | None] = ContextVar("labox_notices", default=None)
+
+
+@contextmanager
+def gathering_notices() -> Iterator[list[tuple[Notice, str]]]:
+    """Yield a list that gets the notices of loads, each with its root, in place of any warning."""
+    gathered: list[tuple[Notice, str]] = []
+    token = _gathered.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(token)
+
+
 def warn_of(notices: Iterable[Notice], root: str) -> None:
     """Give each warning once, though it may apply to every item of a list."""
+    if (gathered := _gathered.get()) is not None:
+        gathered += ((notice, root) for notice in notices)
+        return
     for text, notice in {str(it): it for it in reversed(list(notices)) if str(it)}.items():
         warnings.warn(f"{notice.place(root)}: {text}", LaboxWarning, stacklevel=2)
 

@@ -25,6 +25,30 @@ def names_stream(serializer: SerializerSpec | None) -> bool:
     return issubclass(cls, StreamSerializer)
 
 
+class UnreadItems(Notice):
+    """A stream whose items are fitted to today's classes only as they are read."""
+
+    def __init__(self, data: _Data) -> None:
+        super().__init__(dropped=False)
+        self._data = data
+
+    def check(self) -> list[Notice]:
+        """Read the items, and return the notices of the first one that has any.
+
+        If an item is not stored in today's form, the next save encodes all of them again.
+        """
+        data = self._data
+        with closing(data.read()) as items:
+            for index, (stored, value, notices) in enumerate(items):
+                for notice in notices:
+                    notice.at_key(index).steps += self.steps
+                if notices:
+                    return notices
+                if data.encoded(index, value) != stored:
+                    data.is_outdated = True
+        return []
+
+
 class ItemStream(Stream[T]):
     """A stream whose items may be stored as JSON data, as models and datetimes must be.
 
@@ -37,20 +61,19 @@ class ItemStream(Stream[T]):
     def encoding(source: Any, item: Codec, registry: Registry) -> Stream[Any]:
         """Return the stream of data for a stream of items, the same one each time."""
         items = source if isinstance(source, ItemStream) else ItemStream(source)
-        if items._view is not None and items._view.item is not item:
+        if items._view is not None and (items._view.item is not item or items._view.is_outdated):
             items = ItemStream(items)
         if items._view is None:
             items._view = _Data(items, item, registry, None)
         return items._view.stream
 
     @staticmethod
-    def decoding(
-        data: Stream[Any], item: Codec, registry: Registry, place: Notice
-    ) -> ItemStream[Any]:
-        """Return the items of a stored stream. Its `place` learns the path to the stream."""
+    def decoding(data: Stream[Any], item: Codec, reader: Reader) -> ItemStream[Any]:
+        """Return the items of a stored stream. A notice learns the path to the stream."""
         items: ItemStream[Any] = ItemStream(None)
-        items._view = _Data(items, item, registry, data)
-        items._view.place = place
+        items._view = view = _Data(items, item, reader.registry, data)
+        view.place = UnreadItems(view)
+        reader.notices.append(view.place)
         return items
 
     def __repr__(self) -> str:
@@ -78,19 +101,31 @@ class _Data:
         self._registry = registry
         self.item = item
         self.given = given is not None
+        self.is_outdated = False
         self.place = Notice()
         self.stream = given or Stream(self)
 
     def __iter__(self) -> Iterator[Any]:
         with closing(iter(self._items)) as items:
             for index, value in enumerate(items):
-                try:
-                    data = self.item.encode(value, Writer(self._registry, alone=True))
-                except Problem as problem:
-                    raise problem.at_key(index).as_error("stream") from problem.__cause__
-                yield data
+                yield self.encoded(index, value)
+
+    def encoded(self, index: int, value: Any) -> Any:
+        try:
+            return self.item.encode(value, Writer(self._registry, alone=True))
+        except Problem as problem:
+            raise problem.at_key(index).as_error("stream") from problem.__cause__
 
     def decoded(self) -> Generator[Any, None, None]:
+        with closing(self.read()) as items:
+            for _, value, notices in items:
+                if notices:
+                    # Nothing is lost with a dropped field, as a stream is saved by its bytes.
+                    warn_of(notices, "a stream's item")
+                yield value
+
+    def read(self) -> Generator[tuple[Any, Any, list[Notice]], None, None]:
+        """Yield each item's data, its value, and its notices."""
         reader = Reader(self._registry, {})
         with closing(iter(self.stream)) as stream:
             for index, data in enumerate(stream):
@@ -99,8 +134,5 @@ class _Data:
                 except Problem as problem:
                     problem.at_key(index).keys += self.place.keys
                     raise problem.as_error("stream") from problem.__cause__
-                if reader.notices:
-                    # Nothing is lost with a dropped field, as a stream is saved by its bytes.
-                    warn_of(reader.notices, "a stream's item")
-                    reader.notices.clear()
-                yield value
+                yield data, value, reader.notices
+                reader.notices = []

@@ -194,7 +194,7 @@ class PlainData(Untyped):
             case "ref":
                 stream = content_at(data["ref"], reader)["value_stream"]
                 if "encoded" in data:
-                    return ItemStream.decoding(stream, codec_for(Any), reader.registry, Notice())
+                    return ItemStream.decoding(stream, codec_for(Any), replace(reader, notices=[]))
                 return stream
             case "storable":
                 own = replace(reader, notices=[])

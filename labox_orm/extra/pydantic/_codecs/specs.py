@@ -14,7 +14,6 @@ from labox_orm.extra.pydantic._annotations import has_classes, is_json, origin_o
 from labox_orm.extra.pydantic._codec import (
     JSON,
     Codec,
-    Notice,
     Problem,
     Reader,
     Writer,
@@ -194,8 +193,7 @@ class Streamed(Codec):
             items = list(stream)
             return cls(self._item.decode_all(items, reader) if "encoded" in data else items)
         if "encoded" in data or (self._has_classes and _holds_json(data, reader)):
-            reader.notices.append(place := Notice(dropped=False))
-            return ItemStream.decoding(stream, self._item, reader.registry, place)
+            return ItemStream.decoding(stream, self._item, reader)
         return stream
 
     def _stays_inline(self, value: Any) -> bool:

@@ -164,7 +164,7 @@ class Members(Codec):
                 warning = (
                     f"it was saved before its type became this union, and fits {other.label} as "
                     f"well as {chosen.label}, as which it loads. Keep the old type first, and "
-                    "save the old values again with rewrite()."
+                    "assign the value again to record which it is."
                 )
                 reader.notices.append(Notice(dropped=False, warning=warning))
                 return
