@@ -13,6 +13,7 @@ from typing import Any
 from labox_orm.core._errors import type_name
 from labox_orm.core._registry import Registry
 from labox_orm.core._storage import StorageSpec
+from labox_orm.extra.pydantic._body import report
 from labox_orm.extra.pydantic._codec import JSON, Problem, Reader, Writer, codec_for, too_deep
 
 _CONTENT = "labox.attributes"
@@ -61,10 +62,12 @@ def restore_attributes(obj: object, contents: Mapping[str, Any], registry: Regis
     vars(obj)[_LOADED] = True
     stored = contents[_CONTENT]["value"] if _CONTENT in contents else {}
     for name, data in stored.items():
+        reader = Reader(registry, contents)
         try:
-            set_attribute(obj, name, codec_for(Any).decode(data, Reader(registry, contents)))
+            set_attribute(obj, name, codec_for(Any).decode(data, reader))
         except Problem as problem:
             raise problem.at(name).as_error(type_name(type(obj))) from problem.__cause__
+        report([notice.at(name) for notice in reader.notices], type(obj))
 
 
 def set_attribute(obj: object, name: str, value: object) -> None:

@@ -52,7 +52,7 @@ class _Flusher:
     def __init__(self, session: Session) -> None:
         self._scanned: set[Connection] = set()
         self._refs: set[int] = set()
-        self._written: list[tuple[object, Slot, bool]] = []
+        self._written: list[tuple[object, Slot]] = []
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
         listen(session, "pending_to_transient", _restore_assigned, raw=True)
@@ -109,14 +109,14 @@ class _Flusher:
         if order.is_stored_already:
             _internals.changes(state)[key] = ref  # which leaves the column out of the UPDATE
         # With the entity, which the session lets go of before `_after_flush`.
-        self._written.append((state.obj(), slot, tracked is slot.assigned))
+        self._written.append((state.obj(), slot))
         slot.written(tracked, order.body)
 
     def _after_flush(self, session: Session, context: object) -> None:
         written = self._written
         self._reset(session)
         if written:
-            watch_written(session, [(slot, was_assigned) for _, slot, was_assigned in written])
+            watch_written(session, [slot for _, slot in written])
 
     def _reset(self, session: Session) -> None:
         self._scanned, self._refs, self._written = set(), set(), []

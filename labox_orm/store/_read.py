@@ -14,12 +14,14 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
 from labox_orm.builtin._value import PLAIN
+from labox_orm.core._catalog import is_built_in
 from labox_orm.core._errors import LaboxError
-from labox_orm.core._serializer import StreamSerializer
+from labox_orm.core._serializer import Serializer, StreamSerializer
 from labox_orm.core._storage import Storage
 from labox_orm.core._stream import Stream
 from labox_orm.core._threads import side_by_side
 from labox_orm.core._unpacker import Unpacker
+from labox_orm.extra.pydantic._codec import gathering_notices, warn_of
 from labox_orm.store._body import Body
 from labox_orm.store._columns import find_column
 from labox_orm.store._failures import as_labox_error
@@ -133,6 +135,7 @@ class Decoder:
     ) -> Body:
         contents: dict[str, dict[str, Any]] = {}
         fixed, has_streams = {}, False
+        lost: list[str] = []
         for content in manifest.contents:
             serializer = self.serializers[content.serializer_name]
             storage = self.storages[content.blob.storage_name]
@@ -147,7 +150,7 @@ class Decoder:
             if (data := self.fetched.pop(content, None)) is None:
                 data = ContentReader(manifest, content, self.origin).read()
             try:
-                entry["value"] = value = serializer.deserialize(data)
+                entry["value"] = value = _deserialize(serializer, data, lost)
             except Exception as error:
                 place = manifest.place(content.key)
                 raise as_labox_error(error, place, "deserializing")  # noqa: B904
@@ -161,7 +164,7 @@ class Decoder:
             immutable = bool(fixed) and fixed["value"] is value
         else:
             immutable = unpacker.is_immutable(value)
-        return Body(value, manifest, self.origin, immutable, fixed, has_streams, dropped)
+        return Body(value, manifest, self.origin, immutable, fixed, has_streams, (*lost, *dropped))
 
     def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
         blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size
@@ -173,6 +176,18 @@ class Decoder:
                 if sha256(piece).hexdigest() == content.hash:
                     pieces[content] = piece
         return pieces
+
+
+def _deserialize(serializer: Serializer[Any], data: bytes, dropped: list[str]) -> Any:
+    """Also note the fields that are dropped from models in a frame's cells, and their like."""
+    if is_built_in(serializer.name):
+        return serializer.deserialize(data)
+    with gathering_notices() as notices:
+        value = serializer.deserialize(data)
+    for notice, root in notices:
+        warn_of([notice], root)
+        dropped += [notice.place(root)] * notice.dropped
+    return value
 
 
 def _runs(contents: list[Content], limit: int) -> Iterator[list[Content]]:

@@ -72,7 +72,7 @@ class Share:
 
 def write(session: Session, connection: Connection, orders: Sequence[Save | Share]) -> None:
     """Store the bytes and insert the rows, in the session's transaction."""
-    writer = _Writer(session, connection)
+    writer = ManifestWriter(session, connection)
     if shares := [order for order in orders if isinstance(order, Share)]:
         writer.share(shares)
     saves = (order for order in orders if isinstance(order, Save))
@@ -81,7 +81,7 @@ def write(session: Session, connection: Connection, orders: Sequence[Save | Shar
             writer.save(wave)
 
 
-class _Writer:
+class ManifestWriter:
     def __init__(self, session: Session, connection: Connection) -> None:
         self.session = session
         self.connection = connection

@@ -57,6 +57,14 @@ def repack_with_notices(
         _load.reset(token)
 
 
+def report(notices: list[Notice], cls: Any) -> None:
+    """Hand notices to the load that is under way, or else warn of them."""
+    if (gathered := _load.get()[0]) is None:
+        warn_of(notices, root_name(cls))
+    else:
+        gathered += notices
+
+
 def load_error(problem: Problem, annotation: Any) -> LaboxError:
     return problem.as_error(
         root_name(annotation), _CHANGED if isinstance(problem, Mismatch) else ""
@@ -113,7 +121,7 @@ class BodyUnpacker(Unpacker[T]):
         return self._unpack(generic_origin(type(obj)), obj, registry)
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
-        notices, upgrade = _load.get()
+        _, upgrade = _load.get()
         reader = Reader(registry, contents)
         try:
             data = contents["body"]["value"]
@@ -129,10 +137,7 @@ class BodyUnpacker(Unpacker[T]):
                 f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
             ) from error
         if reader.notices:
-            if notices is None:
-                warn_of(reader.notices, root_name(cls))
-            else:
-                notices += reader.notices
+            report(reader.notices, cls)
         return obj
 
     def is_immutable(self, obj: T, /) -> bool:

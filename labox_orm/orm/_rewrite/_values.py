@@ -28,7 +28,7 @@ from labox_orm.store._rows import missing_manifest, select_manifests
 from labox_orm.store._sessions import registry_of
 from labox_orm.store._tables import manifests
 from labox_orm.store._upload import digest
-from labox_orm.store._write import Save, _Writer
+from labox_orm.store._write import ManifestWriter, Save
 
 _INHERITED = select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
 
@@ -68,7 +68,7 @@ def plan(
     inherited = {row.id: row for row in rows}
     stored = select_manifests(connection, inherited)
     origin = Origin(connection, registry_of(session), reads=True)
-    decoder, writer = Decoder(origin, {}), _Writer(session, connection)
+    decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
 
     repackers = {}
     for key, ref in refs.items():
@@ -98,7 +98,7 @@ def plan(
 def store(session: Session, saves: list[Save]) -> None:
     """Write what `plan` has encoded. A stream that an upgrade has made is read only now."""
     with gathering_notices() as notices:
-        _Writer(session, session.connection()).save(saves)
+        ManifestWriter(session, session.connection()).save(saves)
     _refuse_losses(notices)
 
 

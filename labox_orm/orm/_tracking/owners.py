@@ -60,7 +60,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def find_shared(snapshot: Snapshot, me: TrackedValue) -> list[Shared]:
-    """Return the outermost parts of a snapshot that other values own."""
+    """Return the outermost parts of a snapshot that other values own, outer ones first."""
     same = _owners.keys() & snapshot.parts.keys()
     if not same and not snapshot.buffers:
         return []
@@ -73,6 +73,9 @@ def find_shared(snapshot: Snapshot, me: TrackedValue) -> list[Shared]:
     for key in snapshot.buffers:
         if key not in same and key not in snapshot.borrowed:
             found += _overlapping(key, snapshot.parts[key][0], me)
+    if len(found) > 1:
+        order = {key: at for at, key in enumerate(snapshot.parts)}
+        found.sort(key=lambda it: order[it.key])
     return found
 
 

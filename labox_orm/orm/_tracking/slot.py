@@ -67,6 +67,10 @@ class Slot:
     def is_detached(self) -> bool:
         return (state := self.state) is not None and (state.detached or state.deleted)
 
+    @property
+    def is_handed_out(self) -> bool:
+        return any(it.handed_out for it in self.watched())
+
     def registry(self) -> Registry:
         session = (state := self.state) and state.session
         return registry_of(session) if session else default_registry()
@@ -99,10 +103,8 @@ class Slot:
 
     def watched(self) -> list[TrackedValue]:
         """Return the watched and the earlier values."""
-        saved = self.saved
-        if saved is not None and saved.snapshot is not None and (saved.may_be_held or saved.edited):
-            return [saved, *self.earlier]
-        return list(self.earlier)
+        values = (self.saved, *self.earlier)
+        return [it for it in values if it and it.snapshot and (it.may_be_held or it.edited)]
 
     def stale_error(self, cause: str) -> StaleValueError:
         state = self.state
@@ -158,32 +160,34 @@ class Slot:
     def assign(self, value: Any) -> Any:
         """Take in an assigned value. Return what the attribute is to hold."""
         tracked, now = TrackedValue(self, value, None), Snapshot(value)
-        tracked.may_be_held, tracked.given = True, set(now.parts)
+        tracked.may_be_held = True
         if not self.column.track_changes:
             shared = owners.find_shared(now, tracked)
             is_anothers = any(it.owners_key not in it.owner.given for it in shared)
             tracked.value = deep_copy(value) if is_anothers else value
-        else:
-            before = self.assigned or self.saved
-            if before is not None and before.snapshot is not None:
-                # What came from this attribute, as in `row.data = dict(row.data)`, stays the row's.
-                tracked.given -= before.snapshot.parts.keys() - before.given
-                tracked.passed_on = before.passed_on
-                tracked.handed_out = before.handed_out and before.value is value
+        elif now.parts:
+            tracked.given = set(now.parts)
+            for before in (self.saved, self.assigned, *self.watched()):
+                if before is not None and before.snapshot is not None:
+                    tracked.inherit(before)
             tracked.record(now)
         self.withdraw()
         self.assigned = tracked
         return tracked.value
 
     def withdraw(self) -> None:
-        """Forget an assignment that has not been flushed."""
+        """Make way for an assignment."""
         self.assigned = self.original = None
         if self.earlier:  # Stale values go too: the program has chosen what the row is to hold.
             self.earlier = [it for it in self.earlier if it.body is not None]
 
     def expire(self) -> None:
-        if self.assigned is not None:
-            self.withdraw()
+        if (assigned := self.assigned) is not None:
+            self.earlier = [it for it in self.earlier if it is not self.original]
+            self.assigned = self.original = None
+            if not assigned.is_new and assigned.snapshot is not None:
+                assigned.start_over()
+                self.earlier.append(assigned)
         self.flagged = False
         body = self.saved and self.saved.body
         if body and not body.immutable and not self.column.track_changes:
@@ -211,7 +215,7 @@ class Slot:
         copy = TrackedValue(self, value, tracked.body and replace(tracked.body, value=value))
         copy.edited = tracked.edited or (has_changed and tracked.is_edited())
         copy.record(copy.now())
-        copy.baseline, copy.may_be_held = tracked.baseline, True
+        copy.baseline, copy.is_new, copy.may_be_held = tracked.baseline, tracked.is_new, True
         self.earlier = [it for it in self.earlier if it is not tracked]
         if tracked is self.assigned:
             self._show(copy)
@@ -295,6 +299,14 @@ class Slot:
         if self.earlier:
             self.earlier = [it for it in self.earlier if it.may_be_held or it.edited]
             self.original = self.original if self.original in self.earlier else None
+
+    def give_back(self) -> None:
+        """Leave the values to the program, as their assignment has been rolled back."""
+        if self.assigned is not None:
+            self.assigned.is_new = True
+        for tracked in self.watched():
+            tracked.may_be_held = tracked.edited = False
+            self._make_stale(tracked)
 
     def take_back(self, manifest_id: UUID) -> bool:
         """Make the value an assigned one again, as its INSERT has been rolled back."""

@@ -68,6 +68,7 @@ class Tracker:
         listen(session, "after_rollback", self._after_rollback)
         listen(session, "after_transaction_end", self._after_transaction_end)
         listen(session, "persistent_to_detached", self._on_detach, raw=True)
+        listen(session, "persistent_to_transient", self._on_detach, raw=True)
 
     def watch(self, state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> None:
         if (watch := self._watched.get(slot)) is None:
@@ -86,14 +87,13 @@ class Tracker:
 
     def check_recent(self, session: Session) -> None:
         """Check as a flush does."""
-        self._flushes += 1
         slots = list(self._recent)
-        self._recent = {slot: left - 1 for slot, left in self._recent.items() if left > 1}
-        try:
-            self._check(session, slots)
-        except BaseException:
-            self._recent |= {slot: 1 for slot in slots if slot in self._watched}
-            raise
+        self._check(session, slots)
+        self._flushes += 1
+        for slot in self._recent.keys() & slots:
+            self._watched[slot].checked_at = self._flushes
+            if left := self._recent.pop(slot) - 1:
+                self._recent[slot] = left
 
     def before_commit(self, session: Session) -> None:
         self._committing = False
@@ -221,11 +221,11 @@ class Tracker:
             if slot.saved is not None:
                 slot.saved.ready = False
 
-    def _discard(self, slots: list[Slot], *, is_rollback: bool = False) -> None:
+    def _discard(self, slots: list[Slot]) -> None:
         def discard() -> None:
             for slot in slots:
                 # An edit that a flush has passed over was perhaps meant to be saved by it.
-                is_certain = is_rollback or self._watched[slot].checked_at == self._flushes
+                is_certain = self._watched[slot].checked_at == self._flushes
                 slot.discard_edits(for_certain=is_certain)
 
         slots = [it for it in slots if any(v.may_be_edited for v in it.watched())]
@@ -235,10 +235,11 @@ class Tracker:
     def _forget_edits(self, session: Session) -> None:
         for slot, watch in list(self._watched.items()):
             is_undone = watch.assigned_in and is_within(watch.assigned_in, innermost(session))
-            if is_undone or watch.was_dropped_edited:
-                self._drop(slot)  # The value is the program's again.
-                slot.release(slot.watched())
-        self._discard(list(self._watched), is_rollback=True)
+            if watch.was_dropped_edited or (is_undone and not slot.is_handed_out):
+                self._drop(slot)
+                slot.give_back()
+            watch.checked_at = self._flushes
+        self._discard(list(self._watched))
 
     def _after_commit(self, session: Session) -> None:
         self._settled = not session.in_nested_transaction()
@@ -256,13 +257,15 @@ class Tracker:
                 watch.assigned_in = None
                 if watch.state.session is not session and not watch.was_dropped_edited:
                     self._drop(slot)
-                elif watch.entity is not None and not any(it.handed_out for it in slot.watched()):
+                elif watch.entity is not None and not slot.is_handed_out:
                     _let_go_of_entity(slot, watch)
 
     def _on_detach(self, session: Session, state: InstanceState[Any]) -> None:
         if self._watched and columns_of(state.mapper):
             for slot in slots_of(state):
-                if (watch := self._watched.get(slot)) and watch.checked_at == self._flushes:
+                if (watch := self._watched.get(slot)) and (
+                    state.transient or watch.checked_at == self._flushes
+                ):
                     self._drop(slot)
 
 
@@ -318,9 +321,9 @@ def watch(state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> Tra
     return tracker
 
 
-def watch_written(session: Session, slots: Iterable[tuple[Slot, bool]]) -> None:
-    """After a flush, watch what the program holds of the values. Each says if it was assigned."""
-    for slot, was_assigned in slots:
+def watch_written(session: Session, slots: Iterable[Slot]) -> None:
+    """After a flush, watch what the program holds of the values."""
+    for slot in slots:
         values = slot.watched()
         changed = [it for it in values if it.has_changed]
         slot.release(
@@ -332,8 +335,10 @@ def watch_written(session: Session, slots: Iterable[tuple[Slot, bool]]) -> None:
         )
         state = slot.state
         tracker = state and watch(state, slot, touched=bool(changed))
-        if tracker and was_assigned and not any(it.handed_out for it in values):
-            tracker.note_assignment(session, slot)
+        if slot.saved is not None and slot.saved.is_new:
+            slot.saved.is_new = False
+            if tracker:
+                tracker.note_assignment(session, slot)
     if tracker := tracker_of(session):
         tracker.trim(session)
 

@@ -35,7 +35,7 @@ _NONE: Set[int] = frozenset()
 class TrackedValue:
     __slots__ = (
         *("__weakref__", "_ref", "_registry", "_slot", "baseline", "body", "edited", "given"),
-        *("handed_out", "may_be_held", "passed_on", "read", "ready", "snapshot", "value"),
+        *("handed_out", "is_new", "may_be_held", "passed_on", "read", "ready", "snapshot", "value"),
     )
 
     def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
@@ -59,6 +59,8 @@ class TrackedValue:
         """Whether the attribute has been read since the last check."""
         self.handed_out = False
         """Whether the program got it from the attribute, and not by making it."""
+        self.is_new = body is None
+        """Whether it has been assigned since the last flush, and was not the row's value before."""
         self.ready = False
         """Whether the attribute can return it without any bookkeeping."""
 
@@ -82,7 +84,7 @@ class TrackedValue:
 
     def stop_tracking(self) -> None:
         self.__del__()
-        self.snapshot = None
+        self.snapshot, self.given = None, _NONE
 
     # Snapshots, and the parts that two values share
 
@@ -106,29 +108,33 @@ class TrackedValue:
         self.snapshot = now if now.parts else None
         owners.own(now, self._ref)
 
+    def inherit(self, before: TrackedValue) -> None:
+        """Leave the row what came from its attribute, as in `row.data = dict(row.data)`."""
+        assert before.snapshot is not None
+        self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed.keys() - before.given
+        if before.value is self.value and id(self.value) not in before.snapshot.borrowed:
+            self.handed_out, self.is_new = before.handed_out, before.is_new
+
     def start_over(self) -> None:
         """Take the value as it is now for unedited."""
         self.record(self.now())
         self.edited = False
         self.baseline = None if self._is_recorded() else self._fingerprint_now()
 
-    def take_parts(self, now: Snapshot) -> list[int]:
+    def take_parts(self, now: Snapshot) -> set[int]:
         """Take over the parts that other values will give up. Return those that they keep."""
-        kept = []
+        kept: set[int] = set()
         for key, owner, owners_key in owners.find_shared(now, self):
-            if not owner._still_has(owners_key):
+            if key in kept or not owner._still_has(owners_key):
                 continue
             slot = owner._slot()
-            is_the_programs = owners_key in owner.given
-            if slot is None or slot is self._slot() or not slot.stands_for(owner):
-                owner._give_up(owners_key)
-            elif is_the_programs and not owner._keeps_given(owners_key):
+            if slot is None or slot is self._slot() or not owner._keeps(owners_key):
                 owner._give_up(owners_key)
                 self.passed_on = self.passed_on | now.within([key]).keys()
             elif slot.is_detached and owner.is_intact():
                 slot.separate(owner, keep=False)
             else:
-                kept.append(key)
+                kept.update(now.within([key]))
         return kept
 
     def part(self, key: int) -> Any:
@@ -143,9 +149,12 @@ class TrackedValue:
         # Searching a large value each time would make it quadratic to deal out its items.
         return snapshot.still_has(key) or (len(snapshot.parts) < 2000 and key in self.now().parts)
 
-    def _keeps_given(self, key: int) -> bool:
-        """Decide about a part that the program holds itself, and may also have got from the row."""
+    def _keeps(self, key: int) -> bool:
+        """Say whether a part stays with this value when it is put into another row's."""
         assert self.snapshot is not None
+        if key not in self.given or not self.slot.stands_for(self):
+            return self.slot.stands_for(self)
+        # The program holds the part itself, but may also have got it from the attribute.
         if self.read and self.snapshot.has_changed(self.snapshot.within([key])):
             _explain_doubt(self.slot.column.label)
         return self.read and self.snapshot.root in self.given

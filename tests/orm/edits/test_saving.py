@@ -6,49 +6,18 @@ import pandas as pd
 import plotly.graph_objects as go
 import pytest
 from sqlalchemy import event, select, update
-from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
+from sqlalchemy.orm import Session
 from sqlalchemy.orm.attributes import flag_modified
 
 from labox_orm import (
     Registry,
     SerializationError,
-    StorableMixin,
     StorableModel,
-    StorableType,
     StorableValue,
     preload,
 )
 from tests.fixtures.app import Run, Trial, add, count, in_both_modes, stored, with_real_transactions
-from tests.fixtures.databases import only_on
-
-on_sqlite = only_on("sqlite")
-
-
-class Scan(StorableModel, class_id="7e57a11000000002", arbitrary_types_allowed=True):
-    title: str
-    pixels: np.ndarray
-
-
-class Base(DeclarativeBase):
-    pass
-
-
-class Doc(StorableMixin, Base):
-    __tablename__ = "docs"
-    id: Mapped[int] = mapped_column(primary_key=True)
-    frame = mapped_column(StorableType(pd.DataFrame))
-    figure = mapped_column(StorableType(go.Figure))
-    scan = mapped_column(StorableType(Scan))
-    any_model = mapped_column(StorableType(StorableModel))
-    holder = mapped_column(StorableType(StorableValue))
-    untracked = mapped_column(StorableType(dict, track_changes=False))
-
-
-@pytest.fixture
-def app(app):
-    Base.metadata.create_all(app)
-    add(app, Run(id=1, trial=Trial(site="north", counts=[1])))
-    return app
+from tests.orm.edits.support import Doc, Scan, on_sqlite
 
 
 @pytest.fixture
