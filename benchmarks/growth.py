@@ -104,6 +104,15 @@ def upkeep(name, url, folder):
     return time.perf_counter() - start, used.mib
 
 
+def scan(url, folder):
+    labox_orm.configure(storage=folder)
+    query = select(Row).options(labox_orm.preload(Row.body)).execution_options(yield_per=1000)
+    with peak() as used, Session(create_engine(url)) as session:
+        assert all(row.body.number == row.id for row in session.scalars(query))
+        session.commit()
+    return used.mib
+
+
 def run():
     with postgres() as url, application(url) as (engine, folder):
         for start, size in zip((0, *SIZES), SIZES, strict=False):
@@ -112,6 +121,9 @@ def run():
             for name, operation in OPERATIONS.items():
                 yield Figure(f"{name} {at}", _milliseconds(engine, operation, size), "ms")
             yield Figure(f"Their plans {at}", _full_scans(engine), "full scans", 0)
+            with worker() as process:
+                used = process.submit(scan, url, folder).result()
+            yield Figure(f"A scan of all values {at}, memory", used, "MiB", 64)
             with engine.begin() as connection:
                 connection.execute(delete(Row).where(Row.id % 100 == 0))
             for name in ("verify", "collect"):

@@ -36,6 +36,7 @@ from labox_orm.store._ref import ManifestRef
 from labox_orm.store._waiting import is_awaited, off_loop
 
 MANIFEST_SUFFIX = "_manifest"
+_SQL = (ClauseElement, QueryableAttribute)
 
 
 class _NotAwaitedError(LaboxError, MissingGreenlet):
@@ -149,7 +150,7 @@ def checked(column: StorableColumn, value: object) -> object:
 
 
 def is_sql(value: object) -> bool:
-    return isinstance(value, ClauseElement | QueryableAttribute)
+    return isinstance(value, _SQL)
 
 
 def on_set(state: InstanceState[Any], value: Any, old: Any, initiator: Any) -> Any:
@@ -189,9 +190,8 @@ def on_refresh(state: InstanceState[Any], context: Any, keys: Collection[str] | 
 
 def on_attach(session: Session, state: InstanceState[Any]) -> None:
     """Watch what a detached entity brings into a session."""
-    if columns_of(state.mapper):
-        for slot in slots_of(state):
-            watch(state, slot)
+    for slot in slots_of(state):
+        watch(state, slot)
 
 
 def skipping_refs(validator: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 from labox_orm.core._catalog import SERIALIZERS
@@ -141,9 +142,7 @@ class BodyUnpacker(Unpacker[T]):
         return obj
 
     def is_immutable(self, obj: T, /) -> bool:
-        from labox_orm.extra.pydantic._codecs.frozen import is_frozen
-
-        return is_frozen(obj, self)
+        return _frozen_check()(obj, self)
 
     def _inlines(self, cls: type) -> bool:
         """Say whether a nested instance can go into the enclosing body, with nothing ignored."""
@@ -199,6 +198,13 @@ def _is_built(annotation: Any, data: Any, reader: Reader) -> bool:
     return (
         name not in SERIALIZERS and has_classes(annotation) and codec_for(annotation).accepts(data)
     )
+
+
+@cache
+def _frozen_check() -> Callable[[Any, Unpacker[Any]], bool]:
+    from labox_orm.extra.pydantic._codecs.frozen import is_frozen
+
+    return is_frozen
 
 
 def _has_own_hooks(cls: type) -> bool:

@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from enum import Enum
 from functools import lru_cache
-from operator import itemgetter
 from sys import getrefcount
 from types import ModuleType
 from typing import Any
@@ -20,15 +19,8 @@ from labox_orm.core._catalog import type_key
 from labox_orm.orm._tracking.parts import ATOMS, has_own_hash
 from labox_orm.orm._tracking.snapshot import Snapshot
 
-_object = itemgetter(0)
-
-
-def _counts(parts: Iterable[tuple[Any, ...]]) -> Iterable[int]:
-    return map(getrefcount, map(_object, parts))
-
-
-# What `_counts` gives for an object that only its tuple refers to, in this version of Python.
-[_ALONE] = _counts([([],)])
+# The reference count of an object that only a dict refers to, as this version of Python gives it.
+[_ALONE] = map(getrefcount, {0: list[None]()}.values())
 
 
 def held_parts(now: Snapshot, before: Snapshot, holders: Iterable[int]) -> list[int]:
@@ -39,22 +31,22 @@ def held_parts(now: Snapshot, before: Snapshot, holders: Iterable[int]) -> list[
         before: The same one, or an older one that also refers to some of the parts.
         holders: An id for each reference that the library has, outside snapshots.
     """
-    # A part is referred to by its holder, and by the snapshot's record of the holder's items.
+    # A part is referred to by its holder, and by the snapshot's list of items.
     usual = _ALONE + 2
-    more: dict[int, int] = {now.root: -2}
+    more: dict[int, int] = {now.root: -1}
     for key in holders:
         more[key] = more.get(key, 0) + 1
     for key in now.repeats:
         more[key] = more.get(key, 0) + 2
     if before is not now:
-        for key in (*before.parts, *before.parts.keys() - {before.root}, *before.repeats):
+        for key in (*before.parts, *before.parts, *before.repeats):
             more[key] = more.get(key, 0) + 1
     held = []
     if now.buffers:
         held = _held_inside(now, more)
     return held + [
         key
-        for key, count in zip(now.parts, _counts(now.parts.values()), strict=True)
+        for key, count in zip(now.parts, map(getrefcount, now.parts.values()), strict=True)
         if count > usual + more.get(key, 0) and key not in now.borrowed
     ]
 
@@ -64,32 +56,33 @@ def _held_inside(snapshot: Snapshot, more: dict[int, int]) -> list[int]:
 
     References from those insides to a part, as from a trace to its figure, are added to `more`.
     """
-    insides, references = _insides(snapshot)
+    insides, owners, references = _insides(snapshot)
     for key in references.keys() & snapshot.parts.keys():
         more[key] = more.get(key, 0) + references[key]
-    counts = zip(insides.items(), _counts(insides.values()), strict=True)
-    return [part for (key, (_, part)), count in counts if count > _ALONE + references[key]]
+    counts = zip(insides, map(getrefcount, insides.values()), strict=True)
+    return [owners[key] for key, count in counts if count > _ALONE + references[key]]
 
 
-def _insides(snapshot: Snapshot) -> tuple[dict[int, tuple[Any, int]], Counter[int]]:
-    """Return the mutable objects inside opaque parts, each with its part, and count references."""
-    insides: dict[int, tuple[Any, int]] = {}
+def _insides(snapshot: Snapshot) -> tuple[dict[int, Any], dict[int, int], Counter[int]]:
+    """Return the mutable objects inside opaque parts, the part of each, and reference counts."""
+    insides: dict[int, Any] = {}
+    owners: dict[int, int] = {}
     references = Counter[int]()
     for part in snapshot.buffers:
         if part in snapshot.borrowed:
             continue
-        pending = [snapshot.parts[part][0]]
+        pending = [snapshot.parts[part]]
         library = _library(type(pending[0]))
         while pending:
             for obj in _referents(pending.pop()):
                 key = id(obj)
                 references[key] += 1
                 if key not in insides and key not in snapshot.parts:
-                    insides[key] = obj, part
+                    insides[key], owners[key] = obj, part
                     # Any other library could lead on to the whole process.
                     if _library(type(obj)) in (library, "builtins", "collections", "numpy"):
                         pending.append(obj)
-    return insides, references
+    return insides, owners, references
 
 
 def _referents(obj: Any) -> list[Any]:

@@ -61,18 +61,18 @@ if hasattr(os, "register_at_fork"):
 
 def find_shared(snapshot: Snapshot, me: TrackedValue) -> list[Shared]:
     """Return the outermost parts of a snapshot that other values own, outer ones first."""
-    same = _owners.keys() & snapshot.parts.keys()
-    if not same and not snapshot.buffers:
+    if not snapshot.buffers and _owners.keys().isdisjoint(snapshot.parts):
         return []
+    same = _owners.keys() & snapshot.parts.keys()
     owners = {key: _owner_of(key, me) for key in same if key not in snapshot.borrowed}
     found = [
         Shared(key, owner, key)
         for key, owner in owners.items()
-        if owner is not None and owner is not owners.get(snapshot.parts[key][2])
+        if owner is not None and owner is not owners.get(snapshot.parent(key))
     ]
     for key in snapshot.buffers:
         if key not in same and key not in snapshot.borrowed:
-            found += _overlapping(key, snapshot.parts[key][0], me)
+            found += _overlapping(key, snapshot.parts[key], me)
     if len(found) > 1:
         order = {key: at for at, key in enumerate(snapshot.parts)}
         found.sort(key=lambda it: order[it.key])
@@ -85,7 +85,7 @@ def own(snapshot: Snapshot, owner: ref[TrackedValue]) -> None:
     _owners.update(dict.fromkeys(parts.keys() - borrowed if borrowed else parts, owner))
     for key in snapshot.buffers:
         if key not in borrowed and key not in _spans:
-            spans = [_span(array, key) for array in _arrays_in(parts[key][0])]
+            spans = [_span(array, key) for array in _arrays_in(parts[key])]
             with _lock:
                 _spans[key] = spans
                 for span in spans:
@@ -98,7 +98,7 @@ def disown(keys: Iterable[int], owner: ref[TrackedValue]) -> None:
     for key in keys:
         if _owners.get(key) is owner:
             _owners.pop(key, None)
-            if key in _spans:
+            if _spans and key in _spans:
                 _forget_spans(key)
 
 

@@ -14,12 +14,12 @@ from weakref import ref
 from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.exc import StaleDataError
 
-from labox_orm.core._catalog import type_key
 from labox_orm.core._config import default_registry
 from labox_orm.core._errors import LaboxError, SerializationError
 from labox_orm.core._registry import Registry
 from labox_orm.orm import _internals
-from labox_orm.orm._tracking import owners
+from labox_orm.orm._tracking.owners import find_shared
+from labox_orm.orm._tracking.parts import readers
 from labox_orm.orm._tracking.snapshot import Snapshot, deep_copy
 from labox_orm.orm._tracking.value import TrackedValue
 from labox_orm.store._body import Body
@@ -103,7 +103,12 @@ class Slot:
 
     def watched(self) -> list[TrackedValue]:
         """Return the watched and the earlier values."""
-        values = (self.saved, *self.earlier)
+        saved = self.saved
+        if not self.earlier:
+            return (
+                [saved] if saved and saved.snapshot and (saved.may_be_held or saved.edited) else []
+            )
+        values = (saved, *self.earlier)
         return [it for it in values if it and it.snapshot and (it.may_be_held or it.edited)]
 
     def stale_error(self, cause: str) -> StaleValueError:
@@ -122,6 +127,8 @@ class Slot:
         if self.column.track_changes and _can_change(body):
             tracked.record(tracked.now())
             tracked.prepare_baseline()
+        else:
+            tracked.ready = not body.dropped
         self.promote(tracked)
         return tracked
 
@@ -151,7 +158,8 @@ class Slot:
     def promote(self, tracked: TrackedValue) -> None:
         """Make this the row's value."""
         if (before := self.saved) is not tracked:
-            self.earlier = [it for it in self.earlier if it is not tracked]
+            if tracked in self.earlier:
+                self.earlier.remove(tracked)
             if before is not None and before.snapshot is not None and before.may_be_held:
                 self.earlier.append(before)
             self.saved, self.original = tracked, None
@@ -159,18 +167,17 @@ class Slot:
 
     def assign(self, value: Any) -> Any:
         """Take in an assigned value. Return what the attribute is to hold."""
-        tracked, now = TrackedValue(self, value, None), Snapshot(value)
-        tracked.may_be_held = True
-        if not self.column.track_changes:
-            shared = owners.find_shared(now, tracked)
-            is_anothers = any(it.owners_key not in it.owner.given for it in shared)
-            tracked.value = deep_copy(value) if is_anothers else value
-        elif now.parts:
-            tracked.given = set(now.parts)
-            for before in (self.saved, self.assigned, *self.watched()):
-                if before is not None and before.snapshot is not None:
-                    tracked.inherit(before)
-            tracked.record(now)
+        tracked = TrackedValue(self, value, None)
+        tracked.may_be_held = tracked.is_new = True
+        if readers[type(value)] and (now := Snapshot(value)).parts:
+            if self.column.track_changes:
+                tracked.given = set(now.parts)
+                for before in (self.saved, self.assigned, *self.watched()):
+                    if before is not None and before.snapshot is not None:
+                        tracked.inherit(before)
+                tracked.record(now)
+            elif any(it.owners_key not in it.owner.given for it in find_shared(now, tracked)):
+                tracked.value = deep_copy(value)
         self.withdraw()
         self.assigned = tracked
         return tracked.value
@@ -280,15 +287,15 @@ class Slot:
 
     def written(self, tracked: TrackedValue | None, body: Body | None) -> None:
         """Note what a flush has stored: a value, or else None, a ref or an SQL expression."""
-        if tracked is None or tracked is self.assigned:
+        if self.earlier and (tracked is None or tracked is self.assigned):
             self.earlier = [it for it in self.earlier if tracked and it.body is None]
         self.saved, self.assigned, self.flagged = tracked, None, False
         if tracked is not None and body is not None:
+            if tracked.snapshot is not None and not (_can_change(body) and body.readable):
+                tracked.stop_tracking()
             tracked.set_body(body)
             if self.original is not None:
                 self.original.set_body(body)
-            if not (_can_change(body) and body.readable):
-                tracked.stop_tracking()
 
     def release(self, unheld: Container[TrackedValue]) -> None:
         """Stop watching the values that the program does not hold, and has not read again."""
@@ -341,7 +348,7 @@ class Slot:
 
 
 def _can_change(body: Body) -> bool:
-    return not body.immutable or type_key(type(body.value)) == "numpy.ndarray"
+    return not body.immutable or type(body.value).__name__ == "ndarray"
 
 
 class _Slots(dict[str, Slot]):
@@ -389,7 +396,8 @@ def slot_of(state: InstanceState[Any], key: str) -> Slot:
 
 def slots_of(state: InstanceState[Any]) -> list[Slot]:
     """Return the slots that an entity has so far."""
-    return [slot_of(state, key) for key in state.info.get(_KEY, ())]
+    slots: _Slots | None = state.info.get(_KEY) if columns_of(state.mapper) else None
+    return [it if it._state else slot_of(state, key) for key, it in slots.items()] if slots else []
 
 
 def _resume(slot: Slot, tracked: TrackedValue) -> None:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import is_dataclass
-from itertools import repeat
-from operator import is_
-from types import MappingProxyType
+from itertools import accumulate, chain, compress, pairwise, repeat
+from operator import call, is_
 from typing import Any
 
 from pydantic import BaseModel
@@ -17,7 +16,6 @@ from labox_orm.core import _catalog
 from labox_orm.core._errors import LaboxError
 from labox_orm.extra.pydantic._contents import pieces_of
 from labox_orm.orm._tracking.parts import (
-    ATOMS,
     OPAQUE,
     ArrayImage,
     Opaque,
@@ -27,144 +25,175 @@ from labox_orm.orm._tracking.parts import (
     state_of,
 )
 
-Part = tuple[Any, Sequence[Any], int]
-"""An object, its items, and the id of the part in which it was found, or 0."""
-Parts = Mapping[int, Part]
-"""By the object's id, which stays valid because the part refers to the object."""
-
-NO_PARTS: Parts = MappingProxyType({})
+NO_KEYS: Set[int] = frozenset()
 
 # Pydantic's own names for state that is not private.
 _PUBLIC = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__")
 
+_reader_of: Any = readers.__getitem__
+
 
 class Snapshot:
-    __slots__ = ("borrowed", "buffers", "handles", "parts", "repeats", "root")
+    """A part's key is its `id`, which stays valid because the snapshot refers to the part.
+
+    Each load and each check comes here, so the items of all parts lie in one list, over which
+    iterators run without a Python step for each item.
+    """
+
+    __slots__ = (
+        *("_items", "_lengths", "_parents", "_spans"),
+        *("borrowed", "buffers", "handles", "parts", "repeats", "root"),
+    )
 
     def __init__(
-        self, value: object, borrowed: Parts = NO_PARTS, constants: Collection[int] = ()
+        self, value: object, before: Snapshot | None = None, constants: Set[int] = NO_KEYS
     ) -> None:
-        """Take a value apart. A part that is in `borrowed` is taken from there, as it was."""
+        """Take a value apart. What `before` has borrowed is taken from there, as it was."""
         self.root = id(value)
-        parts: dict[int, Part] = {}
-        self.parts = parts
-        self.repeats: list[int] = []
-        """A part's id, for each further time that the value refers to it."""
-        self.buffers: list[int] = []
-        """The parts that have no objects as items: arrays, and all that is opaque."""
         self.handles = False
         """Whether a private attribute has an object such as a lock or a client. It is no part."""
-        pending: list[tuple[int, Sequence[Any]]] = [(0, (value,))]
-        for parent, siblings in pending:
-            for obj in siblings:
-                if (reader := readers[type(obj)]) is None:
-                    continue
-                if (key := id(obj)) in parts:
-                    self.repeats.append(key)
-                    continue
-                items = borrowed[key][1] if borrowed and key in borrowed else reader(obj)
-                if items is None or (key in constants and type(items) is not ArrayImage):
-                    continue
-                if type(items) in (Opaque, ArrayImage):
-                    if self._is_handle(obj, parent):
-                        self.handles = True
-                        continue
-                    self.buffers.append(key)
-                elif not ATOMS.issuperset(map(type, items)):
-                    pending.append((key, items))
-                parts[key] = obj, items, parent
-        self.borrowed: Parts = borrowed and {key: parts[key] for key in parts.keys() & borrowed}
+        self._take_apart(value, before, constants)
+        if self.buffers and (handles := set(filter(self._is_handle, self.buffers))):
+            self._take_apart(value, before, handles | constants)
+            self.handles = True
+
+    def _take_apart(self, value: object, before: Snapshot | None, constants: Set[int]) -> None:
+        parts: dict[int, Any] = {}
+        items, lengths = [value], list[int]()
+        borrowed = before.borrowed if before else NO_KEYS
+        self.parts, self._items, self._lengths = parts, items, lengths
+        self._spans: dict[int, tuple[int, int]] | None = None
+        self._parents: dict[int, int] | None = None
+        self.repeats: list[int] = []
+        """A part's key, for each further time that the value refers to it."""
+        self.buffers: dict[int, Opaque | ArrayImage] = {}
+        """The parts that have no objects as items: arrays, and all that is opaque."""
+        for obj in compress(items, map(_reader_of, map(type, items))):
+            if (key := id(obj)) in parts:
+                self.repeats.append(key)
+                continue
+            found = before.items(key) if before and key in borrowed else _reader_of(type(obj))(obj)
+            if type(found) is ArrayImage or (type(found) is Opaque and key not in constants):
+                self.buffers[key], found = found, ()
+            elif found is None or key in constants:
+                continue
+            parts[key] = obj
+            lengths.append(len(found))
+            items += found
+        self.borrowed: Set[int] = borrowed and parts.keys() & borrowed
         """The parts that another value owns. Whatever is inside one is borrowed too."""
 
-    def _is_handle(self, obj: object, parent: int) -> bool:
-        if not parent or type(obj).__eq__ is not object.__eq__:
+    def _is_handle(self, key: int) -> bool:
+        obj = self.parts[key]
+        if any("__eq__" in vars(cls) for cls in type(obj).__mro__[:-1]):
             return False
-        holder, _, outer = self.parts[parent]
-        if type(holder) is not dict or not outer:
-            return False
-        owner = self.parts[outer][0]
-        return (isinstance(owner, BaseModel) or is_dataclass(owner)) and any(
-            item is obj and _is_private(name) for name, item in holder.items()
+        holder = self.parts.get(parent := self.parent(key))
+        return (
+            type(holder) is dict
+            and _is_record(self.parts.get(self.parent(parent)))
+            and any(item is obj and _is_private(name) for name, item in holder.items())
         )
+
+    def items(self, key: int) -> Sequence[Any]:
+        """Return what a part held."""
+        if key in self.buffers:
+            return self.buffers[key]
+        if self._spans is None:
+            spans = pairwise(accumulate(self._lengths, initial=1))
+            self._spans = dict(zip(self.parts, spans, strict=True))
+        return self._items[slice(*self._spans[key])]
+
+    def parent(self, key: int) -> int:
+        """Return the part in which a part was found, or 0 for the value itself."""
+        if self._parents is None:
+            parents = {inner: it for it in reversed(self.parts) for inner in self._inside(it)}
+            self._parents = parents | {self.root: 0}
+        return self._parents.get(key, 0)
+
+    def _inside(self, key: int) -> Set[int]:
+        return self.parts.keys() & map(id, self.items(key))
+
+    def within(self, keys: Iterable[int]) -> set[int]:
+        """Return those of these keys that are parts, with all the parts inside them."""
+        found = self.parts.keys() & keys
+        if self.root in found:
+            return set(self.parts)
+        pending = list(found)
+        for key in pending:
+            pending += (inner := self._inside(key) - found)
+            found |= inner
+        return found
 
     def opaque(self) -> set[int]:
         """Return the parts of which the snapshot has neither a record nor a copy."""
-        return {key for key in self.buffers if self.parts[key][1] is OPAQUE}
+        return {key for key, record in self.buffers.items() if record is OPAQUE}
 
-    def has_changed(self, among: Parts | None = None) -> bool:
+    def has_changed(self, among: Iterable[int] | None = None) -> bool:
         """Say whether a part holds other items. By default, of those that are not borrowed."""
-        parts: Iterable[Part] = (self.parts if among is None else among).values()
-        if among is None and self.borrowed:
-            parts = [part for key, part in self.parts.items() if key not in self.borrowed]
-        for obj, items, _ in parts:  # noqa: SIM110 - each check of each value comes here
-            if not _is_same(items, items_of(obj)):
-                return True
-        return False
-
-    def is_as_borrowed(self) -> bool:
-        """Say whether the borrowed parts can be stored as they are, with no copy put in."""
-        parts = self.borrowed
-        is_frozen = (type(it) is Opaque and it is not OPAQUE for _, it, _ in parts.values())
-        return not parts or not (any(is_frozen) or self.has_changed(parts))
+        if among is None and not self.borrowed and not self.buffers:
+            parts = self.parts.values()
+            with suppress(TypeError):  # A part has become a constant.
+                now = list(map(call, map(_reader_of, map(type, parts)), parts))
+                items = chain(self._items[:1], *now)
+                return list(map(len, now)) != self._lengths or not all(map(is_, items, self._items))
+        keys = self.parts.keys() - self.borrowed if among is None else among
+        return not all(_is_same(self.items(key), items_of(self.parts[key])) for key in keys)
 
     def has_changed_in_public(self) -> bool:
         """As `has_changed`, but without looking at private attributes."""
-        pending, seen = [(self.root, False)], set()
+        pending, seen = [(self.root, False)], set(self.borrowed)
         for key, is_namespace in pending:
-            if key not in self.parts or key in self.borrowed or key in seen:
-                continue
-            seen.add(key)
-            obj, items, _ = self.parts[key]
-            before = _public(obj, items, is_namespace)
-            if not _is_same(before, _public(obj, items_of(obj) or (), is_namespace)):
-                return True
-            namespace = getattr(obj, "__dict__", None)
-            pending += [(id(item), item is namespace) for item in before]
+            if key in self.parts and key not in seen:
+                seen.add(key)
+                obj = self.parts[key]
+                before = _public(obj, self.items(key), is_namespace)
+                if not _is_same(before, _public(obj, items_of(obj) or (), is_namespace)):
+                    return True
+                namespace = getattr(obj, "__dict__", None)
+                pending += [(id(item), item is namespace) for item in before]
         return False
 
     def still_has(self, key: int) -> bool:
         """Say whether a part is still where it was found."""
         while key != self.root:
-            obj, _, key = self.parts[key]
-            holder, _, outer = self.parts[key]
-            if outer and self._is_namespace(holder, outer):
+            obj, key = self.parts[key], self.parent(key)
+            holder = self.parts[key]
+            if self._is_namespace(key):
                 # Pydantic gives a model a new `__dict__` at each assignment.
-                holder, key = vars(self.parts[outer][0]), outer
+                holder = vars(self.parts[key := self.parent(key)])
             if not any(map(is_, items_of(holder) or (), repeat(obj))):
                 return False
         return True
 
-    def _is_namespace(self, obj: object, parent: int) -> bool:
-        owner, items, _ = self.parts[parent]
-        names = list(state_of(type(owner)))
-        return "__dict__" in names and items[names.index("__dict__") - len(names)] is obj
-
-    def within(self, keys: Iterable[int]) -> dict[int, Part]:
-        """Return these parts, and all that are inside them."""
-        found: dict[int, Part] = {}
-        pending = list(keys)
-        for key in pending:
-            if key in self.parts and key not in found:
-                found[key] = self.parts[key]
-                pending += map(id, found[key][1])
-        return found
+    def _is_namespace(self, key: int) -> bool:
+        parent = self.parent(key)
+        names = list(state_of(type(self.parts[parent]))) if parent else []
+        return (
+            "__dict__" in names
+            and id(self.items(parent)[names.index("__dict__") - len(names)]) == key
+        )
 
     def borrow(self, keys: Iterable[int], *, freeze: bool) -> Collection[int]:
         """Count these parts as another value's. With `freeze`, copy the opaque ones now."""
-        parts = {key: it for key, it in self.within(keys).items() if key not in self.borrowed}
-        for key, (obj, items, parent) in parts.items():
-            if freeze and items is OPAQUE:
-                record = Opaque()
-                record.frozen = _copy_of(obj)
-                parts[key] = self.parts[key] = obj, record, parent
-        self.borrowed = {**self.borrowed, **parts}  # a new dict, as another thread may read it
-        return parts
+        keys = self.within(keys) - self.borrowed
+        for key in keys & self.opaque() if freeze else ():
+            record = self.buffers[key] = Opaque()
+            record.frozen = _copy_of(self.parts[key])
+        self.borrowed = keys | self.borrowed  # a new set, as another thread may be reading it
+        return keys
+
+    def is_as_borrowed(self) -> bool:
+        """Say whether the borrowed parts can be stored as they are, with no copy put in."""
+        if not self.borrowed:
+            return True
+        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in self.buffers.values())
+        return not (any(is_frozen) or self.has_changed(self.borrowed))
 
     def rebuild(self, *, private: bool = False) -> Any:
         """Return the value as it was. It has the opaque parts themselves, unless `private`."""
         made: dict[int, Any] = {}
         for key in self._inside_out():
-            obj, items, _ = self.parts[key]
+            obj, items = self.parts[key], self.items(key)
             if isinstance(items, Opaque):
                 obj = obj if items.frozen is None else items.frozen
                 made[key] = _copy_of(obj) if private else obj
@@ -172,18 +201,18 @@ class Snapshot:
                 is_reused = not private and items.data is None and items == items_of(obj)
                 made[key] = obj if is_reused else remake(obj, items)
             else:
-                made[key] = remake(obj, [made.get(id(item), item) for item in items])
+                made[key] = remake(obj, list(map(made.get, map(id, items), items)))
         return made[self.root]
 
     def _inside_out(self) -> Iterator[int]:
         """Yield each part after those that it holds. In a cycle, one of them has to come first."""
         seen = {self.root}
-        path = [(self.root, map(id, self.parts[self.root][1]))]
+        path = [(self.root, iter(self._inside(self.root)))]
         while path:
             for key in path[-1][1]:
-                if key in self.parts and key not in seen:
+                if key not in seen:
                     seen.add(key)
-                    path.append((key, map(id, self.parts[key][1])))
+                    path.append((key, iter(self._inside(key))))
                     break
             else:
                 yield path.pop()[0]
@@ -225,9 +254,12 @@ def _public(obj: object, items: Sequence[Any], is_namespace: bool) -> Sequence[A
         names, items = items[: len(items) // 2], items[len(items) // 2 :]
         pairs = zip(names, items, strict=True)
         return [it for pair in pairs if not _is_private(pair[0]) for it in pair]
-    if isinstance(obj, BaseModel) or is_dataclass(obj):
-        pairs = zip(state_of(type(obj)), items, strict=False)
-        return (
-            items if isinstance(items, Opaque) else [it for at, it in pairs if not _is_private(at)]
-        )
+    if _is_record(obj) and not isinstance(items, Opaque):
+        return [
+            it for at, it in zip(state_of(type(obj)), items, strict=True) if not _is_private(at)
+        ]
     return items
+
+
+def _is_record(obj: object) -> bool:
+    return isinstance(obj, BaseModel) or is_dataclass(obj)

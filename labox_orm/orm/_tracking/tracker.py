@@ -18,7 +18,6 @@ from labox_orm.orm import _internals
 from labox_orm.orm._internals import sessions
 from labox_orm.orm._tracking.slot import BOTH_EDITED, Slot, slot_of, slots_of
 from labox_orm.orm._tracking.value import TrackedValue
-from labox_orm.store._columns import columns_of
 from labox_orm.store._ledger import innermost, is_within
 from labox_orm.store._ref import ManifestRef
 from labox_orm.store._sessions import listen
@@ -261,7 +260,7 @@ class Tracker:
                     _let_go_of_entity(slot, watch)
 
     def _on_detach(self, session: Session, state: InstanceState[Any]) -> None:
-        if self._watched and columns_of(state.mapper):
+        if self._watched:
             for slot in slots_of(state):
                 if (watch := self._watched.get(slot)) and (
                     state.transient or watch.checked_at == self._flushes
@@ -286,7 +285,7 @@ def _is_held(slot: Slot) -> bool:
 
 def _changed_assignments(session: Session) -> Iterable[TrackedValue]:
     for state in map(instance_state, chain(session.new, session.dirty)):
-        for slot in slots_of(state) if columns_of(state.mapper) else ():
+        for slot in slots_of(state):
             if slot.assigned is not None and slot.assigned.has_changed:
                 yield slot.assigned
 
@@ -324,21 +323,16 @@ def watch(state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> Tra
 def watch_written(session: Session, slots: Iterable[Slot]) -> None:
     """After a flush, watch what the program holds of the values."""
     for slot in slots:
-        values = slot.watched()
-        changed = [it for it in values if it.has_changed]
-        slot.release(
-            [
-                it
-                for it in values
-                if not (changed or it is not slot.saved or it.look_for_holders(has_changed=False))
-            ]
-        )
+        if (saved := slot.saved) is None:
+            continue
+        is_new, saved.is_new = saved.is_new, False
+        if saved.snapshot is None and not slot.earlier:
+            continue
+        if not (saved.ready or saved.look_for_holders(has_changed=False)):
+            saved.may_be_held = False
         state = slot.state
-        tracker = state and watch(state, slot, touched=bool(changed))
-        if slot.saved is not None and slot.saved.is_new:
-            slot.saved.is_new = False
-            if tracker:
-                tracker.note_assignment(session, slot)
+        if state and (tracker := watch(state, slot, touched=False)) and is_new:
+            tracker.note_assignment(session, slot)
     if tracker := tracker_of(session):
         tracker.trim(session)
 

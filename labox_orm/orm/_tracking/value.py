@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Set
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -14,7 +14,7 @@ from labox_orm.core._errors import ConfigurationError, LaboxError
 from labox_orm.core._registry import Registry
 from labox_orm.orm._tracking import owners
 from labox_orm.orm._tracking.holding import held_parts
-from labox_orm.orm._tracking.snapshot import NO_PARTS, Snapshot
+from labox_orm.orm._tracking.snapshot import NO_KEYS, Snapshot
 from labox_orm.store._body import Body
 from labox_orm.store._fingerprint import (
     Fingerprint,
@@ -29,40 +29,34 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("labox_orm")
 
-_NONE: Set[int] = frozenset()
-
 
 class TrackedValue:
-    __slots__ = (
-        *("__weakref__", "_ref", "_registry", "_slot", "baseline", "body", "edited", "given"),
-        *("handed_out", "is_new", "may_be_held", "passed_on", "read", "ready", "snapshot", "value"),
-    )
+    body: Body | None
+    """What it is an edit of. None if it is assigned, or stale."""
+    snapshot: Snapshot | None = None
+    """None if it cannot change, or if its column does not track changes."""
+    baseline: Fingerprint | None = None
+    """What it serialized to when the snapshot was taken, once that is known."""
+    edited = False
+    """Whether a check has found an edit, which is not saved yet."""
+    may_be_held = False
+    read = False
+    """Whether the attribute has been read since the last check."""
+    ready = False
+    """Whether the attribute can return it without any bookkeeping."""
+    handed_out = False
+    """Whether the program got it from the attribute, and not by making it."""
+    is_new = False
+    """Whether it has been assigned since the last flush, and was not the row's value before."""
+    given = NO_KEYS
+    """The parts that the program put in and still holds. Another row may take those over."""
+    passed_on = NO_KEYS
+    """Those of `given` that another value had first. They stay the program's for good."""
+    _registry: Registry | None = None
+    _ref: ref[TrackedValue]
 
     def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
-        self._ref, self._slot = ref(self), ref(slot)
-        self._registry: Registry | None = None
-        self.value = value
-        self.body = body
-        """What it is an edit of. None if it is assigned, or stale."""
-        self.snapshot: Snapshot | None = None
-        """None if it cannot change, or if its column does not track changes."""
-        self.baseline: Fingerprint | None = None
-        """What it serialized to when the snapshot was taken, once that is known."""
-        self.edited = False
-        """Whether a check has found an edit, which is not saved yet."""
-        self.may_be_held = False
-        self.given = _NONE
-        """The parts that the program put in and still holds. Another row may take those over."""
-        self.passed_on = _NONE
-        """Those of `given` that another value had first. They stay the program's for good."""
-        self.read = False
-        """Whether the attribute has been read since the last check."""
-        self.handed_out = False
-        """Whether the program got it from the attribute, and not by making it."""
-        self.is_new = body is None
-        """Whether it has been assigned since the last flush, and was not the row's value before."""
-        self.ready = False
-        """Whether the attribute can return it without any bookkeeping."""
+        self._slot, self.value, self.body = ref(slot), value, body
 
     def __del__(self) -> None:
         if self.snapshot is not None and owners is not None:  # It is None as the process ends.
@@ -80,11 +74,12 @@ class TrackedValue:
     def set_body(self, body: Body) -> None:
         """Note that the value, as its snapshot has it, is now stored."""
         self.body = body if body.value is self.value else replace(body, value=self.value)
-        self.baseline, self.edited, self._registry = stored_fingerprint(body), False, None
+        self.edited, self._registry = False, None
+        self.baseline = None if self._is_recorded() else stored_fingerprint(body)
 
     def stop_tracking(self) -> None:
         self.__del__()
-        self.snapshot, self.given = None, _NONE
+        self.snapshot, self.given = None, NO_KEYS
 
     # Snapshots, and the parts that two values share
 
@@ -92,9 +87,7 @@ class TrackedValue:
         """Take a new snapshot, in which borrowed parts stay as they were."""
         fixed = self.body.fixed if self.body else None
         return Snapshot(
-            self.value,
-            self.snapshot.borrowed if self.snapshot else NO_PARTS,
-            {id(it) for it in fixed.values()} if fixed else (),
+            self.value, self.snapshot, set(map(id, fixed.values())) if fixed else NO_KEYS
         )
 
     def record(self, now: Snapshot) -> None:
@@ -106,12 +99,13 @@ class TrackedValue:
             self.given = now.parts.keys() - (before.parts.keys() - self.given)
             owners.disown(before.parts, self._ref)
         self.snapshot = now if now.parts else None
+        self._ref = ref(self)
         owners.own(now, self._ref)
 
     def inherit(self, before: TrackedValue) -> None:
         """Leave the row what came from its attribute, as in `row.data = dict(row.data)`."""
         assert before.snapshot is not None
-        self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed.keys() - before.given
+        self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed - before.given
         if before.value is self.value and id(self.value) not in before.snapshot.borrowed:
             self.handed_out, self.is_new = before.handed_out, before.is_new
 
@@ -130,7 +124,7 @@ class TrackedValue:
             slot = owner._slot()
             if slot is None or slot is self._slot() or not owner._keeps(owners_key):
                 owner._give_up(owners_key)
-                self.passed_on = self.passed_on | now.within([key]).keys()
+                self.passed_on = self.passed_on | now.within([key])
             elif slot.is_detached and owner.is_intact():
                 slot.separate(owner, keep=False)
             else:
@@ -141,7 +135,7 @@ class TrackedValue:
         """Return the part with this id, if this value owns it."""
         snapshot = self.snapshot
         is_own = snapshot is not None and key in snapshot.parts and key not in snapshot.borrowed
-        return snapshot.parts[key][0] if snapshot and is_own else None
+        return snapshot.parts[key] if snapshot and is_own else None
 
     def _still_has(self, key: int) -> bool:
         if (snapshot := self.snapshot) is None or self.part(key) is None:
@@ -175,7 +169,7 @@ class TrackedValue:
     def is_intact(self) -> bool:
         """Say no if a borrowed part has changed of which there is neither a record nor a copy."""
         snapshot = self.snapshot
-        if snapshot is None or not self._has_opaque(snapshot.borrowed):
+        if snapshot is None or not (snapshot.borrowed and self._has_opaque(snapshot.borrowed)):
             return True
         return self._is_baseline(self._fingerprint(snapshot.rebuild()))
 
@@ -189,9 +183,10 @@ class TrackedValue:
         if self.body is not None and self.body.fixed:
             holders += map(id, self.body.fixed.values())
         held = held_parts(now, self.snapshot, holders)
-        if self.given:
-            reached = now.within(key for key in held if key in self.given).keys() if held else _NONE
-            self.given = self.given & (reached | self.passed_on)
+        if not held:
+            self.given = self.passed_on and self.given & self.passed_on
+        elif self.given and not (now.root in self.given and now.root in held):
+            self.given &= now.within(self.given & set(held)) | self.passed_on
         return bool(held)
 
     # Edits
@@ -205,18 +200,22 @@ class TrackedValue:
         """Whether it can change without its snapshot showing that."""
         snapshot = self.snapshot
         return snapshot is not None and bool(
-            snapshot.handles or (snapshot.buffers and snapshot.opaque() - snapshot.borrowed.keys())
+            snapshot.handles or (snapshot.buffers and snapshot.opaque() - snapshot.borrowed)
         )
 
     def _is_recorded(self) -> bool:
         """Say whether the snapshot alone is enough to make the value again as it was."""
-        return self.snapshot is None or not (self.snapshot.handles or self.snapshot.opaque())
+        snapshot = self.snapshot
+        return snapshot is None or not (
+            snapshot.handles or (snapshot.buffers and snapshot.opaque())
+        )
 
     def prepare_baseline(self) -> None:
         """Serialize an opaque value before the program gets it, unless that can be done later."""
-        body, value_type = self.body, self.slot.column.value_type
-        if self.is_opaque and not (body and body.origin and is_reproducible(body, value_type)):
-            self.baseline = self._fingerprint_now()
+        if self.is_opaque:
+            body, value_type = self.body, self.slot.column.value_type
+            if not (body and body.origin and is_reproducible(body, value_type)):
+                self.baseline = self._fingerprint_now()
 
     @property
     def may_be_edited(self) -> bool:

@@ -1,7 +1,6 @@
 """A session that only reads writes nothing."""
 
 import gzip
-import io
 import json
 import os
 import pickle
@@ -12,7 +11,6 @@ from uuid import UUID, uuid4
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import pytest
 from pydantic import Field, PrivateAttr, create_model
 from sqlalchemy.orm import Mapped, Session, mapped_column
@@ -149,10 +147,9 @@ def test_frame_that_another_version_wrote_is_no_edit(app, monkeypatch):
         serialize = ParquetDataFrameSerializer.serialize
 
         def as_other_version(self, frame):
-            buffer = io.BytesIO()
             data = b"".join(serialize(self, frame))
-            pq.write_table(pq.read_table(io.BytesIO(data)), buffer, compression="gzip")
-            return buffer.getvalue()
+            assert b" version " in data
+            return data.replace(b" version ", b" VERSION ")
 
         patch.setattr(ParquetDataFrameSerializer, "serialize", as_other_version)
         add(app, Doc(id=1, frame=pd.DataFrame({"a": [1]})))
