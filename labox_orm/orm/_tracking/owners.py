@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import ref
 
 from labox_orm.core._catalog import type_key
-from labox_orm.orm._tracking.parts import buffer_of
+from labox_orm.orm._tracking.parts import buffer_of, is_read_only
 from labox_orm.orm._tracking.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ def _arrays_in(part: Any) -> list[Any]:
     """Return the NumPy arrays through which an edit of the part could change another."""
     name = type_key(type(part))
     if name in ("numpy.ndarray", "numpy.recarray"):
-        return [] if type(buffer_of(part)) is bytes else [part]
+        return [] if is_read_only(part) else [part]
     if name in ("pandas.DataFrame", "pandas.Series"):
         pandas = sys.modules["pandas"]
         if pandas.__version__.startswith("2.") and pandas.options.mode.copy_on_write is not True:

@@ -43,6 +43,12 @@ class Opaque(tuple[()]):
 OPAQUE = Opaque()
 
 
+def with_copy(frozen: object) -> Opaque:
+    record = Opaque()
+    record.frozen = frozen
+    return record
+
+
 class ArrayImage(NamedTuple):
     """The items of a small or read-only array. Unlike others, they are compared by value."""
 
@@ -95,6 +101,12 @@ def _reader_for(cls: type) -> Reader | None:
         return lambda obj: None if unpacker and unpacker.is_immutable(obj) else state(obj)
     if type_key(cls) == "numpy.ndarray":
         return _array_image
+    # These may lie over the program's NumPy buffer, unseen. Refilling that is no edit of theirs: a
+    # table cannot be edited, and a clone, which costs nothing, is refilled along with its frame.
+    if type_key(cls) in ("pyarrow.Table", "pyarrow.RecordBatch"):
+        return None
+    if type_key(cls) in ("polars.DataFrame", "polars.Series"):
+        return lambda obj: with_copy(obj.clone()) if len(vars(obj)) == 1 else OPAQUE
     is_trusted = cls.__module__.partition(".")[0] in _TRUSTED
     if is_trusted and has_own_hash(cls) and type_key(cls) not in ("numpy.void", "pydantic.Secret"):
         return None
@@ -122,13 +134,20 @@ def _is_flat_tuple(item: Any) -> bool:
 
 
 def _array_image(array: Any) -> Sequence[Any]:
-    is_read_only = type(buffer_of(array)) is bytes
+    is_fixed = is_read_only(array)
     is_plain = array.dtype.kind in "biufcmMSU" and not array.dtype.metadata
-    if not is_plain or (array.nbytes > _SMALL_ARRAY and not is_read_only):
+    if not is_plain or (array.nbytes > _SMALL_ARRAY and not is_fixed):
         return OPAQUE
     order = "F" if array.flags.fnc else "C"
-    data = None if is_read_only else array.tobytes(order)
+    data = None if is_fixed else array.tobytes(order)
     return ArrayImage(data, array.dtype.str, array.shape, order)
+
+
+def is_read_only(array: Any) -> bool:
+    """Say whether nothing can write to an array's memory. Pickle makes writable ones over bytes."""
+    while hasattr(array, "flags") and not array.flags.writeable:
+        array = array.base
+    return type(array) is bytes
 
 
 def buffer_of(array: Any) -> object:

@@ -23,6 +23,7 @@ from labox_orm.orm._tracking.parts import (
     readers,
     remake,
     state_of,
+    with_copy,
 )
 
 NO_KEYS: Set[int] = frozenset()
@@ -124,7 +125,12 @@ class Snapshot:
             found |= inner
         return found
 
-    def opaque(self) -> set[int]:
+    def has_opaque(self) -> bool:
+        """Say whether one of the value's own parts can change without `has_changed` seeing it."""
+        records = self.buffers.items()
+        return any(type(it) is Opaque and key not in self.borrowed for key, it in records)
+
+    def unrecorded(self) -> set[int]:
         """Return the parts of which the snapshot has neither a record nor a copy."""
         return {key for key, record in self.buffers.items() if record is OPAQUE}
 
@@ -176,9 +182,8 @@ class Snapshot:
     def borrow(self, keys: Iterable[int], *, freeze: bool) -> Collection[int]:
         """Count these parts as another value's. With `freeze`, copy the opaque ones now."""
         keys = self.within(keys) - self.borrowed
-        for key in keys & self.opaque() if freeze else ():
-            record = self.buffers[key] = Opaque()
-            record.frozen = _copy_of(self.parts[key])
+        for key in keys & self.unrecorded() if freeze else ():
+            self.buffers[key] = with_copy(_copy_of(self.parts[key]))
         self.borrowed = keys | self.borrowed  # a new set, as another thread may be reading it
         return keys
 
@@ -186,7 +191,8 @@ class Snapshot:
         """Say whether the borrowed parts can be stored as they are, with no copy put in."""
         if not self.borrowed:
             return True
-        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in self.buffers.values())
+        records = (self.buffers.get(key) for key in self.borrowed)
+        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in records)
         return not (any(is_frozen) or self.has_changed(self.borrowed))
 
     def rebuild(self, *, private: bool = False) -> Any:

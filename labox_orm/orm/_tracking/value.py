@@ -159,17 +159,17 @@ class TrackedValue:
         owners.disown(keys, self._ref)
         self.ready = False
         slot = self._slot()
-        if slot and slot.assigned is self and not self.baseline and self._has_opaque(keys):
+        if slot and slot.assigned is self and not self.baseline and self._has_unrecorded(keys):
             # No copy is made, as many rows may share one large frame. A change will be refused.
             self.baseline = self._fingerprint(self.snapshot.rebuild())
 
-    def _has_opaque(self, keys: Collection[int]) -> bool:
-        return self.snapshot is not None and any(key in keys for key in self.snapshot.opaque())
+    def _has_unrecorded(self, keys: Collection[int]) -> bool:
+        return self.snapshot is not None and any(key in keys for key in self.snapshot.unrecorded())
 
     def is_intact(self) -> bool:
         """Say no if a borrowed part has changed of which there is neither a record nor a copy."""
         snapshot = self.snapshot
-        if snapshot is None or not (snapshot.borrowed and self._has_opaque(snapshot.borrowed)):
+        if snapshot is None or not (snapshot.borrowed and self._has_unrecorded(snapshot.borrowed)):
             return True
         return self._is_baseline(self._fingerprint(snapshot.rebuild()))
 
@@ -200,19 +200,19 @@ class TrackedValue:
         """Whether it can change without its snapshot showing that."""
         snapshot = self.snapshot
         return snapshot is not None and bool(
-            snapshot.handles or (snapshot.buffers and snapshot.opaque() - snapshot.borrowed)
+            snapshot.handles or (snapshot.buffers and snapshot.has_opaque())
         )
 
     def _is_recorded(self) -> bool:
         """Say whether the snapshot alone is enough to make the value again as it was."""
         snapshot = self.snapshot
         return snapshot is None or not (
-            snapshot.handles or (snapshot.buffers and snapshot.opaque())
+            snapshot.handles or (snapshot.buffers and snapshot.unrecorded())
         )
 
     def prepare_baseline(self) -> None:
         """Serialize an opaque value before the program gets it, unless that can be done later."""
-        if self.is_opaque:
+        if self.is_opaque and not self._is_recorded():
             body, value_type = self.body, self.slot.column.value_type
             if not (body and body.origin and is_reproducible(body, value_type)):
                 self.baseline = self._fingerprint_now()
@@ -262,12 +262,15 @@ class TrackedValue:
     def _is_baseline(self, now: Fingerprint | None) -> bool:
         snapshot, body = self.snapshot, self.body
         assert snapshot is not None
-        if self.baseline is None:
-            if self._is_recorded():
-                self.baseline = self._fingerprint(snapshot.rebuild())
-            elif body is None or body.origin is None:
+        stored = stored_fingerprint(body) if body else None
+        if now is not None and now in (stored, self.baseline):
+            return True
+        if self._is_recorded():
+            self.baseline = self._fingerprint(snapshot.rebuild())
+        elif self.baseline is None:
+            if body is None or body.origin is None:
                 return True
-            elif now is not None and now.hashes == stored_fingerprint(body).hashes:
+            if now is not None and stored is not None and now.hashes == stored.hashes:
                 self.baseline = now
             else:  # The library that wrote it may have been of another version.
                 self.baseline = self._fingerprint(load_again(body, self.slot.column.value_type))

@@ -31,6 +31,7 @@ from sqlalchemy.orm.exc import StaleDataError
 from labox_orm import StorableMixin, StorableModel, StorableType
 from tests.fixtures.app import async_engine_like
 from tests.orm.edits.reference import Reference, Row, Stored, cells_for
+from tests.orm.edits.support import LARGE
 
 
 class Lab(StorableModel):
@@ -62,10 +63,10 @@ class Base(DeclarativeBase):
 class Kind:
     """How values of one type are made, read and edited. The last level is a list or an array."""
 
-    def __init__(self, name, cls, *makers):
-        self.makers, self.depth = makers, len(makers)
+    def __init__(self, name, cls, *makers, is_opaque=False):
+        self.makers, self.depth, self.is_opaque = makers, len(makers), is_opaque
         self.default = self.make([0] * self.depth)
-        column = mapped_column(StorableType(cls), default=self.default)
+        column = mapped_column(StorableType(cls), insert_default=self.default)
         namespace = {"__tablename__": name, "id": mapped_column(primary_key=True), "data": column}
         namespace |= {"__annotations__": {"id": Mapped[int]}, "__module__": __name__}
         self.entity = globals()[name] = type(name, (StorableMixin, Base), namespace)
@@ -94,11 +95,16 @@ class Kind:
     def edit(self, obj, number):
         if isinstance(obj, list | np.ndarray):
             obj[0] = number
+        elif isinstance(obj, dict):
+            obj["number"] = number
         else:
-            self.put(obj, "number", number)
+            obj.number = number
 
-    def put(self, obj, name, item):
-        obj.__setitem__(name, item) if isinstance(obj, dict) else setattr(obj, name, item)
+    def insert(self, holder, level, part):
+        if isinstance(holder, dict):
+            holder[self.field(level)] = part
+        else:
+            object.__setattr__(holder, self.field(level), part)  # Validation would copy a list.
 
 
 def _study(number, inner):
@@ -114,6 +120,7 @@ KINDS = {
     "model": Kind("Models", Study, _study, _lab, list),
     "dataclass": Kind("Dataclasses", Sensor, Sensor, Probe, np.array),
     "array": Kind("Arrays", np.ndarray, np.array),
+    "large": Kind("LargeArrays", np.ndarray, lambda it: np.resize(it, LARGE), is_opaque=True),
 }
 
 index, level = st.integers(0, 11), st.integers(0, 2)
@@ -209,6 +216,8 @@ class Machine(RuleBasedStateMachine):
             entity = self.entity(row := self.row(to))
             self.model.assign(row, cell, expired="data" in inspect(entity).unloaded)
             entity.data = obj
+        if self.kind.is_opaque:  # Until it is flushed, there is no record of it as it was.
+            self.flush_both()
 
     def new_row(self, **attributes):
         key = next(self.keys)
@@ -297,9 +306,7 @@ class Machine(RuleBasedStateMachine):
         if cell.level and not (cell.value and cell.value.row is self.row(to)):
             holder, parent = self.read(self.row(to), cell.level - 1)
             self.change(holder, parent)
-            object.__setattr__(holder, self.kind.field(parent.level), obj) if not isinstance(
-                holder, dict
-            ) else self.kind.put(holder, self.kind.field(parent.level), obj)
+            self.kind.insert(holder, parent.level, obj)
             self.model.graft(parent, cell)
             del holder, obj
             self.flush_both()
@@ -456,7 +463,12 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.parametrize("expire_on_commit", [True, False], ids=["expiring", "keeping"])
 @pytest.mark.parametrize("mode", ["sync", "async"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_column_agrees_with_the_reference(sqlite_url, folder, kind, mode, expire_on_commit):
+def test_column_agrees_with_the_reference(
+    sqlite_url, folder, monkeypatch, kind, mode, expire_on_commit
+):
+    # The reference does not model that flushes stop checking a large value which is left alone.
+    if KINDS[kind].is_opaque:
+        monkeypatch.setattr("labox_orm.orm._tracking.tracker._FLUSHES_IF_COSTLY", 100)
     engine, loop = create_engine(sqlite_url), asyncio.new_event_loop()
     async_engine = async_engine_like(engine)
     for each in (engine, async_engine.sync_engine):

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import pickle
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -70,6 +71,11 @@ class Cached:
         return self._parser
 
 
+@dataclass
+class Log:
+    lines: Iterable[int]
+
+
 class Page(StorableModel, class_id="7e57a11000000102"):
     text: str
     _parser: Any = None
@@ -86,6 +92,7 @@ class Odd(StorableMixin, Base):
     nonce_dict = mapped_column(StorableType(dict, serializer=NONCE))
     nonce_thing = mapped_column(StorableType(Thing, serializer=NONCE))
     timed_thing = mapped_column(StorableType(Thing, serializer=TIMED))
+    log = mapped_column(StorableType(Log))
     page = mapped_column(StorableType(Page))
     cached = mapped_column(StorableType(Cached))
 
@@ -253,3 +260,12 @@ def test_lost_field_of_a_model_in_an_odd_place_is_noticed(app, place):
         session.get(Doc, 1).holder.edited = True
         with pytest.raises(LaboxWarning, match=r"\.old, which this code does not know"):
             session.commit()
+
+
+@on_sqlite
+def test_stream_that_saving_puts_in_place_of_a_generator_is_no_edit(app):
+    with Session(app) as session:
+        session.add(odd := Odd(id=1, log=(log := Log(n for n in (1, 2)))))
+        for _ in range(2):
+            session.commit()
+        assert (odd.log is log, list(log.lines), count(app)) == (True, [1, 2], 2)

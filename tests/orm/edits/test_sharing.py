@@ -5,6 +5,8 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
+import polars as pl
+import pyarrow as pa
 import pytest
 from sqlalchemy import insert, select
 from sqlalchemy.orm import Mapped, MappedAsDataclass, Session, mapped_column
@@ -272,3 +274,34 @@ def test_copy_of_a_figure_keeps_its_dtypes(app):
         session.add(Doc(id=2, figure=session.get(Doc, 1).figure))
         session.commit()
     assert [it.data[0].y.dtype for it in all_stored(app, Doc.figure)] == [np.int64] * 2
+
+
+@on_sqlite
+@pytest.mark.parametrize("finish", ["flush", "commit"])
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table], ids=["polars", "arrow"])
+def test_table_over_a_buffer_that_is_refilled(app, make, finish):
+    buffer = np.zeros(2)
+    with Session(app) as session:
+        for n in (1, 2, 3):
+            buffer[:] = n
+            table = make({"a": buffer})
+            session.add(doc := Doc(id=n, holder=StorableValue(table)))
+            finish_with(session, finish)
+        session.commit()
+        assert doc.holder.value is table
+    assert [it.value["a"].to_numpy()[0] for it in all_stored(app, Doc.holder)] == [1, 2, 3]
+
+
+@on_sqlite
+def test_polars_frame_that_is_edited_and_given_to_row_after_row(app):
+    frame = pl.DataFrame({"a": [0]})
+    with Session(app) as session:
+        for n in (1, 2, 3):
+            frame[0, "a"] = n
+            session.add(Doc(id=n, holder=StorableValue(frame)))
+        session.flush()
+        frame[0, "a"] = 4
+        session.commit()
+        session.get(Doc, 1).holder.value[0, "a"] = 5
+        session.commit()
+    assert [it.value[0, "a"] for it in all_stored(app, Doc.holder)] == [5, 2, 4]
