@@ -72,12 +72,10 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         if tracked is None and not isinstance(held, ManifestRef):
             return held
         del held  # This reference to an assigned object would pass for one of the program's.
-        while tracked is None or not tracked.ready:
-            if tracked is None:
+        if tracked is None or not tracked.ready:
+            while not (tracked := tracked and slot.hand_out(tracked)):
                 load_bodies(session_for_loading(state, key), [state], [key])
                 tracked = slot.saved
-                assert tracked is not None
-            tracked = slot.hand_out(tracked)
             watch(state, slot)
         return tracked.value
 

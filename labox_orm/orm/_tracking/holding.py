@@ -89,6 +89,9 @@ def _referents(obj: Any) -> list[Any]:
     found = gc.get_referents(obj)
     if _is_array(type(obj)):  # which tells the garbage collector of nothing
         found.append(obj.base)
+        # Only an array that owns its items counts as a reference to them.
+        if obj.dtype == object and obj.base is None:
+            found += () if ATOMS.issuperset(map(type, obj.flat)) else obj.flat
     return [it for it in found if _can_change(type(it)) and not _is_flat_tuple(it)]
 
 

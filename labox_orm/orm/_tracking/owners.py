@@ -27,7 +27,6 @@ class Shared(NamedTuple):
     """A part of a snapshot, and the part of another value that it is one with."""
 
     key: int
-    owner: TrackedValue
     owners_key: int
 
 
@@ -38,6 +37,10 @@ class _Span(NamedTuple):
     high: int
     part: int
     buffer: int
+    period: int
+    """Its longest stride."""
+    width: int
+    """How many bytes it covers from the start of each period, as a matrix's column covers few."""
 
 
 @dataclass(slots=True)
@@ -59,23 +62,22 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def find_shared(snapshot: Snapshot, me: TrackedValue) -> list[Shared]:
+def find_shared(snapshot: Snapshot, me: TrackedValue) -> dict[TrackedValue, list[Shared]]:
     """Return the outermost parts of a snapshot that other values own, outer ones first."""
     if not snapshot.buffers and _owners.keys().isdisjoint(snapshot.parts):
-        return []
-    same = _owners.keys() & snapshot.parts.keys()
-    owners = {key: _owner_of(key, me) for key in same if key not in snapshot.borrowed}
-    found = [
-        Shared(key, owner, key)
-        for key, owner in owners.items()
-        if owner is not None and owner is not owners.get(snapshot.parent(key))
-    ]
-    for key in snapshot.buffers:
-        if key not in same and key not in snapshot.borrowed:
-            found += _overlapping(key, snapshot.parts[key], me)
-    if len(found) > 1:
-        order = {key: at for at, key in enumerate(snapshot.parts)}
-        found.sort(key=lambda it: order[it.key])
+        return {}
+    found: dict[TrackedValue, list[Shared]] = {}
+    owners: dict[int, TrackedValue | None] = {}
+    for key, part in snapshot.parts.items():
+        if key in snapshot.borrowed:
+            continue
+        if key in _owners:
+            owner = owners[key] = _owner_of(key, me)
+            if owner is not None and owner is not owners.get(snapshot.parent(key)):
+                found.setdefault(owner, []).append(Shared(key, key))
+        elif key in snapshot.buffers:
+            for owner, owners_key in _overlapping(key, part, me):
+                found.setdefault(owner, []).append(Shared(key, owners_key))
     return found
 
 
@@ -119,7 +121,7 @@ def _owner_of(key: int, me: TrackedValue) -> TrackedValue | None:
     return owner if owner is not me and owner is not None and owner.part(key) is not None else None
 
 
-def _overlapping(key: int, part: object, me: TrackedValue) -> Iterator[Shared]:
+def _overlapping(key: int, part: object, me: TrackedValue) -> Iterator[tuple[TrackedValue, int]]:
     for array in _arrays_in(part):
         if (buffer := _buffers.get(id(buffer_of(array)))) is None:
             continue
@@ -127,20 +129,30 @@ def _overlapping(key: int, part: object, me: TrackedValue) -> Iterator[Shared]:
         with _lock:
             first = bisect_left(spans, (span.low - buffer.widest + 1,))
             near = spans[first : bisect_left(spans, (span.high,))]
+        low, period, width = span.low, span.period, span.width
+        near = [
+            it
+            for it in near
+            if it.period != period or not width <= (it.low - low) % period <= period - it.width
+        ]
         shares_memory = sys.modules["numpy"].shares_memory
         for other in near:
             if (owner := _owner_of(other.part, me)) and any(
                 shares_memory(array, theirs) for theirs in _arrays_in(owner.part(other.part))
             ):
-                yield Shared(key, owner, other.part)
+                yield owner, other.part
 
 
 def _span(array: Any, key: int) -> _Span:
     low = high = array.__array_interface__["data"][0]
+    period, reach = 1, 0
     for length, stride in zip(array.shape, array.strides, strict=True):
         low += min(0, (length - 1) * stride)
         high += max(0, (length - 1) * stride)
-    return _Span(low, high + array.itemsize, key, id(buffer_of(array)))
+        if length > 1 and abs(stride) > period:
+            period, reach = abs(stride), (length - 1) * abs(stride)
+    high += array.itemsize
+    return _Span(low, high, key, id(buffer_of(array)), period, high - low - reach)
 
 
 def _arrays_in(part: Any) -> list[Any]:

@@ -5,7 +5,7 @@ They are kept beside the entity's attributes, so that they outlive an expiry.
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Collection, Container
 from dataclasses import replace
 from typing import Any
 from uuid import UUID
@@ -29,7 +29,7 @@ from labox_orm.store._sessions import registry_of
 
 _KEY = "labox_orm"
 
-BOTH_EDITED = "so was the copy that the attribute gave, since a part of it is another row's"
+BOTH_EDITED = "so was the copy that the attribute has given in its place"
 
 
 class StaleValueError(LaboxError, StaleDataError):
@@ -137,23 +137,31 @@ class Slot:
         tracked, state = self.current(held), self.state
         if tracked is None or state is None or (tracked is self.saved and not tracked.is_intact()):
             return None
-        body, value, snapshot = tracked.body, tracked.value, tracked.snapshot
+        body, snapshot = tracked.body, tracked.snapshot
+        value = tracked.value
         edited = body is not None and tracked.may_be_held and tracked.is_edited()
         if snapshot is not None and (snapshot.borrowed or state.session is not None):
             self._refuse_if_not_intact(tracked)
             value = tracked.now().rebuild(private=True)
-        elif snapshot is not None:  # The object itself goes, so that its aliases go on working.
-            self.separate(tracked, keep=False)
-        elif not self.column.track_changes:
-            value = deep_copy(value)
+        else:
+            tracked.disown()
         return value, body and replace(body, value=value, edited=edited)
 
     def adopt(self, body: Body) -> None:
-        """Take in a value that `merge` has brought, in place of what the attribute had."""
+        """Take in a value that `merge` has brought, in place of what the attribute had.
+
+        The attribute gets a copy, as the other entity may be in a cache, and be merged again. The
+        original is watched beside it.
+        """
+        self.earlier = [it for it in self.earlier if it.value is not body.value]
         self.discard_edits(for_certain=True)
-        tracked = self.load(body)
-        tracked.edited, tracked.may_be_held = bool(body.edited), True
-        tracked.handed_out = True
+        tracked = self.load(replace(body, value=deep_copy(body.value)))
+        if tracked.snapshot is not None:
+            tracked.edited = bool(body.edited)
+            original = self.original = TrackedValue(self, body.value, body)
+            original.start_over(ask=False)
+            original.may_be_held = original.handed_out = True
+            self.earlier.append(original)
 
     def promote(self, tracked: TrackedValue) -> None:
         """Make this the row's value."""
@@ -169,21 +177,31 @@ class Slot:
         """Take in an assigned value. Return what the attribute is to hold."""
         tracked = TrackedValue(self, value, None)
         tracked.may_be_held = tracked.is_new = True
-        if readers[type(value)] and (now := Snapshot(value)).parts:
-            if self.column.track_changes:
-                tracked.given = set(now.parts)
-                for before in (self.saved, self.assigned, *self.watched()):
-                    if before is not None and before.snapshot is not None:
-                        tracked.inherit(before)
-                tracked.record(now)
-            elif any(it.owners_key not in it.owner.given for it in find_shared(now, tracked)):
+        now = Snapshot(value) if readers[type(value)] else None
+        if now is None or not now.parts:
+            self.withdraw()
+        elif self.column.track_changes:
+            tracked.given = set(now.parts)
+            for before in {self.saved, self.assigned, *self.watched()}:
+                if before is not None and before.snapshot is not None:
+                    tracked.inherit(before)
+            if self.assigned is not None:
+                self.assigned.end_loan(now.parts)
+                self.assigned.stop_tracking()  # which is quicker than to take its parts over
+            tracked.record(now)
+            self.withdraw(now.parts)
+        else:
+            found = find_shared(now, tracked).items()
+            if any(it.owners_key not in owner.given for owner, shared in found for it in shared):
                 tracked.value = deep_copy(value)
-        self.withdraw()
         self.assigned = tracked
         return tracked.value
 
-    def withdraw(self) -> None:
+    def withdraw(self, still_wanted: Collection[int] = ()) -> None:
         """Make way for an assignment."""
+        for before in (self.assigned, self.saved):
+            if before is not None:
+                before.end_loan(still_wanted)
         self.assigned = self.original = None
         if self.earlier:  # Stale values go too: the program has chosen what the row is to hold.
             self.earlier = [it for it in self.earlier if it.body is not None]
@@ -206,15 +224,12 @@ class Slot:
             if tracked is self.saved and not tracked.is_intact():
                 self._make_stale(tracked)
                 return None
-            tracked = self.separate(tracked, keep=True)
-        if tracked.given and not tracked.read:
-            tracked.look_for_holders(has_changed=tracked.has_changed)
-        tracked.handed_out |= id(tracked.value) not in tracked.given
-        tracked.read = tracked.ready = tracked.may_be_held = True
+            tracked = self.separate(tracked)
+        tracked.note_read()
         return tracked
 
-    def separate(self, tracked: TrackedValue, *, keep: bool) -> TrackedValue:
-        """Put a copy in a value's place. With `keep`, go on watching the original if it is held."""
+    def separate(self, tracked: TrackedValue, *, keep: bool = True) -> TrackedValue:
+        """Put a copy in a value's place. Go on watching the original if the program holds it."""
         self._refuse_if_not_intact(tracked)
         has_changed = tracked.has_changed
         is_held = keep and tracked.look_for_holders(has_changed=has_changed)
@@ -256,8 +271,9 @@ class Slot:
         if has_changed:
             tracked.record(tracked.now())
         if not tracked.snapshot.is_as_borrowed():
-            tracked = self.separate(tracked, keep=True)
-        tracked.read = tracked.ready = False
+            tracked = self.separate(tracked)
+        tracked.ready = False
+        tracked.forget_reads()
         return tracked
 
     def _with_edit_of_original(self, assigned: TrackedValue) -> TrackedValue:
@@ -298,11 +314,10 @@ class Slot:
                 self.original.set_body(body)
 
     def release(self, unheld: Container[TrackedValue]) -> None:
-        """Stop watching the values that the program does not hold, and has not read again."""
+        """Stop watching the values that the program does not hold."""
         for tracked in self.watched():
-            if not tracked.ready:
-                tracked.read = False
-                tracked.may_be_held = tracked not in unheld
+            tracked.forget_reads()
+            tracked.may_be_held = tracked not in unheld
         if self.earlier:
             self.earlier = [it for it in self.earlier if it.may_be_held or it.edited]
             self.original = self.original if self.original in self.earlier else None

@@ -125,10 +125,10 @@ class Snapshot:
             found |= inner
         return found
 
-    def has_opaque(self) -> bool:
-        """Say whether one of the value's own parts can change without `has_changed` seeing it."""
-        records = self.buffers.items()
-        return any(type(it) is Opaque and key not in self.borrowed for key, it in records)
+    def has_opaque(self, among: Iterable[int] | None = None) -> bool:
+        """Say whether a part can change without `has_changed`, for the same parts, seeing it."""
+        keys = self.buffers.keys() - self.borrowed if among is None else among
+        return any(type(self.buffers.get(key)) is Opaque for key in keys)
 
     def unrecorded(self) -> set[int]:
         """Return the parts of which the snapshot has neither a record nor a copy."""

@@ -164,7 +164,7 @@ class Tracker:
         for slot in slots:
             if watch := self._watched.get(slot):
                 watch.checked_at = self._flushes
-                if not slot.is_replaced():
+                if not slot.is_replaced() and slot not in self._touched:  # read in the meantime
                     slot.release(unheld)
                 if not slot.watched() or watch.was_dropped_edited:
                     self._drop(slot)
@@ -201,8 +201,11 @@ class Tracker:
             raise slot.stale_error("it has not been the row's value since a rollback or an expiry")
         if not isinstance(held, ManifestRef) or held != tracked.body.manifest.id:
             raise slot.stale_error("the row has been changed or deleted since that was read")
-        if target.saved is not tracked and target.saved and target.saved.edited:
-            raise slot.stale_error(BOTH_EDITED)
+        if (other := target.saved) and other is not tracked and other.edited:
+            # An edit from before a copy was made is in the original too.
+            if target.original is not tracked or off_loop(other.has_new_edit):
+                raise slot.stale_error(BOTH_EDITED)
+            other.edited = False
         target.promote(tracked)
         self.watch(state, target, touched=False)
         flag_modified(entity, key)
@@ -328,7 +331,7 @@ def watch_written(session: Session, slots: Iterable[Slot]) -> None:
         is_new, saved.is_new = saved.is_new, False
         if saved.snapshot is None and not slot.earlier:
             continue
-        if not (saved.ready or saved.look_for_holders(has_changed=False)):
+        if not (saved.reads or saved.look_for_holders(has_changed=False)):
             saved.may_be_held = False
         state = slot.state
         if state and (tracker := watch(state, slot, touched=False)) and is_new:

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("labox_orm")
 
+# To look for an edit at every read of an attribute would be too slow.
+_READS_LOOKED_AT, _CHEAP = 3, 1024 * 1024
+
 
 class TrackedValue:
     body: Body | None
@@ -40,8 +43,10 @@ class TrackedValue:
     edited = False
     """Whether a check has found an edit, which is not saved yet."""
     may_be_held = False
-    read = False
-    """Whether the attribute has been read since the last check."""
+    reads = 0
+    """How often the attribute has been read since the last check, as far as that was noted."""
+    was_read_edited = False
+    """Whether it had been edited already at one of those reads."""
     ready = False
     """Whether the attribute can return it without any bookkeeping."""
     handed_out = False
@@ -54,13 +59,16 @@ class TrackedValue:
     """Those of `given` that another value had first. They stay the program's for good."""
     _registry: Registry | None = None
     _ref: ref[TrackedValue]
+    _loan: tuple[ref[TrackedValue], list[owners.Shared]] | None = None
 
     def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
         self._slot, self.value, self.body = ref(slot), value, body
 
-    def __del__(self) -> None:
+    def disown(self) -> None:
         if self.snapshot is not None and owners is not None:  # It is None as the process ends.
             owners.disown(self.snapshot.parts, self._ref)
+
+    __del__ = disown
 
     @property
     def slot(self) -> Slot:
@@ -78,7 +86,7 @@ class TrackedValue:
         self.baseline = None if self._is_recorded() else stored_fingerprint(body)
 
     def stop_tracking(self) -> None:
-        self.__del__()
+        self.disown()
         self.snapshot, self.given = None, NO_KEYS
 
     # Snapshots, and the parts that two values share
@@ -90,10 +98,10 @@ class TrackedValue:
             self.value, self.snapshot, set(map(id, fixed.values())) if fixed else NO_KEYS
         )
 
-    def record(self, now: Snapshot) -> None:
-        """Compare with this snapshot from now on, and become the owner of its parts."""
+    def record(self, now: Snapshot, *, ask: bool = True) -> None:
+        """Compare with this snapshot from now on, and own its parts, with `ask` if others agree."""
         before = self.snapshot
-        if kept := self.take_parts(now):
+        if ask and (kept := self.take_parts(now)):
             now.borrow(kept, freeze=True)
         if before is not None:
             self.given = now.parts.keys() - (before.parts.keys() - self.given)
@@ -106,30 +114,62 @@ class TrackedValue:
         """Leave the row what came from its attribute, as in `row.data = dict(row.data)`."""
         assert before.snapshot is not None
         self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed - before.given
+        self.passed_on = self.passed_on | (before.passed_on & self.given)
         if before.value is self.value and id(self.value) not in before.snapshot.borrowed:
             self.handed_out, self.is_new = before.handed_out, before.is_new
 
-    def start_over(self) -> None:
+    def start_over(self, *, ask: bool = True) -> None:
         """Take the value as it is now for unedited."""
-        self.record(self.now())
+        self.record(self.now(), ask=ask)
         self.edited = False
         self.baseline = None if self._is_recorded() else self._fingerprint_now()
 
     def take_parts(self, now: Snapshot) -> set[int]:
         """Take over the parts that other values will give up. Return those that they keep."""
         kept: set[int] = set()
-        for key, owner, owners_key in owners.find_shared(now, self):
-            if key in kept or not owner._still_has(owners_key):
-                continue
+        for owner, shared in owners.find_shared(now, self).items():
+            shared = [it for it in shared if it.key not in kept]
             slot = owner._slot()
-            if slot is None or slot is self._slot() or not owner._keeps(owners_key):
-                owner._give_up(owners_key)
-                self.passed_on = self.passed_on | now.within([key])
-            elif slot.is_detached and owner.is_intact():
-                slot.separate(owner, keep=False)
-            else:
-                kept.update(now.within([key]))
+            if slot is not None and slot is not self._slot() and slot.stands_for(owner):
+                present = owner._still_has([it.owners_key for it in shared])
+                shared = [it for it in shared if it.owners_key in present]
+                staying = [it for it in shared if owner._keeps(it.owners_key)]
+                if staying and slot.is_detached and owner.is_intact():
+                    slot.separate(owner, keep=False)
+                    continue
+                if staying:
+                    kept |= now.within(it.key for it in staying)
+                    owner._loan = ref(self), staying
+            if taken := [it for it in shared if it.key not in kept]:
+                owner._give_up([it.owners_key for it in taken])
+                self.passed_on = self.passed_on | now.within(it.key for it in taken)
         return kept
+
+    def end_loan(self, still_wanted: Collection[int]) -> None:
+        """As this value is replaced, let the last row that borrowed from it have those parts.
+
+        That makes a swap or a move come out the same in any order of its assignments.
+        """
+        borrower, shared = (self._loan[0](), self._loan[1]) if self._loan else (None, [])
+        self._loan = None
+        slot = borrower._slot() if borrower else None
+        if not (borrower and slot and slot.assigned is borrower and borrower.snapshot):
+            return
+        snapshot = borrower.snapshot
+        keys = snapshot.within(it.key for it in shared)
+        is_free = all(self.part(it.owners_key) is not None for it in shared)
+        if not (is_free and keys <= snapshot.borrowed and keys.isdisjoint(still_wanted)):
+            return
+        # An edit since the loan was this row's, and must not reach the other.
+        if snapshot.has_changed(keys) or (
+            snapshot.has_opaque(keys)
+            and borrower._fingerprint(borrower.value) != borrower._fingerprint_now()
+        ):
+            return
+        self._give_up([it.owners_key for it in shared])
+        snapshot.borrowed = snapshot.borrowed - keys
+        borrower.passed_on = borrower.passed_on | keys
+        borrower.record(borrower.now())
 
     def part(self, key: int) -> Any:
         """Return the part with this id, if this value owns it."""
@@ -137,25 +177,52 @@ class TrackedValue:
         is_own = snapshot is not None and key in snapshot.parts and key not in snapshot.borrowed
         return snapshot.parts[key] if snapshot and is_own else None
 
-    def _still_has(self, key: int) -> bool:
-        if (snapshot := self.snapshot) is None or self.part(key) is None:
-            return False
+    def _still_has(self, keys: list[int]) -> Collection[int]:
+        """Return those of these parts that have not been taken out of the value by an edit."""
+        if (snapshot := self.snapshot) is None:
+            return ()
+        if len(keys) > 8:
+            return self.now().parts.keys() & keys
+        found = set(filter(snapshot.still_has, keys))
         # Searching a large value each time would make it quadratic to deal out its items.
-        return snapshot.still_has(key) or (len(snapshot.parts) < 2000 and key in self.now().parts)
+        is_searched = len(found) < len(keys) and len(snapshot.parts) < 2000
+        return self.now().parts.keys() & keys if is_searched else found
 
     def _keeps(self, key: int) -> bool:
         """Say whether a part stays with this value when it is put into another row's."""
         assert self.snapshot is not None
-        if key not in self.given or not self.slot.stands_for(self):
-            return self.slot.stands_for(self)
-        # The program holds the part itself, but may also have got it from the attribute.
-        if self.read and self.snapshot.has_changed(self.snapshot.within([key])):
-            _explain_doubt(self.slot.column.label)
-        return self.read and self.snapshot.root in self.given
+        if key not in self.given or not self.reads:
+            return key not in self.given
+        # The program has the part itself, but may also have got it from the attribute.
+        if self.snapshot.root in self.given:
+            if self.was_read_edited or not self.is_edited():
+                return True
+        elif not self.snapshot.has_changed(self.snapshot.within([key])):
+            return False
+        _explain_doubt(self.slot.column.label)
+        return False
 
-    def _give_up(self, key: int) -> None:
-        assert self.snapshot is not None
-        keys = self.snapshot.borrow([key], freeze=False)
+    def note_read(self) -> None:
+        """Note that the attribute is about to give this value."""
+        if self.given and not self.reads:
+            self.look_for_holders(has_changed=self.has_changed)
+        self.reads += 1
+        self.may_be_held = self.ready = True
+        if id(self.value) not in self.given:
+            self.handed_out = True
+        elif not (self.is_opaque and self.body and self.body.size > _CHEAP):
+            # `edit; other.data = row.data` keeps the edit for this row. In a loop that reads each
+            # row back, `row.data; edit; other.data = mine` does not.
+            self.was_read_edited = self.was_read_edited or self.is_edited()
+            self.ready = self.was_read_edited or self.reads >= _READS_LOOKED_AT
+
+    def forget_reads(self) -> None:
+        self.reads, self.was_read_edited = 0, False
+
+    def _give_up(self, outermost: list[int]) -> None:
+        if self.snapshot is None:
+            return
+        keys = self.snapshot.borrow(outermost, freeze=False)
         owners.disown(keys, self._ref)
         self.ready = False
         slot = self._slot()
@@ -177,7 +244,8 @@ class TrackedValue:
 
     def look_for_holders(self, *, has_changed: bool) -> bool:
         """Say whether the program holds a part that this value owns."""
-        assert self.snapshot is not None
+        if self.snapshot is None:
+            return False
         now = self.now() if has_changed else self.snapshot
         holders = [now.root] * (1 + (self.body is not None) + (self.slot.assigned is self))
         if self.body is not None and self.body.fixed:
@@ -226,15 +294,18 @@ class TrackedValue:
 
         With `catch_up`, a change that is no edit is not looked into again.
         """
-        snapshot = self.snapshot
-        if snapshot is None or self.edited:
-            return self.edited
+        return self.edited or self.has_new_edit(catch_up=catch_up)
+
+    def has_new_edit(self, *, catch_up: bool = False) -> bool:
+        """As `is_edited`, but not counting an edit that it had before its snapshot."""
+        if (snapshot := self.snapshot) is None:
+            return False
         has_changed = snapshot.has_changed()
         if not has_changed and not self.is_opaque:
             return False
         if not self.is_intact():
             # Serializing cannot tell whose edit it is, so assume the worst where there can be one.
-            return has_changed or self.read or self.look_for_holders(has_changed=False)
+            return has_changed or self.reads > 0 or self.look_for_holders(has_changed=False)
         if has_changed and self.body is not None:
             self.body.fixed = {  # A read-only array can still be given another shape.
                 name: it
@@ -310,6 +381,7 @@ class TrackedValue:
 def _explain_doubt(label: str) -> None:
     log.warning(
         "%s: an object that you made was edited and then assigned to another row, after the first "
-        "row's attribute had been read. It is unclear which row the edit was for. Assign a copy.",
+        "row's attribute had been read. The edit goes to the new row alone. If it was meant for "
+        "both, flush before you assign.",
         label,
     )

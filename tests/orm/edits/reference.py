@@ -46,7 +46,10 @@ class Value:
         self.saved = list(self.numbers)
         """The numbers when it was last assigned, loaded or flushed."""
         self.cells = []
-        self.read = self.handed_out = self.stale = False
+        self.reads = 0
+        self.was_read_edited = self.handed_out = self.stale = False
+        self.loan = None
+        """The last value that shared a cell which this one kept, and that cell."""
         self.is_new = not stored
         """Whether its assignment has made it the row's value, which it was not before."""
         self.assigned_in = 0
@@ -75,21 +78,41 @@ class Value:
         is_current = self in (self.row.assigned, self.row.original) or not self.row.assigned
         if self.row is row or self.stale or not is_current:
             return False
-        return not cell.own or (self.read and self.root.own)
+        is_as_read = self.was_read_edited or not self.edited
+        return not cell.own or (self.reads > 0 and self.root.own and is_as_read)
+
+    def end_loan(self, still_wanted):
+        (borrower, cell), self.loan = self.loan, None
+        cells = cell.chain()
+        if (
+            borrower is borrower.row.assigned
+            and len(borrower.cells) == cell.level
+            and cell.value is self
+            and not set(cells) & set(still_wanted)
+            and [it.number for it in cells] == borrower.numbers[cell.level :]
+        ):
+            self.numbers[cell.level :] = self.saved[cell.level :]
+            self.let_go(cell.level)
+            borrower.take(cell)
+            borrower.saved = list(borrower.numbers)
+            for it in cells:
+                it.passed_on |= it.value is borrower
 
     def take(self, top):
         """Own a cell and those inside it, up to the first that another row keeps."""
         row = self.row
         the_rows = [it for it in top.chain() if it.value and it.value.row is row and not it.own]
-        is_taken = False
+        is_taken = was_assigned = False
         for cell in top.chain():
             if other := cell.value:
                 if other.keeps(cell, row):
+                    other.loan = self, cell
                     return
                 other.numbers[cell.level :] = other.saved[cell.level :]
                 other.let_go(cell.level)
-                is_taken = True
-            cell.own, cell.passed_on = cell not in the_rows, is_taken
+                is_taken, was_assigned = is_taken or other is not row.assigned, True
+            cell.own = cell not in the_rows
+            cell.passed_on = is_taken or (was_assigned and cell.passed_on)
             self.own([cell])
 
 
@@ -149,6 +172,9 @@ class Reference:
         if before and before.row is row:
             value.handed_out, value.is_new = before.handed_out, before.is_new
             value.assigned_in = before.assigned_in
+        for replaced in (row.assigned, row.value):
+            if replaced and replaced.loan:
+                replaced.end_loan(root.chain())
         value.take(root)
         row.blind = row.blind if row.assigned else expired
         row.withdraw()
@@ -178,11 +204,23 @@ class Reference:
             original.saved = list(original.numbers)
             row.earlier.append(original)
             row.original = original
-        if not value.read:
+        if not value.reads:
             self._forget_whose(value)
-        value.read = True
+        value.reads += 1
+        value.was_read_edited |= value.edited and value.reads <= 3
         value.handed_out |= not value.root.own
         return value
+
+    def merged(self, row):
+        """The entity gets a copy of the value, and the original goes on editing the row."""
+        original = row.value
+        row.value = Value(row, cells_for(original.numbers, own=False), original.stored)
+        row.value.own(row.value.root.chain())
+        row.value.saved, original.saved = original.saved, list(original.numbers)
+        original.handed_out, original.reads = True, 0
+        for cell in original.cells:
+            cell.own = cell.passed_on = False
+        row.earlier, row.original = [original], original
 
     def _forget_whose(self, value):
         """What the program has let go of is no longer its own."""
@@ -195,7 +233,7 @@ class Reference:
 
     def is_handed_out(self, row):
         values = (it for it in row.values() if it is not row.assigned)
-        return any(it.handed_out and (it.read or self.is_held(it)) for it in values)
+        return any(it.handed_out and (it.reads or self.is_held(it)) for it in values)
 
     def may_raise(self):
         """Only an edit of an object that the attribute no longer gives can be refused."""
@@ -210,18 +248,21 @@ class Reference:
                 self._flush_assignment(row)
                 checked = [row.value, *row.earlier]
             elif edits and (edited := [it for it in row.values() if it.edited]):
-                value, *others = edited
-                assert not others, f"one of two edits of row {row.key} was dropped"
-                assert value is row.value or (
-                    not value.stale and tuple(value.saved) == row.seen.numbers
-                ), f"an edit of row {row.key} was dropped, or has overwritten a newer value"
+                value, base = edited[-1], row.seen.numbers
+                if value is row.original and row.value and row.value.numbers == value.saved:
+                    # What the copy has of earlier edits, the original has too.
+                    edited, base = [it for it in edited if it is not row.value], value.saved
+                    row.value.saved = list(row.value.numbers)
+                assert len(edited) == 1, f"one of two edits of row {row.key} was dropped"
+                is_saveable = value is row.value or (not value.stale and value.saved == list(base))
+                assert is_saveable, f"an edit of row {row.key} was dropped, or undid a newer one"
                 if value is not row.value:
                     row.earlier.remove(value)
                     row.retire()
                 self._write(row, value)
             for value in checked:
                 self._forget_whose(value)
-                value.read = False
+                value.reads, value.was_read_edited = 0, False
 
     def _flush_assignment(self, row):
         value, old, original = row.assigned, row.value, row.original

@@ -58,6 +58,12 @@ PARTS = {
         lambda it: it.pixels.T,
         lambda it: it.fill(1),
     ),
+    "cell": (
+        Doc.frame,
+        lambda: pd.DataFrame({"a": [[1]]}),
+        lambda it: it.at[0, "a"],
+        lambda it: it.append(2),
+    ),
     "vars": (Run.trial, lambda: Trial(site="s"), vars, lambda it: it.update(site="t")),
 }
 
@@ -203,6 +209,35 @@ def test_merged_value_is_forgotten_as_any_column_is(app, then, load):
         assert merged.trial.counts == [1]
         session.commit()
     assert (run.trial.counts, count(app)) == ([1, 2], 1)
+
+
+@on_sqlite
+@pytest.mark.parametrize("is_loaded", [True, False])
+@pytest.mark.parametrize("sessions", ["one", "many"])
+def test_entity_can_be_edited_and_merged_again_and_again(app, is_loaded, sessions):
+    with Session(app) as session:
+        run = session.get(Run, 1) if is_loaded else Run(id=1, trial=Trial(site="s", counts=[1]))
+        trial = run.trial
+    for n in (2, 4, 6):
+        trial.counts.append(n)
+        session.merge(run)
+        trial.counts.append(n + 1)
+        session.commit()
+        if sessions == "many":
+            session.close()
+    session.close()
+    assert (run.trial is trial, stored(app).counts) == (True, [1, 2, 3, 4, 5, 6, 7])
+
+
+@on_sqlite
+@pytest.mark.parametrize("size", [500, 10**6])
+def test_unpickled_array_is_not_taken_for_read_only(app, size):
+    with Session(app) as session:
+        session.add(run := Run(id=2, trace=pickle.loads(pickle.dumps(np.zeros(size), 4))))
+        session.commit()
+        run.trace[0] = 7
+        session.commit()
+    assert stored(app, Run.trace, 2)[0] == 7
 
 
 @on_sqlite

@@ -429,14 +429,12 @@ class Machine(RuleBasedStateMachine):
             row.value.let_go()
             row.value.root = cells_for(row.value.numbers, own=False)
             row.value.own(row.value.root.chain())
+            row.value.reads = 0
         if how == "merge":
             entity = self.session.merge(entity, load=inspect(entity).modified or edit == 0)
-            row.value.handed_out = True
-            for cell in row.value.cells:
-                cell.own = cell.passed_on = False
+            self.model.merged(row)
         else:
             self.session.add(entity)
-        row.value.read &= how == "add"
         self.entities[row.key], self.watched[row.key] = entity, weakref.ref(entity)
 
     @step(alias=st.none() | index, entities=st.booleans())

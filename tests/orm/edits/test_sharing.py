@@ -18,6 +18,7 @@ from labox_orm import (
     StorableType,
     StorableValue,
 )
+from labox_orm.orm._tracking import value
 from tests.fixtures.app import Run, Trial, add, in_both_modes, stored
 from tests.orm.edits.support import LARGE, Base, Doc, Scan, all_stored, on_sqlite
 
@@ -156,6 +157,64 @@ def test_part_that_is_moved_goes_to_its_new_row(app):
         job["done"] = True
         session.commit()
     assert all_stored(app, Doc.data) == [{"queue": []}, {"done": True}]
+
+
+@on_sqlite
+@pytest.mark.parametrize("kept", [1, 2])
+@pytest.mark.parametrize("make", [list, pd.Series], ids=["list", "series"])
+def test_swapped_values_go_on_editing_their_new_rows(app, kept, make):
+    add(app, *(Doc(id=n, holder=StorableValue(make([n]))) for n in (1, 2)))
+    with Session(app) as session:
+        a, b = (session.get(Doc, n) for n in (1, 2))
+        alias = session.get(Doc, kept).holder.value
+        a.holder, b.holder = b.holder, a.holder
+        session.commit()
+        alias[0] = 9
+        session.commit()
+    assert [it.value[0] for it in all_stored(app, Doc.holder)] == {1: [2, 9], 2: [9, 1]}[kept]
+
+
+@on_sqlite
+def test_edit_of_a_value_that_is_then_replaced_does_not_reach_its_archive(app):
+    with Session(app) as session:
+        run = session.get(Run, 1)
+        session.add(Run(id=2, trial=run.trial))
+        run.trial.counts.append(2)
+        run.trial = run.trial.model_copy(deep=True)
+        session.commit()
+    assert [it.counts for it in all_stored(app, Run.trial)] == [[1, 2], [1]]
+
+
+@on_sqlite
+@pytest.mark.parametrize("size", [2, LARGE, 200_000])
+def test_reused_buffer_whose_rows_are_read_back(app, caplog, size):
+    value._explain_doubt.cache_clear()
+    buffer = np.zeros(size)
+    with Session(app) as session:
+        for n in (2, 3, 4):
+            buffer += 1
+            session.add(run := Run(id=n, trace=buffer))
+            session.commit()
+            assert run.trace.min() == run.trace.max() == n - 1
+    assert [it[0] for it in all_stored(app, Run.trace)] == [1, 2, 3]
+    assert caplog.text.count("The edit goes to the new row alone") == 1
+
+
+@on_sqlite
+def test_part_of_a_deleted_row_can_be_put_into_another(app):
+    add(app, Doc(id=1, data={}))
+    with Session(app) as session:
+        session.add(gone := Doc(id=2, data=(data := {"a": [1]})))
+        session.flush()
+        gone.data["b"] = kept = gone.data.setdefault("c", [2])
+        session.flush()
+        session.delete(gone)
+        session.flush()
+        del kept
+        session.get(Doc, 1).data["c"] = gone.data["c"]
+        data["a"].append(2)
+        session.commit()
+    assert all_stored(app, Doc.data) == [{"c": [2]}]
 
 
 @on_sqlite
