@@ -253,7 +253,7 @@ def source_of(source: Any) -> Source:
         )
     if isinstance(source, io.TextIOBase) or isinstance(getattr(source, "encoding", None), str):
         raise _text_mode()
-    with _reading("the file object", 'Open it in the mode "rb".'):
+    with _reading("the file object", _how_to_open(source)):
         _check_open(source)
         if hasattr(source, "readable") and not source.readable():
             raise ValueError("it is not open for reading")
@@ -317,6 +317,18 @@ def _reading(what: str, hint: str = "Keep it there, and open, until the flush.")
             raise
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
+
+
+def _how_to_open(file: object) -> str:
+    library = type(file).__module__.partition(".")[0]
+    if library == "urllib3":
+        return (
+            "Pass a response whose body is unread: request it with stream=True, or in urllib3 "
+            "with preload_content=False."
+        )
+    if library == "http":
+        return "Pass a response whose body is unread, and keep it open until the flush."
+    return 'Open it in the mode "rb".'
 
 
 def _check_open(file: object) -> None:

@@ -60,6 +60,8 @@ class Storable:
             cls.__storable_config__ = StorableConfig(
                 _checked_id(cls, class_id), used, _checked_version(cls, class_version, used)
             )
+            if getattr(used, "_stores_class_version", False):
+                _check_upgrade(cls, class_version)
         if cls.__storable_config__.class_id is not None:
             _define(cls, cls.__storable_config__.class_id)
         declare(Unpacker, unpacker)
@@ -83,6 +85,12 @@ def class_version_of(cls: object) -> int:
     if isinstance(cls, type) and issubclass(cls, Storable):
         return cls.__storable_config__.class_version
     return 1
+
+
+def upgraders(cls: type) -> list[type]:
+    """Return the classes that give this one a `storable_upgrade` other than the library's."""
+    owners = (base for base in cls.__mro__ if "storable_upgrade" in vars(base))
+    return [base for base in owners if not base.__module__.startswith("labox_orm.")]
 
 
 def fresh_class_id() -> str:
@@ -156,6 +164,40 @@ def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None)
     if version > 1 and inspect.isfunction(vars(cls).get("storable_upgrade")):
         raise InvalidOptionError(f"Decorate {cls.__qualname__}.storable_upgrade with @classmethod.")
     return version
+
+
+def _check_upgrade(cls: type[Storable], given_version: int | None) -> None:
+    """Refuse or warn of a class whose upgrade would not run as its author expects."""
+    name, config, owners = cls.__qualname__, cls.__storable_config__, upgraders(cls)
+    versioned = [it for it in owners if it is not cls and class_version_of(it) > 1]
+    if len(cls.__bases__) > 1 and versioned:
+        first = next(it for it in owners if it is not cls)
+        other = next((it for it in versioned if not issubclass(first, it)), None)
+        is_inherited = any(
+            issubclass(it, first) and issubclass(it, other or first) for it in cls.__bases__
+        )
+        if other and not is_inherited and (owners[0] is not cls or given_version is None):
+            raise InvalidOptionError(
+                f"{name} inherits a storable_upgrade from both {first.__qualname__} and "
+                f"{other.__qualname__}, and has one version for the two. Give it a class_version "
+                "and a storable_upgrade of its own, which calls each parent's as needed."
+            )
+    attribute = vars(cls).get("class_version")
+    # With any other annotation it is a field, which may have this name.
+    if (
+        type(attribute) is int
+        and attribute != config.class_version
+        and "ClassVar" in str(inspect.get_annotations(cls).get("class_version", ClassVar))
+    ):
+        _warn(
+            f"The attribute {name}.class_version does not set the version of what is stored. "
+            f"Write it beside the bases: class {cls.__name__}(..., class_version={attribute})."
+        )
+    elif cls in owners and config.class_id and config.class_version == 1 and not given_version:
+        _warn(
+            f"{name}.storable_upgrade never runs, since the class is at version 1. Write "
+            "class_version=2 beside its class_id, or class_version=1 if that is meant."
+        )
 
 
 def _define(cls: type[Storable], class_id: UUID) -> None:

@@ -6,11 +6,12 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 from uuid import UUID
 
-from sqlalchemy import Connection, inspect
+from sqlalchemy import Connection, inspect, select
 from sqlalchemy.orm import Session, joinedload, scoped_session
 
 from labox_orm.core._errors import LaboxError, WrongTypeError, type_name
 from labox_orm.core._storable import Tags
+from labox_orm.store._columns import find_column
 from labox_orm.store._ids import uuid7
 from labox_orm.store._ledger import Ledger
 from labox_orm.store._model import Manifest
@@ -18,6 +19,7 @@ from labox_orm.store._read import read
 from labox_orm.store._records import ManifestRecord
 from labox_orm.store._ref import ManifestRef
 from labox_orm.store._sessions import async_session, real_session
+from labox_orm.store._tables import manifests
 from labox_orm.store._tags import checked_tags
 from labox_orm.store._value_type import ValueType
 from labox_orm.store._write import Save, write
@@ -93,6 +95,8 @@ def load(
     value_type = None if cls is None else _value_type(cls)
     if isinstance(manifest_or_id, ManifestRecord):
         manifest_or_id = inspect(manifest_or_id).info.get(ManifestRef, manifest_or_id)
+    if value_type is not None and value_type.cls in ValueType.upgraded:
+        value_type = _with_upgrade(session, manifest_or_id, value_type)
     if isinstance(manifest_or_id, ManifestRef):
         return manifest_or_id._read(session, value_type).value
     [body] = read(session, _connection(session), [(_id_of(manifest_or_id), value_type, None)])
@@ -119,6 +123,15 @@ def _value_type(cls: Any) -> ValueType:
 
 
 _class_type = lru_cache(maxsize=256)(ValueType)
+
+
+def _with_upgrade(session: Session, manifest_or_id: object, value_type: ValueType) -> ValueType:
+    """Return the type of the manifest's column if it is the same, since that has the `upgrade=`."""
+    column = manifest_or_id._column if isinstance(manifest_or_id, ManifestRef) else None
+    if column is None:
+        saved_for = select(manifests.c.saved_for).where(manifests.c.id == _id_of(manifest_or_id))
+        column = find_column(_connection(session).scalar(saved_for))
+    return column.value_type if column and column.value_type.cls == value_type.cls else value_type
 
 
 def _connection(session: Session) -> Connection:

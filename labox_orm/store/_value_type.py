@@ -8,7 +8,7 @@ from enum import Enum
 from functools import cached_property, reduce
 from operator import or_
 from types import NoneType, UnionType
-from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Union, get_args, get_origin
 from uuid import UUID
 
 from pydantic import BaseModel
@@ -56,6 +56,9 @@ if TYPE_CHECKING:
 class ValueType:
     """A class or a type expression, with the serializer and storage chosen for it."""
 
+    upgraded: ClassVar[list[Any]] = []
+    """The types for which some column has an `upgrade=`."""
+
     def __init__(
         self,
         cls: Any,
@@ -74,6 +77,8 @@ class ValueType:
         self.serializer = serializer
         self.storage = storage
         self.upgrade = upgrade
+        if upgrade is not None and self.cls not in self.upgraded:
+            self.upgraded.append(self.cls)
         self._typed = TypeUnpacker(self.cls)
         self._is_class = isinstance(self.cls, type) and not (
             self.cls is Any or is_typeddict(self.cls)
@@ -145,6 +150,16 @@ class ValueType:
             for content in manifest.contents
         )
 
+    def takes(self, cls: Any) -> bool:
+        """Say whether what `repacker` has found is this type, or a class that it includes."""
+        if cls is self.cls:
+            return True
+        options = (getattr(it, "cls", it) for it in codec_for(self.cls).alternatives())
+        return any(
+            it is codec_for(Any) or (isinstance(it, type) and issubclass(cls, generic_origin(it)))
+            for it in options
+        )
+
     def surely_accepts(self, manifest: Manifest, registry: Registry) -> bool:
         """Say whether the row of an accepted manifest leaves no doubt that it holds this type."""
         if not self._is_class:
@@ -209,10 +224,11 @@ def repacker(
     manifest: Manifest, value_type: ValueType | None, registry: Registry
 ) -> tuple[Any, Unpacker[Any]]:
     """Return the class to build from a manifest, and the unpacker that wrote it."""
-    if value_type and not value_type.accepts(manifest, registry):
+    is_converted = value_type and value_type.upgrade and manifest.class_id
+    if value_type and not is_converted and not value_type.accepts(manifest, registry):
         raise WrongTypeError(
             f"it does not hold a {type_name(value_type.cls)}. Load it as the type that was saved, "
-            "or assign a new value."
+            "or assign a new value. If the column's type has changed, give it upgrade=."
         )
     if manifest.class_id is not None:
         cls = registry.get_storable(manifest.class_id)
@@ -240,14 +256,23 @@ def repack(
     Return it with the paths of the stored data that it lacks, and that no upgrade has handled.
     """
     upgrade = value_type.upgrade if value_type else None
-    value, notices = repack_with_notices(unpacker, cls, contents, registry, upgrade)
+    # A storable that the column no longer takes is loaded as itself, and then converted.
+    is_foreign = bool(value_type and upgrade and not value_type.takes(cls))
+    value, notices = repack_with_notices(
+        unpacker, cls, contents, registry, None if is_foreign else upgrade
+    )
     if value_type and type(value) is not value_type.cls and unpacker.name != TypeUnpacker.name:
         try:
             value_type.check(value)
-        except WrongTypeError:
-            if upgrade is None or unpacker is not PLAIN:
-                raise
-            value, notices = _upgraded(cls, upgrade, value, registry)
+        except WrongTypeError as wrong:
+            if upgrade is None:
+                error = WrongTypeError(
+                    f"{wrong} If the column's type has changed, give it upgrade=."
+                )
+                error.path = wrong.path
+                raise error from None
+            value, more = _upgraded(value_type.cls, upgrade, value, registry)
+            notices += more
     if not notices:
         return value, ()
     warn_of(notices, root_name(cls))
@@ -257,7 +282,7 @@ def repack(
 def _upgraded(
     cls: Any, upgrade: Callable[[Any], Any], value: Any, registry: Registry
 ) -> tuple[Any, list[Notice]]:
-    """Convert a bare value, such as the dict that a column held before it had a model."""
+    """Convert a value of another type, such as the dict that a column held before its model."""
     from labox_orm.extra.pydantic._codecs.refit import upgrade_value
 
     reader = Reader(registry, {})

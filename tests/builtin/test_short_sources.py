@@ -229,3 +229,11 @@ def test_a_member_of_an_archive_that_is_cut_is_refused(app, storage):
         for buffer, member in ((zipped, one.open("a")), (tarred, other.extractfile("a"))):
             buffer.truncate(20_000)
             assert_refused(app, storage, lambda: StorableFile(member), "cut short")  # noqa: B023
+
+
+def test_response_that_was_read_already_is_told_to_stream(serve):
+    with requests.Session() as client:
+        client.trust_env = False
+        response = client.get(serve(*sized(BODY)))
+    with pytest.raises(SerializationError, match="stream=True"):
+        StorableFile(response.raw)

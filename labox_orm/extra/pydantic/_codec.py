@@ -181,6 +181,8 @@ class Given:
     """Stands in stored data for what an upgrade has changed, which is to be validated."""
 
     value: Any
+    was: Any = None
+    """The `Source` of what was in this place before."""
 
 
 @dataclass(slots=True)

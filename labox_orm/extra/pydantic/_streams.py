@@ -105,6 +105,10 @@ class _Data:
         self.place = Notice()
         self.stream = given or Stream(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # First, so that a stored stream gives its reason before pickle trips over a codec.
+        return {"stream": self.stream} | vars(self)
+
     def __iter__(self) -> Iterator[Any]:
         with closing(iter(self._items)) as items:
             for index, value in enumerate(items):

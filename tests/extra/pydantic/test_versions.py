@@ -39,6 +39,7 @@ from labox_orm import (
 )
 from labox_orm.builtin import JsonSerializer, JsonStreamSerializer
 from labox_orm.extra.msgpack import MsgPackSerializer
+from labox_orm.extra.pydantic._codecs.plain import without_sources
 from tests.extra.pydantic.support import VAULT, again, body, exactly, forget, get, put, reread
 from tests.extra.pydantic.test_properties import TYPES
 
@@ -227,8 +228,8 @@ class WithState(StorableModel):
     "edit",
     [
         lambda rod: rod.update(note="new") or rod,
-        lambda rod: {**rod, "note": "new"},
-        lambda rod: {key: "new" if key == "note" else item for key, item in rod.items()},
+        lambda rod: rod | {"note": "new"},
+        lambda rod: {"length": 0} | copy.deepcopy(rod).copy() | {"note": "new"},
     ],
 )
 def test_nested_value_that_is_edited_and_moved_keeps_its_version_and_state(annotation, edit):
@@ -331,7 +332,7 @@ def test_form_of_the_data():
     define("New", ROD, 2, hook, **moved)
     *loaded, file = vars(get(saved)).values()
     assert seen.pop("file").read() == file.read() == b"a"
-    assert exactly(seen) == exactly({name: it[2] for name, it in fields.items()})
+    assert exactly(without_sources(seen)) == exactly({name: it[2] for name, it in fields.items()})
     assert exactly(loaded) == exactly(list(values.values()))
 
 

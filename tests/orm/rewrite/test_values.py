@@ -283,7 +283,7 @@ def test_stream_whose_item_does_not_load_or_loses_a_field_is_named(engine, dry_r
 
 
 @both_runs
-def test_stream_that_fails_as_it_is_saved_spoils_no_other_row(engine, dry_run):
+def test_stream_that_fails_in_its_upgrade_spoils_no_other_row(engine, dry_run):
     Run, rows = entity(engine), Annotated[Iterable[int], LINES]
     fill(engine, Run, *(model(rows=rows)(rows=iter([n])) for n in (1, 0, 3)))
     model(2, lambda data: {"rows": (6 // n for n in data["rows"])}, rows=rows)
@@ -292,7 +292,8 @@ def test_stream_that_fails_as_it_is_saved_spoils_no_other_row(engine, dry_run):
     assert outcome(report) == (2, 0, [2])
     assert "ZeroDivisionError" in report.problems[0].message
     assert count(engine) == (3 if dry_run else 5)
-    assert [list(it.rows) for it in values(engine, Run)[::2]] == [[6], [2]]
+    with Session(engine) as session:
+        assert [list(session.get_one(Run, it).value.rows) for it in (1, 3)] == [[6], [2]]
 
 
 @everywhere

@@ -156,7 +156,7 @@ class Entries(_Container):
 
     def __init__(self, cls: type, key: Codec, item: Codec, factory: object = None) -> None:
         super().__init__(cls, MAPPINGS, f"{key.label}, {item.label}", dict)
-        self._key = key
+        self.key = key
         self._item = item
         self._factories = _FACTORIES | ({"declared": factory} if factory else {})
 
@@ -170,7 +170,7 @@ class Entries(_Container):
         return (
             isinstance(value, Mapping)
             and isinstance(value, self.cls)
-            and self._key.accepts_all(value)
+            and self.key.accepts_all(value)
             and self._item.accepts_all(value.values())
         )
 
@@ -211,10 +211,10 @@ class Entries(_Container):
 
     def _encode_entries(self, value: Mapping[Any, Any], writer: Writer) -> Any:
         done = self._values("encode", value, writer)
-        if str in self._key.plain and TAG not in done and _STR.issuperset(map(type, done)):
+        if str in self.key.plain and TAG not in done and _STR.issuperset(map(type, done)):
             return done
         try:
-            keys = self._key.encode_all(done, writer)
+            keys = self.key.encode_all(done, writer)
         except Problem as problem:
             problem.steps.append(".keys()")
             problem.keys[-1:] = Problem("").in_key(list(done)[int(problem.keys[-1])]).keys
@@ -224,14 +224,14 @@ class Entries(_Container):
         return {TAG: "pairs", "items": list(map(list, zip(keys, done.values(), strict=True)))}
 
     def _decode_entries(self, data: dict[str, Any], reader: Reader) -> dict[Any, Any]:
-        if TAG not in data and str in self._key.plain:
+        if TAG not in data and str in self.key.plain:
             return self._values("decode", data, reader)
         if tag_of(data) == "pairs":
             pairs = data["items"]
         else:  # a model that has become a mapping may have left its notes
             pairs = [pair for pair in data.items() if pair[0] != TAG]
             reader.drop(name for kind in NOTED for name in data.get(TAG, {}).get(kind, ()))
-        keys = self._key.decode_all([key for key, _ in pairs], reader)
+        keys = self.key.decode_all([key for key, _ in pairs], reader)
         try:
             entries = {key: pair[1] for key, pair in zip(keys, pairs, strict=True)}
         except TypeError:
@@ -283,7 +283,7 @@ class Keyed(Entries):
         return self._compile()  # on first use, as a field may refer to the class itself
 
     def codec_at(self, key: Any) -> Codec:
-        return self._shape[0].get(key) or self._key
+        return self._shape[0].get(key) or self.key
 
     def declares(self, key: Any) -> bool:
         return key in self._shape[0]

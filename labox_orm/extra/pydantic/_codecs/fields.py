@@ -16,6 +16,7 @@ from typing_extensions import TypedDict
 from labox_orm.core._errors import type_name
 from labox_orm.extra.pydantic._annotations import annotated, with_self
 from labox_orm.extra.pydantic._codec import Codec, Mismatch, Problem, Reader, codec_for, locate
+from labox_orm.extra.pydantic._codecs.kept import validator_of
 from labox_orm.extra.pydantic._snapshot import without_values
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
@@ -59,7 +60,7 @@ class Field:
         """Validate a value as the class would, whose validators may look at earlier fields."""
         given = {**earlier, self.name: value}
         try:
-            return self._adapter.validate_python(
+            return validator_of(self._adapter).validate_python(
                 given, strict=False, by_name=True, from_attributes=False
             )[self.name]
         except Exception as error:

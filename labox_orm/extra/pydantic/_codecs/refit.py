@@ -12,18 +12,18 @@ The steps, each only where it is needed:
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from pydantic import AliasPath, TypeAdapter, ValidationError
+from pydantic import AliasPath, ValidationError
 from pydantic_core import PydanticCustomError, PydanticUndefined
 
 from labox_orm.core._errors import type_name
-from labox_orm.extra.pydantic._annotations import has_classes
+from labox_orm.extra.pydantic._annotations import has_classes, hints
 from labox_orm.extra.pydantic._codec import (
     ABSENT,
     SCALARS,
@@ -38,18 +38,25 @@ from labox_orm.extra.pydantic._codec import (
     tag_of,
 )
 from labox_orm.extra.pydantic._codecs.fields import Field, invalid, model_validators
-from labox_orm.extra.pydantic._codecs.foreign import adapter_for
 from labox_orm.extra.pydantic._codecs.models import Root
 from labox_orm.extra.pydantic._codecs.plain import (
     PLAIN,
     PLAIN_FOR_VALIDATORS,
     Source,
+    StoredDict,
+    drained,
+    parts_of,
     remembering,
+    show_value,
     source_of,
+    state_of,
+    trace_dicts,
 )
 from labox_orm.extra.pydantic._codecs.records import Record
-from labox_orm.extra.pydantic._codecs.revive import convert, fit
-from labox_orm.extra.pydantic._snapshot import scratch, snapshot, within, without_values
+from labox_orm.extra.pydantic._codecs.revive import convert, fit, validate_as
+from labox_orm.extra.pydantic._snapshot import scratch, within, without_values
+
+_ZONED = re.compile(r"\d\d:\d\d[\d:.+-]*\[")
 
 
 def upgrade_record(record: Record, data: dict[str, Any], version: int, reader: Reader) -> Any:
@@ -59,14 +66,20 @@ def upgrade_record(record: Record, data: dict[str, Any], version: int, reader: R
     if version > record.version:
         raise failure(
             f"it was saved by version {version} of {record.label}, and this code has version "
-            f"{record.version}. Load it with the newer code."
+            f"{record.version}. Load it with the newer code. If {record.label} has replaced "
+            "another class, return dict(...) of its fields from the upgrade around it."
         )
     if (hook := getattr(record.cls, "storable_upgrade", None)) is not None:
         name = f"{record.label}.storable_upgrade"
         reader = remembering(reader)
-        source = _fields_of(record.with_leftovers(data), reader)
-        result = _call(name, failure, hook, source.value, version)
-        if not isinstance(result, Mapping) or (data := source.edited(result)) is ABSENT:
+        body = record.with_leftovers(data)
+        # With no source of its own, as the upgrade may hand it to a nested class in today's form.
+        fields = PLAIN.fields(body, reader)
+        source = Source(fields, state_of(fields, reader), body, body, items=dict(fields))
+        parts = parts_of(fields)
+        result = _call(name, failure, hook, fields, version)
+        trace_dicts(result, parts, reader)
+        if not isinstance(result, Mapping) or (data := source.edited(result, reader)) is ABSENT:
             raise Problem(
                 f"{name} must return the fields as a dict by name, not {type_name(type(result))}."
             )
@@ -80,34 +93,35 @@ def upgrade_column(
     codec, reader = codec_for(annotation), remembering(reader)
     if isinstance(codec, Record) and type(data) is dict and tag_of(data) is None:
         data = codec.with_leftovers(data)
-    value = PLAIN.decode(data, reader)
-    source = source_of(value, reader)
-    result = _call("upgrade=", Problem, upgrade, value)
-    if source and type(value) is type(result) is dict:
-        # Whichever dict the function returns stands for this value, with its version and notes.
-        assert reader.sources is not None
-        for key in source.keys:
-            del reader.sources[id(key)]
-        reader.sources[id(result)] = replace(source, value=result)
-    return _fit_column(annotation, result, reader)
+    return _upgrade_whole(annotation, upgrade, PLAIN.decode(data, reader), reader)
 
 
 def upgrade_value(
     annotation: Any, upgrade: Callable[[Any], Any], value: Any, reader: Reader
 ) -> Any:
     """Make a value of the column's type from one of another, through its `upgrade=`."""
-    return _fit_column(annotation, _call("upgrade=", Problem, upgrade, value), remembering(reader))
+    reader = remembering(reader)
+    return _upgrade_whole(annotation, upgrade, show_value(value, reader), reader)
 
 
-def _fit_column(annotation: Any, data: Any, reader: Reader) -> Any:
-    codec = codec_for(annotation)
+def _upgrade_whole(
+    annotation: Any, upgrade: Callable[[Any], Any], value: Any, reader: Reader
+) -> Any:
+    codec, source = codec_for(annotation), source_of(value, reader)
+    parts = parts_of({"": value})
+    result = _call("upgrade=", Problem, upgrade, value)
+    if type(value) is StoredDict and type(result) is dict:
+        # Whichever dict the function builds stands for this value, with its version and notes.
+        result = StoredDict(result)
+        result.source = source
+    trace_dicts(result, parts, reader)
 
     def validate(value: Any) -> Any:
         # Given an instance, Pydantic would run the model's own validators once more.
         is_built = isinstance(codec, Record) and codec.accepts(value)
-        return value if is_built else _validate(annotation, value)
+        return value if is_built else validate_as(annotation, value)
 
-    return fit(codec, validate, data, reader)
+    return fit(codec, validate, result, reader, source)
 
 
 def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatch) -> Any:
@@ -117,44 +131,22 @@ def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatc
     reader = remembering(reader)
     try:
         value = PLAIN_FOR_VALIDATORS.decode(data, reader)
-        validate = partial(_validate, annotation)
+        validate = partial(validate_as, annotation)
         return convert(codec_for(annotation), validate, value, reader, mismatch)
     except Mismatch:
         raise mismatch from None
 
 
-# By identity, as codecs are.
-_adapters: dict[int, tuple[Any, TypeAdapter[list[Any]]]] = {}
-
-
-def _adapter(annotation: Any) -> TypeAdapter[list[Any]]:
-    if (entry := _adapters.get(id(annotation))) is None:
-        if len(_adapters) > 256:
-            _adapters.clear()
-        entry = _adapters[id(annotation)] = annotation, adapter_for(annotation)
-    return entry[1]
-
-
-def _validate(annotation: Any, value: Any) -> Any:
-    try:
-        return _adapter(annotation).validate_python([value], strict=False, by_name=True)[0]
-    except Exception as error:
-        raise invalid(error, value, skip=1) from None
-
-
-def _fields_of(body: dict[str, Any], reader: Reader) -> Source:
-    """Show a class's own fields. Their names lead to no source, as a nested class may take them."""
-    fields = PLAIN.fields(body, reader)
-    return Source(fields, snapshot(fields), body, body)
-
-
 def _call(name: str, failure: type[Problem], upgrade: Callable[..., Any], *args: Any) -> Any:
     data = [it for it in within(args[0]) if type(it) in SCALARS]  # before the function edits it
     try:
-        return upgrade(*args)
+        return drained(upgrade(*args))
     except Exception as error:
         reason = without_values(f"{type_name(type(error))}: {error}", data)
-        raise failure(f"{name} raised {reason:.300}. Let it handle this value.") from error
+        advice = "Let it handle this value."
+        if isinstance(error, ValueError) and _ZONED.search(str(error)):
+            advice = 'A time is followed by its zone in brackets: parse text.partition("[")[0].'
+        raise failure(f"{name} raised {reason:.300}. {advice}") from error
 
 
 class Refit:
@@ -176,7 +168,10 @@ class Refit:
         self._reader = remembering(reader)
         self._unread = {key: item for key, item in data.items() if key not in values and key != TAG}
         self._upgraded = {key for key, item in data.items() if type(item) is Given}
+        private = [key for key in self._upgraded if record.takes("private", key)]
+        self._private = {key: self._unread.pop(key) for key in private}
         self._shown: dict[str, Any] = {}
+        self._parts: list[Any] = []
         self._taken: list[list[Any]] = []
         self._forbids_extra = False
         self._failure: Mismatch | None = None
@@ -253,6 +248,7 @@ class Refit:
         while True:
             self._shown = {key: self._show(key) for key in self._unread}
             given = self._shown | self._values
+            self._parts = parts_of(self._shown)
             try:
                 obj = handler(given["root"] if isinstance(self._record, Root) else given)
             except Problem:
@@ -277,6 +273,8 @@ class Refit:
         for validator in model_validators(self._record.cls, "before")[::-1]:
             given = _call_validator(validator, given)
             given = dict(given if isinstance(given, Mapping) else vars(given))
+        # Pydantic picks the member of a union for what a validator has built.
+        trace_dicts(given, self._parts, self._reader, members=False)
         seen = len(self._reader.notices)
         try:
             fields = {key: item for key, item in given.items() if key in self._fields}
@@ -312,9 +310,19 @@ class Refit:
         if "unset" in notes:
             notes = notes | {"unset": [it for it in notes["unset"] if it not in self._upgraded]}
         obj = record.build(record.with_defaults(values), notes, reader, values.keys(), extra)
+        for name, item in self._private.items():
+            obj.__pydantic_private__[name] = self._fit_private(name, item.value)
         if self._upgraded:
             self._check_whole(obj, kept)
         return obj
+
+    def _fit_private(self, name: str, value: Any) -> Any:
+        annotation = hints(self._record.cls, (), {name}).get(name, Any)
+        try:
+            return fit(codec_for(annotation), partial(validate_as, annotation), value, self._reader)
+        except Problem as problem:
+            problem.at(name)
+            raise
 
     def _fit(self, field: Field, value: Any, earlier: Mapping[str, Any]) -> Any:
         name, reader = field.name, self._reader
@@ -323,7 +331,9 @@ class Refit:
         misfit = self._misfits.get(name) if self._shown.get(name, ABSENT) is value else None
         try:
             if name in self._upgraded:
-                value = fit(field.codec, validate, value, reader)
+                given = self._data.get(name)
+                was = given.was if type(given) is Given else None
+                value = fit(field.codec, validate, value, reader, was)
             else:
                 value = convert(
                     field.codec,

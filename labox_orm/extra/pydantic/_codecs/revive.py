@@ -6,33 +6,73 @@ keys unnoticed. So the stored values in the data are decoded first, and Pydantic
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, get_args
+
+from pydantic import TypeAdapter
 
 from labox_orm.core._errors import type_name
-from labox_orm.core._storable import class_version_of
+from labox_orm.core._storable import class_version_of, upgraders
 from labox_orm.extra.pydantic._codec import (
     ABSENT,
+    SCALARS,
     Codec,
     Mismatch,
     Problem,
     Reader,
     locate,
+    tag_of,
 )
-from labox_orm.extra.pydantic._codecs.containers import MAPPINGS, Keyed
+from labox_orm.extra.pydantic._codecs.containers import Entries, Keyed, Positions
+from labox_orm.extra.pydantic._codecs.fields import invalid
+from labox_orm.extra.pydantic._codecs.foreign import adapter_for
+from labox_orm.extra.pydantic._codecs.kept import keep, keeping, validator_of
 from labox_orm.extra.pydantic._codecs.models import Root
-from labox_orm.extra.pydantic._codecs.plain import new_text, source_of
+from labox_orm.extra.pydantic._codecs.plain import (
+    CONTAINERS,
+    SUBCLASSES,
+    Drained,
+    Source,
+    StoredStream,
+    built_in,
+    origins_of,
+    source_of,
+    without_sources,
+)
 from labox_orm.extra.pydantic._codecs.records import Record
-from labox_orm.extra.pydantic._codecs.unions import Members
+from labox_orm.extra.pydantic._codecs.specs import Streamed
+from labox_orm.extra.pydantic._codecs.unions import Choice, Members
 from labox_orm.extra.pydantic._snapshot import contents_of, refilled, within
+from labox_orm.extra.pydantic._streams import ItemStream
 
 Validate = Callable[[Any], Any]
 
+# By identity, as codecs are.
+_adapters: dict[int, tuple[Any, TypeAdapter[list[Any]]]] = {}
 
-def fit(codec: Codec, validate: Validate, value: Any, reader: Reader) -> Any:
-    """Return the value for what an upgrade has given."""
-    return _validated(validate, _revive(codec, value, reader), reader)
+
+def _adapter(annotation: Any) -> TypeAdapter[list[Any]]:
+    if (entry := _adapters.get(id(annotation))) is None:
+        if len(_adapters) > 256:
+            _adapters.clear()
+        entry = _adapters[id(annotation)] = annotation, adapter_for(annotation)
+    return entry[1]
+
+
+def validate_as(annotation: Any, value: Any) -> Any:
+    try:
+        validator = validator_of(_adapter(annotation))
+        return validator.validate_python([value], strict=False, by_name=True)[0]
+    except Exception as error:
+        raise invalid(error, value, skip=1) from None
+
+
+def fit(
+    codec: Codec, validate: Validate, value: Any, reader: Reader, was: Source | None = None
+) -> Any:
+    """Return the value for what an upgrade has given, in the place of what `was` there."""
+    with keeping():
+        return _validated(validate, _revive(codec, value, reader, was), reader)
 
 
 def convert(
@@ -51,7 +91,7 @@ def convert(
         has_validators: Whether validators of the field get to see the data before its type does.
     """
     source = source_of(value, reader)
-    untouched = misfit is not None and (source is None or source.is_unchanged(value))
+    untouched = misfit is not None and (source is None or source.is_unchanged(value, reader))
     if not (misfit and misfit.final and untouched):
         seen = len(reader.notices)
         try:
@@ -61,13 +101,14 @@ def convert(
             misfit = mismatch
     if (
         misfit.lost
-        and (untouched or (source and source.is_unchanged(value)))
+        and (untouched or (source and source.is_unchanged(value, reader)))
         and not has_validators
     ):
         raise misfit
     # A field's validator may repair what a nested class could not read, and expects no instances.
     try:
-        return _validated(validate, value, reader)
+        with keeping():
+            return _validated(validate, value, reader)
     except Mismatch:
         if misfit.final:
             raise misfit from misfit.__cause__
@@ -77,9 +118,10 @@ def convert(
 def _validated(validate: Validate, value: Any, reader: Reader) -> Any:
     """Validate, but refuse if that makes a class from stored data without regard to versions."""
     given = list(within(value))
-    stored = [source for it in given if type(it) is dict and (source := source_of(it, reader))]
-    result = validate(value)
-    if stored:
+    dicts = [it for it in given if isinstance(it, dict) and origins_of(it, reader)]
+    stored = [source for it in dicts if (source := source_of(it, reader))]
+    result = without_sources(validate(value))
+    if dicts:
         known = set(map(id, given))
         made = [type(it) for it in within(result) if id(it) not in known]
         if any(source.has_marker("versioned") for source in stored) or any(
@@ -92,45 +134,154 @@ def _validated(validate: Validate, value: Any, reader: Reader) -> Any:
     return result
 
 
-def _revive(codec: Codec, value: Any, reader: Reader) -> Any:
-    """Decode the stored values within plain data, and leave the rest for Pydantic."""
+def _revive(
+    codec: Codec, value: Any, reader: Reader, was: Source | None = None, *, stayed: bool = False
+) -> Any:
+    """Decode the stored values within plain data, and leave the rest for Pydantic.
+
+    Args:
+        was: What was stored in this place. Its items are not validated again.
+        stayed: Whether the value is such an item.
+    """
     options = codec.alternatives()
-    has_record = any(isinstance(option, Record) for option in options)
-    if source := source_of(value, reader):
+    records = [option for option in options if isinstance(option, Record)]
+    source, stored = source_of(value, reader), ABSENT
+    if source and source.is_unchanged(value, reader):
         stored = source.stored
-        if not source.is_unchanged(value):
-            stored = source.edited(value) if has_record or source.has_marker("storable") else ABSENT
-        if stored is not ABSENT:
-            seen = len(reader.notices)
-            try:
-                return codec.decode(stored, reader)
-            except Mismatch as mismatch:
-                if mismatch.final or (has_record and type(value) is dict):
-                    raise
-                del reader.notices[seen:]
+    elif source:
+        stayed = False
+        if (records or source.has_marker("storable")) and not _switches(records, source, value):
+            stored = source.edited(value, reader)
+    elif stayed and type(value) in SCALARS:
+        stored = value
+    if stored is not ABSENT:
+        seen = len(reader.notices)
+        try:
+            done = codec.decode(stored, reader)
+        except Mismatch as mismatch:
+            if mismatch.final or (records and isinstance(value, dict)):
+                raise
+            del reader.notices[seen:]
+        else:
+            return _kept(done) if stayed or isinstance(done, ItemStream) else done
     options = list(_without_roots(options, codec, value))
-    if type(value) not in (list, tuple, deque, *MAPPINGS.values()):
-        return value
-    if type(value) is dict and any(isinstance(it, Record | Keyed) for it in options):
+    if isinstance(value, StoredStream):
+        value = Drained(value.read())
+    if type(value) not in (*CONTAINERS, Drained, set, frozenset):
+        return without_sources(value)
+    if isinstance(value, dict) and any(isinstance(it, Record | Keyed) for it in options):
+        _refuse_doubt(options, value, reader)
         reader.drop(str(key) for key in value if not any(_takes(it, key) for it in options))
-    return _revive_items(options, value, reader)
+    done = _revive_items(options, value, reader, None if records else was)
+    stream = next((it for it in options if isinstance(it, Streamed)), None)
+    if stream is None or isinstance(value, dict):
+        return done
+    # Pydantic leaves the items of a stream as they are.
+    items = without_sources(validate_as(stream.as_list, done))
+    is_stream = type(value) is Drained or (was and isinstance(was.value, StoredStream))
+    return _kept(ItemStream(items) if is_stream else refilled(done, items))
 
 
-def _revive_items(options: Sequence[Codec], value: Any, reader: Reader) -> Any:
-    done = {}
+def _kept(item: Any) -> Any:
+    """Return a stand-in that no equal item can be taken for."""
+    if type(item) in (str, int, float):
+        return keep(SUBCLASSES[type(item)](item), item)
+    return item if type(item) in SCALARS else keep(item, item)
+
+
+def _revive_items(options: Sequence[Codec], value: Any, reader: Reader, was: Source | None) -> Any:
+    shape = built_in(value)
+    old = was.items if was and was.items else []
+    by_key = isinstance(old, dict) or any(isinstance(it, Positions) for it in options)
+    places = dict(contents_of(old) or ())
+    anywhere = set() if by_key else {_identity(item, reader) for item in old}
+    keys = [it.key for it in options if isinstance(it, Entries)]
+    # In `list[A] | list[B]`, it is the list that says of which class its stored items are.
+    source = source_of(value, reader) or was
+    labels = {it["type"] for it in source.markers if tag_of(it) == "member"} if source else set()
+    named = [it for it in options if it.label in labels]
+    done, is_placed = {}, False
     seen = len(reader.notices)
     for key, item in contents_of(value) or ():
-        parts = [part for option in options if (part := _part(option, value, key))]
-        if parts:
+        name = key
+        if parts := [part for option in options if (part := _part(option, shape, key))]:
+            is_placed = True
+            identity, before = _identity(item, reader), places.get(key, ABSENT)
+            stayed = identity in anywhere or identity == _identity(before, reader)
+            part_was = source_of(item if stayed else before, reader)
+            if stayed or source_of(item, reader):
+                parts = [part for it in named if (part := _part(it, shape, key))] or parts
             try:
-                item = _revive(Members(parts) if parts[1:] else parts[0], item, reader)
+                item = _revive(_either(parts), item, reader, part_was, stayed=stayed)
+                if keys and isinstance(value, dict):
+                    name = _revive(_either(keys), key, reader, stayed=by_key and key in places)
             except Problem as problem:
                 problem.at_key(key)
                 raise
             seen = locate(reader.notices, seen, Problem.at_key, key)
-        # Under a new key, a dict that has found its place no longer counts as a stored one.
-        done[new_text(key) if parts and type(key) is str else key] = item
-    return refilled(value, done if isinstance(value, dict) else list(done.values()))
+        done[name] = item
+    if not isinstance(value, dict):
+        return refilled(shape, list(done.values()))
+    if not is_placed and value:
+        return value  # with its source, for `_validated` to see
+    return refilled(shape, done)
+
+
+def _either(codecs: Sequence[Codec]) -> Codec:
+    return Members(codecs) if codecs[1:] else codecs[0]
+
+
+def _identity(item: Any, reader: Reader) -> Any:
+    """Return what is equal for an item and the stored item that it is."""
+    if type(item) in SCALARS:
+        return type(item), item
+    source = source_of(item, reader)
+    return id(source.stored) if source else id(item)
+
+
+def _allows(record: Record, fields: Any) -> bool:
+    """Say whether the fields agree with the `Literal`s of a class, such as its discriminator."""
+    return all(
+        field.codec.accepts(without_sources(fields[name]))
+        or fields[name] in [getattr(it, "value", ABSENT) for it in get_args(field.info.annotation)]
+        for name, field in record.fields.items()
+        if name in fields and all(isinstance(it, Choice) for it in field.codec.alternatives())
+    )
+
+
+def _switches(records: Sequence[Record], source: Source, value: Any) -> bool:
+    """Say whether an edit of a discriminator has made a stored dict another member of its union."""
+    if not (isinstance(value, dict) and isinstance(source.items, dict)):
+        return False
+    old = [it for it in records if _allows(it, source.items)]
+    new = [it for it in records if _allows(it, value)]
+    return bool(old and new) and set(old).isdisjoint(new)
+
+
+def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reader) -> None:
+    """Refuse a dict that may be a stored one, but does not say of which version or class."""
+    if (origins := origins_of(value, reader)) is None:
+        return
+    records = [it for it in options if isinstance(it, Record)]
+    for record in records:
+        if record.version > origins.version and upgraders(record.cls):
+            raise Problem(
+                f"this dict may have been built from a stored one that {record.label}."
+                "storable_upgrade has not seen. Return the stored dict, edited or as "
+                "`old | {...}`, to have it upgraded, or an instance in today's form."
+            )
+    fitting = [
+        it.label
+        for it in records
+        if _allows(it, value)
+        and all(_takes(it, key) for key in value)
+        and all(name in value for name, field in it.fields.items() if field.info.is_required())
+    ]
+    if origins.has_member and fitting[1:]:
+        raise Problem(
+            f"this dict fits both {fitting[0]} and {fitting[1]}. Return the stored dict, edited or "
+            "as `old | {...}`, which knows its class, or an instance."
+        )
 
 
 def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterator[Codec]:

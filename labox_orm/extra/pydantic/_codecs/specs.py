@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
+from types import GenericAlias
 from typing import Any
 
 from labox_orm.core._errors import LaboxError, type_name
@@ -141,6 +142,7 @@ class Streamed(Codec):
     def __init__(self, item: Codec, annotation: Any, spec: StorableSpec | None) -> None:
         super().__init__(f"Iterable[{item.label}]", [list, dict])
         self._item = item
+        self.as_list = GenericAlias(list, annotation)
         self._spec = spec or StorableSpec()
         self._inline = Items(Iterable, item)
         self._prefers_inline = spec is None
