@@ -199,7 +199,7 @@ class Slot:
 
     def withdraw(self, still_wanted: Collection[int] = ()) -> None:
         """Make way for an assignment."""
-        for before in (self.assigned, self.saved):
+        for before in (self.assigned, self.saved, *self.earlier):
             if before is not None:
                 before.end_loan(still_wanted)
         self.assigned = self.original = None

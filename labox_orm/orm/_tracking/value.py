@@ -10,7 +10,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 from weakref import ref
 
-from labox_orm.core._errors import ConfigurationError, LaboxError
+from labox_orm.core._errors import ConfigurationError, LaboxError, SerializationError
 from labox_orm.core._registry import Registry
 from labox_orm.orm._tracking import owners
 from labox_orm.orm._tracking.holding import held_parts
@@ -194,13 +194,21 @@ class TrackedValue:
         if key not in self.given or not self.reads:
             return key not in self.given
         # The program has the part itself, but may also have got it from the attribute.
-        if self.snapshot.root in self.given:
-            if self.was_read_edited or not self.is_edited():
-                return True
-        elif not self.snapshot.has_changed(self.snapshot.within([key])):
+        label = self.slot.column.label
+        if self.snapshot.root not in self.given:
+            if self.snapshot.has_changed(self.snapshot.within([key])):
+                _explain_doubt(label)
             return False
-        _explain_doubt(self.slot.column.label)
-        return False
+        if self.body is None or self.was_read_edited or not self.is_edited():
+            return True
+        if self.slot.is_detached:
+            return False
+        raise SerializationError(
+            f"{label}: the object that is being assigned is another row's value, and has been "
+            "edited since that row's attribute was read, so the edit may be meant for either row. "
+            "If you reuse the object for row after row, give each a copy. If the edit is meant "
+            "for both, flush before you assign."
+        )
 
     def note_read(self) -> None:
         """Note that the attribute is about to give this value."""
@@ -210,9 +218,8 @@ class TrackedValue:
         self.may_be_held = self.ready = True
         if id(self.value) not in self.given:
             self.handed_out = True
-        elif not (self.is_opaque and self.body and self.body.size > _CHEAP):
-            # `edit; other.data = row.data` keeps the edit for this row. In a loop that reads each
-            # row back, `row.data; edit; other.data = mine` does not.
+        elif self.body and not (self.is_opaque and self.body.size > _CHEAP):
+            # An edit that a read finds, as in `edit; other.data = row.data`, is this row's.
             self.was_read_edited = self.was_read_edited or self.is_edited()
             self.ready = self.was_read_edited or self.reads >= _READS_LOOKED_AT
 
@@ -380,7 +387,7 @@ class TrackedValue:
 @cache
 def _explain_doubt(label: str) -> None:
     log.warning(
-        "%s: an object that you made was edited and then assigned to another row, after the first "
+        "%s: a part that you made was edited and then assigned to another row, after the first "
         "row's attribute had been read. The edit goes to the new row alone. If it was meant for "
         "both, flush before you assign.",
         label,

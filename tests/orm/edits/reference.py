@@ -10,6 +10,10 @@ from itertools import count
 _versions = count()
 
 
+class InDoubtError(Exception):
+    """The rules do not say which row an edit is for, so the assignment must be refused."""
+
+
 @dataclass(eq=False)
 class Cell:
     level: int
@@ -78,8 +82,11 @@ class Value:
         is_current = self in (self.row.assigned, self.row.original) or not self.row.assigned
         if self.row is row or self.stale or not is_current:
             return False
-        is_as_read = self.was_read_edited or not self.edited
-        return not cell.own or (self.reads > 0 and self.root.own and is_as_read)
+        if not (cell.own and self.reads and self.root.own):
+            return not cell.own
+        if self.stored and self.edited and not self.was_read_edited:
+            raise InDoubtError
+        return True
 
     def end_loan(self, still_wanted):
         (borrower, cell), self.loan = self.loan, None
@@ -172,8 +179,8 @@ class Reference:
         if before and before.row is row:
             value.handed_out, value.is_new = before.handed_out, before.is_new
             value.assigned_in = before.assigned_in
-        for replaced in (row.assigned, row.value):
-            if replaced and replaced.loan:
+        for replaced in row.values():
+            if replaced.loan:
                 replaced.end_loan(root.chain())
         value.take(root)
         row.blind = row.blind if row.assigned else expired

@@ -28,9 +28,9 @@ from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 from sqlalchemy.orm.exc import StaleDataError
 
-from labox_orm import StorableMixin, StorableModel, StorableType
+from labox_orm import SerializationError, StorableMixin, StorableModel, StorableType
 from tests.fixtures.app import async_engine_like
-from tests.orm.edits.reference import Reference, Row, Stored, cells_for
+from tests.orm.edits.reference import InDoubtError, Reference, Row, Stored, cells_for
 from tests.orm.edits.support import LARGE
 
 
@@ -209,15 +209,26 @@ class Machine(RuleBasedStateMachine):
 
     def give(self, to, obj, cell):
         """Assign to a row, or to a new one."""
-        if to is None:
-            row = self.new_row(data=obj)
-            self.model.assign(row, cell)
+        entity = None if to is None else self.entity(self.row(to))
+        if self.is_in_doubt(cell, entity and self.row(to)):
+            with pytest.raises(SerializationError, match="either row"):
+                (entity or self.kind.entity()).data = obj
+            return self.roll_back()
+        if entity is None:
+            self.model.assign(self.new_row(data=obj), cell)
         else:
-            entity = self.entity(row := self.row(to))
-            self.model.assign(row, cell, expired="data" in inspect(entity).unloaded)
+            self.model.assign(self.row(to), cell, expired="data" in inspect(entity).unloaded)
             entity.data = obj
         if self.kind.is_opaque:  # Until it is flushed, there is no record of it as it was.
             self.flush_both()
+        return None
+
+    def is_in_doubt(self, top, row):
+        try:
+            any(cell.value.keeps(cell, row) for cell in top.chain() if cell.value)
+        except InDoubtError:
+            return True
+        return False
 
     def new_row(self, **attributes):
         key = next(self.keys)

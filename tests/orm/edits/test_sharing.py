@@ -80,7 +80,8 @@ def test_default_of_a_dataclass_is_copied_too(app):
 @in_both_modes
 @pytest.mark.parametrize("finish", ["commit", "flush", "autoflush", "nothing"])
 @pytest.mark.parametrize("style", ["plain", "keep_rows", "read_back", "by_edit"])
-def test_growing_list_leaves_earlier_rows_alone(app, finish, style):
+def test_growing_list_leaves_earlier_rows_alone(app, caplog, finish, style):
+    value._explain_doubt.cache_clear()
     losses, rows = [], []
     with Session(app) as session:
         for epoch in range(1, 4):
@@ -96,6 +97,7 @@ def test_growing_list_leaves_earlier_rows_alone(app, finish, style):
         assert [it.data["l"] for it in rows] == [[1], [1, 2], [1, 2, 3]][: len(rows)]
     assert [it["l"] for it in all_stored(app, Doc.data)] == [[1], [1, 2], [1, 2, 3]]
     assert losses == [1, 2, 3]
+    assert caplog.text.count("goes to the new row alone") == (style == "read_back")
 
 
 @on_sqlite
@@ -187,17 +189,27 @@ def test_edit_of_a_value_that_is_then_replaced_does_not_reach_its_archive(app):
 
 @on_sqlite
 @pytest.mark.parametrize("size", [2, LARGE, 200_000])
-def test_reused_buffer_whose_rows_are_read_back(app, caplog, size):
-    value._explain_doubt.cache_clear()
-    buffer = np.zeros(size)
+def test_reused_buffer_whose_row_was_read_back_is_refused(app, size):
+    buffer = np.ones(size)
     with Session(app) as session:
-        for n in (2, 3, 4):
-            buffer += 1
-            session.add(run := Run(id=n, trace=buffer))
-            session.commit()
-            assert run.trace.min() == run.trace.max() == n - 1
-    assert [it[0] for it in all_stored(app, Run.trace)] == [1, 2, 3]
-    assert caplog.text.count("The edit goes to the new row alone") == 1
+        session.add(run := Run(id=2, trace=buffer))
+        session.commit()
+        assert run.trace.min() == run.trace.max() == 1
+        buffer += 1
+        with pytest.raises(SerializationError, match=r"Run\.trace.*meant for either row"):
+            Run(id=3, trace=buffer)
+    assert stored(app, Run.trace, 2)[0] == 1
+
+
+@on_sqlite
+def test_template_that_is_filled_in_through_each_new_row(app):
+    template = {}
+    with Session(app) as session:
+        for n in (1, 2, 3):
+            session.add(doc := Doc(id=n, data=template))
+            doc.data["n"] = n
+        session.commit()
+    assert [it["n"] for it in all_stored(app, Doc.data)] == [1, 2, 3]
 
 
 @on_sqlite
