@@ -96,7 +96,7 @@ def plan(
 
 
 def store(session: Session, saves: list[Save]) -> None:
-    """Write what `plan` has encoded. A stream that an upgrade has made is read only now."""
+    """Write what `plan` has encoded. A stream in a new form is serialized only now."""
     with gathering_notices() as notices:
         ManifestWriter(session, session.connection()).save(saves)
     _refuse_losses(notices)
