@@ -10,13 +10,21 @@ EXTRAS_bench = bench
 EXTRAS_lint = all,lint
 EXTRAS_docs = docs
 
-.PHONY: demo test test-lowest test-package bench lint docs
+.PHONY: demo test test-mariadb test-all test-lowest test-package bench lint docs
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python examples/gapminder/demo.py
 
 test: .venv-test/installed
-	.venv-test/bin/pytest -q -n auto
+	.venv-test/bin/pytest -q -n auto -k "not mariadb"
+
+test-mariadb: .venv-test/installed
+	.venv-test/bin/pytest -q -n auto -k mariadb
+
+# Every database, with faults and races at every step, and then the lowest versions.
+test-all: .venv-test/installed
+	LABOX_TEST_THOROUGH=1 .venv-test/bin/pytest -q -n auto
+	$(MAKE) test-lowest
 
 # With each dependency at the version that pyproject.toml gives as its lowest, so SQLAlchemy 2.0.
 test-lowest: .venv-lowest/installed

@@ -3,14 +3,13 @@
 import time
 from contextlib import ExitStack, nullcontext
 
-from sqlalchemy import create_engine, make_url
+from sqlalchemy import create_engine
 from sqlalchemy.orm import Session
 
 import labox_orm
 from benchmarks.growth import Note, Row, application, lazy_load
-from benchmarks.servers import postgres
+from benchmarks.servers import mariadb, postgres
 from benchmarks.timing import Figure, worker
-from tests.fixtures.databases import MYSQL_URL, scratch_database
 
 
 def one_flush(url, count):
@@ -25,9 +24,7 @@ def one_flush(url, count):
 
 
 def flushes():
-    databases = {"SQLite": nullcontext, "PostgreSQL": postgres}
-    if MYSQL_URL:
-        databases["MariaDB"] = lambda: scratch_database(make_url(MYSQL_URL))
+    databases = {"SQLite": nullcontext, "PostgreSQL": postgres, "MariaDB": mariadb}
     for name, database in databases.items():
         for count in (10_000, 100_000):
             with database() as url, worker() as process:

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import labox_orm
 
-pytest_plugins = ["tests.fixtures.app", "tests.fixtures.databases", "tests.fixtures.s3"]
+pytest_plugins = [f"tests.fixtures.{name}" for name in ("servers", "app", "databases", "s3")]
 
 # Without keys, botocore would ask the machine's metadata service for some.
 os.environ.update(

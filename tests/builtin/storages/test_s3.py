@@ -17,7 +17,7 @@ from labox_orm import ConfigurationError, StorageError
 from labox_orm.builtin import FsspecStorage, S3Storage
 from labox_orm.builtin._storages import _s3_upload
 from tests.builtin.storages.common import KEY, MIB, PREFIX, failing, put, stream
-from tests.fixtures.s3 import free_ports
+from tests.fixtures.servers import free_ports
 
 ONE_TRY = {"retries": {"total_max_attempts": 1}}
 PART = 100_000
