@@ -33,8 +33,10 @@ An attribute's `Slot` has its values, each a `TrackedValue` in one of these stat
 | check: it has been edited                     | watched  | watched, and flagged as modified |
 | check: the program holds none of it           | watched  | idle                             |
 |                                               | earlier  | let go                           |
-| rollback, expire, refresh: it has been edited | watched  | earlier, and `stale`             |
+| rollback, expire, refresh: it has been edited | watched  | earlier, and *stale*             |
 | rollback of the entity's INSERT               | any      | assigned                         |
+
+A stale value has no `body`: it is an edit of nothing that is stored, so a further edit raises.
 
 A session's `Tracker` has the slots with watched or earlier values, and checks them at `flush()`, at
 a savepoint and at a commit. The rules of docs/entities.md follow: reading writes nothing, since a
