@@ -6,12 +6,13 @@ import tempfile
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from statistics import mean
 
 from sqlalchemy import insert, select
 from sqlalchemy.orm import Session
 
 from benchmarks.contenders import database, labox_entity
-from benchmarks.timing import Comparison, race
+from benchmarks.timing import Comparison, play, race
 
 RELEASE_1 = "51a67e53d5d8242d1a496ab23e958b875fb839b7"
 
@@ -66,11 +67,18 @@ def savepoints(round_, count):
         assert sum(row.body.labels[-1] == "checked" for row in session.scalars(query)) == count
 
 
+def savepoints_for_as_long(round_, count, repeats):
+    """Take the mean of several runs, since a shared host slows a long run more than a short one."""
+    runs = [play(partial(savepoints, count=count))["edit"] for _ in range(repeats)]
+    round_.seconds["edit"] = mean(runs)
+
+
 def run():
     with release_1() as source:
         earlier = partial(read_and_commit, source=source)
         times = race({"labox-orm": read_and_commit, "release 1": earlier}, 31)
     yield Comparison("Loading and reading 1,000 models, then a commit", times["read"], 1)
     contenders = {"labox-orm": partial(savepoints, count=1000)}
-    times = race(contenders | {"100 rows": partial(savepoints, count=100)}, 7)
+    contenders["100 rows"] = partial(savepoints_for_as_long, count=100, repeats=10)
+    times = race(contenders, 7)
     yield Comparison("A savepoint and an edit for each of 1,000 rows", times["edit"], 12)
