@@ -15,7 +15,7 @@ from labox_orm.store._encode import StreamPart, ValuePart
 from labox_orm.store._model import Content, Manifest
 from labox_orm.store._reader import ContentReader, Origin
 from labox_orm.store._rows import select_manifests
-from labox_orm.store._sharing import found_corrupt
+from labox_orm.store._sharing import MIN_SIZE, found_corrupt
 from labox_orm.store._upload import content_type, digest
 from labox_orm.store._waiting import off_loop
 
@@ -71,7 +71,7 @@ def _looks_alike(save: Save, body: Body) -> bool:
             and (
                 _has_whole_stream(part, content, body)
                 if isinstance(part, StreamPart)
-                else content.size > 64 * 1024 or part.digest() == content.hash
+                else content.size > MIN_SIZE or part.digest() == content.hash
             )
             for part, content in zip(save.parts, old.contents, strict=True)
         )

@@ -305,6 +305,10 @@ def _each(
     return done
 
 
+def has_no_equality(value: object) -> bool:
+    return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
+
+
 def tag_of(data: Any) -> str | None:
     kind = data.get(TAG) if type(data) is dict else None
     return kind if type(kind) is str else None

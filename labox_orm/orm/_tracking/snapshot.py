@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from labox_orm.core import _catalog
 from labox_orm.core._errors import LaboxError
+from labox_orm.extra.pydantic._codec import has_no_equality
 from labox_orm.extra.pydantic._contents import pieces_of
 from labox_orm.orm._tracking.parts import (
     OPAQUE,
@@ -86,7 +87,7 @@ class Snapshot:
 
     def _is_handle(self, key: int) -> bool:
         obj = self.parts[key]
-        if any("__eq__" in vars(cls) for cls in type(obj).__mro__[:-1]):
+        if not has_no_equality(obj):
             return False
         holder = self.parts.get(parent := self.parent(key))
         return (

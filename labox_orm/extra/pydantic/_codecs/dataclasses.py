@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 from pydantic.fields import FieldInfo
 
 from labox_orm.extra.pydantic._annotations import hints
-from labox_orm.extra.pydantic._codec import ABSENT, TAG, Problem, Reader, Writer
+from labox_orm.extra.pydantic._codec import ABSENT, TAG, Problem, Reader, Writer, has_no_equality
 from labox_orm.extra.pydantic._codecs.fields import Field
-from labox_orm.extra.pydantic._codecs.foreign import has_no_equality
 from labox_orm.extra.pydantic._codecs.records import Record, encode_state
 from labox_orm.extra.pydantic._snapshot import scratch
 

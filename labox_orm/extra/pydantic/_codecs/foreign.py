@@ -17,6 +17,7 @@ from labox_orm.extra.pydantic._codec import (
     Reader,
     Writer,
     codec_for,
+    has_no_equality,
     tag_of,
 )
 from labox_orm.extra.pydantic._codecs.scalars import Instance, refuse_attributes
@@ -105,10 +106,6 @@ class Foreign(Instance):
             f"nothing stores the class {type_name(type(value))} exactly. Name a serializer with "
             "StorableSpec(serializer=...), or add one for it to Registry(serializers=[...])."
         )
-
-
-def has_no_equality(value: object) -> bool:
-    return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
 
 
 def _lost_attributes(value: Any, twin: Any) -> list[str]:

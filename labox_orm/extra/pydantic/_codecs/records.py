@@ -22,12 +22,12 @@ from labox_orm.extra.pydantic._codec import (
     Reader,
     Writer,
     codec_for,
+    has_no_equality,
     locate,
     tag_of,
     too_deep,
 )
 from labox_orm.extra.pydantic._codecs.fields import Field, decode_attribute, model_validators
-from labox_orm.extra.pydantic._codecs.foreign import has_no_equality
 from labox_orm.extra.pydantic._codecs.storables import encode_storable, is_inlined
 from labox_orm.extra.pydantic._codecs.unions import encode_undeclared
 from labox_orm.extra.pydantic._contents import embed, serializer_for
