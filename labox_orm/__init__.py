@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from labox_orm.builtin import StorableDataclass, StorableFile, StorableStream, StorableValue
+from labox_orm import release1 as _release1  # noqa: F401
+from labox_orm.codec.spec import StorableSpec
 from labox_orm.core import (
     ConfigurationError,
     CorruptContentError,
@@ -23,10 +24,8 @@ from labox_orm.core import (
     UnpackedValueStream,
     Unpacker,
     WrongTypeError,
-    configure,
 )
-from labox_orm.core._lazy import lazy_names as _lazy_names
-from labox_orm.extra.pydantic import StorableSpec
+from labox_orm.core.lazy import lazy_names as _lazy_names
 from labox_orm.orm import (
     BackfillReport,
     RewriteReport,
@@ -40,30 +39,26 @@ from labox_orm.orm import (
     preload,
     rewrite,
 )
+from labox_orm.storables import StorableDataclass, StorableFile, StorableStream, StorableValue
+from labox_orm.storages import configure
 from labox_orm.store import (
-    CollectReport,
     ContentRecord,
     ManifestRecord,
     ManifestRef,
-    MoveReport,
-    Problem,
-    VerifyReport,
     aload,
     asave,
-    collect,
     load,
-    move,
     save,
-    verify,
 )
+from labox_orm.upkeep import CollectReport, MoveReport, Problem, VerifyReport, collect, move, verify
 
 if TYPE_CHECKING:
     from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker
-    from labox_orm.orm import ModelMixin
+    from labox_orm.validation import ModelMixin
 else:
     __getattr__ = _lazy_names(
         __name__,
-        ModelMixin=".orm",
+        ModelMixin=".validation",
         StorableModel=".extra.pydantic",
         StorableModelUnpacker=".extra.pydantic",
     )

@@ -32,7 +32,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _unconfigured(monkeypatch):
-    monkeypatch.setattr("labox_orm.core._config._configured", None)
+    monkeypatch.setattr("labox_orm.storages.defaults._configured", None)
 
 
 @pytest.fixture

@@ -1,5 +1,5 @@
 """The `labox-orm` command."""
 
-from labox_orm.cli._main import main
+from labox_orm.cli.app import main
 
 __all__ = ["main"]

@@ -1,7 +1,8 @@
 """The vocabulary: storables, unpackers, serializers, storages, the registry and the errors."""
 
-from labox_orm.core._config import configure
-from labox_orm.core._errors import (
+from typing import TYPE_CHECKING
+
+from labox_orm.core.errors import (
     ConfigurationError,
     CorruptContentError,
     InvalidValueError,
@@ -14,11 +15,17 @@ from labox_orm.core._errors import (
     StorageError,
     WrongTypeError,
 )
-from labox_orm.core._registry import Registry
-from labox_orm.core._serializer import Serializer, StreamSerializer
-from labox_orm.core._storable import Storable
-from labox_orm.core._storage import Storage
-from labox_orm.core._unpacker import UnpackedValue, UnpackedValueStream, Unpacker
+from labox_orm.core.lazy import lazy_names
+from labox_orm.core.registry import Registry
+from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core.storable import Storable
+from labox_orm.core.storage import Storage
+from labox_orm.core.unpacker import UnpackedValue, UnpackedValueStream, Unpacker
+
+if TYPE_CHECKING:
+    from labox_orm.storages import configure
+else:
+    __getattr__ = lazy_names(__name__, configure="labox_orm.storages")
 
 __all__ = [
     "ConfigurationError",

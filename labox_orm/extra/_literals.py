@@ -7,18 +7,18 @@ from __future__ import annotations
 
 from typing import Any
 
-from labox_orm.builtin._serializers import _json
-from labox_orm.builtin._serializers._location import Location
-from labox_orm.builtin._serializers._refusals import added_attributes
-from labox_orm.core._registry import Registry
-from labox_orm.extra.pydantic._codec import Problem, Reader, Writer, codec_for, too_deep, warn_of
+from labox_orm.codec.base import Problem, Reader, Writer, codec_for, too_deep, warn_of
+from labox_orm.core.registry import Registry
+from labox_orm.serializers import json
+from labox_orm.serializers.refusals import added_attributes
+from labox_orm.serializers.value_path import Location
 
 # A serializer is given no registry, so these values can use only what ships with the library.
 _REGISTRY = Registry()
 
 
 def encode(value: Any, path: Location) -> Any:
-    return _json.decode(dumps(value, path))
+    return json.decode(dumps(value, path))
 
 
 def dumps(value: Any, path: Location) -> str:
@@ -28,7 +28,7 @@ def dumps(value: Any, path: Location) -> str:
         raise path.locate(problem.as_error(str(path))) from problem.__cause__
     except RecursionError:
         raise path.locate(too_deep().as_error(str(path))) from None
-    return _json.encode(data, path).decode()
+    return json.encode(data, path).decode()
 
 
 def decode(data: Any) -> Any:
@@ -40,7 +40,7 @@ def decode(data: Any) -> Any:
 
 
 def loads(text: str) -> Any:
-    return decode(_json.decode(text))
+    return decode(json.decode(text))
 
 
 def encode_attributes(frame: object, path: Location) -> dict[str, Any]:

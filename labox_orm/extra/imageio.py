@@ -6,11 +6,11 @@ import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from labox_orm.builtin._serializers._location import VALUE
-from labox_orm.builtin._serializers._refusals import decoding, wrong_type
-from labox_orm.core._catalog import needs_extra
-from labox_orm.core._errors import SerializationError, WrongTypeError, type_name
-from labox_orm.core._serializer import Serializer
+from labox_orm.core.catalog import needs_extra
+from labox_orm.core.errors import SerializationError, WrongTypeError, type_name
+from labox_orm.core.serializer import Serializer
+from labox_orm.serializers.refusals import decoding, wrong_type
+from labox_orm.serializers.value_path import VALUE
 
 with needs_extra("imageio"):
     import imageio.v3 as iio

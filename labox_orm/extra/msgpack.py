@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from types import NoneType
 from typing import Any
 
-from labox_orm.builtin._serializers._location import STREAM, VALUE, Location
-from labox_orm.builtin._serializers._plain import PlainFormat
-from labox_orm.builtin._serializers._refusals import decoding, decoding_stream
-from labox_orm.core._catalog import needs_extra
-from labox_orm.core._serializer import Serializer, StreamSerializer
+from labox_orm.core.catalog import needs_extra
+from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.serializers.plain_data import PlainFormat
+from labox_orm.serializers.refusals import decoding, decoding_stream
+from labox_orm.serializers.value_path import STREAM, VALUE, Location
 
 with needs_extra("msgpack"):
     import msgpack

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from labox_orm.builtin._serializers._location import Location
-from labox_orm.builtin._serializers._refusals import wrong_type
-from labox_orm.core._catalog import needs_extra
+from labox_orm.core.catalog import needs_extra
 from labox_orm.extra import _literals
+from labox_orm.serializers.refusals import wrong_type
+from labox_orm.serializers.value_path import Location
 
 with needs_extra("polars"):
     import polars as pl

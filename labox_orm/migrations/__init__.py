@@ -2,19 +2,19 @@
 
 from typing import TYPE_CHECKING
 
-from labox_orm.core._lazy import lazy_names
+from labox_orm.core.lazy import lazy_names
 
 __all__ = ["add_column", "downgrade", "drop_column", "upgrade"]
 
 if TYPE_CHECKING:
-    from labox_orm.migrations._columns import add_column, drop_column
-    from labox_orm.migrations._versions import downgrade, upgrade
+    from labox_orm.migrations.columns import add_column, drop_column
+    from labox_orm.migrations.versions import downgrade, upgrade
 else:
     # Alembic imports this package for its plugin while it is only half imported itself.
     __getattr__ = lazy_names(
         __name__,
-        add_column="._columns",
-        drop_column="._columns",
-        upgrade="._versions",
-        downgrade="._versions",
+        add_column=".columns",
+        drop_column=".columns",
+        upgrade=".versions",
+        downgrade=".versions",
     )

@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from labox_orm.core._lazy import lazy_names
-from labox_orm.orm._backfill import BackfillReport, RowProblem, backfill
-from labox_orm.orm._mixin import StorableMixin
-from labox_orm.orm._queries import ahistory, history, preload
-from labox_orm.orm._rewrite import RewriteReport, rewrite
-from labox_orm.orm._tracking import StaleValueError
-from labox_orm.orm._type import StorableType
+from labox_orm.core.lazy import lazy_names
+from labox_orm.orm.backfilling import BackfillReport, RowProblem, backfill
+from labox_orm.orm.column_type import StorableType
+from labox_orm.orm.mixin import StorableMixin
+from labox_orm.orm.queries import ahistory, history, preload
+from labox_orm.orm.rewriting import RewriteReport, rewrite
+from labox_orm.orm.tracking import StaleValueError
 
 if TYPE_CHECKING:
-    from labox_orm.orm._model import ModelMixin
+    from labox_orm.validation import ModelMixin
 else:
-    __getattr__ = lazy_names(__name__, ModelMixin="._model")
+    __getattr__ = lazy_names(__name__, ModelMixin="labox_orm.validation")
 
 __all__ = [
     "BackfillReport",

@@ -1,12 +1,33 @@
-"""The tables, and what is done with them."""
+"""Turning values into rows and objects, and back."""
 
-from labox_orm.store._records import ContentRecord, ManifestRecord
-from labox_orm.store._ref import ManifestRef
-from labox_orm.store._standalone import aload, asave, load, save
-from labox_orm.store._upkeep._collect import collect
-from labox_orm.store._upkeep._move import move
-from labox_orm.store._upkeep._reports import CollectReport, MoveReport, Problem, VerifyReport
-from labox_orm.store._upkeep._verify import verify
+from typing import TYPE_CHECKING
+
+from labox_orm.core.lazy import lazy_names
+from labox_orm.store.records import ContentRecord, ManifestRecord
+from labox_orm.store.ref import ManifestRef
+from labox_orm.store.standalone import aload, asave, load, save
+
+if TYPE_CHECKING:
+    from labox_orm.upkeep import (
+        CollectReport,
+        MoveReport,
+        Problem,
+        VerifyReport,
+        collect,
+        move,
+        verify,
+    )
+else:
+    _UPKEEP = (
+        "CollectReport",
+        "MoveReport",
+        "Problem",
+        "VerifyReport",
+        "collect",
+        "move",
+        "verify",
+    )
+    __getattr__ = lazy_names(__name__, **dict.fromkeys(_UPKEEP, "labox_orm.upkeep"))
 
 __all__ = [
     "CollectReport",

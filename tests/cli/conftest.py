@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from labox_orm.cli import main
-from labox_orm.core import _config
+from labox_orm.storages import defaults
 
 
 class Result(NamedTuple):
@@ -53,9 +53,9 @@ def cli(tmp_path, monkeypatch, capsys, forget_modules):
     def run(*arguments):
         forget_modules()
         capsys.readouterr()
-        _config._registry_for.cache_clear()
+        defaults._registry_for.cache_clear()
         with monkeypatch.context() as patch:
-            patch.setattr(_config, "_configured", None)
+            patch.setattr(defaults, "_configured", None)
             code = main([str(argument) for argument in arguments])
         return Result(code, *capsys.readouterr())
 

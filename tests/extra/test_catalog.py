@@ -28,7 +28,7 @@ def test_nothing_is_imported_early_and_a_missing_package_names_its_extra():
 import sys
 import labox_orm, labox_orm.builtin, labox_orm.testing
 assert not sys.modules.keys() & {EXTRAS}
-assert "labox_orm.extra.pydantic._codecs.compiler" not in sys.modules
+assert "labox_orm.codec.compiler" not in sys.modules
 sys.modules.update(dict.fromkeys({EXTRAS}))
 for extra in {EXTRAS}:
     try:

@@ -11,7 +11,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import Session
 
 from labox_orm import ConfigurationError, ManifestRecord, SchemaError
-from labox_orm.store._schema import (
+from labox_orm.db.schema import (
     address_of,
     check_home,
     claim,

@@ -12,9 +12,9 @@ from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
 from labox_orm import ManifestRecord, SchemaError, migrations
+from labox_orm.db.schema import check_home, database_id
+from labox_orm.db.tables import VERSION
 from labox_orm.migrations._steps import STEPS
-from labox_orm.store._schema import check_home, database_id
-from labox_orm.store._tables import VERSION
 from tests.fixtures.databases import only_on
 from tests.migrations.project import OUR_TABLES, entity, run_script, storable
 

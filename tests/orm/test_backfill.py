@@ -27,7 +27,7 @@ from labox_orm import (
     StorageError,
 )
 from labox_orm.builtin import FileStorage
-from labox_orm.orm._backfill import backfill
+from labox_orm.orm.backfilling import backfill
 from tests.fixtures.app import Trial, add, async_engine_like, count, with_real_transactions
 from tests.fixtures.databases import only_on, run
 
@@ -87,7 +87,7 @@ def base():
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr("labox_orm.orm._backfill._batches.BATCH_ROWS", 2)
+    monkeypatch.setattr("labox_orm.orm.batches.BATCH_ROWS", 2)
 
 
 @pytest.fixture
@@ -253,7 +253,7 @@ def test_failure_keeps_finished_batches_and_a_second_run_does_the_rest(
 
 @only_on("sqlite")
 def test_large_rows_make_small_batches(engine, table, monkeypatch):
-    monkeypatch.setattr("labox_orm.orm._backfill._batches.BATCH_SIZE", 100)
+    monkeypatch.setattr("labox_orm.orm.batches.BATCH_SIZE", 100)
     Run = table(*sites("a", "b", "c" * 200, "d"))
     done = []
     assert backfill(engine, Run.old, Run.new, progress=lambda *step: done.append(step[1])).ok

@@ -12,7 +12,7 @@ import sqlalchemy
 from sqlalchemy.orm import Session
 
 import labox_orm
-from labox_orm.orm._internals import checks
+from labox_orm.orm.compat import checks
 
 PROGRAM = """
 import labox_orm, sqlalchemy as sa

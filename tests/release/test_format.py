@@ -11,9 +11,9 @@ from sqlalchemy.orm import Session
 
 import labox_orm
 from labox_orm import ManifestRecord, StorableStream, history, load, migrations
-from labox_orm.store._schema import claim
-from labox_orm.store._tables import VERSION
-from labox_orm.testing._compare import require_equal
+from labox_orm.db.schema import claim
+from labox_orm.db.tables import VERSION
+from labox_orm.testing.compare import require_equal
 from tests.release import v1
 
 

@@ -63,7 +63,7 @@ def test_large_contents_are_written_and_read_side_by_side(app, storage):
 
 @on_sqlite
 def test_flush_larger_than_memory_allows_goes_in_waves(app, storage, monkeypatch):
-    monkeypatch.setattr("labox_orm.store._write._WAVE_SIZE", 150_000)
+    monkeypatch.setattr("labox_orm.store.write.saving._WAVE_SIZE", 150_000)
     add(app, *(Run(id=n, raw=LARGE + bytes(n % 3)) for n in range(1, 8)))
     assert [stored(app, Run.raw, n) for n in range(1, 8)] == [
         LARGE + bytes(n % 3) for n in range(1, 8)

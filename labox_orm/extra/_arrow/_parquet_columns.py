@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra._arrow._parts import pack, unpack
+from labox_orm.serializers.value_path import Location
 
 _STAND_INS = {
     pa.float16(): pa.float32(),

@@ -13,8 +13,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from labox_orm.builtin._serializers._location import Location
-from labox_orm.builtin._serializers._refusals import check_no_attributes, wrong_type
 from labox_orm.extra import _literals
 from labox_orm.extra._arrow._parts import pack, table_of, unique_names, unpack, whole
 from labox_orm.extra._arrow._serializers import Conversion
@@ -27,6 +25,8 @@ from labox_orm.extra.pandas._arrays import (
     encode_flat_index,
     encode_values,
 )
+from labox_orm.serializers.refusals import check_no_attributes, wrong_type
+from labox_orm.serializers.value_path import Location
 
 
 class Frames(Conversion):

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra import _literals
+from labox_orm.serializers.value_path import Location
 
 # The offsets whose `freqstr` leaves out their arguments.
 _WITH_ARGUMENTS = {

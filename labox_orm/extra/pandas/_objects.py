@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from labox_orm.builtin._serializers._location import Location
 from labox_orm.extra import _literals
+from labox_orm.serializers.value_path import Location
 
 _NATIVE = {
     str: pa.large_string(),

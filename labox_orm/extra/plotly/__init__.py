@@ -6,11 +6,11 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
-from labox_orm.builtin._serializers._location import VALUE
-from labox_orm.builtin._serializers._refusals import decoding, wrong_type
-from labox_orm.core._catalog import needs_extra
-from labox_orm.core._serializer import Serializer
+from labox_orm.core.catalog import needs_extra
+from labox_orm.core.serializer import Serializer
 from labox_orm.extra.plotly._properties import Patch, flatten, restore
+from labox_orm.serializers.refusals import decoding, wrong_type
+from labox_orm.serializers.value_path import VALUE
 
 with needs_extra("plotly"):
     from plotly._subplots import SubplotRef

@@ -9,11 +9,11 @@ from decimal import Decimal
 from functools import reduce
 from typing import Any, TypeAlias
 
-from labox_orm.builtin._serializers._location import VALUE, Location
-from labox_orm.builtin._serializers._plain import descend
-from labox_orm.core._catalog import type_key
+from labox_orm.codec.composites import library, object_array
+from labox_orm.core.catalog import type_key
 from labox_orm.extra import _literals
-from labox_orm.extra.pydantic._codecs.composites import library, object_array
+from labox_orm.serializers.plain_data import descend
+from labox_orm.serializers.value_path import VALUE, Location
 
 Keys: TypeAlias = tuple[str | int, ...]
 Patch: TypeAlias = tuple[Keys, str, Any]

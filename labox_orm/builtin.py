@@ -1,0 +1,31 @@
+"""The serializers, storages and storables that need only the base install."""
+
+from labox_orm.serializers import (
+    BytesSerializer,
+    BytesStreamSerializer,
+    CsvSerializer,
+    Iso8601Serializer,
+    JsonSerializer,
+    JsonStreamSerializer,
+)
+from labox_orm.storables.dataclass import StorableDataclass
+from labox_orm.storables.file import StorableFile
+from labox_orm.storables.value import StorableStream, StorableValue
+from labox_orm.storages import FileStorage, FsspecStorage, MemoryStorage, S3Storage
+
+__all__ = [
+    "BytesSerializer",
+    "BytesStreamSerializer",
+    "CsvSerializer",
+    "FileStorage",
+    "FsspecStorage",
+    "Iso8601Serializer",
+    "JsonSerializer",
+    "JsonStreamSerializer",
+    "MemoryStorage",
+    "S3Storage",
+    "StorableDataclass",
+    "StorableFile",
+    "StorableStream",
+    "StorableValue",
+]

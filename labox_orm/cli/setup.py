@@ -1,0 +1,194 @@
+"""From `--database`, `--storage` and `--app` to an engine and a registry."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from sqlalchemy import URL, Engine, create_engine, make_url
+from sqlalchemy.exc import ArgumentError, NoSuchModuleError
+
+from labox_orm.cli.output import hide
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.core.registry import Registry
+from labox_orm.core.storage import Storage
+from labox_orm.storages import defaults
+
+_MYSQL_DRIVERS = {"mysqldb": "MySQLdb", "pymysql": "pymysql"}
+# The blocking drivers of each database, with their modules, in the order of preference.
+_DRIVERS = {
+    "mariadb": _MYSQL_DRIVERS,
+    "mysql": _MYSQL_DRIVERS,
+    "postgresql": {"psycopg": "psycopg", "psycopg2": "psycopg2", "pg8000": "pg8000"},
+    "sqlite": {"pysqlite": "sqlite3"},
+}
+_ASYNC_OPTIONS = ("async_fallback", "prepared_statement_cache_size", "statement_cache_size")
+
+
+@dataclass(frozen=True)
+class Setup:
+    engine: Engine
+    registry: Registry
+    modules: list[ModuleType]
+
+
+@contextmanager
+def set_up(
+    database: str | None, storages: Sequence[str] | None, apps: Sequence[str] | None
+) -> Iterator[Setup]:
+    imported = [import_object(name) for name in apps or ()]
+    for name, found in zip(apps or (), imported, strict=True):
+        if not isinstance(found, ModuleType | Registry) and _as_engine(found) is None:
+            raise ConfigurationError(f"--app {name} is no module, Registry or Engine.")
+    registry = _registry(storages or (), imported)
+    engine = _engine(database, imported)
+    try:
+        yield Setup(engine, registry, [it for it in imported if isinstance(it, ModuleType)])
+    finally:
+        engine.dispose()
+
+
+def import_object(name: str) -> Any:
+    """Import `package.module` or `package/module.py`, or an attribute of it after a colon."""
+    # Not the colon of a Windows drive.
+    module, attribute, *_ = [*re.split(r":(?![/\\])", name), ""]
+    folder = Path.cwd()
+    if module.endswith(".py"):
+        path = Path(module).absolute()
+        if not path.is_file():
+            raise ConfigurationError(f"There is no file {module}.")
+        # Under the name by which its neighbours import it, so that its classes are defined once.
+        folder = next(parent for parent in path.parents if not (parent / "__init__.py").exists())
+        module = ".".join(path.relative_to(folder).with_suffix("").parts)
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    try:
+        with redirect_stdout(sys.stderr):  # what the application prints is no part of our output
+            return resolve_name(f"{module.removesuffix('.__init__')}:{attribute}")
+    except (Exception, SystemExit) as error:
+        raise ConfigurationError(
+            f"Could not import {name}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _registry(locations: Sequence[str], imported: Sequence[object]) -> Registry:
+    registries = [it for it in (defaults._configured, *imported) if isinstance(it, Registry)]
+    # The environment's storage is never added to others: it may be that of another database.
+    if not registries and not locations:
+        return defaults.default_registry()
+    storages: dict[str, Storage] = {}
+    for storage in map(_storage, locations):
+        if storages.setdefault(storage.name, storage) is not storage:
+            raise ConfigurationError(
+                f"Two storages are named {storage.name!r}. Give each the name that the application "
+                "has for it: --storage NAME=LOCATION."
+            )
+    return Registry(
+        registries=registries,
+        storages=storages.values(),
+        default_storage=next(iter(storages), None),
+    )
+
+
+def _storage(text: str) -> Storage:
+    if named := re.fullmatch(r"([^=/\\]+)=(.*)", text):
+        return defaults.open_storage(named[2], name=named[1])
+    return defaults.open_storage(text)
+
+
+def _engine(database: str | None, imported: Sequence[object]) -> Engine:
+    named = [engine for it in imported if (engine := _as_engine(it))]
+    if database is None and not named:
+        database = os.environ.get("LABOX_DATABASE_URL") or None
+    if database is not None:
+        return _connect(_parse(database))
+    members = [it for app in imported if isinstance(app, ModuleType) for it in vars(app).values()]
+    engines = set(named or filter(None, map(_as_engine, members)))
+    if len(engines) != 1:
+        raise ConfigurationError(
+            f"{'The application has several engines' if engines else 'No database is given'}. "
+            "Pass --database URL or --app MODULE:ENGINE, or set LABOX_DATABASE_URL."
+        )
+    [engine] = engines
+    hide(engine.url.render_as_string(hide_password=False))
+    if engine.dialect.is_async:
+        return _connect(engine.url).execution_options(**engine.get_execution_options())
+    _check_file(engine.url)
+    return engine
+
+
+def _as_engine(found: object) -> Engine | None:
+    # By type alone, since a proxy such as Flask's `request` fails at any attribute.
+    if type(found).__name__ == "AsyncEngine":
+        found = getattr(found, "sync_engine", None)
+    return found if issubclass(type(found), Engine) else None  # type: ignore[return-value]
+
+
+def _parse(text: str) -> URL:
+    try:
+        url = make_url(text.strip())
+    except (ArgumentError, ValueError):
+        url = None
+    # A part of a password with an @ is taken for the host, and would show in the driver's errors.
+    if url is None or (url.host and "@" in f"{url.host}{url.database}"):
+        raise ConfigurationError(
+            "The database is not given as a URL such as sqlite:///app.db or "
+            "postgresql://user:password@host/name. In a password, write @ as %40."
+        )
+    return url.set(drivername=re.sub(r"^postgres\b", "postgresql", url.drivername))
+
+
+def _connect(url: URL) -> Engine:
+    backend = url.get_backend_name()
+    if backend not in _DRIVERS:
+        raise ConfigurationError(
+            f"labox-orm does not support {backend}. Use SQLite, PostgreSQL, MariaDB or MySQL."
+        )
+    _check_file(url)
+    try:
+        if url.drivername == backend or url.get_dialect().is_async:
+            url = _with_blocking_driver(url)
+        return create_engine(url)
+    except (ImportError, NoSuchModuleError) as error:
+        package = "labox-orm[postgres]" if backend == "postgresql" else "pymysql"
+        raise ConfigurationError(
+            f"There is no driver for {url.drivername} ({error}). "
+            + ("" if backend == "sqlite" else f"Install it, or install {package} and ")
+            + f"begin the URL with {backend}://."
+        ) from error
+
+
+def _with_blocking_driver(url: URL) -> URL:
+    backend = url.get_backend_name()
+    driver = next((name for name, module in _DRIVERS[backend].items() if find_spec(module)), None)
+    if driver is None:
+        raise ImportError("the command needs one that is not async")
+    query = {name: value for name, value in url.query.items() if name not in _ASYNC_OPTIONS}
+    if backend == "postgresql" and "ssl" in query:
+        query["sslmode"] = query.pop("ssl")  # asyncpg's name for it
+    return url.set(drivername=f"{backend}+{driver}", query=query)
+
+
+def _check_file(url: URL) -> None:
+    """Refuse a SQLite file that is not there, which connecting would create."""
+    if url.get_backend_name() != "sqlite":
+        return
+    path = url.database or ":memory:"
+    if "uri" in url.query and path.startswith("file:"):
+        path = url2pathname(urlsplit(path).path)
+    if not os.path.isfile(path):
+        raise ConfigurationError(
+            f"There is no SQLite database at {os.path.abspath(path)}. A relative path follows "
+            "sqlite:/// and an absolute one sqlite:////."
+        )

@@ -1,0 +1,179 @@
+"""The commands that look after a database and its storages."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from datetime import timedelta
+from typing import Annotated, Any
+
+import typer
+from sqlalchemy import select
+
+from labox_orm.cli.entities import all_entities, find_attribute
+from labox_orm.cli.options import Apps, AsJson, Database, Storages, duration_option
+from labox_orm.cli.output import (
+    complain,
+    print_fields,
+    print_json,
+    progress_bars,
+    say,
+    without_secrets,
+)
+from labox_orm.cli.setup import import_object, set_up
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.db import schema as _schema
+from labox_orm.db.tables import schema
+from labox_orm.orm import backfilling, rewriting
+from labox_orm.upkeep import moving, verification
+from labox_orm.upkeep.collection import passes
+
+_PROBLEMS_SHOWN = 100
+
+
+def verify(
+    quick: Annotated[bool, typer.Option("--quick", help="Check only presence and size.")] = False,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Read every content and check it against its hash."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = verification.verify(
+            setup.engine, quick=quick, registry=setup.registry, progress=progress
+        )
+    return _print(report, as_json)
+
+
+def collect(
+    apply: Annotated[bool, typer.Option("--apply", help="Really remove.")] = False,
+    grace: Annotated[timedelta, duration_option("How long to keep what nothing refers to.")] = "7d",  # type: ignore[assignment]
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Remove what nothing refers to. Without --apply, only say what would go."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = passes.collect(
+            setup.engine, grace=grace, dry_run=not apply, registry=setup.registry, progress=progress
+        )
+    code = _print(report, as_json)
+    if not apply and not as_json:
+        say()
+        say("Nothing was changed. Add --apply to do this.")
+    return code
+
+
+def move(
+    source: Annotated[str, typer.Argument(help="A storage's name, such as labox.file@v1.")],
+    target: Annotated[str, typer.Argument(help="Another, such as labox.s3@v1.")],
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Move all bodies from one storage to another. Give both with --storage or --app."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        for name in (source, target):
+            if name not in setup.registry.storages:
+                raise ConfigurationError(
+                    f"No storage is named {name!r} (known: {list(setup.registry.storages)}). Give "
+                    "both storages with --storage or --app, and their names as the arguments: "
+                    "move labox.file@v1 labox.s3@v1 --storage ./blobs --storage s3://bucket/prefix"
+                )
+        report = moving.move(
+            setup.engine, source, target, registry=setup.registry, progress=progress
+        )
+    return _print(report, as_json)
+
+
+def backfill(
+    source: Annotated[str, typer.Argument(help="The old attribute, such as Run.old_json.")],
+    target: Annotated[str, typer.Argument(help="The storable attribute, such as Run.trial.")],
+    convert: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:FUNCTION", help="Makes the new value from the old one."),
+    ] = None,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Fill a storable column from a JSON, text or binary one. Needs --app, for the models."""
+    function = import_object(convert) if convert else None
+    if convert and not callable(function):
+        raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        report = backfilling.backfill(
+            setup.engine,
+            find_attribute(source, setup),
+            find_attribute(target, setup),
+            convert=function,
+            registry=setup.registry,
+            progress=progress,
+        )
+    return _print(report, as_json)
+
+
+def rewrite(
+    columns: Annotated[
+        list[str] | None,
+        typer.Argument(help="Storable attributes, such as Run.trial. By default all."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Write nothing, and only find the problems.")
+    ] = False,
+    database: Database = None,
+    storage: Storages = None,
+    app: Apps = None,
+    as_json: AsJson = False,
+) -> int:
+    """Save values again in today's form, and name the rows that do not fit. Needs --app."""
+    with set_up(database, storage, app) as setup, progress_bars() as progress:
+        targets = [find_attribute(name, setup) for name in columns or ()] or all_entities(setup)
+        report = rewriting.rewrite(
+            setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
+        )
+    return _print(report, as_json)
+
+
+def claim(
+    database: Database = None, storage: Storages = None, app: Apps = None, as_json: AsJson = False
+) -> None:
+    """Let a moved or restored database collect. Never claim a copy that shares a storage."""
+    with set_up(database, storage, app) as setup, setup.engine.begin() as connection:
+        _schema.claim(connection)
+        home = connection.execute(select(*schema.c["database_id", "location", "address"])).one()
+        places = [one.location for one in setup.registry.storages.values() if one.location]
+    where = " and ".join(map(repr, places)) or "the storages"
+    complain(
+        f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
+        "run it here if the original still writes there."
+    )
+    (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
+
+
+def _print(report: Any, as_json: bool) -> int:
+    fields = asdict(report)
+    problems = [{**it, "message": without_secrets(it["message"])} for it in fields.pop("problems")]
+    if as_json:
+        print_json({"ok": report.ok, **fields, "problems": problems})
+        return 0 if report.ok else 1
+    print_fields({**fields, "problems": len(problems)})
+    if problems:
+        say()
+    for problem in problems[:_PROBLEMS_SHOWN]:
+        say(_subject(problem) + problem["message"])
+    if len(problems) > _PROBLEMS_SHOWN:
+        say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
+    return 0 if report.ok else 1
+
+
+def _subject(problem: dict[str, Any]) -> str:
+    """Return the start of a problem's line: its kind, or its row and column."""
+    if "kind" in problem:
+        return f"{problem['kind']}: "
+    row = None if problem["key"] is None else f"Row {problem['key']}"
+    subject = " of ".join(filter(None, (row, problem["column"])))
+    return subject and f"{subject}: "

@@ -1,0 +1,305 @@
+"""Codecs for lists, sets, tuples and mappings."""
+
+from __future__ import annotations
+
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from labox_orm.codec.base import (
+    NOTED,
+    TAG,
+    Codec,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    locate,
+    tag_of,
+    too_deep,
+    typed,
+)
+from labox_orm.core.limits import MAX_DEPTH
+
+SEQUENCES: dict[str, type] = {cls.__name__: cls for cls in (list, tuple, set, frozenset, deque)}
+MAPPINGS: dict[str, type] = {cls.__name__: cls for cls in (dict, OrderedDict, defaultdict, Counter)}
+_FACTORIES: dict[str, Any] = {
+    "None": None,
+    **{cls.__name__: cls for cls in (str, bytes, int, float, bool)},
+    **SEQUENCES,
+    **MAPPINGS,
+}
+_STR = frozenset([str])
+
+
+class _Container(Codec):
+    """A declared class, which may be abstract. Values of its first concrete class need no tag."""
+
+    def __init__(self, cls: type, known: dict[str, type], items: str, form: type) -> None:
+        super().__init__(f"{cls.__name__}[{items}]", [form])
+        self.cls = cls
+        self.concrete = {name: of for name, of in known.items() if issubclass(of, cls)}
+        self.usual = next(iter(self.concrete.values()))
+
+    def encode_other(self, value: Any, writer: Writer) -> Any:
+        if not isinstance(value, self.cls):
+            raise self.wrong(value)
+        return codec_for(Any).encode(value, writer)
+
+    def tagged_class(self, data: Any) -> type | None:
+        return self.concrete.get(data["type"]) if tag_of(data) == "typed" else None
+
+
+class Items(_Container):
+    """A list, tuple, set or deque of one type of item."""
+
+    def __init__(self, cls: type, item: Codec) -> None:
+        super().__init__(cls, SEQUENCES, item.label, list)
+        self._item = item
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self.cls) and self._item.accepts_all(value)  # type: ignore[arg-type]
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self._item if type(value) in SEQUENCES.values() else None
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        cls = type(value)
+        if cls is not self.usual and cls not in self.concrete.values():
+            return self.encode_other(value, writer)
+        writer.depth += 1
+        if writer.depth > MAX_DEPTH:
+            raise too_deep()
+        data = self._item.encode_all(value, writer)
+        writer.depth -= 1
+        if cls is set or cls is frozenset:
+            # Edits are found by hash, so equal sets must give equal bytes.
+            data.sort(key=None if set(map(type, data)) in ({str}, {int}) else repr)
+        elif cls is deque and value.maxlen is not None:
+            return typed("deque", data) | {"maxlen": value.maxlen}
+        return data if cls is self.usual else typed(cls.__name__, data)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        cls: Any = self.usual
+        if type(data) is cls is list:
+            return self._item.decode_all(data, reader)
+        options = {}
+        if type(data) is not list:
+            if (cls := self.tagged_class(data)) is None:
+                return self.decode_tag(data, reader)
+            options = {"maxlen": data["maxlen"]} if "maxlen" in data else {}
+            data = data["value"]
+        items = self._item.decode_all(data, reader)
+        try:
+            value = cls(items, **options)
+        except TypeError:
+            raise self.misfit(data) from None
+        if len(value) != len(items):
+            raise Mismatch(f"the stored list has repeats, which {self.label} would lose.")
+        return value
+
+
+class Positions(Codec):
+    """A tuple of fixed length."""
+
+    def __init__(self, items: Sequence[Codec]) -> None:
+        super().__init__(f"tuple[{', '.join(item.label for item in items)}]", [list])
+        self._items = items
+
+    def accepts(self, value: Any) -> bool:
+        return (
+            isinstance(value, tuple)
+            and len(value) == len(self._items)
+            and all(item.accepts(part) for item, part in zip(self._items, value, strict=True))
+        )
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        fits = type(value) in (list, tuple) and len(value) == len(self._items)
+        return self._items[key] if fits else None
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not tuple:
+            raise self.wrong(value)
+        writer.depth += 1
+        if writer.depth > MAX_DEPTH:
+            raise too_deep()
+        data = self._each("encode", value, writer)
+        writer.depth -= 1
+        return data
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is not list:
+            return self.decode_tag(data, reader)
+        return tuple(self._each("decode", data, reader))
+
+    def _each(self, method: str, parts: Sequence[Any], state: Writer | Reader) -> list[Any]:
+        if len(parts) != len(self._items):
+            raise Mismatch(f"{self.label} has {len(self._items)} items, not {len(parts)}.")
+        done: list[Any] = []
+        seen = len(state.notices)
+        try:
+            for item, part in zip(self._items, parts, strict=True):
+                plain = type(part) in item.plain
+                done.append(part if plain else getattr(item, method)(part, state))
+                if state.notices:
+                    seen = locate(state.notices, seen, Problem.at_key, len(done) - 1)
+        except Problem as problem:
+            problem.at_key(len(done))
+            raise
+        return done
+
+
+class Entries(_Container):
+    """A mapping: a JSON object where its keys allow, else a list of pairs."""
+
+    def __init__(self, cls: type, key: Codec, item: Codec, factory: object = None) -> None:
+        super().__init__(cls, MAPPINGS, f"{key.label}, {item.label}", dict)
+        self.key = key
+        self._item = item
+        self._factories = _FACTORIES | ({"declared": factory} if factory else {})
+
+    def codec_at(self, key: Any) -> Codec:
+        return self._item
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self.codec_at(key) if isinstance(value, Mapping) else None
+
+    def accepts(self, value: Any) -> bool:
+        return (
+            isinstance(value, Mapping)
+            and isinstance(value, self.cls)
+            and self.key.accepts_all(value)
+            and self._item.accepts_all(value.values())
+        )
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        cls = type(value)
+        if cls is not self.usual and cls not in self.concrete.values():
+            return self.encode_other(value, writer)
+        writer.depth += 1
+        if writer.depth > MAX_DEPTH:
+            raise too_deep()
+        data = self._encode_entries(value, writer)
+        writer.depth -= 1
+        if cls is defaultdict:
+            return typed("defaultdict", data) | {"factory": self._factory_name(value)}
+        if cls is not dict and vars(value):  # as the `state_dict()` of PyTorch has
+            attributes = codec_for(Any).encode(vars(value), writer)
+            return typed(cls.__name__, data) | {"attributes": attributes}
+        return data if cls is self.usual else typed(cls.__name__, data)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is not dict:
+            raise self.misfit(data)
+        cls: Any = self.usual
+        factory: Any = None
+        attributes = None
+        if TAG in data and tag_of(data) not in ("pairs", None):
+            if (tagged := self.tagged_class(data)) is None:
+                return self.decode_tag(data, reader)
+            attributes = data.get("attributes")
+            cls, factory, data = tagged, self._factories.get(data.get("factory", "")), data["value"]
+        value = self._decode_entries(data, reader)
+        if cls is dict:
+            return value
+        value = defaultdict(factory, value) if cls is defaultdict else cls(value)
+        if attributes:
+            vars(value).update(codec_for(Any).decode(attributes, reader))
+        return value
+
+    def _encode_entries(self, value: Mapping[Any, Any], writer: Writer) -> Any:
+        done = self._values("encode", value, writer)
+        if str in self.key.plain and TAG not in done and _STR.issuperset(map(type, done)):
+            return done
+        try:
+            keys = self.key.encode_all(done, writer)
+        except Problem as problem:
+            problem.steps.append(".keys()")
+            problem.keys[-1:] = Problem("").in_key(list(done)[int(problem.keys[-1])]).keys
+            raise
+        if _STR.issuperset(map(type, keys)) and TAG not in keys and len(set(keys)) == len(keys):
+            return dict(zip(keys, done.values(), strict=True))
+        return {TAG: "pairs", "items": list(map(list, zip(keys, done.values(), strict=True)))}
+
+    def _decode_entries(self, data: dict[str, Any], reader: Reader) -> dict[Any, Any]:
+        if TAG not in data and str in self.key.plain:
+            return self._values("decode", data, reader)
+        if tag_of(data) == "pairs":
+            pairs = data["items"]
+        else:  # a model that has become a mapping may have left its notes
+            pairs = [pair for pair in data.items() if pair[0] != TAG]
+            reader.drop(name for kind in NOTED for name in data.get(TAG, {}).get(kind, ()))
+        keys = self.key.decode_all([key for key, _ in pairs], reader)
+        try:
+            entries = {key: pair[1] for key, pair in zip(keys, pairs, strict=True)}
+        except TypeError:
+            raise self.misfit(data) from None
+        if len(entries) != len(pairs):
+            raise Mismatch(f"stored keys that differ would be one key in {self.label}.")
+        return self._values("decode", entries, reader)
+
+    def _values(
+        self, method: str, entries: Mapping[Any, Any], state: Writer | Reader
+    ) -> dict[Any, Any]:
+        done = dict(entries)
+        plain = self._item.plain
+        if not plain.issuperset(map(type, done.values())):
+            seen = len(state.notices)
+            try:
+                for key, value in done.items():
+                    if type(value) not in plain:
+                        done[key] = getattr(self.codec_at(key), method)(value, state)
+                        if state.notices:
+                            seen = locate(state.notices, seen, Problem.at_key, key)
+            except Problem as problem:
+                problem.at_key(key)
+                raise
+        return done
+
+    def _factory_name(self, value: defaultdict[Any, Any]) -> str:
+        for name, factory in self._factories.items():
+            if value.default_factory is factory:
+                return name
+        raise Mismatch(
+            "the default_factory of this defaultdict could not be rebuilt. Use a built-in type, or "
+            "declare it as Annotated[T, Field(default_factory=...)] on the values."
+        )
+
+
+class Keyed(Entries):
+    """A TypedDict."""
+
+    def __init__(
+        self, name: str, fields: Callable[[], tuple[dict[str, Codec], frozenset[str]]]
+    ) -> None:
+        super().__init__(dict, codec_for(Any), Codec(name))
+        self._label = name
+        self._compile = fields
+
+    @cached_property
+    def _shape(self) -> tuple[dict[str, Codec], frozenset[str]]:
+        return self._compile()  # on first use, as a field may refer to the class itself
+
+    def codec_at(self, key: Any) -> Codec:
+        return self._shape[0].get(key) or self.key
+
+    def declares(self, key: Any) -> bool:
+        return key in self._shape[0]
+
+    def accepts(self, value: Any) -> bool:
+        return (
+            isinstance(value, dict)
+            and self._shape[1] <= value.keys()
+            and all(self.codec_at(key).accepts(item) for key, item in value.items())
+        )
+
+    def _values(
+        self, method: str, entries: Mapping[Any, Any], state: Writer | Reader
+    ) -> dict[Any, Any]:
+        if missing := self._shape[1] - entries.keys():
+            raise Mismatch(f"{self.label} requires the key {min(missing)!r}.")
+        if isinstance(state, Reader) and state.exact and entries.keys() - self._shape[0].keys():
+            raise self.misfit(entries)
+        return super()._values(method, entries, state)

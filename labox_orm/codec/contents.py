@@ -1,0 +1,142 @@
+"""Values that a serializer writes: embedded in the body, or as contents of their own."""
+
+from __future__ import annotations
+
+from base64 import b64decode, b64encode
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from labox_orm.codec.base import JSON, NOTED, TAG, Problem, Reader, Writer, tag_of
+from labox_orm.core import catalog
+from labox_orm.core.component import Buffer
+from labox_orm.core.errors import LaboxError, NotRegisteredError
+from labox_orm.core.registry import Registry
+from labox_orm.core.serializer import Serializer, SerializerSpec
+from labox_orm.core.storage import StorageSpec
+
+MAX_EMBEDDED = 1024 * 1024
+WHOLE: dict[str, type] = {"list": list, "tuple": tuple}
+"""What is written as a stream, yet loads whole as it was."""
+
+
+class SerializedValue(dict[str, Any]):
+    """An `UnpackedValue` that was serialized to learn its size, and need not be again."""
+
+    pieces: Sequence[Buffer]
+
+
+def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
+    """Return the serializer for a class, unless it is only that of a built-in base class."""
+    try:
+        serializer = registry.infer_serializer(cls)
+    except NotRegisteredError:
+        return None
+    except LaboxError as error:
+        raise Problem.of(error) from error
+    if cls not in serializer.types and catalog.is_built_in(serializer.name):
+        return None
+    return serializer
+
+
+def add_content(
+    content: dict[str, Any],
+    serializer: SerializerSpec | None,
+    storage: StorageSpec | None,
+    writer: Writer,
+    part: str = "",
+) -> str:
+    """Complete a content, add it beside the body, and return its name."""
+    name = writer.add(content, part)
+    try:
+        content["serializer"] = serializer and writer.registry.get_serializer(serializer)
+        content["storage"] = writer.registry.get_storage(storage)
+    except LaboxError as error:
+        raise Problem.of(error) from None
+    return name
+
+
+def refer(
+    content: dict[str, Any],
+    serializer: SerializerSpec | None,
+    storage: StorageSpec | None,
+    writer: Writer,
+) -> dict[str, Any]:
+    """Add a content beside the body, and return what stands for it there."""
+    return {TAG: "ref", "ref": add_content(content, serializer, storage, writer)}
+
+
+def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, Any]:
+    """Put a value's bytes in the body or, if they are many, beside it."""
+    try:
+        pieces = pieces_of(value, serializer)
+    except Exception as error:
+        raise Problem.of(error, repr(serializer)) from error
+    if writer.alone or sum(memoryview(piece).nbytes for piece in pieces) <= MAX_EMBEDDED:
+        return embedded(value, serializer, pieces)
+    content = SerializedValue(value=value)
+    content.pieces = pieces
+    return refer(content, serializer, None, writer)
+
+
+def pieces_of(value: Any, serializer: Serializer[Any]) -> Sequence[Buffer]:
+    data: Any = serializer.serialize(value)
+    return data if isinstance(data, list | tuple) else [data]
+
+
+def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) -> dict[str, Any]:
+    return {
+        TAG: "content",
+        "content_base64": b64encode(b"".join(map(bytes, pieces))).decode(),
+        "content_encoding": serializer.content_encoding,
+        "content_type": serializer.content_type_of(value),
+        "serializer_name": serializer.name,
+    }
+
+
+def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
+    """Return the value behind a tag, and whether it is JSON data that is yet to be decoded."""
+    if data[TAG] == "content":
+        name = data["serializer_name"]
+        try:
+            serializer: Any = reader.registry.get_serializer(name)
+            value = serializer.deserialize(b64decode(data["content_base64"], validate=True))
+        except Exception as error:
+            raise Problem.of(error, f"the serializer {name!r:.80}") from error
+    else:
+        content = content_at(data["ref"], reader)
+        if "value_stream" in content:
+            stream, cls = content["value_stream"], WHOLE.get(data.get("type", ""))
+            if "encoded" in data:
+                return list(stream), True
+            return (cls(stream) if cls else stream), False
+        value, name = content["value"], getattr(content.get("serializer"), "name", None)
+    return value, name == JSON or "encoded" in data
+
+
+def path_to(data: Any, name: str) -> list[str | int] | None:
+    """Return the fields, keys and indexes under which a body refers to a content, if it does."""
+    parts: Iterable[tuple[Any, Any]] = enumerate(data) if type(data) is list else ()
+    match tag_of(data):
+        case None if type(data) is dict:
+            noted = (pair for kind in NOTED for pair in data.get(TAG, {}).get(kind, {}).items())
+            parts = [*(pair for pair in data.items() if pair[0] != TAG), *noted]
+        case None:
+            pass
+        case "pairs":
+            parts = data["items"]
+        case "root":
+            return path_to(data["value"]["root"], name)
+        case _:
+            if name == data.get("ref") or name in data.get("contents", {}).values():
+                return []
+            return path_to(data.get("value"), name)
+    for key, part in parts:
+        if (path := path_to(part, name)) is not None:
+            return [key if type(key) in (str, int) else repr(key), *path]
+    return None
+
+
+def content_at(name: str, reader: Reader) -> Any:
+    if name not in reader.contents:
+        raise Problem(f"the body refers to a content {name!r:.80}, which its manifest lacks.")
+    return reader.contents[name]

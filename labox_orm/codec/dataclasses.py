@@ -1,0 +1,143 @@
+"""The codecs of dataclasses and named tuples."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from pydantic.fields import FieldInfo
+
+from labox_orm.codec.base import ABSENT, TAG, Problem, Reader, Writer, has_no_equality
+from labox_orm.codec.fields import Field
+from labox_orm.codec.records import Record, encode_state
+from labox_orm.codec.snapshot import scratch
+from labox_orm.codec.type_hints import hints
+
+if TYPE_CHECKING:
+    from labox_orm.codec.compiler import Compiler
+
+
+class _Generic(Record):
+    def __init__(self, cls: type[Any], args: Sequence[Any], compiler: Compiler) -> None:
+        super().__init__(cls, compiler)
+        self._args = args
+
+
+class Dataclass(_Generic):
+    def find_fields(self) -> Iterator[Field]:
+        declared = {field.name: field for field in dataclasses.fields(self.cls)}
+        found = hints(self.cls, self._args, declared)
+        validated = vars(self.cls).get("__pydantic_fields__", {})
+        variables = dict(zip(getattr(self.cls, "__parameters__", ()), self._args, strict=False))
+        for name, own in declared.items():
+            info = validated.get(name) or _info(found.get(name, Any), own)
+            field = self._compiler.field(self.cls, name, info, variables)
+            field.derived = not own.init and info.is_required()
+            yield field
+
+    def replace(self, obj: Any, name: str, value: Any) -> Any:
+        object.__setattr__(obj, name, value)
+        return value
+
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        values = {name: getattr(value, name, ABSENT) for name in self.fields}
+        data = self.encode_fields(value, values, writer)
+        state = getattr(value, "__dict__", None)
+        has_more = self.slots or (state and not state.keys() <= values.keys())
+        if has_more and (attributes := self.attributes(value)):
+            stored = encode_state(attributes, {}, lambda *_: self._can_finish, writer)
+            data[TAG] = {"attributes": stored}
+            if len(stored) < len(attributes):
+                data[TAG]["post_init"] = True
+                self.check_remaking(value)
+        return data
+
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        obj = object.__new__(self.cls)
+        unfinished = given is not values and any(it not in given for it in self._left_to_post_init)
+        if notes:
+            unfinished = unfinished or "post_init" in notes
+            self.restore_attributes(obj, notes, reader)
+        if unfinished and self._can_finish:
+            values = values | self.attributes(obj)
+            self._finish(obj, values)
+            remade = self._left_to_post_init.difference(given)
+            values = {name: value for name, value in values.items() if name not in remade}
+        for name, value in values.items():
+            object.__setattr__(obj, name, value)
+        return obj
+
+    def rehearse(self, value: Any) -> None:
+        fields = {name: getattr(value, name) for name in self.fields if hasattr(value, name)}
+        stored = {
+            name: it for name, it in self.attributes(value).items() if not has_no_equality(it)
+        }
+        self._finish(object.__new__(self.cls), fields | stored)
+
+    def _finish(self, obj: Any, values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            object.__setattr__(obj, name, scratch(value))
+        try:
+            obj.__post_init__()
+        except Exception as error:
+            raise Problem.of(error, f"{self.label}.__post_init__") from error
+
+    @cached_property
+    def _left_to_post_init(self) -> set[str]:
+        return {field.name for field in dataclasses.fields(self.cls) if not field.init}
+
+    @cached_property
+    def _can_finish(self) -> bool:
+        """Whether there is a `__post_init__` that needs no `InitVar`."""
+        hook = getattr(self.cls, "__post_init__", None)
+        return hook is not None and len(inspect.signature(hook).parameters) == 1
+
+
+class Named(_Generic):
+    """A named tuple."""
+
+    def find_fields(self) -> Iterator[Field]:
+        found = hints(self.cls, self._args, self.cls._fields)
+        for name in self.cls._fields:
+            default = self.cls._field_defaults.get(name, dataclasses.MISSING)
+            info = _info(found.get(name, Any), dataclasses.field(default=default))
+            yield self._compiler.field(self.cls, name, info)
+
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        data = self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)
+        if self.cls.__dictoffset__ and (attributes := self.attributes(value)):
+            data[TAG] = {"attributes": encode_state(attributes, {}, lambda *_: False, writer)}
+        return data
+
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        obj = tuple.__new__(self.cls, values.values())
+        if notes:
+            self.restore_attributes(obj, notes, reader)
+        return obj
+
+
+def _info(annotation: Any, field: Any) -> FieldInfo:
+    if field.default_factory is not dataclasses.MISSING:
+        default = FieldInfo(default_factory=field.default_factory)
+    elif field.default is dataclasses.MISSING:
+        return FieldInfo.from_annotation(annotation)
+    else:
+        default = field.default
+    return FieldInfo.from_annotated_attribute(annotation, default)

@@ -1,0 +1,291 @@
+"""The codec of Pydantic models."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Collection, Iterator
+from copy import copy
+from functools import cached_property
+from typing import Any, cast, get_args
+
+from pydantic import BaseModel, PydanticUserError
+
+from labox_orm.codec.base import (
+    TAG,
+    Codec,
+    Given,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    tag_of,
+)
+from labox_orm.codec.body import generic_origin
+from labox_orm.codec.fields import Field, decode_attribute
+from labox_orm.codec.records import Record, encode_state
+from labox_orm.codec.scalars import SCALAR_CODECS
+from labox_orm.codec.snapshot import scratch
+from labox_orm.codec.storables import is_inlined, own_class_id
+from labox_orm.codec.type_hints import hints
+from labox_orm.codec.unions import Lenient
+from labox_orm.core.storable import defined_classes
+
+# The slots themselves, which a `RootModel` hides behind class attributes.
+_set_fields, _set_given, _set_extra, _set_private = (
+    vars(BaseModel)[name].__set__
+    for name in (
+        "__dict__",
+        "__pydantic_fields_set__",
+        "__pydantic_extra__",
+        "__pydantic_private__",
+    )
+)
+
+
+class Model(Record):
+    """What is not a field goes into an object of notes, under the reserved key."""
+
+    cls: type[BaseModel]
+
+    def __init__(self, cls: type[BaseModel], compiler: Any) -> None:
+        super().__init__(cls, compiler)
+        self.keeps_extra = cls.model_config.get("extra") == "allow"
+        self._origin = generic_origin(cls)
+        self._has_private = bool(cls.__private_attributes__)
+
+    def find_fields(self) -> Iterator[Field]:
+        try:
+            self.cls.model_rebuild()
+        except (NameError, PydanticUserError) as error:
+            raise Problem(f"{self.label} is not fully defined: {error}") from None
+        for name, info in self.cls.__pydantic_fields__.items():
+            yield self._compiler.field(self.cls, name, info)
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self.cls) or generic_origin(type(value)) is self._origin
+
+    def encode_relative(self, value: Any, writer: Writer) -> Any:
+        if generic_origin(type(value)) is self._origin and is_inlined(self.cls):
+            return self.encode_own(value, writer)
+        return super().encode_relative(value, writer)
+
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            data = Model.encode_body(cast(Model, codec_for(type(value))), value, writer)
+            data.setdefault(TAG, {})["arguments"] = _arguments(type(value))
+            return data
+        state = value.__dict__
+        data = self.encode_fields(value, state, writer)
+        if (
+            len(state) != len(data)
+            or self.slots
+            or value.__pydantic_extra__
+            or self._has_private
+            or value.__pydantic_private__
+            or not value.__pydantic_fields_set__.issuperset(data)
+        ):
+            self._add_notes(value, data, writer)
+        return data
+
+    def _add_notes(self, value: Any, data: dict[str, Any], writer: Writer) -> None:
+        extra = value.__pydantic_extra__ or {}
+        given = value.__pydantic_fields_set__
+        notes: dict[str, Any] = {}
+        if unset := [name for name in (*data, *extra) if name not in given]:
+            notes["unset"] = unset
+        if (self.slots or len(value.__dict__) != len(data)) and (
+            attributes := self.attributes(value)
+        ):
+            notes["attributes"] = encode_state(attributes, {}, _never, writer)
+        if private := value.__pydantic_private__:
+            notes["private"] = encode_state(private, self._private, self._is_remade, writer)
+        if len(notes.get("private", ())) < len(self.cls.__private_attributes__):
+            self.check_remaking(value)
+        if extra:
+            if not self.keeps_extra or not all(type(name) is str for name in extra):
+                raise Problem(f"{self.label} has extra fields that its class does not allow.")
+            codecs = dict.fromkeys(extra, self._extra)
+            for name, item in encode_state(extra, codecs, _never, writer).items():
+                taken = name == TAG or name in self.fields
+                (notes.setdefault("extra", {}) if taken else data)[name] = item
+        if notes:
+            data[TAG] = notes
+
+    def replace(self, obj: Any, name: str, value: Any) -> Any:
+        obj.__dict__[name] = value
+        return value
+
+    def was_set(self, obj: Any, name: str) -> bool:
+        return name in obj.__pydantic_fields_set__
+
+    def sibling(self, notes: dict[str, Any]) -> Record:
+        cls = self._parametrized(notes["arguments"])
+        return self if cls is self.cls else cast(Record, codec_for(cls))
+
+    def takes(self, kind: str, name: str) -> bool:
+        if kind == "private":
+            return name in self.cls.__private_attributes__
+        return self.keeps_extra if kind == "extra" else super().takes(kind, name)
+
+    def build(
+        self,
+        values: dict[str, Any],
+        notes: dict[str, Any] | None,
+        reader: Reader,
+        given: Collection[str],
+        extra: dict[str, Any] | None,
+    ) -> Any:
+        given = set(given)
+        if self.keeps_extra:
+            extra = extra or {}
+            for name, item in (notes or {}).get("extra", {}).items():
+                extra[name] = self.decode_extra(item, reader, name)
+            given.update(extra)
+        obj = object.__new__(self.cls)
+        _set_fields(obj, values)
+        _set_given(obj, given)
+        _set_extra(obj, extra if self.keeps_extra else None)
+        _set_private(obj, None)
+        if notes:
+            given.difference_update(notes.get("unset", ()))
+            if len(notes) > ("unset" in notes):
+                self.restore_attributes(obj, notes, reader)
+        if self._has_private:
+            self._restore_private(obj, (notes or {}).get("private", {}), reader)
+        return obj
+
+    def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
+        return decode_attribute(self._extra, data, reader, name)
+
+    def _restore_private(self, obj: Any, stored: dict[str, Any], reader: Reader) -> None:
+        declared = self.cls.__private_attributes__
+        private = {
+            name: decode_attribute(self._private.get(name), item, reader, name)
+            for name, item in stored.items()
+            if name in declared
+        }
+        if len(private) < len(declared):
+            private = self._post_init(obj) | private
+        object.__setattr__(obj, "__pydantic_private__", private)
+
+    def _post_init(self, obj: Any) -> dict[str, Any]:
+        """Return the defaults of private attributes, and anew what could not be stored."""
+        kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
+        if self._has_own_post_init:
+            _set_state(obj, *map(scratch, kept))
+        try:
+            obj.model_post_init(None)
+        except Exception as error:
+            raise Problem.of(error, f"{self.label}.model_post_init") from error
+        _set_state(obj, *kept)
+        return obj.__pydantic_private__ or {}
+
+    def rehearse(self, value: Any) -> None:
+        if self._has_own_post_init:
+            twin = copy(value)
+            _set_private(twin, None)
+            self._post_init(twin)
+
+    @cached_property
+    def _has_own_post_init(self) -> bool:
+        hooks = (vars(base).get("model_post_init") for base in self.cls.__mro__)
+        return any(
+            hook and not inspect.unwrap(hook).__module__.startswith("pydantic.") for hook in hooks
+        )
+
+    @cached_property
+    def _private(self) -> dict[str, Codec]:
+        found = hints(self.cls, (), self.cls.__private_attributes__)
+        untyped = codec_for(Any)
+        return {name: Lenient(self._compiler.compile(it), untyped) for name, it in found.items()}
+
+    @cached_property
+    def _extra(self) -> Codec:
+        own = [base for base in self.cls.__mro__ if not base.__module__.startswith("pydantic.")]
+        declared = any("__pydantic_extra__" in inspect.get_annotations(base) for base in own)
+        found = hints(self.cls, (), {"__pydantic_extra__"}) if declared else {}
+        args = get_args(found.get("__pydantic_extra__"))
+        codec: Codec = self._compiler.compile(args[1] if args else Any)
+        return codec
+
+    def _is_remade(self, name: str, value: Any) -> bool:
+        if (attribute := self.cls.__private_attributes__.get(name)) is None:
+            return False
+        return (
+            attribute.default_factory is not None
+            or type(attribute.default) is type(value)
+            or self._has_own_post_init
+        )
+
+    def _parametrized(self, arguments: list[str]) -> type:
+        """Find `Box[int]` again, among the classes that this process has or can make."""
+        if not arguments:
+            return self._origin
+        subclasses: list[type] = self._origin.__subclasses__()
+        for cls in subclasses:
+            if generic_origin(cls) is self._origin and _arguments(cls) == arguments:
+                return cls
+        known = {_argument(cls): cls for cls in (*SCALAR_CODECS, *defined_classes.values())}
+        if not all(name in known for name in arguments):
+            raise Mismatch(
+                f"it was saved as {self._origin.__name__}[{', '.join(arguments):.200}], which this "
+                "process has not used. Name that class before loading."
+            )
+        made: type = self._origin[tuple(known[name] for name in arguments)]  # type: ignore[index]
+        return made
+
+
+class Root(Model):
+    """A `RootModel` is stored as its root alone, unless it has notes."""
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return codec_for(Any).forms - {type(None)}
+
+    def encode_body(self, value: Any, writer: Writer) -> Any:
+        data = super().encode_body(value, writer)
+        # With the marker, its own version cannot be taken for that of its root.
+        bare = len(data) == 1 and self.version == 1 and tag_of(data["root"]) not in _OUTER_TAGS
+        return data["root"] if bare else {TAG: "root", "value": data}
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        tag = tag_of(data)
+        if tag == "root":
+            return self.decode_body(data["value"], reader, 1)
+        if tag == "versioned" and tag_of(data["value"]) == "root":
+            return self.decode_body(data["value"]["value"], reader, data["version"])
+        if type(data) is Given:
+            raise self.misfit(data.value)
+        if tag in _OUTER_TAGS:
+            seen = len(reader.notices)
+            try:
+                return self.decode_tag(data, reader)
+            except Mismatch:
+                # The field was of the root's type before it became this model.
+                del reader.notices[seen:]
+        return self.decode_body({"root": data}, reader, 1)
+
+    def locate(self, problem: Problem, name: str) -> None:
+        problem.steps.append(f".{name}")  # Pydantic's `loc` has no such key
+
+
+_OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
+
+
+def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) -> None:
+    _set_fields(obj, fields)
+    _set_given(obj, given)
+    _set_extra(obj, extra)
+
+
+def _never(name: str, value: Any) -> bool:
+    return False
+
+
+def _arguments(cls: Any) -> list[str]:
+    return [_argument(arg) for arg in cls.__pydantic_generic_metadata__["args"]]
+
+
+def _argument(arg: Any) -> str:
+    return own_class_id(arg) or codec_for(arg).label

@@ -1,0 +1,324 @@
+"""The constraints and validators in a column's own annotation.
+
+Pydantic runs them, but is not given the whole value: it would rebuild every container, convert
+what it can, and drop the keys that a TypedDict does not declare. So this module walks the value,
+and calls Pydantic only where the annotation has a rule. The value's type has been checked before.
+"""
+
+from __future__ import annotations
+
+import typing
+from collections import abc, deque
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from datetime import date, datetime
+from functools import cached_property, partial
+from typing import Annotated, Any, TypeAlias, get_args
+
+import annotated_types
+import pydantic
+from pydantic import TypeAdapter, ValidationError
+from pydantic_core import core_schema
+from typing_extensions import ReadOnly, is_typeddict
+
+from labox_orm.codec.base import Codec, Problem, codec_for
+from labox_orm.codec.foreign import adapter_for
+from labox_orm.codec.scalars import SCALAR_CODECS
+from labox_orm.codec.snapshot import first_difference, refilled, snapshot, without_values
+from labox_orm.codec.spec import StorableSpec
+from labox_orm.codec.type_hints import (
+    UNIONS,
+    alias_value,
+    annotated,
+    flattened,
+    hints,
+    is_alias,
+    is_record,
+    origin_of,
+)
+from labox_orm.core.errors import InvalidOptionError, InvalidValueError, type_name
+from labox_orm.core.storable import Storable
+from labox_orm.core.stream import Stream
+
+Rule: TypeAlias = Callable[[Any], Any]
+"""Returns the very value, or what validators have made of it. It raises a `Problem`."""
+
+# These say how a value is dumped, described or parsed from text, and not what it may be.
+_NOT_RULES: Any = (
+    StorableSpec,
+    annotated_types.Unit,
+    pydantic.Discriminator,
+    pydantic.EncodedBytes,
+    pydantic.EncodedStr,
+    pydantic.FailFast,
+    pydantic.InstanceOf,
+    pydantic.Json,
+    pydantic.PlainSerializer,
+    pydantic.SerializeAsAny,
+    pydantic.SkipValidation,
+    pydantic.Tag,
+    pydantic.WrapSerializer,
+)
+_CONSTRAINED: dict[Any, type] = {
+    **dict.fromkeys([pydantic.PastDate, pydantic.FutureDate], date),
+    **dict.fromkeys([pydantic.PastDatetime, pydantic.FutureDatetime], datetime),
+    **dict.fromkeys([pydantic.AwareDatetime, pydantic.NaiveDatetime], datetime),
+}
+_QUALIFIERS = (typing.Final, typing.Required, typing.NotRequired, ReadOnly)
+
+
+class Rules:
+    """The rules of an annotation for which `has_rules` is true."""
+
+    def __init__(self, annotation: Any) -> None:
+        self._rule = _compile(annotation)
+        self._may_change = any(map(_may_change, _all_rules(annotation, set())))
+
+    def apply(self, value: Any) -> Any:
+        return self._rule(value)
+
+    def enforce(self, value: Any) -> None:
+        """Refuse also a value that validators would change, since they have had their turn."""
+        if not self._may_change:
+            self._rule(value)
+            return
+        before = snapshot(value)
+        if (after := snapshot(self._rule(value))) != before:
+            problem = Problem(
+                "a validator of the column would change the value. Assign the value again after "
+                "an edit in place, and write validators that leave their own result as it is.",
+                InvalidValueError,
+            )
+            for key in first_difference(before, after)[::-1]:
+                problem.at_key(key)
+            raise problem
+
+
+def has_rules(annotation: Any) -> bool:
+    return any(True for _ in _all_rules(annotation, set()))
+
+
+def _all_rules(annotation: Any, seen: set[Any]) -> Iterator[Any]:
+    core, rules = _split(annotation)
+    yield from rules
+    origin = origin_of(core)
+    if is_alias(origin) or is_typeddict(origin):
+        if (key := (id(origin), repr(get_args(core)))) in seen:
+            return
+        seen.add(key)
+    for part in _parts(core).values():
+        yield from _all_rules(part, seen)
+
+
+def _split(annotation: Any) -> tuple[Any, list[Any]]:
+    """Return the type inside an annotation, and the rules that are put on it."""
+    origin, args = origin_of(annotation), get_args(annotation)
+    if origin is Annotated:
+        core, rules = _split(args[0])
+        return core, [*rules, *_rules_in(flattened(args[1:]))]
+    if origin in _QUALIFIERS and args:
+        return _split(args[0])
+    if isinstance(annotation, typing.NewType):
+        return _split(annotation.__supertype__)
+    if isinstance(annotation, type) and annotation in _CONSTRAINED:
+        return _CONSTRAINED[annotation], [annotation()]
+    return annotation, []
+
+
+def _rules_in(metadata: Sequence[Any]) -> Iterator[Any]:
+    for entry in metadata:
+        if isinstance(entry, annotated_types.GroupedMetadata):
+            yield from _rules_in(list(entry))
+        elif isinstance(entry, annotated_types.Timezone):  # which Pydantic overlooks
+            yield annotated_types.Predicate(partial(_is_in_zone, entry.tz))
+        elif isinstance(entry, _NOT_RULES) or _options(entry) <= {"union_mode", "fail_fast"}:
+            continue
+        elif isinstance(entry, annotated_types.BaseMetadata | pydantic.AllowInfNan) or hasattr(
+            entry, "__get_pydantic_core_schema__"
+        ):
+            yield entry
+
+
+def _options(entry: Any) -> set[str]:
+    """Name the arguments of `Field()` that have no class of their own, or else the class."""
+    name = type(entry).__name__
+    return set(vars(entry)) if name == "_PydanticGeneralMetadata" else {name}
+
+
+def _is_in_zone(zone: Any, value: Any) -> bool:
+    if zone is None or zone is ...:
+        return (value.utcoffset() is None) == (zone is None)
+    return str(value.tzinfo) == str(zone)
+
+
+def _may_change(rule: Any) -> bool:
+    return not type(rule).__module__.startswith("annotated_types")
+
+
+def _parts(core: Any) -> dict[Any, Any]:
+    """Return the annotations that a type is made of. A class keeps its own to itself."""
+    origin, args = origin_of(core), get_args(core)
+    if is_alias(origin) and origin is not pydantic.JsonValue:
+        return {0: alias_value(origin, args)}
+    if is_typeddict(origin):
+        return hints(origin, args, origin.__annotations__)
+    is_container = isinstance(origin, type) and issubclass(origin, abc.Iterable | abc.AsyncIterable)
+    if origin in UNIONS or (is_container and not is_record(origin)):
+        return dict(enumerate(arg for arg in args if arg is not ...))
+    return {}
+
+
+def _compile(annotation: Any) -> Rule:
+    if not has_rules(annotation):
+        return _as_it_is
+    core, rules = _split(annotation)
+    if rules:
+        return _Validated(core, rules)
+    origin, parts = origin_of(core), _parts(core)
+    if is_alias(origin):
+        return _Later(parts[0])
+    if origin in UNIONS:
+        return partial(_union, [(codec_for(it), _compile(it)) for it in parts.values()])
+    if is_typeddict(origin):
+        keyed = {name: _Later(it) for name, it in parts.items()}
+        return partial(_entries, _as_it_is, lambda key: keyed.get(key, _as_it_is))
+    each = [_compile(it) for it in parts.values()]
+    if issubclass(origin, abc.Mapping):
+        return partial(_entries, each[0], lambda key: each[1] if each[1:] else _as_it_is)
+    is_fixed = origin is tuple and ... not in get_args(core)
+    return partial(_items, lambda index: each[index if is_fixed else 0])
+
+
+def _as_it_is(value: Any) -> Any:
+    return value
+
+
+class _Later:
+    """A rule that is compiled on first use, since its annotation may contain itself."""
+
+    def __init__(self, annotation: Any) -> None:
+        self._annotation = annotation
+
+    @cached_property
+    def _rule(self) -> Rule:
+        return _compile(self._annotation)
+
+    def __call__(self, value: Any) -> Any:
+        return self._rule(value)
+
+
+def _union(members: list[tuple[Codec, Rule]], value: Any) -> Any:
+    failure = None
+    for codec, rule in members:
+        if codec.accepts(value):
+            try:
+                return rule(value)
+            except Problem as problem:
+                failure = failure or problem
+    if failure:
+        raise failure
+    return value
+
+
+def _items(rule_at: Callable[[int], Rule], value: Any) -> Any:
+    if not isinstance(value, abc.Collection):
+        raise _unread()
+    done: list[Any] = []
+    changed = False
+    try:
+        for index, item in enumerate(value):
+            done.append(rule_at(index)(item))
+            changed = changed or done[-1] is not item
+    except Problem as problem:
+        problem.at_key(len(done))
+        raise
+    return refilled(value, done) if changed else value
+
+
+def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
+    done = {}
+    changed = False
+    for key, item in value.items():
+        try:
+            new_key = key_rule(key)
+            if new_key in done:
+                raise Problem("a validator makes two keys equal. Remove one.", InvalidValueError)
+        except Problem as problem:
+            problem.in_key(key)
+            raise
+        try:
+            done[new_key] = rule_at(key)(item)
+        except Problem as problem:
+            problem.at_key(key)
+            raise
+        changed = changed or new_key is not key or done[new_key] is not item
+    return refilled(value, done) if changed else value
+
+
+def _unread() -> Problem:
+    return Problem(
+        "the column's rules cannot be checked without using up this stream. Pass a list.",
+        InvalidValueError,
+    )
+
+
+class _Validated:
+    """A type with rules of its own, which Pydantic runs around those of its parts."""
+
+    def __init__(self, core: Any, rules: list[Any]) -> None:
+        self._core = core
+        self._may_change = any(map(_may_change, rules))
+        self._is_scalar = isinstance(core, type) and core in SCALAR_CODECS
+        if not self._is_scalar:
+            rules = [self, *(rule for rule in rules if not isinstance(rule, pydantic.Strict))]
+            self._inner = _compile(core)
+        try:
+            self._validate = adapter_for(annotated(core, rules)).validator.validate_python
+        except Exception as error:
+            raise InvalidOptionError(
+                f"Pydantic cannot apply the rules that are put on {type_name(core)}: {error}"
+            ) from error
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        """Stand in for the type itself, so that Pydantic does not validate it."""
+        schema = core_schema.no_info_plain_validator_function(self._inner)
+        is_optional = origin_of(self._core) in UNIONS and type(None) in get_args(self._core)
+        return core_schema.nullable_schema(schema) if is_optional else schema
+
+    def __call__(self, value: Any) -> Any:
+        is_stream = isinstance(value, Stream | abc.Iterator | abc.AsyncIterable)
+        if is_stream and not isinstance(value, Storable):
+            raise _unread()
+        if self._is_scalar:
+            result = self._run(value)
+            if result is value or snapshot(result) == snapshot(self._as_pydantic_has_it(value)):
+                return value
+            return result
+        if not self._may_change:
+            return self._run(value)
+        before = snapshot(value)
+        # As in Pydantic, a validator may edit the container that it is given.
+        result = self._run(copy(value) if isinstance(value, list | dict | set | deque) else value)
+        return value if snapshot(result) == before == snapshot(value) else result
+
+    def _as_pydantic_has_it(self, value: Any) -> Any:
+        """Pydantic turns an int into a float, say, which is no validator's doing."""
+        return value if type(value) is self._core else self._bare.validate_python([value])[0]
+
+    @cached_property
+    def _bare(self) -> TypeAdapter[list[Any]]:
+        return adapter_for(self._core)
+
+    def _run(self, value: Any) -> Any:
+        try:
+            return self._validate([value])[0]
+        except Problem:
+            raise
+        except ValidationError as error:
+            reason = without_values(error.errors(include_url=False)[0]["msg"], value)
+            problem = Problem(f"the value is not valid: {reason:.300}.", InvalidValueError)
+        except Exception as error:
+            reason = without_values(f"{type_name(type(error))}: {error}", value)
+            problem = Problem(f"a validator raised {reason:.300}.", InvalidValueError)
+        # Outside the handlers, as the original error shows the value.
+        raise problem

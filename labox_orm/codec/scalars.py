@@ -1,0 +1,269 @@
+"""Codecs for values that have no items."""
+
+from __future__ import annotations
+
+import ipaddress
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Iterable
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from enum import Enum
+from fractions import Fraction
+from math import isfinite
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from types import NoneType
+from typing import Any
+from uuid import UUID
+from zoneinfo import ZoneInfo
+
+from pydantic import SecretBytes, SecretStr
+
+from labox_orm.codec.base import (
+    SCALARS,
+    TAG,
+    Codec,
+    Mismatch,
+    Problem,
+    Reader,
+    Writer,
+    codec_for,
+    tag_of,
+    typed,
+)
+from labox_orm.codec.composites import is_numpy_number
+from labox_orm.codec.contents import MAX_EMBEDDED, refer
+from labox_orm.codec.snapshot import attributes_of
+from labox_orm.core.errors import SerializationError
+from labox_orm.serializers.iso8601 import from_text, to_text
+
+
+def refuse_attributes(value: Any, names: Iterable[str]) -> None:
+    """Refuse a value that has attributes for which its stored form has no room."""
+    if name := min(names, default=None):
+        raise Problem(
+            f"this attribute of a {type(value).__name__} would not be stored. Delete it, or keep "
+            "it beside the value."
+        ).at(name)
+
+
+class Instance(Codec):
+    """Any instance of a class, stored as it would be in an `Any` field."""
+
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls.__name__)
+        self.cls = cls
+
+    def accepts(self, value: Any) -> bool:
+        return isinstance(value, self.cls)
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if not self.accepts(value):
+            raise self.wrong(value)
+        return codec_for(Any).encode(value, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) is not None:
+            return self.decode_tag(data, reader)
+        if not self.accepts(value := codec_for(Any).decode(data, reader)):
+            raise self.misfit(value)
+        return value
+
+
+class Plain(Instance):
+    """A type that JSON has. An int counts as a float, a bool as an int, and so do NumPy's."""
+
+    verbatim = True
+
+    def __init__(self, cls: type, *also: type) -> None:
+        super().__init__(cls)
+        self._classes = (cls, *also)
+        self.plain = self._forms = frozenset(self._classes)
+
+    def accepts(self, value: Any) -> bool:
+        if isinstance(value, self._classes):
+            return True
+        return is_numpy_number(value) and type(value.item()) in self.plain
+
+
+class Text(Instance):
+    """A type that is stored as a string."""
+
+    def __init__(
+        self,
+        cls: type,
+        write: Callable[[Any], str] = str,
+        read: Callable[[str], Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(cls)
+        self._label = name or cls.__name__
+        self._forms = frozenset([str])
+        self._write = write
+        self._read = read or cls
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        try:
+            text = self._write(value)
+        except (SerializationError, ValueError, OverflowError) as error:
+            raise Problem.of(error, "writing it as text") from None
+        if self.cls.__dictoffset__:
+            refuse_attributes(value, attributes_of(value).keys() - vars(self._read(text)).keys())
+        return text
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) is not str:
+            return self.decode_tag(data, reader)
+        try:
+            value = self._read(data)
+        except (ValueError, ArithmeticError, LookupError, OSError):
+            raise self.misfit(data) from None
+        if type(value) is not self.cls:
+            raise self.misfit(value)
+        return value
+
+
+class Binary(Instance):
+    """Always tagged, so that base64 never passes for a str."""
+
+    cls: type[bytes | bytearray]
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        if writer.alone or len(value) <= MAX_EMBEDDED:
+            return typed(self.label, b64encode(value).decode())
+        ref = refer({"value": bytes(value)}, "labox.bytes.value@v1", None, writer)
+        return ref if self.cls is bytes else typed(self.label, ref)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if tag_of(data) != "typed" or data["type"] != self.label:
+            return self.decode_tag(data, reader)
+        if type(inner := data["value"]) is str:
+            return self.cls(b64decode(inner, validate=True))
+        return self.cls(SCALAR_CODECS[bytes].decode(inner, reader))
+
+
+class Box(Instance):
+    """A class that only holds another value, as a secret does."""
+
+    def __init__(
+        self, cls: type, inner: Codec, take: Callable[[Any], Any], make: Callable[[Any], Any]
+    ) -> None:
+        super().__init__(cls)
+        self._inner = inner
+        self._take = take
+        self._make = make
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return self._inner.forms
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            return super().encode(value, writer)
+        refuse_attributes(value, attributes_of(value).keys() - {"_secret_value"})
+        return self._inner.encode(self._take(value), writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        seen = len(reader.notices)
+        try:
+            return self._make(self._inner.decode(data, reader))
+        except Mismatch as mismatch:
+            if mismatch.final:
+                raise
+            del reader.notices[seen:]
+            return self.decode_tag(data, reader)
+
+
+def secret(cls: type, inner: Codec) -> Box:
+    return Box(cls, inner, lambda value: value.get_secret_value(), cls)
+
+
+class Enumeration(Instance):
+    """A member by its value, or by its name where JSON could not hold the value.
+
+    Under Pydantic's `use_enum_values`, a bare value stands for itself and members go by name.
+    """
+
+    cls: type[Enum]
+
+    def __init__(self, cls: type[Enum], *, bare_values: bool) -> None:
+        super().__init__(cls)
+        self._bare_values = self.verbatim = bare_values
+        self._values = [member.value for member in cls.__members__.values()]
+        self._forms = frozenset(
+            type(value) if _is_scalar(value) else dict for value in self._values
+        )
+
+    def accepts(self, value: Any) -> bool:
+        return type(value) is self.cls or (
+            self._bare_values and type(value) in map(type, self._values)
+        )
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) is not self.cls:
+            if not self._bare_values and _is_scalar(value) and value in self._values:
+                return {TAG: "any", "value": value}  # a dataclass takes the config of its model
+            return super().encode(value, writer)
+        if not self._bare_values and _is_scalar(value._value_):
+            return value._value_
+        if self.cls.__members__.get(value.name) is not value:
+            raise Mismatch(f"this {self.label} has no name to be stored by. Use its value.")
+        return {TAG: "enum", "name": value.name}
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        try:
+            if tag_of(data) == "enum":
+                return self.cls[data["name"]]
+            if type(data) in SCALARS and not self._bare_values:
+                return self.cls(data)
+        except (KeyError, ValueError, TypeError):
+            raise Mismatch(f"the stored value is not a member of {self.label}.") from None
+        return super().decode(data, reader)
+
+
+def _is_scalar(value: object) -> bool:
+    return isfinite(value) if type(value) is float else type(value) in SCALARS
+
+
+def _zone_key(zone: ZoneInfo) -> str:
+    if zone.key is None:
+        raise SerializationError("a ZoneInfo read from a file has no key. Make it from one.")
+    return zone.key
+
+
+def _fraction(text: str) -> Fraction:
+    # Not `Fraction(text)`, which would take as long as an exponent in damaged data says.
+    return Fraction(*map(int, text.split("/", 1)))
+
+
+_STR = Plain(str)
+_BYTES = Binary(bytes)
+_ADDRESSES = [
+    getattr(ipaddress, f"IPv{version}{kind}")
+    for version in "46"
+    for kind in ("Address", "Interface", "Network")
+]
+
+SCALAR_CODECS: dict[type, Instance] = {
+    codec.cls: codec
+    for codec in (
+        _STR,
+        Plain(int, bool),
+        Plain(float, int, bool),
+        Plain(bool),
+        Plain(NoneType),
+        _BYTES,
+        Binary(bytearray),
+        *(Text(cls, to_text, from_text) for cls in (datetime, date, time, timedelta)),
+        *(Text(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
+        Text(type(Path()), name="Path"),
+        Text(complex, repr),
+        Text(Fraction, read=_fraction),
+        Text(ZoneInfo, _zone_key),
+        secret(SecretStr, _STR),
+        secret(SecretBytes, _BYTES),
+    )
+}

@@ -1,0 +1,158 @@
+"""Teaches Pydantic the types that a `StorableSpec` is put on."""
+
+from __future__ import annotations
+
+import re
+from base64 import b64decode
+from collections import abc
+from dataclasses import dataclass
+from types import NoneType
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler, PydanticSchemaGenerationError
+from pydantic_core import CoreSchema, PydanticKnownError, core_schema
+
+from labox_orm.codec.base import TAG, tag_of
+from labox_orm.codec.contents import WHOLE, embedded, pieces_of
+from labox_orm.codec.streams import ItemStream, names_stream
+from labox_orm.codec.type_hints import (
+    STREAMS,
+    UNIONS,
+    alias_value,
+    annotated,
+    is_alias,
+    is_record,
+    is_recursive,
+    origin_of,
+    union_of,
+)
+from labox_orm.core.errors import LaboxError
+from labox_orm.core.serializer import SerializerSpec
+from labox_orm.core.stream import Stream, is_iterable
+from labox_orm.storages.defaults import default_registry
+
+
+def usable(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:
+    """Rewrite an annotation so that Pydantic takes its unknown classes and spares its streams."""
+    origin, args = origin_of(annotation), get_args(annotation)
+    if origin is Annotated:
+        ours = [it for it in args[1:] if isinstance(it, _Opaque | _Streaming)]
+        if not ours:
+            return annotated(usable(args[0], serializer, handler), args[1:])
+        # An outer spec has been here. Its serializer wins, if it named one.
+        serializer = ours[0].serializer or serializer
+        rest = [it for it in args[1:] if it is not ours[0]]
+        return annotated(usable(ours[0].source, serializer, handler), rest)
+    if is_alias(origin) and not is_recursive(origin):  # as `NDArray` is, from NumPy 2.5 on
+        return usable(alias_value(origin, args), serializer, handler)
+    if origin in UNIONS:
+        return union_of([usable(arg, serializer, handler) for arg in args])
+    if origin in STREAMS:
+        return Annotated[Any, _Streaming(annotation, serializer, None)]
+    if not isinstance(origin, type) or origin in (Any, NoneType, Literal) or is_record(origin):
+        return annotation
+    if _is_unknown(origin, handler):
+        return Annotated[Any, _Opaque(annotation, serializer)]
+    inner = annotation
+    if args and issubclass(origin, abc.Collection) and get_origin(annotation) is origin:
+        inner = origin[tuple(usable(arg, None, handler) for arg in args)]  # type: ignore[index]
+    if names_stream(serializer) and issubclass(origin, abc.Sequence) and origin not in (str, bytes):
+        return Annotated[Any, _Streaming(annotation, serializer, inner)]
+    return inner
+
+
+def _is_unknown(cls: type, handler: GetCoreSchemaHandler) -> bool:
+    if cls.__module__ in ("collections", "collections.abc") or cls is re.Pattern:
+        return False
+    if hasattr(cls, "__get_pydantic_core_schema__") or hasattr(cls, "__required_keys__"):
+        return False
+    try:
+        return bool(handler.generate_schema(cls)["type"] == "is-instance")
+    except PydanticSchemaGenerationError:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class _Opaque:
+    """An instance of an unknown class. In JSON it is what a body would embed."""
+
+    source: Any
+    serializer: SerializerSpec | None
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
+        dump = core_schema.plain_serializer_function_ser_schema(self._dump, when_used="json")
+        return core_schema.no_info_plain_validator_function(self._validate, serialization=dump)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        text = {"type": "string"}
+        return {
+            "type": "object",
+            "properties": {
+                TAG: {"const": "content"},
+                "content_base64": text | {"contentEncoding": "base64"},
+                "content_encoding": {"type": ["string", "null"]},
+                "content_type": text,
+                "serializer_name": text,
+            },
+            "required": [TAG, "content_base64"],
+        }
+
+    def _find(self) -> Any:
+        registry = default_registry()
+        if self.serializer is None:
+            return registry.infer_serializer(origin_of(self.source))
+        return registry.get_serializer(self.serializer)
+
+    def _validate(self, value: Any) -> Any:
+        cls = origin_of(self.source)
+        if tag_of(value) == "content":
+            # With the field's own serializer: input does not get to choose one.
+            try:
+                value = self._find().deserialize(b64decode(value["content_base64"], validate=True))
+            except (LaboxError, KeyError, TypeError) as error:
+                raise ValueError(f"not a serialized {cls.__name__}: {error}") from error
+        if not isinstance(value, cls):
+            raise PydanticKnownError("is_instance_of", {"class": cls.__name__})
+        return value
+
+    def _dump(self, value: Any) -> Any:
+        if not isinstance(value, origin_of(self.source)):
+            return value  # another member of a union
+        serializer = self._find()
+        return embedded(value, serializer, pieces_of(value, serializer))
+
+
+@dataclass(frozen=True, eq=False)
+class _Streaming:
+    """An iterable, which is wrapped and left unread."""
+
+    source: Any
+    serializer: SerializerSpec | None
+    whole: Any
+    """For a list or a tuple, the annotation that one is validated by."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> CoreSchema:
+        inner = handler.generate_schema(self.whole or Any)
+        dump = core_schema.plain_serializer_function_ser_schema(self._dump, info_arg=True)
+        return core_schema.no_info_wrap_validator_function(
+            self._validate, inner, serialization=dump
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> Any:
+        if self.whole is None:
+            return {"type": "array", "items": {}}
+        return handler(schema["schema"])
+
+    def _validate(self, value: Any, handler: Any) -> Any:
+        if self.whole is not None and type(value) in WHOLE.values():
+            return handler(value)
+        if not is_iterable(value):
+            raise PydanticKnownError("iterable_type")
+        return value if isinstance(value, Stream) else ItemStream(value)
+
+    def _dump(self, value: Any, info: Any) -> Any:
+        if not (info.mode_is_json() and isinstance(value, Stream)):
+            return value
+        if not (value.stored or value.repeatable):
+            raise ValueError("A dump would use up this stream. Save it first, or exclude it.")
+        return list(value)

@@ -1,0 +1,147 @@
+"""Looking into values around a call of a user's function, to see what it has changed or quoted."""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import fields, is_dataclass
+from datetime import datetime, time
+from decimal import Decimal
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+
+from labox_orm.codec.base import SCALARS
+
+
+def snapshot(value: Any) -> Any:
+    """Describe a value as it is now. Descriptions are equal if the values and their types are."""
+    cls = type(value)
+    if cls in SCALARS:
+        return cls, value if cls is not float else value.hex()
+    if isinstance(value, set | frozenset):
+        return cls, frozenset(value)
+    if (inner := contents_of(value)) is not None:
+        return cls, [(key, snapshot(item)) for key, item in inner]
+    if isinstance(value, datetime | time | Decimal):
+        return cls, repr(value)  # their equality overlooks a zone and a number of digits
+    if (numpy := sys.modules.get("numpy")) and isinstance(value, numpy.ndarray | numpy.generic):
+        if value.dtype.hasobject:
+            return cls, snapshot(value.tolist())
+        data = numpy.ascontiguousarray(value).reshape(-1).view("u1")
+        return cls, (value.dtype, value.shape, sha256(data).digest())
+    if isinstance(value, bytearray):
+        return cls, sha256(value).digest()
+    return cls, _Other(value)
+
+
+def contents_of(value: Any) -> list[tuple[Any, Any]] | None:
+    """Return the items of a container, a model or a dataclass, by key, index or name."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, list | tuple | deque | set | frozenset):
+        return list(enumerate(value))
+    if isinstance(value, BaseModel):
+        return [*vars(value).items(), *(value.__pydantic_extra__ or {}).items()]
+    if is_dataclass(type(value)):
+        return [(field.name, getattr(value, field.name, None)) for field in fields(value)]
+    return None
+
+
+def within(value: Any) -> Iterator[Any]:
+    """Yield a value and all that it contains."""
+    yield value
+    for _, item in contents_of(value) or ():
+        yield from within(item)
+
+
+def scratch(value: Any) -> Any:
+    """Copy a value for a hook to work on, so that it cannot edit the original."""
+    if isinstance(value, set | bytearray) or _is_array(value):
+        return copy(value)
+    if isinstance(value, dict):
+        return refilled(value, {key: scratch(item) for key, item in value.items()})
+    if type(value) in (list, tuple, deque):
+        return refilled(value, list(map(scratch, value)))
+    if isinstance(value, BaseModel) or is_dataclass(type(value)):
+        twin = copy(value)
+        for name, item in getattr(twin, "__dict__", {}).items():
+            vars(twin)[name] = scratch(item) if not name.startswith("_") else item
+        return twin
+    return value
+
+
+def _is_array(value: Any) -> bool:
+    """Say whether this is an array or a frame that can be edited, which Arrow's cannot."""
+    library = type(value).__module__.partition(".")[0]
+    return library in ("numpy", "pandas", "polars") and hasattr(value, "shape")
+
+
+def refilled(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
+    """Return a container like this one, with other items."""
+    if isinstance(container, dict):
+        twin = copy(container)  # which keeps a defaultdict's factory
+        twin.clear()
+        twin.update(items)
+        return twin
+    if isinstance(container, deque):
+        return deque(items, container.maxlen)
+    cls: Any = type(container)
+    return cls(items) if cls in (tuple, set, frozenset) else items
+
+
+def attributes_of(obj: Any) -> dict[str, Any]:
+    """Return what an object's `__dict__` holds, other than cached properties."""
+    return {
+        name: value
+        for name, value in getattr(obj, "__dict__", {}).items()
+        if not name.startswith("__")
+        and not isinstance(getattr(type(obj), name, None), cached_property)
+    }
+
+
+def first_difference(before: Any, after: Any) -> list[Any]:
+    """Return the keys that lead to where two snapshots differ."""
+    old, new = before[1], after[1]
+    if type(old) is type(new) is list and [it[0] for it in old] == [it[0] for it in new]:
+        for (key, one), (_, other) in zip(old, new, strict=True):
+            if one != other:
+                return [key, *first_difference(one, other)]
+    return []
+
+
+def without_values(message: str, value: Any) -> str:
+    """Blank out what a validator's own message quotes from the value, which may be a secret."""
+    if isinstance(value, Secret | SecretStr | SecretBytes):
+        value = value.get_secret_value()
+    if not message.startswith(("Input should", "String should", "Data should", "Value should")):
+        for _, item in contents_of(value) or ():
+            message = without_values(message, item)
+        if isinstance(value, str | bytes | int | float):
+            for text in (repr(value), str(value)):
+                message = message.replace(text, "...") if len(text) > 3 else message
+    return message
+
+
+class _Other:
+    """An object that is compared by its own equality, and by its plain public attributes."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = copy(value) if _is_array(value) else value
+        attributes = attributes_of(value).items()
+        self._public = {
+            at: repr(it) for at, it in attributes if at[0] != "_" and type(it) in SCALARS
+        }
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Other) or self._public != other._public:
+            return False
+        one, two = self._value, other._value
+        if one is two:
+            return True
+        equal = one.equals(two) if hasattr(type(one), "equals") else one == two
+        return bool(equal.all() if hasattr(equal, "all") else equal)

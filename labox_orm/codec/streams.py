@@ -1,0 +1,142 @@
+"""The streams that fields hold."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Generator, Iterator
+from contextlib import closing
+from typing import Any, TypeVar
+
+from labox_orm.codec.base import Codec, Notice, Problem, Reader, Writer, warn_of
+from labox_orm.core.component import declared
+from labox_orm.core.registry import Registry
+from labox_orm.core.serializer import BaseSerializer, SerializerSpec, StreamSerializer
+from labox_orm.core.stream import Stream
+from labox_orm.core.threads import aiterate
+
+T = TypeVar("T")
+
+
+def names_stream(serializer: SerializerSpec | None) -> bool:
+    """Say whether a spec's serializer is one for streams, before any registry is at hand."""
+    if isinstance(serializer, str):
+        known = declared(BaseSerializer).get(serializer)
+        return isinstance(known, StreamSerializer) if known else ".stream@" in serializer
+    cls = serializer if isinstance(serializer, type) else type(serializer)
+    return issubclass(cls, StreamSerializer)
+
+
+class UnreadItems(Notice):
+    """A stream whose items are fitted to today's classes only as they are read."""
+
+    def __init__(self, data: _Data) -> None:
+        super().__init__(dropped=False)
+        self._data = data
+
+    def check(self) -> list[Notice]:
+        """Read the items, and return the notices of the first one that has any.
+
+        If an item is not stored in today's form, the next save encodes all of them again.
+        """
+        data = self._data
+        with closing(data.read()) as items:
+            for index, (stored, value, notices) in enumerate(items):
+                for notice in notices:
+                    notice.at_key(index).steps += self.steps
+                if notices:
+                    return notices
+                if data.encoded(index, value) != stored:
+                    data.is_outdated = True
+        return []
+
+
+class ItemStream(Stream[T]):
+    """A stream whose items may be stored as JSON data, as models and datetimes must be.
+
+    The store then sees a second stream, of that data, and this one reads through it.
+    """
+
+    _view: _Data | None = None
+
+    @staticmethod
+    def encoding(source: Any, item: Codec, registry: Registry) -> Stream[Any]:
+        """Return the stream of data for a stream of items, the same one each time."""
+        items = source if isinstance(source, ItemStream) else ItemStream(source)
+        if items._view is not None and (items._view.item is not item or items._view.is_outdated):
+            items = ItemStream(items)
+        if items._view is None:
+            items._view = _Data(items, item, registry, None)
+        return items._view.stream
+
+    @staticmethod
+    def decoding(data: Stream[Any], item: Codec, reader: Reader) -> ItemStream[Any]:
+        """Return the items of a stored stream. A notice learns the path to the stream."""
+        items: ItemStream[Any] = ItemStream(None)
+        items._view = view = _Data(items, item, reader.registry, data)
+        view.place = UnreadItems(view)
+        reader.notices.append(view.place)
+        return items
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self._view is None else repr(self._view.stream)
+
+    def __aiter__(self) -> AsyncIterator[T]:
+        return aiterate(self.from_source()) if self._reads_data() else super().__aiter__()
+
+    @property
+    def repeatable(self) -> bool:
+        return self._reads_data() or super().repeatable
+
+    def from_source(self) -> Generator[T, None, None]:
+        return self._view.decoded() if self._view and self._reads_data() else super().from_source()
+
+    def _reads_data(self) -> bool:
+        return self._view is not None and (self._view.given or bool(self._view.stream.stored))
+
+
+class _Data:
+    def __init__(
+        self, items: Stream[Any], item: Codec, registry: Registry, given: Stream[Any] | None
+    ) -> None:
+        self._items = items
+        self._registry = registry
+        self.item = item
+        self.given = given is not None
+        self.is_outdated = False
+        self.place = Notice()
+        self.stream = given or Stream(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # First, so that a stored stream gives its reason before pickle trips over a codec.
+        return {"stream": self.stream} | vars(self)
+
+    def __iter__(self) -> Iterator[Any]:
+        with closing(iter(self._items)) as items:
+            for index, value in enumerate(items):
+                yield self.encoded(index, value)
+
+    def encoded(self, index: int, value: Any) -> Any:
+        try:
+            return self.item.encode(value, Writer(self._registry, alone=True))
+        except Problem as problem:
+            raise problem.at_key(index).as_error("stream") from problem.__cause__
+
+    def decoded(self) -> Generator[Any, None, None]:
+        with closing(self.read()) as items:
+            for _, value, notices in items:
+                if notices:
+                    # Nothing is lost with a dropped field, as a stream is saved by its bytes.
+                    warn_of(notices, "a stream's item")
+                yield value
+
+    def read(self) -> Generator[tuple[Any, Any, list[Notice]], None, None]:
+        """Yield each item's data, its value, and its notices."""
+        reader = Reader(self._registry, {})
+        with closing(iter(self.stream)) as stream:
+            for index, data in enumerate(stream):
+                try:
+                    value = self.item.decode(data, reader)
+                except Problem as problem:
+                    problem.at_key(index).keys += self.place.keys
+                    raise problem.as_error("stream") from problem.__cause__
+                yield data, value, reader.notices
+                reader.notices = []

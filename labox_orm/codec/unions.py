@@ -1,0 +1,327 @@
+"""Codecs that choose between others."""
+
+from __future__ import annotations
+
+import re
+from collections import abc
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from types import NoneType
+from typing import Any
+
+from labox_orm.codec.base import (
+    SCALARS,
+    TAG,
+    Codec,
+    Mismatch,
+    Notice,
+    Reader,
+    Writer,
+    tag_of,
+)
+from labox_orm.codec.containers import MAPPINGS, SEQUENCES
+from labox_orm.codec.scalars import SCALAR_CODECS
+from labox_orm.codec.storables import own_class_id
+from labox_orm.core.storable import Storable
+
+_SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())
+_BUILT_IN = _SCALAR_LABELS.union(SEQUENCES, MAPPINGS, abc.__all__, ["Any"])
+
+
+class Members(Codec):
+    """A union. A value is tagged with its member only if another could have written the same."""
+
+    def __init__(self, members: Sequence[Codec]) -> None:
+        super().__init__(" | ".join(member.label for member in members))
+        self._members = members
+        self.verbatim = all(member.verbatim for member in members)
+        others = [member for member in members if member.plain != {NoneType}]
+        self._only = others[0] if len(others) == 1 else None
+        self.streams = self._only is not None and self._only.streams
+        # None always stands for itself: a member that converts to it is the one to be tagged.
+        self.plain = frozenset(
+            cls
+            for member in members
+            for cls in member.plain
+            if cls is NoneType or all(it.verbatim or cls not in it.forms for it in members)
+        )
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return frozenset().union(*(member.forms for member in self._members))
+
+    @cached_property
+    def _shared(self) -> list[frozenset[type]]:
+        """For each member, the forms that another member writes with another meaning."""
+        return [
+            frozenset(
+                form
+                for other in self._members
+                for form in other.forms
+                if other is not member
+                and not (form in SCALARS and member.verbatim and other.verbatim)
+            )
+            for member in self._members
+        ]
+
+    def accepts(self, value: Any) -> bool:
+        return any(member.accepts(value) for member in self._members)
+
+    def alternatives(self) -> Sequence[Codec]:
+        return [it for member in self._members for it in member.alternatives()]
+
+    def hold(self, value: Any) -> Any:
+        return self._only.hold(value) if self._only else value
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if type(value) in self.plain:
+            return value
+        if self._only is not None:
+            data = self._only.encode(value, writer)
+            return data if data is not None else self._tag(self._members.index(self._only), data)
+        failure = None
+        mark = writer.mark()
+        for index, member in self._candidates(value):
+            try:
+                data = member.encode(value, writer)
+            except Mismatch as mismatch:
+                failure = failure or mismatch
+                writer.rewind(mark)
+            else:
+                return self._unambiguous(index, value, data)
+        raise failure or self.wrong(value)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) in self.plain:
+            return data
+        tag = tag_of(data)
+        if tag == "member" and (member := self._named(data)):
+            return member.decode(data["value"], reader)
+        if self._only is not None:
+            return self._only.decode(data, reader)
+        if tag == "storable" or (tag == "member" and data["type"] in _SCALAR_LABELS):
+            return self.decode_tag(data, reader)
+        if tag == "member":
+            return self._decode_unnamed(data, reader)
+        version = data["version"] if tag == "versioned" else 1
+        members = sorted(
+            self._members,
+            key=lambda member: (member.version < version, type(data) not in member.forms),
+        )
+        member, value = self._first_fit(members, data, reader)
+        if type(data) in self._shared[self._members.index(member)] and _classes(member.label):
+            self._warn_if_ambiguous(member, data, reader)
+        return value
+
+    def _decode_unnamed(self, data: dict[str, Any], reader: Reader) -> Any:
+        """Read a member that has been renamed or changed, or that has left the union."""
+        label, placed = data["type"], self._members[data["index"] :][:1]
+        others = [it for it in self._members if it not in placed and it.plain != {NoneType}]
+        members = [*placed, *(it for it in others if not is_other_class(label, it.label))]
+        members.sort(key=lambda member: not _classes(label) & _classes(member.label))
+        try:
+            member, value = self._first_fit(members, data["value"], reader)
+        except Mismatch as mismatch:
+            raise lost_member(label, self) if _classes(label) else mismatch from None
+        if is_other_class(label, member.label) or (_classes(label) and not _classes(member.label)):
+            warning = (
+                f"it was saved as {label:.100}, which the union no longer has, and loads as "
+                f"{member.label}. {_ways_out(label)}"
+            )
+            reader.notices.append(Notice(warning=warning))
+        return value
+
+    def _first_fit(self, members: Sequence[Codec], data: Any, reader: Reader) -> tuple[Codec, Any]:
+        """Prefer a member that has the stored fields, and then one that drops none of them."""
+        failure = lossy = None
+        for exact in (True,) if reader.exact else (True, False):
+            for member in members:
+                attempt = replace(reader, exact=exact, notices=[])
+                try:
+                    value = member.decode(data, attempt)
+                except Mismatch as mismatch:
+                    if (member is members[0] and not (failure and failure.lost)) or mismatch.lost:
+                        failure = mismatch
+                    continue
+                if exact or not any(notice.dropped for notice in attempt.notices):
+                    reader.notices += attempt.notices
+                    return member, value
+                lossy = lossy or (member, value, attempt.notices)
+        if lossy is None:
+            raise failure or self.misfit(data)
+        reader.notices += lossy[2]
+        return lossy[:2]
+
+    def _warn_if_ambiguous(self, chosen: Codec, data: Any, reader: Reader) -> None:
+        """A value from before its type became this union does not say which member it is."""
+        for other in self._members[self._members.index(chosen) + 1 :]:
+            if _classes(other.label) and type(data) in other.forms:
+                try:
+                    other.decode(data, replace(reader, exact=True, notices=[]))
+                except Mismatch:
+                    continue
+                warning = (
+                    f"it was saved before its type became this union, and fits {other.label} as "
+                    f"well as {chosen.label}, as which it loads. Keep the old type first, and "
+                    "assign the value again to record which it is."
+                )
+                reader.notices.append(Notice(dropped=False, warning=warning))
+                return
+
+    def _candidates(self, value: Any) -> list[tuple[int, Codec]]:
+        """Return the members that take the value, those of its very class first."""
+        found = [entry for entry in enumerate(self._members) if entry[1].accepts(value)]
+        if len(found) > 1:
+            found.sort(key=lambda entry: getattr(entry[1], "cls", None) is not type(value))
+        return found
+
+    def _unambiguous(self, index: int, value: Any, data: Any) -> Any:
+        kind = tag_of(data)
+        if kind == "storable" and isinstance(value, Storable):
+            return data
+        if type(data) not in self._shared[index] and kind not in ("member", "storable"):
+            return data
+        bare = kind in (None, "versioned") and not getattr(type(value), "__parameters__", ())
+        if bare and (class_id := own_class_id(type(value))):
+            # Which outlasts any renaming and reordering.
+            return {TAG: "storable", "class_id": class_id, "value": data}
+        return self._tag(index, data)
+
+    def _tag(self, index: int, data: Any) -> dict[str, Any]:
+        return {TAG: "member", "type": self._members[index].label, "index": index, "value": data}
+
+    def _named(self, data: dict[str, Any]) -> Codec | None:
+        """Find a member by its name, and among namesakes by its place."""
+        label, placed = data["type"], self._members[data["index"] :][:1]
+        members = [*placed, *self._members]
+        return next((it for it in members if it.label == label), None) or next(
+            (it for it in members if label in it.former_labels), None
+        )
+
+
+@lru_cache(maxsize=1024)
+def _classes(label: str) -> frozenset[str]:
+    """Return the names of the user's classes in the label of a type."""
+    return frozenset(re.findall(r"\w+", re.sub(r"Literal\[.*\]", "", label))) - _BUILT_IN
+
+
+def is_other_class(stored: str, label: str) -> bool:
+    """Say whether a type has another class in the place of one that a union has stored."""
+    return bool(_classes(stored) - _classes(label) and _classes(label) - _classes(stored))
+
+
+def lost_member(label: str, codec: Codec) -> Mismatch:
+    mismatch = Mismatch(
+        f"it was saved as {label:.100}, which {codec.label} does not include. {_ways_out(label)}"
+    )
+    mismatch.final = mismatch.lost = True
+    return mismatch
+
+
+def _ways_out(label: str) -> str:
+    return (
+        "Put that class back or, if it was renamed, write the member as "
+        f'Annotated[NewName, pydantic.Tag("{label:.100}")].'
+    )
+
+
+class Choice(Codec):
+    """A `Literal`."""
+
+    def __init__(self, values: Sequence[Any], inner: Codec) -> None:
+        super().__init__(f"Literal[{', '.join(map(repr, values))}]", inner.forms)
+        self.verbatim = inner.verbatim
+        self._values = {(type(value), value) for value in values}
+        self._types = {type(value) for value in values}
+        self._inner = inner
+
+    def accepts(self, value: Any) -> bool:
+        return type(value) in self._types and (type(value), value) in self._values
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        if not self.accepts(value):
+            raise Mismatch(f"the value is not one of {self.label}.")
+        return value if type(value) in self._inner.plain else self._inner.encode(value, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        value = data if type(data) in self._inner.plain else self._inner.decode(data, reader)
+        if not self.accepts(value) and tag_of(data) != "any":
+            raise Mismatch(f"the stored value is not one of {self.label}.")
+        return value
+
+
+class Delegate(Codec):
+    """Stands for another codec, which is made on first use since it may contain this one."""
+
+    def __init__(self, label: str, make: Callable[[], Codec]) -> None:
+        super().__init__(label)
+        self._make = make
+
+    @cached_property
+    def inner(self) -> Codec:
+        return self._make()
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return SCALARS | {list, dict}  # asking the inner codec could lead back here
+
+    def accepts(self, value: Any) -> bool:
+        return self.inner.accepts(value)
+
+    def alternatives(self) -> Sequence[Codec]:
+        return self.inner.alternatives()
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        return self.inner.encode(value, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        return self.inner.decode(data, reader)
+
+
+class Lenient(Codec):
+    """A type with validators, which may have returned a value of any other type."""
+
+    def __init__(self, inner: Codec, untyped: Codec) -> None:
+        super().__init__(inner.label)
+        self.plain = inner.plain
+        self.verbatim = inner.verbatim
+        self.streams = inner.streams
+        self.version = inner.version
+        self.cls = getattr(inner, "cls", None)
+        self._inner = inner
+        self._untyped = untyped
+
+    @property
+    def forms(self) -> frozenset[type]:
+        return self._inner.forms
+
+    def accepts(self, value: Any) -> bool:
+        return self._inner.accepts(value)
+
+    def alternatives(self) -> Sequence[Codec]:
+        return self._inner.alternatives()
+
+    def hold(self, value: Any) -> Any:
+        return self._inner.hold(value)
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        mark = writer.mark()
+        try:
+            return self._inner.encode(value, writer)
+        except Mismatch as mismatch:
+            writer.rewind(mark)
+            return encode_undeclared(value, self._untyped, mismatch, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if self.former_labels and tag_of(data) == "member" and data["type"] in self.former_labels:
+            data = data["value"]
+        return self._inner.decode(data, reader)
+
+
+def encode_undeclared(value: Any, untyped: Codec, mismatch: Mismatch, writer: Writer) -> Any:
+    """Store a value that is not of its declared type, marked to load all the same."""
+    try:
+        return {TAG: "any", "value": untyped.encode(value, writer)}
+    except Mismatch:
+        raise mismatch from None

@@ -1,0 +1,151 @@
+"""The codec of `Any`, where each value must say what it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from enum import Enum
+from typing import Any
+
+from pydantic_core import MISSING
+
+from labox_orm.codec.base import (
+    SCALARS,
+    Codec,
+    Mismatch,
+    Notice,
+    Problem,
+    Reader,
+    Writer,
+    tag_of,
+    typed,
+)
+from labox_orm.codec.composites import COMPOSITES, composite_name
+from labox_orm.codec.containers import MAPPINGS, SEQUENCES, Entries, Items
+from labox_orm.codec.contents import embed, fetch, serializer_for
+from labox_orm.codec.scalars import SCALAR_CODECS, Binary, refuse_attributes
+from labox_orm.codec.snapshot import attributes_of
+from labox_orm.codec.storables import decode_storable, encode_storable
+from labox_orm.codec.unions import is_other_class, lost_member
+from labox_orm.core.errors import SerializationError, type_name
+from labox_orm.core.storable import Storable
+
+_SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
+
+
+class Untyped(Codec):
+    plain = SCALARS
+    verbatim = True
+
+    def __init__(self) -> None:
+        super().__init__("Any", SCALARS | {list, dict})
+        self._items = Items(Iterable, self)
+        entries = Entries(Mapping, self, self)
+        self._containers: dict[type, Codec] = {
+            **dict.fromkeys(SEQUENCES.values(), self._items),
+            **dict.fromkeys(MAPPINGS.values(), entries),
+        }
+
+    def accepts(self, value: Any) -> bool:
+        return True
+
+    def accepts_all(self, values: Iterable[Any]) -> bool:
+        return True
+
+    def part(self, value: Any, key: Any) -> Codec | None:
+        return self if type(value) in self._containers else None
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        cls = type(value)
+        if cls in SCALARS:
+            return value
+        if container := self._containers.get(cls):
+            return container.encode(value, writer)
+        if scalar := SCALAR_CODECS.get(cls):
+            data = scalar.encode(value, writer)
+            return data if isinstance(scalar, Binary) else typed(scalar.label, data)
+        if isinstance(value, Storable):
+            return encode_storable(value, writer)
+        # Only frames and figures have a use for arrays of objects.
+        if name := composite_name(value, object_arrays=writer.alone):
+            if value is not MISSING:
+                refuse_attributes(value, attributes_of(value))
+            try:
+                parts = COMPOSITES[name].take(value)
+            except SerializationError as error:
+                raise Problem.of(error) from None
+            return typed(name, self._items.encode(parts, writer))
+        if serializer := serializer_for(cls, writer.registry):
+            return embed(value, serializer, writer)
+        plain = "its .value or .name" if isinstance(value, Enum) else "a str, a number or a dict"
+        # A frame's cell has no annotation, and is out of the reach of the user's serializers.
+        ways = "Store" if writer.alone else "Declare its type, give it a serializer, or store"
+        raise Mismatch(
+            f"no annotation names the class {type_name(cls)} here, so it would not load as itself. "
+            f"{ways} {plain} instead."
+        )
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        if type(data) in SCALARS:
+            return data
+        if tag_of(data) in (None, "pairs"):
+            if (container := self._containers.get(type(data))) is None:
+                raise self.misfit(data)
+            return container.decode(data, reader)
+        return self.decode_as(self, data, reader)
+
+    def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
+        """Read a tag that `codec` has no reading of its own for."""
+        match tag_of(data):
+            case "ref" | "content" | "storable" if reader.sources and id(data) in reader.sources:
+                # An upgrade has had this object, and may have edited it.
+                source = reader.sources[id(data)]
+                value = source.value
+                reader.notices += source.notices
+            case "versioned" if isinstance(codec, Untyped | Entries):
+                reader.notices.append(Notice().at("class_version"))
+                return codec.decode(data["value"], reader)
+            case "any":
+                return self.decode(data["value"], reader)
+            case "ref" | "content":
+                value, encoded = fetch(data, reader)
+                if encoded:
+                    return codec.decode(value, reader)
+            case "member":
+                name = data["type"].partition("[")[0]
+                if name in _SCALARS_BY_NAME:
+                    value = _SCALARS_BY_NAME[name].decode(data["value"], reader)
+                elif codec is self and name in SEQUENCES and type(data["value"]) is list:
+                    value = self.decode(typed(name, data["value"]), reader)
+                elif is_other_class(data["type"], codec.label):
+                    raise lost_member(data["type"], codec)
+                else:
+                    # Under another name it is the same class only if it has the same fields.
+                    exact = reader.exact or codec.label != data["type"]
+                    return codec.decode(data["value"], replace(reader, exact=exact))
+            case "typed":
+                value = self._decode_typed(data, reader)
+            case "storable":
+                value = decode_storable(data, reader)
+            case kind:
+                raise Mismatch(f"the stored {kind!r:.40} value does not fit {codec.label}.")
+        if not codec.accepts(value):
+            raise codec.misfit(value)
+        return value
+
+    def _decode_typed(self, data: dict[str, Any], reader: Reader) -> Any:
+        name = data["type"]
+        if scalar := _SCALARS_BY_NAME.get(name):
+            return scalar.decode(data if isinstance(scalar, Binary) else data["value"], reader)
+        if cls := SEQUENCES.get(name) or MAPPINGS.get(name):
+            return self._containers[cls].decode(data, reader)
+        if composite := COMPOSITES.get(name):
+            parts = self._items.decode(data["value"], reader)
+            try:
+                return composite.make(*parts)
+            except Exception as error:
+                raise Problem.of(error, f"making the {name}") from error
+        raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
+
+
+UNTYPED = Untyped()

@@ -1,0 +1,100 @@
+"""Noticing that a file object has ended before its data did.
+
+Most readers raise then. Those here return `b""`, as they do at a true end.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import stat
+from collections.abc import Generator, Iterable
+from typing import Any, TypeVar
+
+from labox_orm.core.catalog import type_key
+from labox_orm.core.errors import SerializationError
+
+T = TypeVar("T")
+
+# Wrappers that end only when what they wrap ends, and where each keeps that. A member of an archive
+# is not among them, as it rightly ends sooner.
+_WRAPPERS = {
+    "_io.BufferedReader": "raw",
+    "_io.TextIOWrapper": "buffer",
+    "codecs.StreamReader": "stream",
+    "gzip.GzipFile": "fileobj",
+    "requests.Response": "raw",
+    "urllib.addbase": "fp",
+    "urllib3.HTTPResponse": "_fp",
+    "werkzeug.FileStorage": "stream",
+}
+
+
+def innermost(source: Any) -> Any:
+    """Return the file object or HTTP response that a source reads from in the end."""
+    for cls in type(source).__mro__:
+        name = _WRAPPERS.get(type_key(cls))
+        if name and (inner := getattr(source, name, None)) is not None:
+            return innermost(inner)
+    return source
+
+
+def position_of(file: Any) -> object:
+    """Return something that changes when a file object is read, even if it cannot seek."""
+    if _is_response(inner := innermost(file)):
+        return inner.length, inner.chunk_left
+    try:
+        return file.tell()
+    except (AttributeError, OSError, NotImplementedError):
+        return None
+
+
+def to_the_end(source: Any, items: Iterable[T]) -> Generator[T, None, None]:
+    """Yield the items that are read from a source, then raise if the source was cut short."""
+    inner = innermost(source)
+    is_response = _is_response(inner)
+    used_up = is_response and inner.isclosed() and inner.getheader("Content-Length") != "0"
+    if is_response and inner is source:
+        inner.read(0)  # It raises if no chunk has come at all, which `readline` would hide.
+    # Not `yield from`, which would close a file object along with this generator.
+    for item in items:
+        used_up = False
+        yield item
+    if used_up:
+        raise SerializationError(
+            "The response has been read already, so nothing of it would be stored. Pass its bytes, "
+            "or fetch it again."
+        )
+    if is_response and inner.length:
+        raise SerializationError(
+            f"The response ended {inner.length} bytes short of its Content-Length. Fetch it again."
+        )
+    if is_response and inner.chunked and inner.chunk_left is not None:
+        raise SerializationError("The response ended short of its last chunk. Fetch it again.")
+    if isinstance(inner, io.RawIOBase) and not inner.closed:
+        _check_raw(inner)
+
+
+def _is_response(source: object) -> bool:
+    return any(type_key(cls) == "http.HTTPResponse" for cls in type(source).__mro__)
+
+
+def _check_raw(file: io.RawIOBase) -> None:
+    try:
+        descriptor = file.fileno()
+        status = os.fstat(descriptor)
+    except (AttributeError, OSError):
+        return
+    if stat.S_ISREG(status.st_mode):
+        if file.tell() > status.st_size and not _has_byte_before(file):
+            raise SerializationError("The file shrank while it was read. Finish writing it first.")
+    elif os.name == "posix" and not os.get_blocking(descriptor) and file.read(1) != b"":
+        raise SerializationError(
+            "The file object had no data ready, which is not its end. It must be a blocking one."
+        )
+
+
+def _has_byte_before(file: io.RawIOBase) -> bool:
+    # The size alone does not tell, since the files in /proc claim to be empty.
+    file.seek(-1, os.SEEK_CUR)
+    return bool(file.read(1))

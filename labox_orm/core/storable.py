@@ -1,0 +1,228 @@
+"""Storable classes, and the ids by which stored objects find them again."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+from uuid import UUID, uuid4
+
+from labox_orm.core.component import declare
+from labox_orm.core.errors import InvalidOptionError, LaboxWarning
+from labox_orm.core.unpacker import Unpacker
+
+Tags: TypeAlias = Mapping[str, str | int | float | bool]
+
+PLACEHOLDER = "..."
+MIN_DIGITS = 8
+
+defined_classes: dict[UUID, type[Storable]] = {}
+
+
+@dataclass(frozen=True)
+class StorableConfig:
+    """How a class is stored. An abstract class has no id."""
+
+    class_id: UUID | None
+    unpacker: Unpacker[Any] | None
+    class_version: int = 1
+
+
+class Storable:
+    """A class whose instances can be stored: `class C(Storable, class_id="...", unpacker=U())`.
+
+    The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
+    renamed or moved. Subclasses inherit the unpacker, never the id.
+
+    A `StorableModel` or a `StorableDataclass` also takes `class_version=2` and up, for when its
+    stored values need `storable_upgrade`. Subclasses inherit that version, and may raise it.
+    """
+
+    __slots__ = ()
+    __storable_config__: ClassVar[StorableConfig] = StorableConfig(None, None)
+
+    def __init_subclass__(
+        cls,
+        *,
+        class_id: str | None = None,
+        unpacker: Unpacker[Any] | None = None,
+        class_version: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        # `dataclass(slots=True)` builds the class a second time, from the first one's namespace.
+        if "__storable_config__" not in vars(cls):
+            used = _checked_unpacker(cls, unpacker)
+            cls.__storable_config__ = StorableConfig(
+                _checked_id(cls, class_id), used, _checked_version(cls, class_version, used)
+            )
+            if getattr(used, "_stores_class_version", False):
+                _check_upgrade(cls, class_version)
+        if cls.__storable_config__.class_id is not None:
+            _define(cls, cls.__storable_config__.class_id)
+        declare(Unpacker, unpacker)
+
+    @classmethod
+    def storable_config(cls) -> StorableConfig:
+        """Return the class's `class_id`, `unpacker` and `class_version`."""
+        return cls.__storable_config__
+
+    @classmethod
+    def get_storable_config(cls) -> StorableConfig:
+        """The same as `storable_config`."""
+        return cls.storable_config()
+
+    def storable_tags(self) -> Tags:
+        """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
+        return {}
+
+
+def class_version_of(cls: object) -> int:
+    if isinstance(cls, type) and issubclass(cls, Storable):
+        return cls.__storable_config__.class_version
+    return 1
+
+
+def upgraders(cls: type) -> list[type]:
+    """Return the classes that give this one a `storable_upgrade` other than the library's."""
+    owners = (base for base in cls.__mro__ if "storable_upgrade" in vars(base))
+    return [base for base in owners if not base.__module__.startswith("labox_orm.")]
+
+
+def fresh_class_id() -> str:
+    return uuid4().hex[:16]
+
+
+def class_id_digits(class_id: object) -> str | None:
+    """Return the hex digits of a class id, or None if it is not one."""
+    if not isinstance(class_id, str) or not re.fullmatch(r"[0-9a-fA-F]+(-[0-9a-fA-F]+)*", class_id):
+        return None
+    digits = class_id.replace("-", "").lower()
+    return digits if len(digits) <= 32 else None
+
+
+def _checked_id(cls: type, class_id: str | None) -> UUID | None:
+    if class_id is None:
+        return None
+    if class_id == PLACEHOLDER:
+        _warn(
+            f"{cls.__qualname__} has a placeholder for its class id and cannot be saved. "
+            f'Use class_id="{fresh_class_id()}".'
+        )
+        return None
+    digits = class_id_digits(class_id)
+    if digits is None:
+        raise InvalidOptionError(
+            f"The class id of {cls.__qualname__} must be {MIN_DIGITS} to 32 hex digits, not "
+            f'{class_id!r:.60}. Use class_id="{fresh_class_id()}".'
+        )
+    if len(digits) < MIN_DIGITS:
+        _warn(
+            f"The class id {class_id!r} of {cls.__qualname__} is short, and may clash with "
+            f'another. Write it as "{digits:0<{MIN_DIGITS}}" to keep what is stored, or else use '
+            f'class_id="{fresh_class_id()}".'
+        )
+    return UUID(f"{digits:0<32}")
+
+
+def _checked_unpacker(cls: type[Storable], unpacker: object) -> Unpacker[Any] | None:
+    if unpacker is None:
+        inherited = (base.storable_config() for base in cls.__mro__ if issubclass(base, Storable))
+        return next((config.unpacker for config in inherited if config.unpacker), None)
+    if not isinstance(unpacker, Unpacker):
+        raise InvalidOptionError(
+            f"The unpacker of {cls.__qualname__} must be an Unpacker instance, not {unpacker!r}."
+        )
+    return unpacker
+
+
+def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None) -> int:
+    # A subclass has its parent's fields, and so its stored values have the parent's history.
+    parent = max(cls.__bases__, key=class_version_of)
+    if version is None:
+        version = class_version_of(parent)
+    if type(version) is not int or not 0 < version < 2**31:
+        raise InvalidOptionError(
+            f"The class_version of {cls.__qualname__} must be a whole number, 1 or more, not "
+            f"{version!r:.60}."
+        )
+    if version < class_version_of(parent):
+        raise InvalidOptionError(
+            f"{cls.__qualname__} has class_version={version}, but inherits the fields of version "
+            f"{class_version_of(parent)} of {parent.__qualname__}. Raise it, or leave it out."
+        )
+    if version > 1 and not getattr(unpacker, "_stores_class_version", False):
+        raise InvalidOptionError(
+            f"{cls.__qualname__} cannot have a class_version, since its unpacker stores none. "
+            "Derive it from StorableModel or StorableDataclass, or give the new form an unpacker "
+            "with a new name."
+        )
+    if version > 1 and inspect.isfunction(vars(cls).get("storable_upgrade")):
+        raise InvalidOptionError(f"Decorate {cls.__qualname__}.storable_upgrade with @classmethod.")
+    return version
+
+
+def _check_upgrade(cls: type[Storable], given_version: int | None) -> None:
+    """Refuse or warn of a class whose upgrade would not run as its author expects."""
+    name, config, owners = cls.__qualname__, cls.__storable_config__, upgraders(cls)
+    versioned = [it for it in owners if it is not cls and class_version_of(it) > 1]
+    if len(cls.__bases__) > 1 and versioned:
+        first = next(it for it in owners if it is not cls)
+        other = next((it for it in versioned if not issubclass(first, it)), None)
+        is_inherited = any(
+            issubclass(it, first) and issubclass(it, other or first) for it in cls.__bases__
+        )
+        if other and not is_inherited and (owners[0] is not cls or given_version is None):
+            raise InvalidOptionError(
+                f"{name} inherits a storable_upgrade from both {first.__qualname__} and "
+                f"{other.__qualname__}, and has one version for the two. Give it a class_version "
+                "and a storable_upgrade of its own, which calls each parent's as needed."
+            )
+    attribute = vars(cls).get("class_version")
+    # With any other annotation it is a field, which may have this name.
+    if (
+        type(attribute) is int
+        and attribute != config.class_version
+        and "ClassVar" in str(inspect.get_annotations(cls).get("class_version", ClassVar))
+    ):
+        _warn(
+            f"The attribute {name}.class_version does not set the version of what is stored. "
+            f"Write it beside the bases: class {cls.__name__}(..., class_version={attribute})."
+        )
+    elif cls in owners and config.class_id and config.class_version == 1 and not given_version:
+        _warn(
+            f"{name}.storable_upgrade never runs, since the class is at version 1. Write "
+            "class_version=2 beside its class_id, or class_version=1 if that is meant."
+        )
+
+
+def _define(cls: type[Storable], class_id: UUID) -> None:
+    other = defined_classes.get(class_id)
+    if other is not None and not _is_redefinition(cls, other):
+        raise InvalidOptionError(
+            f"{cls.__module__}.{cls.__qualname__} has the class id {class_id.hex}, which "
+            f"{other.__module__}.{other.__qualname__} has taken. Give the newer class its own, "
+            f'such as class_id="{fresh_class_id()}".'
+        )
+    defined_classes[class_id] = cls
+
+
+def _is_redefinition(cls: type[Storable], other: type[Storable]) -> bool:
+    def origin(of: type) -> tuple[str, str]:
+        # By file, since a script that is also imported runs under two module names.
+        file = getattr(sys.modules.get(of.__module__), "__file__", None)
+        return file or of.__module__, of.__qualname__
+
+    return cls.__storable_config__ is other.__storable_config__ or origin(cls) == origin(other)
+
+
+def _warn(message: str) -> None:
+    """Warn at the class statement, past any metaclasses and `__init_subclass__` hooks."""
+    level, frame = 3, sys._getframe(2)
+    while frame.f_back and frame.f_code.co_name in ("__init_subclass__", "__new__"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, LaboxWarning, stacklevel=level)

@@ -1,0 +1,132 @@
+"""The column type."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import BindParameter, Dialect, TypeDecorator, type_coerce
+from sqlalchemy.exc import DontWrapMixin
+from sqlalchemy.sql.operators import OperatorType
+from sqlalchemy.types import NullType, TypeEngine
+
+from labox_orm.core.errors import (
+    InvalidOptionError,
+    SerializationError,
+    WrongTypeError,
+    type_name,
+)
+from labox_orm.core.serializer import SerializerSpec
+from labox_orm.core.storage import StorageSpec
+from labox_orm.db.tables import ID, ManifestId
+from labox_orm.store.columns import StorableColumn
+from labox_orm.store.ref import ManifestRef, make_ref
+from labox_orm.store.value_type import ValueType
+
+
+class WrittenRef(ManifestRef[Any]):
+    """A manifest that was made for the very statement that binds it."""
+
+    __slots__ = ("source",)
+
+    def remember(self, source: ManifestRef[Any]) -> None:
+        """Keep the ref whose contents it shares, in case its row is rolled back."""
+        object.__setattr__(self, "source", source)
+
+
+class _UnstoredValueError(DontWrapMixin, SerializationError):
+    pass
+
+
+class StorableType(ManifestId):
+    """A column that holds a stored object. In the database it is the id of a manifest.
+
+    The model needs `StorableMixin`. The attribute takes and gives the object itself.
+
+    Args:
+        cls: A `Storable` class, a plain Pydantic model or dataclass, a type expression such as
+            `list[Trial]`, or any type that has a serializer. Constraints and validators in it, as
+            in `list[PositiveInt]`, are enforced whenever a value is written.
+        serializer: The serializer of the value, or of a model's body.
+        storage: The storage of every content that names none.
+        track_changes: Whether edits made in place are looked for at commit, and saved.
+        keep_versions: How many replaced values `collect` keeps, per row.
+        upgrade: For a class that is not yours to change. It gets the plain data of a stored value
+            that no longer fits, and returns data that does.
+    """
+
+    cache_ok = True
+
+    def __init__(
+        self,
+        cls: Any,
+        *,
+        serializer: SerializerSpec | None = None,
+        storage: StorageSpec | None = None,
+        track_changes: bool = True,
+        keep_versions: int = 0,
+        upgrade: Callable[[Any], Any] | None = None,
+    ) -> None:
+        if type(keep_versions) is not int or not 0 <= keep_versions < 2**31:
+            raise InvalidOptionError(
+                f"keep_versions must be a whole number, 0 or more, not {keep_versions!r}."
+            )
+        super().__init__()
+        self._value_type = ValueType(cls, serializer, storage, upgrade)
+        self._track_changes = track_changes
+        self._keep_versions = keep_versions
+        self._column: StorableColumn | None = None
+
+    def __repr__(self) -> str:
+        return f"StorableType({type_name(self._value_type.cls)})"
+
+    class Comparator(TypeDecorator.Comparator[Any]):
+        __slots__ = ()
+
+        def operate(self, op: OperatorType, *other: Any, **kwargs: Any) -> Any:
+            # An untyped parameter would take this type, which binds only what is being written.
+            other = tuple(
+                type_coerce(item, ID)
+                if isinstance(item, BindParameter) and isinstance(item.type, NullType)
+                else item
+                for item in other
+            )
+            return super().operate(op, *other, **kwargs)
+
+    comparator_factory = Comparator
+
+    def coerce_compared_value(self, op: OperatorType | None, value: Any) -> TypeEngine[Any]:
+        if value is None or isinstance(value, UUID):
+            return ID
+        raise WrongTypeError(
+            f"{self._label} can be compared with a ManifestRef, a UUID or None, but not with "
+            f"{type_name(type(value))}: the database does not hold the value. Filter by "
+            "ManifestRecord.has_tags() instead."
+        )
+
+    def compare_values(self, x: Any, y: Any) -> bool:
+        # Values are never compared: that could be slow, ambiguous, or blind to their types.
+        return x is y or (isinstance(x, ManifestRef) and isinstance(y, ManifestRef) and x == y)
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> UUID | None:
+        if value is None or type(value) is WrittenRef:
+            return value
+        raise _UnstoredValueError(
+            f"{self._label}: this way of writing cannot store a {type_name(type(value))}. Assign "
+            "it to the entity's attribute, or pass it to session.execute() as a parameter or in "
+            ".values() of insert(Entity) or update(Entity). A before_insert or before_update "
+            "listener that assigns it must be added before the entity is first used."
+        )
+
+    def process_literal_param(self, value: Any, dialect: Dialect) -> Any:
+        return self.process_bind_param(value, dialect)
+
+    def result_processor(self, dialect: Dialect, coltype: object) -> Any:
+        # In place of `process_result_value`, for which a plain UUID would be made first.
+        column = self._column
+        return lambda value: None if value is None else make_ref(ManifestRef, value, column)
+
+    @property
+    def _label(self) -> str:
+        return self._column.label if self._column else repr(self)

@@ -1,0 +1,180 @@
+"""The mixin, and what it adds to a model and its table when the model is mapped."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+from pydantic import BaseModel
+from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event
+from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
+from sqlalchemy.schema import conv
+
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.db.schema import attach
+from labox_orm.db.tables import manifests
+from labox_orm.orm import compat
+from labox_orm.orm.attributes import (
+    MANIFEST_SUFFIX,
+    ManifestAttribute,
+    StorableAttribute,
+    StorableProperty,
+    on_attach,
+    on_expire,
+    on_modified,
+    on_refresh,
+    on_set,
+    skipping_refs,
+)
+from labox_orm.orm.bulk import store_values
+from labox_orm.orm.column_type import StorableType
+from labox_orm.orm.compat import checks, dml, instances
+from labox_orm.orm.flush import before_write
+from labox_orm.orm.sqlmodel import dump_stored_values
+from labox_orm.orm.tracking import before_commit
+from labox_orm.store.columns import StorableColumn, columns_of, register
+from labox_orm.store.records import ManifestRecord
+from labox_orm.store.waiting import AwaitableAttributes
+
+
+class StorableMixin:
+    """Lets a model have `StorableType` columns. It may also go on an abstract or declarative base.
+
+    Each such column gets a foreign key to `labox_manifests`, an index, and the read-only
+    relationship `<attribute>_manifest`.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if issubclass(cls, BaseModel):
+            dump_stored_values(cls)
+
+    @property
+    def awaitable_attrs(self) -> Any:
+        """Any attribute as an awaitable, for lazy loads under an `AsyncSession`."""
+        return AwaitableAttributes(self)
+
+
+# Before configuration too, for columns that were added to a class after its definition.
+@event.listens_for(Mapper, "after_mapper_constructed")
+@event.listens_for(Mapper, "before_mapper_configured")
+def _add_columns(mapper: Mapper[Any], cls: type) -> None:
+    for prop in compat.column_properties(mapper):
+        column = prop.columns[0]
+        is_storable = isinstance(column, Column) and isinstance(column.type, StorableType)
+        if is_storable and prop.key not in columns_of(mapper) and mapper.isa(prop.parent):
+            _add_column(mapper, prop)
+
+
+@event.listens_for(StorableMixin, "mapper_configured", propagate=True)
+def _listen(mapper: Mapper[Any], cls: type) -> None:
+    """Listen last, so that the application's validators and hooks have had their say."""
+    for key in columns_of(mapper):
+        event.listen(mapper.class_manager[key], "set", on_set, raw=True, retval=True)
+        event.listen(mapper.class_manager[key], "modified", on_modified, raw=True)
+    if columns_of(mapper):
+        compat.forget_dependency(mapper, on=ManifestRecord.__mapper__)
+        event.listen(mapper, "before_insert", before_write, raw=True)
+        event.listen(mapper, "before_update", before_write, raw=True)
+        event.listen(mapper, "expire", on_expire, raw=True)
+        event.listen(mapper, "refresh", on_refresh, raw=True)
+
+
+def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
+    checks.check_sqlalchemy()
+    key, name = prop.key, mapper.class_.__name__
+    if not issubclass(mapper.class_, StorableMixin):
+        raise ConfigurationError(
+            f"{name}.{key} is a StorableType column, so {name} needs StorableMixin: "
+            f"`class {name}(StorableMixin, Base)`."
+        )
+    if prop.parent is mapper:
+        column = _describe(mapper, prop)
+        _add_constraints(column.column)
+        _add_relationship(column)
+        compat.specialize(prop, StorableProperty)
+    else:
+        column = columns_of(prop.parent)[key]
+    columns_of(mapper)[key] = column
+    compat.specialize(mapper.class_manager[key], StorableAttribute)
+    compat.specialize(mapper.class_manager[key + MANIFEST_SUFFIX], ManifestAttribute)
+    compat.wrap_validator(mapper, key, skipping_refs)
+    _set_up_once()
+
+
+def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
+    column: Any = prop.columns[0]
+    label = f"{mapper.class_.__name__}.{prop.key}"
+    if column.primary_key:
+        raise ConfigurationError(f"{label} cannot be a primary key: it changes with its value.")
+    if column.onupdate is not None and not column.onupdate.is_clause_element:
+        raise ConfigurationError(
+            f"{label} cannot have onupdate=. Assign the value in a before_update listener."
+        )
+    if (
+        column.default is not None
+        and column.default.is_callable
+        and not instances.python_default(column)
+    ):
+        raise ConfigurationError(
+            f"The default of {label} cannot take a context, since it is stored before the "
+            "statement exists. Assign the value in a before_insert listener."
+        )
+    # A copy, since one instance of the type may serve several columns.
+    type_ = column.type.copy()
+    type_._column = described = StorableColumn(
+        name=f"{column.table.fullname}.{column.name}",
+        label=label,
+        mapper=mapper,
+        key=prop.key,
+        column=column,
+        value_type=type_._value_type,
+        keep_versions=type_._keep_versions,
+        track_changes=type_._track_changes,
+    )
+    compat.set_type(column, type_)
+    return register(described)
+
+
+def _add_constraints(column: Column[Any]) -> None:
+    table: Table = column.table
+    # `conv` keeps these names from the naming convention, and shortens any that are too long.
+    if not any(key.target_fullname == "labox_manifests.id" for key in column.foreign_keys):
+        name = conv(f"fk_{table.name}_{column.name}_labox")
+        table.append_constraint(ForeignKeyConstraint([column], [manifests.c.id], name=name))
+    if not column.unique and not any(
+        next(iter(index.columns), None) is column for index in table.indexes
+    ):
+        Index(conv(f"ix_{table.name}_{column.name}"), column)
+    attach(table)
+
+
+def _add_relationship(column: StorableColumn) -> None:
+    mapper, key = column.mapper, column.key + MANIFEST_SUFFIX
+    if not mapper.concrete and hasattr(mapper.class_, key):
+        raise ConfigurationError(
+            f"{column.label} needs the name {key!r} for its manifest, but the class has such an "
+            "attribute already. Rename one of the two."
+        )
+    join = column.column == manifests.c.id
+    mapper.add_property(
+        key,
+        relationship(
+            ManifestRecord,
+            primaryjoin=join,
+            foreign_keys=[column.column],
+            viewonly=True,
+            cascade="none",
+        ),
+    )
+
+
+@cache
+def _set_up_once() -> None:
+    event.listen(Session, "detached_to_persistent", on_attach, raw=True)
+    event.listen(Session, "before_commit", before_commit, insert=True)
+    dml.intercept_dml(store_values)
+    ManifestRecord.registry.configure()
+
+
+compat.keep_out_of_clear_mappers(ManifestRecord.__mapper__)

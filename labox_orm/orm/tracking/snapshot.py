@@ -1,0 +1,272 @@
+"""What each part of a value held at one moment."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import is_dataclass
+from itertools import accumulate, chain, compress, pairwise, repeat
+from operator import call, is_
+from typing import Any
+
+from pydantic import BaseModel
+
+from labox_orm.codec.base import has_no_equality
+from labox_orm.codec.contents import pieces_of
+from labox_orm.core import catalog
+from labox_orm.core.errors import LaboxError
+from labox_orm.orm.tracking.parts import (
+    OPAQUE,
+    ArrayImage,
+    Opaque,
+    items_of,
+    readers,
+    remake,
+    state_of,
+    with_copy,
+)
+
+NO_KEYS: Set[int] = frozenset()
+
+# Pydantic's own names for state that is not private.
+_PUBLIC = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__")
+
+_reader_of: Any = readers.__getitem__
+
+
+class Snapshot:
+    """A part's key is its `id`, which stays valid because the snapshot refers to the part.
+
+    Each load and each check comes here, so the items of all parts lie in one list, over which
+    iterators run without a Python step for each item.
+    """
+
+    __slots__ = (
+        *("_items", "_lengths", "_parents", "_spans"),
+        *("borrowed", "buffers", "handles", "parts", "repeats", "root"),
+    )
+
+    def __init__(
+        self, value: object, before: Snapshot | None = None, constants: Set[int] = NO_KEYS
+    ) -> None:
+        """Take a value apart. What `before` has borrowed is taken from there, as it was."""
+        self.root = id(value)
+        self.handles = False
+        """Whether a private attribute has an object such as a lock or a client. It is no part."""
+        self._take_apart(value, before, constants)
+        if self.buffers and (handles := set(filter(self._is_handle, self.buffers))):
+            self._take_apart(value, before, handles | constants)
+            self.handles = True
+
+    def _take_apart(self, value: object, before: Snapshot | None, constants: Set[int]) -> None:
+        parts: dict[int, Any] = {}
+        items, lengths = [value], list[int]()
+        borrowed = before.borrowed if before else NO_KEYS
+        self.parts, self._items, self._lengths = parts, items, lengths
+        self._spans: dict[int, tuple[int, int]] | None = None
+        self._parents: dict[int, int] | None = None
+        self.repeats: list[int] = []
+        """A part's key, for each further time that the value refers to it."""
+        self.buffers: dict[int, Opaque | ArrayImage] = {}
+        """The parts that have no objects as items: arrays, and all that is opaque."""
+        for obj in compress(items, map(_reader_of, map(type, items))):
+            if (key := id(obj)) in parts:
+                self.repeats.append(key)
+                continue
+            found = before.items(key) if before and key in borrowed else _reader_of(type(obj))(obj)
+            if type(found) is ArrayImage or (type(found) is Opaque and key not in constants):
+                self.buffers[key], found = found, ()
+            elif found is None or key in constants:
+                continue
+            parts[key] = obj
+            lengths.append(len(found))
+            items += found
+        self.borrowed: Set[int] = borrowed and parts.keys() & borrowed
+        """The parts that another value owns. Whatever is inside one is borrowed too."""
+
+    def _is_handle(self, key: int) -> bool:
+        obj = self.parts[key]
+        if not has_no_equality(obj):
+            return False
+        holder = self.parts.get(parent := self.parent(key))
+        return (
+            type(holder) is dict
+            and _is_record(self.parts.get(self.parent(parent)))
+            and any(item is obj and _is_private(name) for name, item in holder.items())
+        )
+
+    def items(self, key: int) -> Sequence[Any]:
+        """Return what a part held."""
+        if key in self.buffers:
+            return self.buffers[key]
+        if self._spans is None:
+            spans = pairwise(accumulate(self._lengths, initial=1))
+            self._spans = dict(zip(self.parts, spans, strict=True))
+        return self._items[slice(*self._spans[key])]
+
+    def parent(self, key: int) -> int:
+        """Return the part in which a part was found, or 0 for the value itself."""
+        if self._parents is None:
+            parents = {inner: it for it in reversed(self.parts) for inner in self._inside(it)}
+            self._parents = parents | {self.root: 0}
+        return self._parents.get(key, 0)
+
+    def _inside(self, key: int) -> Set[int]:
+        return self.parts.keys() & map(id, self.items(key))
+
+    def within(self, keys: Iterable[int]) -> set[int]:
+        """Return those of these keys that are parts, with all the parts inside them."""
+        found = self.parts.keys() & keys
+        if self.root in found:
+            return set(self.parts)
+        pending = list(found)
+        for key in pending:
+            pending += (inner := self._inside(key) - found)
+            found |= inner
+        return found
+
+    def has_opaque(self, among: Iterable[int] | None = None) -> bool:
+        """Say whether a part can change without `has_changed`, for the same parts, seeing it."""
+        keys = self.buffers.keys() - self.borrowed if among is None else among
+        return any(type(self.buffers.get(key)) is Opaque for key in keys)
+
+    def unrecorded(self) -> set[int]:
+        """Return the parts of which the snapshot has neither a record nor a copy."""
+        return {key for key, record in self.buffers.items() if record is OPAQUE}
+
+    def has_changed(self, among: Iterable[int] | None = None) -> bool:
+        """Say whether a part holds other items. By default, of those that are not borrowed."""
+        if among is None and not self.borrowed and not self.buffers:
+            parts = self.parts.values()
+            with suppress(TypeError):  # A part has become a constant.
+                now = list(map(call, map(_reader_of, map(type, parts)), parts))
+                items = chain(self._items[:1], *now)
+                return list(map(len, now)) != self._lengths or not all(map(is_, items, self._items))
+        keys = self.parts.keys() - self.borrowed if among is None else among
+        return not all(_is_same(self.items(key), items_of(self.parts[key])) for key in keys)
+
+    def has_changed_in_public(self) -> bool:
+        """As `has_changed`, but without looking at private attributes."""
+        pending, seen = [(self.root, False)], set(self.borrowed)
+        for key, is_namespace in pending:
+            if key in self.parts and key not in seen:
+                seen.add(key)
+                obj = self.parts[key]
+                before = _public(obj, self.items(key), is_namespace)
+                if not _is_same(before, _public(obj, items_of(obj) or (), is_namespace)):
+                    return True
+                namespace = getattr(obj, "__dict__", None)
+                pending += [(id(item), item is namespace) for item in before]
+        return False
+
+    def still_has(self, key: int) -> bool:
+        """Say whether a part is still where it was found."""
+        while key != self.root:
+            obj, key = self.parts[key], self.parent(key)
+            holder = self.parts[key]
+            if self._is_namespace(key):
+                # Pydantic gives a model a new `__dict__` at each assignment.
+                holder = vars(self.parts[key := self.parent(key)])
+            if not any(map(is_, items_of(holder) or (), repeat(obj))):
+                return False
+        return True
+
+    def _is_namespace(self, key: int) -> bool:
+        parent = self.parent(key)
+        names = list(state_of(type(self.parts[parent]))) if parent else []
+        return (
+            "__dict__" in names
+            and id(self.items(parent)[names.index("__dict__") - len(names)]) == key
+        )
+
+    def borrow(self, keys: Iterable[int], *, freeze: bool) -> Collection[int]:
+        """Count these parts as another value's. With `freeze`, copy the opaque ones now."""
+        keys = self.within(keys) - self.borrowed
+        for key in keys & self.unrecorded() if freeze else ():
+            self.buffers[key] = with_copy(_copy_of(self.parts[key]))
+        self.borrowed = keys | self.borrowed  # a new set, as another thread may be reading it
+        return keys
+
+    def is_as_borrowed(self) -> bool:
+        """Say whether the borrowed parts can be stored as they are, with no copy put in."""
+        if not self.borrowed:
+            return True
+        records = (self.buffers.get(key) for key in self.borrowed)
+        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in records)
+        return not (any(is_frozen) or self.has_changed(self.borrowed))
+
+    def rebuild(self, *, private: bool = False) -> Any:
+        """Return the value as it was. It has the opaque parts themselves, unless `private`."""
+        made: dict[int, Any] = {}
+        for key in self._inside_out():
+            obj, items = self.parts[key], self.items(key)
+            if isinstance(items, Opaque):
+                obj = obj if items.frozen is None else items.frozen
+                made[key] = _copy_of(obj) if private else obj
+            elif isinstance(items, ArrayImage):
+                is_reused = not private and items.data is None and items == items_of(obj)
+                made[key] = obj if is_reused else remake(obj, items)
+            else:
+                made[key] = remake(obj, list(map(made.get, map(id, items), items)))
+        return made[self.root]
+
+    def _inside_out(self) -> Iterator[int]:
+        """Yield each part after those that it holds. In a cycle, one of them has to come first."""
+        seen = {self.root}
+        path = [(self.root, iter(self._inside(self.root)))]
+        while path:
+            for key in path[-1][1]:
+                if key not in seen:
+                    seen.add(key)
+                    path.append((key, iter(self._inside(key))))
+                    break
+            else:
+                yield path.pop()[0]
+
+
+def deep_copy(value: Any) -> Any:
+    """Return a value that shares no part with this one. No constructor or validator runs."""
+    snapshot = Snapshot(value)
+    return snapshot.rebuild(private=True) if snapshot.parts else value
+
+
+def _copy_of(obj: object) -> Any:
+    # `deepcopy` would share the objects in a frame's cells, and narrow the arrays of a figure.
+    if (name := catalog.VALUE_TYPES.get(catalog.type_key(type(obj)))) and "numpy" not in name:
+        serializer: Any = catalog.serializer(name)
+        with suppress(LaboxError):
+            return serializer.deserialize(b"".join(pieces_of(obj, serializer)))
+    try:
+        return deepcopy(obj)
+    except TypeError:
+        return obj  # What refuses to be copied is a resource, and not data.
+
+
+def _is_same(before: Sequence[Any], now: Sequence[Any] | None) -> bool:
+    if type(before) is Opaque:
+        return True
+    if type(before) is ArrayImage:
+        return before == now
+    return now is not None and len(before) == len(now) and all(map(is_, before, now))
+
+
+def _is_private(name: object) -> bool:
+    return isinstance(name, str) and name.startswith("_") and name not in _PUBLIC
+
+
+def _public(obj: object, items: Sequence[Any], is_namespace: bool) -> Sequence[Any]:
+    """Return the items without those that are private attributes."""
+    if is_namespace:
+        names, items = items[: len(items) // 2], items[len(items) // 2 :]
+        pairs = zip(names, items, strict=True)
+        return [it for pair in pairs if not _is_private(pair[0]) for it in pair]
+    if _is_record(obj) and not isinstance(items, Opaque):
+        return [
+            it for at, it in zip(state_of(type(obj)), items, strict=True) if not _is_private(at)
+        ]
+    return items
+
+
+def _is_record(obj: object) -> bool:
+    return isinstance(obj, BaseModel) or is_dataclass(obj)

@@ -1,0 +1,394 @@
+"""One object that stands for a row's value: whether it has been edited, and what it owns."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+from weakref import ref
+
+from labox_orm.core.errors import ConfigurationError, LaboxError, SerializationError
+from labox_orm.core.registry import Registry
+from labox_orm.orm.tracking import owners
+from labox_orm.orm.tracking.holding import held_parts
+from labox_orm.orm.tracking.snapshot import NO_KEYS, Snapshot
+from labox_orm.store.fingerprint import (
+    Fingerprint,
+    fingerprint,
+    is_reproducible,
+    load_again,
+    stored_fingerprint,
+)
+from labox_orm.store.read.value import Body
+
+if TYPE_CHECKING:
+    from labox_orm.orm.tracking.slot import Slot
+
+log = logging.getLogger("labox_orm")
+
+# To look for an edit at every read of an attribute would be too slow.
+_READS_LOOKED_AT, _CHEAP = 3, 1024 * 1024
+
+
+class TrackedValue:
+    body: Body | None
+    """What it is an edit of. None if it is assigned, or stale."""
+    snapshot: Snapshot | None = None
+    """None if it cannot change, or if its column does not track changes."""
+    baseline: Fingerprint | None = None
+    """What it serialized to when the snapshot was taken, once that is known."""
+    edited = False
+    """Whether a check has found an edit, which is not saved yet."""
+    may_be_held = False
+    reads = 0
+    """How often the attribute has been read since the last check, as far as that was noted."""
+    was_read_edited = False
+    """Whether it had been edited already at one of those reads."""
+    ready = False
+    """Whether the attribute can return it without any bookkeeping."""
+    handed_out = False
+    """Whether the program got it from the attribute, and not by making it."""
+    is_new = False
+    """Whether it has been assigned since the last flush, and was not the row's value before."""
+    given = NO_KEYS
+    """The parts that the program put in and still holds. Another row may take those over."""
+    passed_on = NO_KEYS
+    """Those of `given` that another value had first. They stay the program's for good."""
+    _registry: Registry | None = None
+    _ref: ref[TrackedValue]
+    _loan: tuple[ref[TrackedValue], list[owners.Shared]] | None = None
+
+    def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
+        self._slot, self.value, self.body = ref(slot), value, body
+
+    def disown(self) -> None:
+        if self.snapshot is not None and owners is not None:  # It is None as the process ends.
+            owners.disown(self.snapshot.parts, self._ref)
+
+    __del__ = disown
+
+    @property
+    def slot(self) -> Slot:
+        slot = self._slot()
+        assert slot is not None
+        return slot
+
+    def move_to(self, slot: Slot) -> None:
+        self._slot = ref(slot)
+
+    def set_body(self, body: Body) -> None:
+        """Note that the value, as its snapshot has it, is now stored."""
+        self.body = body if body.value is self.value else replace(body, value=self.value)
+        self.edited, self._registry = False, None
+        self.baseline = None if self._is_recorded() else stored_fingerprint(body)
+
+    def stop_tracking(self) -> None:
+        self.disown()
+        self.snapshot, self.given = None, NO_KEYS
+
+    # Snapshots, and the parts that two values share
+
+    def now(self) -> Snapshot:
+        """Take a new snapshot, in which borrowed parts stay as they were."""
+        fixed = self.body.fixed if self.body else None
+        return Snapshot(
+            self.value, self.snapshot, set(map(id, fixed.values())) if fixed else NO_KEYS
+        )
+
+    def record(self, now: Snapshot, *, ask: bool = True) -> None:
+        """Compare with this snapshot from now on, and own its parts, with `ask` if others agree."""
+        before = self.snapshot
+        if ask and (kept := self.take_parts(now)):
+            now.borrow(kept, freeze=True)
+        if before is not None:
+            self.given = now.parts.keys() - (before.parts.keys() - self.given)
+            owners.disown(before.parts, self._ref)
+        self.snapshot = now if now.parts else None
+        self._ref = ref(self)
+        owners.own(now, self._ref)
+
+    def inherit(self, before: TrackedValue) -> None:
+        """Leave the row what came from its attribute, as in `row.data = dict(row.data)`."""
+        assert before.snapshot is not None
+        self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed - before.given
+        self.passed_on = self.passed_on | (before.passed_on & self.given)
+        if before.value is self.value and id(self.value) not in before.snapshot.borrowed:
+            self.handed_out, self.is_new = before.handed_out, before.is_new
+
+    def start_over(self, *, ask: bool = True) -> None:
+        """Take the value as it is now for unedited."""
+        self.record(self.now(), ask=ask)
+        self.edited = False
+        self.baseline = None if self._is_recorded() else self._fingerprint_now()
+
+    def take_parts(self, now: Snapshot) -> set[int]:
+        """Take over the parts that other values will give up. Return those that they keep."""
+        kept: set[int] = set()
+        for owner, shared in owners.find_shared(now, self).items():
+            shared = [it for it in shared if it.key not in kept]
+            slot = owner._slot()
+            if slot is not None and slot is not self._slot() and slot.stands_for(owner):
+                present = owner._still_has([it.owners_key for it in shared])
+                shared = [it for it in shared if it.owners_key in present]
+                staying = [it for it in shared if owner._keeps(it.owners_key)]
+                if staying and slot.is_detached and owner.is_intact():
+                    slot.separate(owner, keep=False)
+                    continue
+                if staying:
+                    kept |= now.within(it.key for it in staying)
+                    owner._loan = ref(self), staying
+            if taken := [it for it in shared if it.key not in kept]:
+                owner._give_up([it.owners_key for it in taken])
+                self.passed_on = self.passed_on | now.within(it.key for it in taken)
+        return kept
+
+    def end_loan(self, still_wanted: Collection[int]) -> None:
+        """As this value is replaced, let the last row that borrowed from it have those parts.
+
+        That makes a swap or a move come out the same in any order of its assignments.
+        """
+        borrower, shared = (self._loan[0](), self._loan[1]) if self._loan else (None, [])
+        self._loan = None
+        slot = borrower._slot() if borrower else None
+        if not (borrower and slot and slot.assigned is borrower and borrower.snapshot):
+            return
+        snapshot = borrower.snapshot
+        keys = snapshot.within(it.key for it in shared)
+        is_free = all(self.part(it.owners_key) is not None for it in shared)
+        if not (is_free and keys <= snapshot.borrowed and keys.isdisjoint(still_wanted)):
+            return
+        # An edit since the loan was this row's, and must not reach the other.
+        if snapshot.has_changed(keys) or (
+            snapshot.has_opaque(keys)
+            and borrower._fingerprint(borrower.value) != borrower._fingerprint_now()
+        ):
+            return
+        self._give_up([it.owners_key for it in shared])
+        snapshot.borrowed = snapshot.borrowed - keys
+        borrower.passed_on = borrower.passed_on | keys
+        borrower.record(borrower.now())
+
+    def part(self, key: int) -> Any:
+        """Return the part with this id, if this value owns it."""
+        snapshot = self.snapshot
+        is_own = snapshot is not None and key in snapshot.parts and key not in snapshot.borrowed
+        return snapshot.parts[key] if snapshot and is_own else None
+
+    def _still_has(self, keys: list[int]) -> Collection[int]:
+        """Return those of these parts that have not been taken out of the value by an edit."""
+        if (snapshot := self.snapshot) is None:
+            return ()
+        if len(keys) > 8:
+            return self.now().parts.keys() & keys
+        found = set(filter(snapshot.still_has, keys))
+        # Searching a large value each time would make it quadratic to deal out its items.
+        is_searched = len(found) < len(keys) and len(snapshot.parts) < 2000
+        return self.now().parts.keys() & keys if is_searched else found
+
+    def _keeps(self, key: int) -> bool:
+        """Say whether a part stays with this value when it is put into another row's."""
+        assert self.snapshot is not None
+        if key not in self.given or not self.reads:
+            return key not in self.given
+        # The program has the part itself, but may also have got it from the attribute.
+        label = self.slot.column.label
+        if self.snapshot.root not in self.given:
+            if self.snapshot.has_changed(self.snapshot.within([key])):
+                _explain_doubt(label)
+            return False
+        if self.body is None or self.was_read_edited or not self.is_edited():
+            return True
+        if self.slot.is_detached:
+            return False
+        raise SerializationError(
+            f"{label}: the object that is being assigned is another row's value, and has been "
+            "edited since that row's attribute was read, so the edit may be meant for either row. "
+            "If you reuse the object for row after row, give each a copy. If the edit is meant "
+            "for both, flush before you assign."
+        )
+
+    def note_read(self) -> None:
+        """Note that the attribute is about to give this value."""
+        if self.given and not self.reads:
+            self.look_for_holders(has_changed=self.has_changed)
+        self.reads += 1
+        self.may_be_held = self.ready = True
+        if id(self.value) not in self.given:
+            self.handed_out = True
+        elif self.body and not (self.is_opaque and self.body.size > _CHEAP):
+            # An edit that a read finds, as in `edit; other.data = row.data`, is this row's.
+            self.was_read_edited = self.was_read_edited or self.is_edited()
+            self.ready = self.was_read_edited or self.reads >= _READS_LOOKED_AT
+
+    def forget_reads(self) -> None:
+        self.reads, self.was_read_edited = 0, False
+
+    def _give_up(self, outermost: list[int]) -> None:
+        if self.snapshot is None:
+            return
+        keys = self.snapshot.borrow(outermost, freeze=False)
+        owners.disown(keys, self._ref)
+        self.ready = False
+        slot = self._slot()
+        if slot and slot.assigned is self and not self.baseline and self._has_unrecorded(keys):
+            # No copy is made, as many rows may share one large frame. A change will be refused.
+            self.baseline = self._fingerprint(self.snapshot.rebuild())
+
+    def _has_unrecorded(self, keys: Collection[int]) -> bool:
+        return self.snapshot is not None and any(key in keys for key in self.snapshot.unrecorded())
+
+    def is_intact(self) -> bool:
+        """Say no if a borrowed part has changed of which there is neither a record nor a copy."""
+        snapshot = self.snapshot
+        if snapshot is None or not (snapshot.borrowed and self._has_unrecorded(snapshot.borrowed)):
+            return True
+        return self._is_baseline(self._fingerprint(snapshot.rebuild()))
+
+    # Holding
+
+    def look_for_holders(self, *, has_changed: bool) -> bool:
+        """Say whether the program holds a part that this value owns."""
+        if self.snapshot is None:
+            return False
+        now = self.now() if has_changed else self.snapshot
+        holders = [now.root] * (1 + (self.body is not None) + (self.slot.assigned is self))
+        if self.body is not None and self.body.fixed:
+            holders += map(id, self.body.fixed.values())
+        held = held_parts(now, self.snapshot, holders)
+        if not held:
+            self.given = self.passed_on and self.given & self.passed_on
+        elif self.given and not (now.root in self.given and now.root in held):
+            self.given &= now.within(self.given & set(held)) | self.passed_on
+        return bool(held)
+
+    # Edits
+
+    @property
+    def has_changed(self) -> bool:
+        return self.snapshot is not None and self.snapshot.has_changed()
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it can change without its snapshot showing that."""
+        snapshot = self.snapshot
+        return snapshot is not None and bool(
+            snapshot.handles or (snapshot.buffers and snapshot.has_opaque())
+        )
+
+    def _is_recorded(self) -> bool:
+        """Say whether the snapshot alone is enough to make the value again as it was."""
+        snapshot = self.snapshot
+        return snapshot is None or not (
+            snapshot.handles or (snapshot.buffers and snapshot.unrecorded())
+        )
+
+    def prepare_baseline(self) -> None:
+        """Serialize an opaque value before the program gets it, unless that can be done later."""
+        if self.is_opaque and not self._is_recorded():
+            body, value_type = self.body, self.slot.column.value_type
+            if not (body and body.origin and is_reproducible(body, value_type)):
+                self.baseline = self._fingerprint_now()
+
+    @property
+    def may_be_edited(self) -> bool:
+        return self.edited or self.is_opaque or self.has_changed
+
+    def is_edited(self, *, catch_up: bool = False) -> bool:
+        """Say whether it would be stored otherwise than at its snapshot. This blocks.
+
+        With `catch_up`, a change that is no edit is not looked into again.
+        """
+        return self.edited or self.has_new_edit(catch_up=catch_up)
+
+    def has_new_edit(self, *, catch_up: bool = False) -> bool:
+        """As `is_edited`, but not counting an edit that it had before its snapshot."""
+        if (snapshot := self.snapshot) is None:
+            return False
+        has_changed = snapshot.has_changed()
+        if not has_changed and not self.is_opaque:
+            return False
+        if not self.is_intact():
+            # Serializing cannot tell whose edit it is, so assume the worst where there can be one.
+            return has_changed or self.reads > 0 or self.look_for_holders(has_changed=False)
+        if has_changed and self.body is not None:
+            self.body.fixed = {  # A read-only array can still be given another shape.
+                name: it
+                for name, it in self.body.fixed.items()
+                if not snapshot.has_changed(snapshot.within([id(it)]))
+            }
+        present = self.now() if has_changed and catch_up else None
+        now = self._fingerprint_now()
+        if now is None and has_changed:
+            if snapshot.has_changed_in_public():
+                return True
+            # A getter has filled a private cache with something that cannot be stored.
+            has_changed, present, now = False, None, self._fingerprint(snapshot.rebuild())
+        if not self._is_baseline(now):
+            return has_changed or not self._is_serializers_doing(now)
+        if present is not None:
+            self.record(present)
+        return False
+
+    def differs_from_stored(self) -> bool:
+        assert self.body is not None
+        now = self._fingerprint_now()
+        return now is None or now.hashes != stored_fingerprint(self.body).hashes
+
+    def _is_baseline(self, now: Fingerprint | None) -> bool:
+        snapshot, body = self.snapshot, self.body
+        assert snapshot is not None
+        stored = stored_fingerprint(body) if body else None
+        if now is not None and now in (stored, self.baseline):
+            return True
+        if self._is_recorded():
+            self.baseline = self._fingerprint(snapshot.rebuild())
+        elif self.baseline is None:
+            if body is None or body.origin is None:
+                return True
+            if now is not None and stored is not None and now.hashes == stored.hashes:
+                self.baseline = now
+            else:  # The library that wrote it may have been of another version.
+                self.baseline = self._fingerprint(load_again(body, self.slot.column.value_type))
+        return now == self.baseline
+
+    def _is_serializers_doing(self, now: Fingerprint | None) -> bool:
+        """Say whether the bytes differ only because the serializer puts the time in them."""
+        body, column = self.body, self.slot.column
+        if now is None or (body is not None and is_reproducible(body, column.value_type)):
+            return False
+        for _ in range(2):  # A clock may tick between two tries, but not twice.
+            if body is not None and body.origin is not None:
+                with suppress(LaboxError):
+                    if now == self._fingerprint(load_again(body, column.value_type)):
+                        return True
+            earlier, now = now, self._fingerprint_now()
+            if now == earlier:
+                return False
+        raise ConfigurationError(
+            f"{column.label}: its serializer gives other bytes each time, so an edit in place "
+            "cannot be told from none. Leave the time or nonce out of the bytes, or pass "
+            "track_changes=False to StorableType."
+        )
+
+    def _fingerprint_now(self) -> Fingerprint | None:
+        is_whole = self.snapshot is None or not self.snapshot.borrowed
+        return self._fingerprint(self.value if is_whole else self.now().rebuild())
+
+    def _fingerprint(self, value: object) -> Fingerprint | None:
+        if self._registry is None:  # Fingerprints are comparable only under one registry.
+            origin = self.body and self.body.origin
+            self._registry = origin.registry if origin else self.slot.registry()
+        return fingerprint(value, self.slot.column.value_type, self._registry, self.body)
+
+
+@cache
+def _explain_doubt(label: str) -> None:
+    log.warning(
+        "%s: a part that you made was edited and then assigned to another row, after the first "
+        "row's attribute had been read. The edit goes to the new row alone. If it was meant for "
+        "both, flush before you assign.",
+        label,
+    )

@@ -1,0 +1,89 @@
+"""The errors that every serializer raises, so that they all read alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from labox_orm.core.errors import LaboxError, SerializationError, WrongTypeError, type_name
+from labox_orm.serializers.value_path import Location
+
+T = TypeVar("T")
+
+
+def wrong_type(value: object, path: Location, takes: str) -> WrongTypeError:
+    message = (
+        f"{path} is of type {type_name(type(value))}, which would not load as it was saved. "
+        f"{takes} Convert the value, or name another serializer."
+    )
+    return path.locate(WrongTypeError(message))
+
+
+def added_attributes(value: object) -> dict[str, Any]:
+    """Return the attributes that the program has set on an array, a frame or an index."""
+    # The libraries keep their state under private names, and cache their accessors, such as `.str`,
+    # under the names that these have in the class.
+    return {
+        name: item
+        for name, item in vars(value).items()
+        if not name.startswith("_") and not hasattr(type(value), name)
+    }
+
+
+def check_no_attributes(value: object, path: Location, advice: str, own: str = "") -> None:
+    for name in added_attributes(value):
+        if name != own:
+            raise path.attribute(name).refusal(f"is an attribute that would be lost. {advice}")
+
+
+def unreadable(form: str, cause: object) -> SerializationError:
+    return SerializationError(
+        f"The stored bytes are not valid {form} ({cause!s:.200}). `labox-orm verify` tells whether "
+        "they are damaged."
+    )
+
+
+@contextmanager
+def decoding(form: str) -> Iterator[None]:
+    """Turn whatever a parser raises on bad bytes into a `SerializationError`."""
+    try:
+        yield
+    except LaboxError:
+        raise
+    except Exception as error:
+        raise unreadable(form, error) from error
+
+
+def check_utf8(text: str, path: Location) -> None:
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise path.refusal(
+            f"holds the lone surrogate {text[error.start]!r}, which UTF-8 cannot encode. "
+            "Remove it, or store the text as bytes."
+        ) from None
+
+
+def decoding_stream(
+    form: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
+) -> Iterator[T]:
+    """Do as `decoding` does, but let an error of the storage pass as what it is."""
+    failures: list[Exception] = []
+
+    def watched() -> Iterator[bytes]:
+        try:
+            while (chunk := next(chunks, None)) is not None:
+                yield chunk
+        except Exception as error:
+            failures.append(error)
+            raise
+
+    try:
+        with decoding(form):
+            yield from decode(watched())
+    except SerializationError:
+        if not failures:
+            raise
+    if failures:
+        raise failures[0]

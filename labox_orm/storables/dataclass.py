@@ -1,0 +1,40 @@
+"""Dataclasses that can be stored."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from typing import Any
+
+from labox_orm.codec.body import BodyUnpacker, HasBody
+from labox_orm.core.errors import ConfigurationError, type_name
+from labox_orm.core.registry import Registry
+from labox_orm.core.unpacker import Unpacked
+
+
+class StorableDataclassUnpacker(BodyUnpacker[Any]):
+    """Stores a dataclass in the form that `StorableModelUnpacker` gives a model."""
+
+    name = "labox.dataclass@v1"
+
+    def unpack_object(self, obj: Any, registry: Registry, /) -> Mapping[str, Unpacked]:
+        if not is_dataclass(obj):
+            raise ConfigurationError(
+                f"{type_name(type(obj))} is not a dataclass. Decorate it with @dataclass."
+            )
+        return super().unpack_object(obj, registry)
+
+    def _inlines(self, cls: type) -> bool:
+        return is_dataclass(cls) and super()._inlines(cls)
+
+
+class StorableDataclass(HasBody, unpacker=StorableDataclassUnpacker()):
+    """A base for dataclasses, whose fields are stored as those of a `StorableModel` are.
+
+    Example:
+        @dataclass
+        class Point(StorableDataclass, class_id="..."):
+            x: float
+    """
+
+    __slots__ = ()

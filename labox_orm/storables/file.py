@@ -1,0 +1,274 @@
+"""Any file, kept byte for byte."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import re
+from collections.abc import AsyncIterator, Callable, Generator, Iterator, Mapping
+from copy import deepcopy
+from datetime import timedelta
+from typing import IO, TYPE_CHECKING, Any, Self
+
+from labox_orm.core.component import Buffer
+from labox_orm.core.errors import SerializationError, StorageError
+from labox_orm.core.limits import MAX_NAME_LENGTH, check_name, check_text
+from labox_orm.core.media_types import media_type_of
+from labox_orm.core.registry import Registry
+from labox_orm.core.storable import Storable, Tags
+from labox_orm.core.stream import StoredContent, Stream
+from labox_orm.core.threads import aiterate, in_thread
+from labox_orm.core.unpacker import Unpacked, Unpacker
+from labox_orm.storables.attributes import (
+    attributes_of,
+    restore_attributes,
+    set_attribute,
+    unpack_attributes,
+)
+from labox_orm.storables.file_readers import BUFFER_SIZE, AsyncReader, RangeReader
+from labox_orm.storables.file_sources import BytesSource, PipeSource, Source, source_of
+
+_OWN = ("_filename", "_stream")
+_AN_HOUR = timedelta(hours=1)
+_MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
+
+
+class _FileStream(Stream[bytes]):
+    """A file's bytes: from where they are stored, or else from where they came."""
+
+    def __init__(self, origin: Source | StoredContent, content_type: str) -> None:
+        super().__init__(None)
+        self._origin = origin
+        self._content_type = content_type
+
+    @property
+    def content(self) -> Source | StoredContent:
+        return self.stored or self._origin
+
+    @property
+    def repeatable(self) -> bool:
+        return not isinstance(self._origin, PipeSource) or self._origin.is_copied
+
+    def size(self) -> int | None:
+        content = self.content
+        if isinstance(content, PipeSource) and not content.is_copied:
+            content.check_readable()  # now, before the flush has written anything
+            return None
+        return content.size
+
+    def content_type(self) -> str:
+        return self._content_type
+
+    def from_source(self) -> Generator[bytes, None, None]:
+        if isinstance(self._origin, PipeSource) and not self._origin.is_copied:
+            return self._origin.drain()
+        return self._origin.chunks()
+
+
+class _FileUnpacker(Unpacker["StorableFile"]):
+    name = "labox.file.unpacker@v1"
+
+    def unpack_object(self, obj: StorableFile, registry: Registry, /) -> Mapping[str, Unpacked]:
+        return {
+            "data": {"value_stream": obj._stream, "serializer": "labox.bytes.stream@v1"},
+            "filename": {"value": obj.filename, "serializer": "labox.json.value@v1"},
+            **unpack_attributes(obj, obj._added(), registry, None),
+        }
+
+    def repack_object(
+        self, cls: type[StorableFile], contents: Mapping[str, Any], registry: Registry, /
+    ) -> StorableFile:
+        filename, stream = contents["filename"]["value"], contents["data"]["value_stream"]
+        if not isinstance(stream, _FileStream):
+            if stored := getattr(stream, "stored", None):
+                stream = _FileStream(stored, stored.content_type)
+                stream.stored = stored
+            else:
+                stream = _FileStream(BytesSource(b"".join(stream)), media_type_of(filename or ""))
+        file = cls.__new__(cls)
+        file._filename, file._stream = filename, stream
+        restore_attributes(file, contents, registry)
+        return file
+
+    def is_immutable(self, obj: StorableFile, /) -> bool:
+        return type(obj) is StorableFile  # a subclass takes attributes
+
+
+class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
+    """An immutable file, which is stored as an object of its own.
+
+    The source is read when the session flushes, and must last unchanged until then. From then on
+    the bytes come from the storage, with or without a session. `for` and `async for` yield them in
+    chunks. Two files are equal if their names, content types and bytes are.
+
+    It takes no other attributes. Those of a subclass are saved with it.
+
+    Args:
+        source: Bytes, a path, or a binary file object, which is read from its present position
+            and never closed. Or another `StorableFile`, to give its bytes a new name.
+        filename: By default the name of the path or the file object, without its folder.
+        content_type: By default the one that goes with the extension of `filename`.
+    """
+
+    def __init__(
+        self,
+        source: Buffer | str | os.PathLike[str] | IO[bytes] | io.IOBase | StorableFile,
+        filename: str | None = None,
+        content_type: str | None = None,
+    ) -> None:
+        origin = source_of(source.open() if isinstance(source, StorableFile) else source)
+        if isinstance(source, StorableFile) and filename is None:
+            content_type = content_type or source.content_type
+        self._filename = _name_of(source) if filename is None else filename
+        if self._filename is not None:
+            _check_filename(self._filename)
+        content_type = content_type or media_type_of(self._filename or "")
+        check_name(content_type, "A content type")
+        if not _MEDIA_TYPE.fullmatch(content_type):
+            raise SerializationError(f"{content_type!r} is not a content type, such as 'text/csv'.")
+        self._stream = _FileStream(origin, content_type)
+
+    def __repr__(self) -> str:
+        stored = self._stream.stored
+        state = f"{stored.size} bytes" if stored else "unsaved"
+        return f"<{type(self).__name__} {self.filename!r}, {self.content_type}, {state}>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, StorableFile):
+            return NotImplemented
+        return self is other or (
+            (self.filename, self.content_type) == (other.filename, other.content_type)
+            and self.size == other.size
+            and self._sha256() == other._sha256()
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.filename, self.content_type))
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._chunks()
+
+    def __aiter__(self) -> AsyncIterator[bytes]:
+        return aiterate(self._chunks())
+
+    if not TYPE_CHECKING:  # or type checkers would allow any attribute
+
+        def __setattr__(self, name, value):
+            if type(self) is StorableFile and name not in _OWN:
+                raise AttributeError(
+                    f"A StorableFile is immutable, so {name!r} cannot be set. Rename it with "
+                    "StorableFile(file, filename, content_type); keep other data in a subclass, or "
+                    "in a model that holds the file."
+                )
+            super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        return self._copied(lambda value: value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self._copied(lambda value: deepcopy(value, memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # With its bytes, as the other side may have neither the source nor the storage.
+        stream = _FileStream(BytesSource(self.read()), self.content_type)
+        return {**vars(self), **attributes_of(self), "_stream": stream}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            set_attribute(self, name, value)
+
+    @property
+    def filename(self) -> str | None:
+        """The name exactly as it was given. It is not safe to use as a path."""
+        return self._filename
+
+    @property
+    def content_type(self) -> str:
+        """The media type, such as `application/pdf`."""
+        return self._stream.content_type()
+
+    @property
+    def size(self) -> int:
+        """The number of bytes."""
+        return self._stream.content.size
+
+    def storable_tags(self) -> Tags:
+        """Return `content_type`, and `filename` if there is one, for queries that read no file."""
+        named = {"filename": self.filename} if self.filename else {}
+        return {**named, "content_type": self.content_type}
+
+    def read(self) -> bytes:
+        """Return all the bytes, checked against their hash."""
+        return self._stream.content.read()
+
+    def open(self) -> io.BufferedReader:
+        """Return a seekable file object that fetches only the ranges that are read.
+
+        The hash is checked if it is read through from the start.
+        """
+        return io.BufferedReader(RangeReader(self._stream.content, self.filename), BUFFER_SIZE)
+
+    def url(self, expires: timedelta = _AN_HOUR) -> str:
+        """Return a URL that downloads the file under its name, signed where the storage can."""
+        stored = self._stream.stored
+        if stored is None:
+            raise StorageError(f"{self!r} has no URL until it is stored. Flush its session first.")
+        return stored.url(expires=expires, filename=self.filename)
+
+    async def aread(self) -> bytes:
+        """`read`, without blocking the event loop."""
+        return await in_thread(self.read)
+
+    def aopen(self) -> AsyncReader:
+        """`open`, for `async with` or `await`. The reader's methods are awaited."""
+        return AsyncReader(self.open)
+
+    async def aurl(self, expires: timedelta = _AN_HOUR) -> str:
+        """`url`, without blocking the event loop."""
+        return await in_thread(self.url, expires)
+
+    def _added(self) -> dict[str, Any]:
+        """Return the attributes of a subclass, unless it has an unpacker of its own for them."""
+        cls = type(self)
+        if cls is StorableFile or not isinstance(cls.storable_config().unpacker, _FileUnpacker):
+            return {}
+        return {name: value for name, value in attributes_of(self).items() if name not in _OWN}
+
+    def _copied(self, copy_value: Callable[[Any], Any]) -> Self:
+        if not (added := self._added()):
+            return self
+        file = type(self).__new__(type(self))
+        vars(file).update(vars(self))
+        for name, value in added.items():
+            set_attribute(file, name, copy_value(value))
+        return file
+
+    def _chunks(self) -> Generator[bytes, None, None]:
+        yield from self._stream.content.chunks()
+
+    def _sha256(self) -> str:
+        if known := self._stream.content.sha256:
+            return known
+        hasher = hashlib.sha256()
+        for chunk in self:
+            hasher.update(chunk)
+        return hasher.hexdigest()
+
+
+def _check_filename(name: object) -> None:
+    if not isinstance(name, str) or len(name) > MAX_NAME_LENGTH:
+        raise SerializationError(
+            f"A file name must be a str of at most {MAX_NAME_LENGTH} characters, not {name!r:.60}."
+        )
+    check_text(name, "A file name")
+
+
+def _name_of(source: object) -> str | None:
+    # An upload's `name` is that of its form field.
+    if isinstance(name := getattr(source, "filename", None), str):
+        return name
+    path = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
+    if not isinstance(path, str | os.PathLike):
+        return None
+    return os.path.basename(os.fsdecode(path)) or None

@@ -1,0 +1,129 @@
+"""The file objects that `StorableFile.open` and `aopen` return."""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import io
+import os
+from collections.abc import Callable, Generator
+from typing import Any, Self
+
+from labox_orm.core.errors import CorruptContentError, SerializationError
+from labox_orm.core.stream import StoredContent
+from labox_orm.core.threads import in_thread
+from labox_orm.storables.file_sources import Source
+
+BUFFER_SIZE = 2048
+_MAX_READ_AHEAD = 8 * 1024 * 1024
+
+
+class RangeReader(io.RawIOBase):
+    """Fetches only what is asked for after a seek, and more and more while reads follow on."""
+
+    def __init__(self, content: StoredContent | Source, name: str | None) -> None:
+        self._content = content
+        self._name = name
+        self._size = content.size
+        self._position = 0
+        self._window, self._window_start = b"", 0
+        self._hasher, self._hashed = hashlib.sha256(), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        position = (0, self._position, self._size)[whence] + offset
+        if position < 0:
+            raise OSError(errno.EINVAL, "Cannot seek to before the start of the file")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        if self._position >= self._size:
+            return 0
+        if not 0 <= self._position - self._window_start < len(self._window):
+            self._fetch(len(buffer))
+        offset = self._position - self._window_start
+        piece = memoryview(self._window)[offset : offset + len(buffer)]
+        buffer[: len(piece)] = piece
+        self._position += len(piece)
+        return len(piece)
+
+    def readall(self) -> bytes:
+        if self._position == 0:
+            data = self._content.read()
+            self._position = len(data)
+            return data
+        rest = bytearray(max(self._size - self._position, 0))
+        view = memoryview(rest)
+        while view:
+            view = view[self.readinto(view) :]
+        return bytes(rest)
+
+    def close(self) -> None:
+        self._window = b""
+        super().close()
+
+    def _fetch(self, wanted: int) -> None:
+        start = self._position
+        if start == self._window_start + len(self._window):
+            wanted = max(wanted, 4 * len(self._window))
+        end = min(start + min(wanted, _MAX_READ_AHEAD), self._size)
+        data = self._content.read_range(start, end)
+        if len(data) != end - start:
+            raise SerializationError(f"The source of {self._name!r} shrank while it was open.")
+        if self._content.sha256 is not None:
+            self._check(start, data)
+        self._window, self._window_start = data, start
+
+    def _check(self, start: int, data: bytes) -> None:
+        """Hash what has been fetched without a gap since the start, and judge it at the end."""
+        if start == 0:
+            self._hasher, self._hashed = hashlib.sha256(), 0
+        if start <= self._hashed <= start + len(data):
+            self._hasher.update(memoryview(data)[self._hashed - start :])
+            self._hashed = start + len(data)
+            if self._hashed == self._size and self._hasher.hexdigest() != self._content.sha256:
+                raise CorruptContentError(
+                    f"The stored bytes of the file {self._name!r} do not match their sha256. "
+                    "Restore them from a backup; `labox-orm verify` lists all damage."
+                )
+
+
+class AsyncReader:
+    """A seekable binary file for coroutines. Await it, or enter it with `async with`."""
+
+    _file: io.BufferedReader
+
+    def __init__(self, open_file: Callable[[], io.BufferedReader]) -> None:
+        self._open_file = open_file
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        if not hasattr(self, "_file"):
+            self._file = await in_thread(self._open_file)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    async def read(self, size: int | None = -1) -> bytes:
+        return await in_thread(self._file.read, size)
+
+    async def readline(self, size: int | None = -1) -> bytes:
+        return await in_thread(self._file.readline, size)
+
+    async def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return await in_thread(self._file.seek, offset, whence)
+
+    async def tell(self) -> int:
+        return self._file.tell()
+
+    async def aclose(self) -> None:
+        await in_thread(self._file.close)  # it waits for a read whose task was cancelled

@@ -1,0 +1,359 @@
+"""Where the bytes of a file come from until it is stored."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import os
+import stat
+import tempfile
+import threading
+import weakref
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from inspect import iscoroutinefunction
+from typing import IO, Any
+
+from labox_orm.core.catalog import type_key
+from labox_orm.core.endings import innermost, position_of, to_the_end
+from labox_orm.core.errors import LaboxError, SerializationError, WrongTypeError, type_name
+
+CHUNK_SIZE = 1024 * 1024
+
+# These report data that is cut short with errors that derive from `Exception` alone.
+_READERS = frozenset(["_lzma", "http", "tarfile", "urllib3", "zipfile", "zlib"])
+
+# By the id of a file object, since several sources may share one, and so its position.
+_turns: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+class Source(ABC):
+    """Has the reading methods of `StoredContent`."""
+
+    sha256 = None
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def chunks(self) -> Generator[bytes, None, None]: ...
+
+    @abstractmethod
+    def read_range(self, start: int, end: int) -> bytes: ...
+
+    def read(self) -> bytes:
+        data = io.BytesIO()
+        data.writelines(self.chunks())
+        return data.getvalue()
+
+
+class BytesSource(Source):
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    @property
+    def size(self) -> int:
+        return len(self._data)
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        for start in range(0, len(self._data), CHUNK_SIZE):
+            yield self._data[start : start + CHUNK_SIZE]
+
+    def read_range(self, start: int, end: int) -> bytes:
+        return self._data[start:end]
+
+    def read(self) -> bytes:
+        return self._data
+
+
+class _SeekableSource(Source):
+    _what: str
+    _start = 0
+    _turn: AbstractContextManager[object]
+    _stamp: tuple[int, ...] | None = None
+    _head: int | None = None
+
+    @abstractmethod
+    def _opened(self) -> AbstractContextManager[IO[bytes]]: ...
+
+    @property
+    def size(self) -> int:
+        with _reading(self._what), self._opened() as file:
+            self._check_stamp(file)
+            return self._measure(file)
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        with _reading(self._what), self._opened() as file:
+            self._check_stamp(file)
+            size, position = self._measure(file), 0
+            while chunk := self._read(file, position, position + CHUNK_SIZE):
+                if not position and self._head not in (None, zlib.crc32(chunk)):
+                    raise self._changed()
+                position += len(chunk)
+                if position > size:
+                    break
+                yield chunk
+            self._check_stamp(file)
+        if position != size:
+            raise self._changed()
+
+    def read_range(self, start: int, end: int) -> bytes:
+        with _reading(self._what), self._opened() as file:
+            self._check_stamp(file)
+            return self._read(file, start, end)
+
+    def _remember(self, file: IO[bytes]) -> None:
+        self._stamp = _stamp_of(file)
+        if self._stamp:
+            # A small file can be written twice within one tick of the file system's clock.
+            self._head = zlib.crc32(self._read(file, 0, CHUNK_SIZE))
+
+    def _check_stamp(self, file: IO[bytes]) -> None:
+        if self._stamp and self._stamp != _stamp_of(file):
+            raise self._changed()
+
+    def _changed(self) -> SerializationError:
+        return SerializationError(
+            f"Someone has changed {self._what} since its StorableFile was made. Finish writing it "
+            "first, and flush before you reuse it; or pass its bytes."
+        )
+
+    def _measure(self, file: IO[bytes]) -> int:
+        with self._turn:
+            file.seek(0, os.SEEK_END)
+            size = file.tell() - self._start
+        if size < 0:
+            raise self._changed()
+        return size
+
+    def _read(self, file: IO[bytes], start: int, end: int) -> bytes:
+        pieces = []
+        with self._turn:
+            file.seek(self._start + start)
+            while start < end and (piece := _as_bytes(file.read(end - start))):
+                pieces.append(piece)
+                start += len(piece)
+        return b"".join(pieces)
+
+
+class PathSource(_SeekableSource):
+    def __init__(self, path: str) -> None:
+        self._path = os.path.abspath(os.path.expanduser(path))
+        self._what = f"the file {self._path!r:.300}"
+        self._turn = threading.Lock()
+        with _reading(self._what, "Give the path of a file, or bytes (for text, its .encode())."):
+            is_file = stat.S_ISREG(os.stat(self._path).st_mode)
+        if not is_file:
+            raise SerializationError(
+                f"{self._path!r} is not a regular file. Archive a folder first; open a pipe, and "
+                "pass the file object."
+            )
+        with _reading(self._what, "Check its permissions."), self._opened() as file:
+            self._remember(file)
+
+    def _opened(self) -> IO[bytes]:
+        return open(self._path, "rb", buffering=0)
+
+
+class FileSource(_SeekableSource):
+    _what = "the file object"
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._turn = _turns.setdefault(id(file), threading.RLock())
+        with self._turn, self._opened():
+            self._start = file.tell()
+            if self._start and not file.read(1):
+                raise _at_its_end()
+            self._remember(file)
+
+    @contextmanager
+    def _opened(self) -> Iterator[IO[bytes]]:
+        with self._turn:
+            position = self._file.tell()
+        try:
+            yield self._file
+        finally:
+            with self._turn:
+                if not getattr(self._file, "closed", False):
+                    self._file.seek(position)
+
+
+class PipeSource(Source):
+    """A file object that cannot seek. It is copied aside only if it is read before it is saved."""
+
+    def __init__(self, file: IO[bytes], declared_size: int) -> None:
+        self._file = file
+        self._declared_size = declared_size
+        self._position = position_of(file)
+        self._started = False
+        self._copy: Source | None = None
+
+    @property
+    def is_copied(self) -> bool:
+        return self._copy is not None
+
+    @property
+    def size(self) -> int:
+        return self._copied().size
+
+    def chunks(self) -> Generator[bytes, None, None]:
+        return self._copied().chunks()
+
+    def read_range(self, start: int, end: int) -> bytes:
+        return self._copied().read_range(start, end)
+
+    def check_readable(self) -> None:
+        if self._started:
+            raise SerializationError(
+                "The file object has been read already, and cannot seek back. Assign a new file."
+            )
+        with _reading("the file object"):
+            _check_open(self._file)
+            if position_of(self._file) != self._position:
+                raise SerializationError(
+                    "Someone has read from the file object since its StorableFile was made, and it "
+                    "cannot seek back. Read from the StorableFile instead."
+                )
+
+    def drain(self) -> Generator[bytes, None, None]:
+        self.check_readable()
+        self._started = True
+        chunks, size = iter(lambda: _as_bytes(self._file.read(CHUNK_SIZE)), b""), 0
+        with _reading("the file object"):
+            for chunk in to_the_end(self._file, chunks):
+                size += len(chunk)
+                yield chunk
+        _check_upload(size, self._declared_size)
+
+    def _copied(self) -> Source:
+        if self._copy is None:
+            copy = tempfile.SpooledTemporaryFile(8 * CHUNK_SIZE)  # noqa: SIM115
+            weakref.finalize(self, copy.close)
+            for chunk in self.drain():
+                copy.write(chunk)
+            copy.seek(0)
+            self._copy = source_of(copy)
+        return self._copy
+
+
+def source_of(source: Any) -> Source:
+    if isinstance(source, bytes | bytearray | memoryview):
+        return BytesSource(bytes(source))
+    if isinstance(source, str | os.PathLike):
+        return PathSource(os.fsdecode(source))
+    if not callable(getattr(source, "read", None)) or iscoroutinefunction(source.read):
+        raise WrongTypeError(
+            f"A StorableFile takes bytes, a path or a binary file object, not "
+            f"{type_name(type(source))}. Of an upload pass its .file; for chunks use a "
+            "StorableStream."
+        )
+    if isinstance(source, io.TextIOBase) or isinstance(getattr(source, "encoding", None), str):
+        raise _text_mode()
+    with _reading("the file object", _how_to_open(source)):
+        _check_open(source)
+        if hasattr(source, "readable") and not source.readable():
+            raise ValueError("it is not open for reading")
+        # Flask's upload wraps a spooled file, which starts out as a BytesIO.
+        is_upload = type_key(type(source)) == "werkzeug.FileStorage"
+        inner = source.stream if is_upload else source
+        inner = inner._file if isinstance(inner, tempfile.SpooledTemporaryFile) else inner
+        declared_size = source.content_length if is_upload else 0
+        if type(inner) is not io.BytesIO and not _can_seek(source):
+            return PipeSource(source, declared_size)
+        found = _snapshot(inner) if type(inner) is io.BytesIO else FileSource(source)
+        if declared_size:
+            _check_upload(source.tell() + found.size, declared_size)
+        return found
+
+
+def _can_seek(file: Any) -> bool:
+    # A `GzipFile` says that it can, even on top of a response.
+    if isinstance(file, gzip.GzipFile) and isinstance(inner := innermost(file), io.IOBase):
+        return inner.seekable()
+    return hasattr(file, "seekable") and file.seekable()
+
+
+def _check_upload(size: int, declared_size: int) -> None:
+    if size < declared_size:
+        raise SerializationError(
+            f"The upload has {size} of the {declared_size} bytes that it declares. Have it sent "
+            "again."
+        )
+
+
+def _snapshot(file: io.BytesIO) -> BytesSource:
+    data = file.getvalue()[file.tell() :]  # from the start, no copy is made until the next write
+    if file.tell() and not data:
+        raise _at_its_end()
+    return BytesSource(data)
+
+
+def _stamp_of(file: IO[bytes]) -> tuple[int, ...] | None:
+    """Return what a write or a replacement changes, if the operating system knows the file."""
+    try:
+        descriptor = file.fileno()
+    except (AttributeError, OSError):
+        return None
+    if hasattr(file, "flush"):
+        file.flush()  # or what was written earlier would show later, as a change
+    status = os.fstat(descriptor)
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+@contextmanager
+def _reading(what: str, hint: str = "Keep it there, and open, until the flush.") -> Iterator[None]:
+    try:
+        yield
+    except LaboxError:
+        raise
+    except Exception as error:
+        if isinstance(error, EOFError) or type(error).__module__.partition(".")[0] in _READERS:
+            hint = "Its data is cut short or damaged: fetch it again."
+        elif not isinstance(error, OSError | ValueError):  # ValueError is how a closed file fails
+            raise
+        reason = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
+
+
+def _how_to_open(file: object) -> str:
+    library = type(file).__module__.partition(".")[0]
+    if library == "urllib3":
+        return (
+            "Pass a response whose body is unread: request it with stream=True, or in urllib3 "
+            "with preload_content=False."
+        )
+    if library == "http":
+        return "Pass a response whose body is unread, and keep it open until the flush."
+    return 'Open it in the mode "rb".'
+
+
+def _check_open(file: object) -> None:
+    if getattr(file, "closed", False):
+        raise ValueError("it is closed")
+
+
+def _as_bytes(chunk: object) -> bytes:
+    if isinstance(chunk, str):
+        raise _text_mode()
+    if not isinstance(chunk, bytes | bytearray | memoryview):
+        raise SerializationError(
+            f"The file object's read() gave {chunk!r:.40}, not bytes. It must be a blocking one."
+        )
+    return bytes(chunk)
+
+
+def _at_its_end() -> SerializationError:
+    return SerializationError(
+        "The file object is at its end, so nothing of it would be stored. Call .seek(0) on it "
+        "first."
+    )
+
+
+def _text_mode() -> WrongTypeError:
+    return WrongTypeError(
+        'The file object is in text mode, which changes bytes. Open it in the mode "rb".'
+    )

@@ -1,0 +1,7 @@
+"""The built-in storages, and the default one of a process."""
+
+from labox_orm.storages.defaults import configure as configure
+from labox_orm.storages.folder import FileStorage as FileStorage
+from labox_orm.storages.fsspec import FsspecStorage as FsspecStorage
+from labox_orm.storages.memory import MemoryStorage as MemoryStorage
+from labox_orm.storages.s3 import S3Storage as S3Storage

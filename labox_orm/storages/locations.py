@@ -1,0 +1,113 @@
+"""Folders and URLs, as people type them."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from typing import TypeAlias
+from urllib.parse import unquote
+
+from labox_orm.core.errors import InvalidOptionError, type_name
+
+Location: TypeAlias = str | os.PathLike[str]
+
+S3_SCHEMES = ("s3", "s3a")
+
+# Two letters or more, so that a Windows drive is no scheme. "::" chains fsspec file systems.
+_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+._-]+(?:::[A-Za-z0-9+._-]+)*)://")
+_ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.IGNORECASE)
+_SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.I)
+_USER = re.compile(r"(?<=://)(?:[^/@]*:(?!\d+/)[^@]*@)?(?:[^/]*@)?")
+
+# Taken as they are, these would quietly put the objects where nobody looks for them.
+_MISTAKES = {
+    r"\A\s|\s\Z|[\x00-\x1f\x7f]": "has white space at an end, or a control character. Remove it",
+    r"\A([\"'`]).*\1\Z": "is in quotes. Remove them",
+    r"\$[A-Za-z_{(]|\A%\w+%": "holds a variable. Expand it, as os.path.expandvars does",
+}
+_FOLDER_MISTAKES = {
+    r"(?i)://|\A(s3a?|gs|gcs|az|abfs|s?ftp|https?);?//|\Aarn:|\A[^/]*\.amazonaws\.com\b": (
+        "is neither a folder nor a URL. For a bucket, write 's3://bucket/prefix'"
+    ),
+    r"\A:memory:\Z": "is SQLite's word for memory. Pass a MemoryStorage()",
+}
+if os.name != "nt":
+    _FOLDER_MISTAKES[r"\A([A-Za-z]:[\\/]|\\\\)"] = "is a Windows path. Give one of this machine"
+
+
+def text_of(location: Location) -> str:
+    text = os.fspath(location) if isinstance(location, os.PathLike) else location
+    if not isinstance(text, str):
+        raise InvalidOptionError(
+            f"The location of a storage is a folder or a URL, not {type_name(type(location))}."
+        )
+    _check_not_empty(text)
+    if found := _ONE_SLASH.match(text):
+        # Taken for a folder, it would quietly keep on this machine what was meant for a server.
+        raise InvalidOptionError(
+            f"The location {found[0]}... needs two slashes, as in '{found[0]}//bucket/prefix'. "
+            "Pass a URL as a str, since a Path drops one of them."
+        )
+    mistakes = _MISTAKES if scheme_of(text) else _MISTAKES | _FOLDER_MISTAKES
+    for pattern, mistake in mistakes.items():
+        # The text is not shown: in a malformed URL, a password cannot be told from the rest.
+        if re.search(pattern, without_credentials(text)):
+            raise InvalidOptionError(
+                f"The location of a storage {mistake}. If a folder really has this name, pass its "
+                "Path.as_uri()."
+            )
+    return text
+
+
+def _check_not_empty(text: str) -> None:
+    if not text.strip() or "\0" in text:
+        raise InvalidOptionError(
+            "The location of a storage is empty, or holds a NUL. Give a folder such as './blobs', "
+            "or a URL such as 's3://bucket/prefix'."
+        )
+
+
+def scheme_of(text: str) -> str | None:
+    found = _SCHEME.match(text)
+    return found[1].lower() if found else None
+
+
+def is_local(text: str) -> bool:
+    return scheme_of(text) in (None, "file", "local")
+
+
+def folder_of(location: Location) -> str:
+    """Return an absolute path, so that a later change of directory moves nothing."""
+    text = text_of(location)
+    if not is_local(text):
+        raise InvalidOptionError(
+            f"{without_credentials(text)!r} is not a folder. Use S3Storage or FsspecStorage."
+        )
+    if scheme_of(text) or text.startswith("file:/"):
+        text = re.sub(r"^\w+:(//(localhost(?=/))?)?", "", text)
+        text = unquote(text, errors="surrogateescape")
+        _check_not_empty(text)
+        if os.name == "nt":
+            text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
+    return os.path.abspath(os.path.expanduser(text))
+
+
+def without_credentials(url: str) -> str:
+    """Drop the user and password of a URL, and a query, which may hold a token."""
+    return re.sub(r"\?[^/]*=.*", "", _USER.sub("", url))
+
+
+def secrets_in(value: object, name: str = "") -> tuple[str, ...]:
+    """Return the passwords and tokens in a URL, or in options at any depth."""
+    if isinstance(value, Mapping):
+        return tuple(found for key in value for found in secrets_in(value[key], str(key)))
+    if not isinstance(value, str):
+        return ()
+    if _SECRET_OPTION.search(name):
+        found = [value]
+    else:
+        found = [user[:-1].partition(":")[2] for user in _USER.findall(value)]
+        found += re.findall(r"[?&][^=&/]+=([^&]+)", value)
+    # A very short one would be found in every message.
+    return tuple(form for text in found if len(text) > 3 for form in (text, unquote(text)))

@@ -1,0 +1,56 @@
+"""A storage for tests and first tries."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable, Iterator
+from typing import NoReturn
+
+from labox_orm.core.component import Buffer
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.storages.base import ExplainedStorage, check_key, check_prefix
+
+
+class MemoryStorage(ExplainedStorage):
+    """Keeps objects in this process's memory, and loses them when it ends."""
+
+    name = "labox.memory@v1"
+    durable = False
+
+    def __init__(self, *, name: str | None = None, pack_threshold: int | None = None) -> None:
+        super().__init__(name=name, pack_threshold=pack_threshold)
+        self._objects: dict[str, bytes] = {}
+
+    def __deepcopy__(self, memo: object) -> MemoryStorage:
+        return self  # a copy would be another place under the same name
+
+    def __reduce__(self) -> NoReturn:
+        raise ConfigurationError(
+            f"{self!r} cannot be pickled, as no other process can share its objects. Use a "
+            "FileStorage."
+        )
+
+    def write(
+        self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
+    ) -> None:
+        check_key(key)
+        data = io.BytesIO()
+        data.writelines(chunks)
+        self._objects[key] = data.getvalue()
+
+    def read(self, key: str, start: int, end: int) -> bytes:
+        data = self._objects.get(check_key(key))
+        if data is None:
+            raise self._missing(key, "A MemoryStorage holds only what this process wrote to it.")
+        return data[start:end]
+
+    def size(self, key: str) -> int | None:
+        data = self._objects.get(check_key(key))
+        return None if data is None else len(data)
+
+    def delete(self, key: str) -> None:
+        self._objects.pop(check_key(key), None)
+
+    def keys(self, prefix: str) -> Iterator[str]:
+        check_prefix(prefix)
+        return (key for key in self._objects.copy() if key.startswith(prefix))

@@ -1,0 +1,70 @@
+"""What a value serializes to, in brief, so that two of its states can be compared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from labox_orm.core.catalog import SERIALIZERS
+from labox_orm.core.registry import Registry
+from labox_orm.storables.value import PLAIN
+from labox_orm.store.read.loading import decode
+from labox_orm.store.read.value import Body
+from labox_orm.store.value_type import ValueType
+from labox_orm.store.write.encoding import ValuePart, encode
+
+
+class Fingerprint(NamedTuple):
+    """Each field is by the name of a content."""
+
+    hashes: Mapping[str, str | None]
+    storages: Mapping[str, str]
+
+
+def fingerprint(
+    value: object, value_type: ValueType, registry: Registry, body: Body | None
+) -> Fingerprint | None:
+    """Serialize a value that began as `body`. Return None if it cannot be stored. This blocks."""
+    stored = {content.key: content for content in body.manifest.contents} if body else {}
+    hashes: dict[str, str | None] = {}
+    storages: dict[str, str] = {}
+    try:
+        # A process that only reads needs no default storage, but an unpacker may ask for one.
+        if registry._default_name is None and stored:
+            registry = registry._with_default(next(iter(stored.values())).blob.storage_name)
+        registry = registry._with_default(value_type.storage)
+        contents = dict(value_type.unpack(value, registry)[2])
+        for key, fixed in body.fixed.items() if body else ():
+            if key in contents and contents[key].get("value") is fixed:
+                hashes[key] = stored[key].hash
+                storages[key] = registry.get_storage(contents.pop(key).get("storage")).name
+        for part in encode(value, contents, registry, None):
+            hashes[part.key] = part.digest() if isinstance(part, ValuePart) else part.hash
+            storages[part.key] = part.storage.name
+    except Exception:
+        return None  # If an edit is the cause, the flush will report it.
+    return Fingerprint(hashes, storages)
+
+
+def stored_fingerprint(body: Body) -> Fingerprint:
+    contents = body.manifest.contents
+    return Fingerprint(
+        {content.key: content.hash for content in contents},
+        {content.key: content.blob.storage_name for content in contents},
+    )
+
+
+def is_reproducible(body: Body, value_type: ValueType) -> bool:
+    """Say whether only a shipped serializer, and no code of the application, made the value.
+
+    Such a value is the same each time that it loads, and its bytes hold no time or nonce.
+    """
+    manifest = body.manifest
+    is_plain = manifest.unpacker_name == PLAIN.name and value_type.upgrade is None
+    return is_plain and all(content.serializer_name in SERIALIZERS for content in manifest.contents)
+
+
+def load_again(body: Body, value_type: ValueType) -> Any:
+    assert body.origin is not None
+    at_hand = {it: body.fixed[it.key] for it in body.manifest.contents if it.key in body.fixed}
+    return decode([(body.manifest, value_type)], body.origin, at_hand)[0].value

@@ -1,0 +1,205 @@
+"""Loading values: one query, merged ranges fetched side by side, then decoding."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from operator import attrgetter
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import Connection
+from sqlalchemy.orm import Session
+
+from labox_orm.codec.base import gathering_notices, warn_of
+from labox_orm.core.catalog import is_built_in
+from labox_orm.core.errors import LaboxError
+from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core.storage import Storage
+from labox_orm.core.stream import Stream
+from labox_orm.core.threads import side_by_side
+from labox_orm.core.unpacker import Unpacker
+from labox_orm.db.queries import missing_manifest, select_manifests
+from labox_orm.db.rows import Blob, Content, Manifest
+from labox_orm.storables.value import PLAIN
+from labox_orm.store.columns import find_column
+from labox_orm.store.failures import as_labox_error
+from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.value import Body
+from labox_orm.store.sessions import registry_of
+from labox_orm.store.value_type import ValueType, repack, repacker
+from labox_orm.store.waiting import off_loop
+from labox_orm.store.write.deduplication import MIN_SIZE
+
+# Reading a gap of this many bytes costs less than another request.
+_MAX_GAP = 256 * 1024
+
+
+Load = tuple[UUID, ValueType | None, str | None]
+"""A manifest's id, the type to expect, and the attribute to name in errors."""
+
+
+def read(
+    session: Session,
+    connection: Connection,
+    loads: Sequence[Load],
+    then: Callable[[list[Body]], object] = id,
+) -> list[Body]:
+    """Return a body for each load. `then` is called with them where it may block."""
+    found = select_manifests(connection, [load[0] for load in loads])
+    origin = Origin(connection, registry_of(session), reads=True)
+    wanted = []
+    for manifest_id, value_type, label in loads:
+        manifest = found.get(manifest_id)
+        if manifest is None:
+            raise missing_manifest(Manifest(manifest_id, label))
+        manifest.label = label
+        if value_type is None and manifest.class_id is None:
+            column = find_column(manifest.saved_for)
+            value_type = column.value_type if column else None
+        wanted.append((manifest, value_type))
+
+    def finish() -> list[Body]:
+        then(bodies := decode(wanted, origin))
+        return bodies
+
+    return off_loop(finish)
+
+
+def decode(
+    wanted: Sequence[tuple[Manifest, ValueType | None]],
+    origin: Origin,
+    at_hand: Mapping[Content, Any] | None = None,
+) -> list[Body]:
+    """Fetch and rebuild values. The contents whose values are `at_hand` are not fetched."""
+    decoder = Decoder(origin, at_hand or {})
+    # Whatever is not registered is found before any byte is fetched.
+    repackers = [decoder.prepare(manifest, value_type) for manifest, value_type in wanted]
+    decoder.fetch()
+    return [
+        decoder.rebuild(manifest, value_type, cls, unpacker)
+        for (manifest, value_type), (cls, unpacker) in zip(wanted, repackers, strict=True)
+    ]
+
+
+class Decoder:
+    """Loads many values: `prepare` each, `fetch` once, then `rebuild` each."""
+
+    def __init__(self, origin: Origin, at_hand: Mapping[Content, Any]) -> None:
+        self.origin = origin
+        self.registry = origin.registry
+        self.at_hand = at_hand
+        self.repackers: dict[object, tuple[Any, Unpacker[Any]]] = {}
+        self.serializers: dict[str, Any] = {}
+        self.of_streams: set[str] = set()
+        self.storages: dict[str, Storage] = {}
+        self.needed: dict[Blob, list[Content]] = defaultdict(list)
+        self.fetched: dict[Content, bytes] = {}
+
+    def prepare(
+        self, manifest: Manifest, value_type: ValueType | None
+    ) -> tuple[Any, Unpacker[Any]]:
+        """Look up what a manifest names, and note the contents to fetch."""
+        kind = manifest.class_id, manifest.unpacker_name, value_type
+        try:
+            if (found := self.repackers.get(kind)) is None:
+                found = self.repackers[kind] = repacker(manifest, value_type, self.registry)
+            for content in manifest.contents:
+                if (name := content.blob.storage_name) not in self.storages:
+                    self.storages[name] = self.registry.get_storage(name)
+                if (name := content.serializer_name) not in self.serializers:
+                    self.serializers[name] = self.registry.get_serializer(name)
+                    if isinstance(self.serializers[name], StreamSerializer):
+                        self.of_streams.add(name)
+                if name not in self.of_streams and content not in self.at_hand:
+                    self.needed[content.blob].append(content)
+        except LaboxError as error:
+            raise error._within(manifest.place()) from error.__cause__
+        return found
+
+    def fetch(self) -> None:
+        """Fetch what takes one request each. What is large, or fails, is left to a reader."""
+        if sum(map(len, self.needed.values())) > 1:
+            runs = (
+                run
+                for blob, contents in self.needed.items()
+                for run in _runs(contents, self.storages[blob.storage_name].read_size)
+            )
+            for pieces in side_by_side(self._fetch_run, runs):
+                self.fetched.update(pieces)
+
+    def rebuild(
+        self, manifest: Manifest, value_type: ValueType | None, cls: Any, unpacker: Unpacker[Any]
+    ) -> Body:
+        contents: dict[str, dict[str, Any]] = {}
+        fixed, has_streams = {}, False
+        lost: list[str] = []
+        for content in manifest.contents:
+            serializer = self.serializers[content.serializer_name]
+            storage = self.storages[content.blob.storage_name]
+            entry = contents[content.key] = {"serializer": serializer, "storage": storage}
+            if content.serializer_name in self.of_streams:
+                entry["value_stream"] = stream = Stream[Any](None)
+                stream.stored, has_streams = ContentReader(manifest, content, self.origin), True
+                continue
+            if content in self.at_hand:
+                entry["value"] = self.at_hand[content]
+                continue
+            if (data := self.fetched.pop(content, None)) is None:
+                data = ContentReader(manifest, content, self.origin).read()
+            try:
+                entry["value"] = value = _deserialize(serializer, data, lost)
+            except Exception as error:
+                place = manifest.place(content.key)
+                raise as_labox_error(error, place, "deserializing")  # noqa: B904
+            if (unpacker is PLAIN or len(data) >= MIN_SIZE) and serializer.is_immutable(value):
+                fixed[content.key] = value
+        try:
+            value, dropped = repack(value_type, cls, unpacker, contents, self.registry)
+        except Exception as error:
+            raise as_labox_error(error, manifest.place(), "repacking")  # noqa: B904
+        if unpacker is PLAIN:  # `upgrade=` may have made something else of it.
+            immutable = bool(fixed) and fixed["value"] is value
+        else:
+            immutable = unpacker.is_immutable(value)
+        return Body(value, manifest, self.origin, immutable, fixed, has_streams, (*lost, *dropped))
+
+    def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
+        blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size
+        pieces = {}
+        with suppress(Exception):
+            data = self.storages[blob.storage_name].read(blob.key, start, end)
+            for content in run:
+                piece = data[content.offset - start : content.offset - start + content.size]
+                if sha256(piece).hexdigest() == content.hash:
+                    pieces[content] = piece
+        return pieces
+
+
+def _deserialize(serializer: Serializer[Any], data: bytes, dropped: list[str]) -> Any:
+    """Also note the fields that are dropped from models in a frame's cells, and their like."""
+    if is_built_in(serializer.name):
+        return serializer.deserialize(data)
+    with gathering_notices() as notices:
+        value = serializer.deserialize(data)
+    for notice, root in notices:
+        warn_of([notice], root)
+        dropped += [notice.place(root)] * notice.dropped
+    return value
+
+
+def _runs(contents: list[Content], limit: int) -> Iterator[list[Content]]:
+    """Group the contents of one object that lie near each other."""
+    run: list[Content] = []
+    end = 0
+    for content in sorted(contents, key=attrgetter("offset")):
+        if 0 < content.size <= limit:
+            if run and content.offset - end > _MAX_GAP:
+                yield run
+                run = []
+            run.append(content)
+            end = content.offset + content.size
+    if run:
+        yield run

@@ -1,0 +1,171 @@
+"""The mapped classes for querying manifests and their contents."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime, timedelta
+from html import escape
+from typing import Any, NoReturn
+from uuid import UUID
+
+from sqlalchemy import ColumnElement, Connection, event, inspect, select
+from sqlalchemy.orm import (
+    DeclarativeBase,
+    Mapped,
+    Mapper,
+    Session,
+    object_session,
+    relationship,
+)
+
+from labox_orm.core.errors import ConfigurationError, StorageError
+from labox_orm.db import tables
+from labox_orm.db.queries import missing_manifest, select_manifests
+from labox_orm.db.references import refuse_if_referenced
+from labox_orm.db.rows import Manifest
+from labox_orm.db.tags import has_tags
+from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.sessions import registry_of
+from labox_orm.store.waiting import AwaitableAttributes, off_loop, run_sync
+from labox_orm.store.write.pending import Ledger
+
+
+class _Record(DeclarativeBase):
+    metadata = tables.metadata
+
+    @property
+    def awaitable_attrs(self) -> AwaitableAttributes:
+        """Any attribute as an awaitable, for lazy loads under an `AsyncSession`."""
+        return AwaitableAttributes(self)
+
+    def _loaded(self, *names: str) -> dict[str, Any]:
+        """Return those of the attributes that can be had without a query."""
+        state = inspect(self)
+        keys = (column.key for column in state.mapper.primary_key)
+        known = dict(zip(keys, state.identity or (), strict=False)) | state.dict
+        return {name: known[name] for name in names if name in known}
+
+    def _repr(self, *names: str) -> str:
+        fields = (f"{name}={value!r}" for name, value in self._loaded(*names).items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class ManifestRecord(_Record):
+    """One saved object. It never changes: a new value gets a new manifest."""
+
+    __table__ = tables.manifests
+
+    id: Mapped[UUID]
+    created_at: Mapped[datetime]
+    class_id: Mapped[UUID | None]
+    """None for a value whose class is no `Storable`."""
+    unpacker_name: Mapped[str]
+    tags: Mapped[dict[str, Any]]
+    saved_for: Mapped[str | None]
+    """The column, as "table.column". None for a manifest that was saved on its own."""
+    keep_versions: Mapped[int]
+    previous_id: Mapped[UUID | None]
+    contents: Mapped[list[ContentRecord]] = relationship(
+        viewonly=True, order_by=tables.contents.c.position
+    )
+
+    @classmethod
+    def has_tags(cls, /, **tags: str | int | float | bool) -> ColumnElement[bool]:
+        """Filter for manifests that have all these tags. `1` equals `1.0`, but not `True`."""
+        return has_tags(cls.tags.expression, tags)
+
+    def __repr__(self) -> str:
+        return self._repr("id", "saved_for", "tags")
+
+    def _repr_html_(self) -> str:
+        def row(cell: str, values: Any) -> str:
+            return f"<tr>{''.join(f'<{cell}>{escape(str(v))}</{cell}>' for v in values)}</tr>"
+
+        own = self._loaded("id", "created_at", "class_id", "unpacker_name", "saved_for", "tags")
+        html = f"<table>{''.join(row('td', item) for item in own.items())}</table>"
+        if contents := self._loaded("contents").get("contents"):
+            names = ("content_key", "content_type", "content_size", "storage_name")
+            rows = (row("td", content._loaded(*names).values()) for content in contents)
+            html += f"<table>{row('th', names)}{''.join(rows)}</table>"
+        return html
+
+
+class ContentRecord(_Record):
+    """One named part of a manifest."""
+
+    __table__ = tables.contents
+
+    manifest_id: Mapped[UUID]
+    content_key: Mapped[str]
+    content_type: Mapped[str]
+    content_encoding: Mapped[str | None]
+    content_size: Mapped[int]
+    content_hash: Mapped[str]
+    content_hash_algorithm: Mapped[str]
+    serializer_name: Mapped[str]
+    storage_name: Mapped[str]
+    manifest: Mapped[ManifestRecord] = relationship(viewonly=True)
+
+    def url(self, *, expires: timedelta = timedelta(hours=1), filename: str | None = None) -> str:
+        """Return a URL from which other programs can read this content, signed on S3.
+
+        Files, streams and contents of at least the storage's `pack_threshold` have one.
+        """
+        session = self._session()
+        manifest_id, key = inspect(self).identity or (self.manifest_id, self.content_key)
+        connection = session.connection(bind_arguments={"mapper": inspect(type(self))})
+        manifest = select_manifests(connection, [manifest_id]).get(manifest_id)
+        if manifest is None:
+            raise missing_manifest(Manifest(manifest_id))
+        [content] = (content for content in manifest.contents if content.key == key)
+        if content.blob.content_hash is None:
+            raise StorageError(
+                f"{manifest.place(key)}: it shares an object with other small contents, and so "
+                "has no URL. Load it, or save it to a storage that has pack_threshold=0."
+            )
+        reader = ContentReader(manifest, content, Origin(connection, registry_of(session)))
+        return off_loop(lambda: reader.url(expires=expires, filename=filename))
+
+    async def aurl(
+        self, *, expires: timedelta = timedelta(hours=1), filename: str | None = None
+    ) -> str:
+        """`url` under an `AsyncSession`."""
+        return await run_sync(self.url, expires=expires, filename=filename)
+
+    def __repr__(self) -> str:
+        return self._repr("manifest_id", "content_key", "content_type", "content_size")
+
+    def _session(self) -> Session:
+        if (session := object_session(self)) is None:
+            raise ConfigurationError(f"{self!r} is in no session. Add it to one first.")
+        return session
+
+
+def _refuse(mapper: Mapper[Any], connection: Connection, record: _Record) -> NoReturn:
+    raise ConfigurationError(
+        f"{record!r} is read-only. To change what is stored, assign a new value or call save()."
+    )
+
+
+@event.listens_for(_Record, "before_update", propagate=True)
+def _refuse_update(mapper: Mapper[Any], connection: Connection, record: _Record) -> None:
+    session = object_session(record)
+    if session is not None and session.is_modified(record):
+        _refuse(mapper, connection, record)
+
+
+event.listen(_Record, "before_insert", _refuse, propagate=True)
+event.listen(ContentRecord, "before_delete", _refuse)
+
+
+@event.listens_for(ManifestRecord, "before_delete")
+def _release(mapper: Mapper[Any], connection: Connection, record: ManifestRecord) -> None:
+    """Let go of a manifest's bytes, which `collect` removes once its grace has passed."""
+    session = object_session(record)
+    assert session is not None
+    manifest_id = record._loaded("id")["id"]
+    Ledger.of(session).lock_sqlite(connection)
+    refuse_if_referenced(connection, manifest_id)
+    its_contents = tables.contents.c.manifest_id == manifest_id
+    its_blobs = tables.blobs.c.id.in_(select(tables.contents.c.blob_id).where(its_contents))
+    connection.execute(tables.blobs.update().where(its_blobs).values(released_at=datetime.now(UTC)))
+    connection.execute(tables.contents.delete().where(its_contents))

@@ -1,0 +1,149 @@
+"""Saving and loading without an entity."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, TypeVar, overload
+from uuid import UUID
+
+from sqlalchemy import Connection, inspect, select
+from sqlalchemy.orm import Session, joinedload, scoped_session
+
+from labox_orm.core.errors import LaboxError, WrongTypeError, type_name
+from labox_orm.core.storable import Tags
+from labox_orm.db.ids import uuid7
+from labox_orm.db.rows import Manifest
+from labox_orm.db.tables import manifests
+from labox_orm.db.tags import checked_tags
+from labox_orm.store.columns import find_column
+from labox_orm.store.read.loading import read
+from labox_orm.store.records import ManifestRecord
+from labox_orm.store.ref import ManifestRef
+from labox_orm.store.sessions import async_session, real_session
+from labox_orm.store.value_type import ValueType
+from labox_orm.store.write.pending import Ledger
+from labox_orm.store.write.saving import Save, write
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+T = TypeVar("T")
+
+ManifestOrId = ManifestRecord | UUID | str
+
+
+def save(
+    session: Session | scoped_session[Any], obj: Any, *, tags: Tags | None = None, cls: Any = None
+) -> ManifestRecord:
+    """Store an object in the session's transaction, without committing it.
+
+    The manifest stays until `session.delete(manifest)`.
+
+    Args:
+        session: The session.
+        obj: A storable, a plain model or dataclass, or a value that has a serializer.
+        tags: Added to those of `obj.storable_tags()`.
+        cls: A type expression such as `list[Trial]`, where the object's class does not say enough.
+    """
+    session = real_session(session, "asave")
+    value_type = _value_type(type(obj) if cls is None else cls)
+    manifest = Manifest(uuid7(), f"save({type_name(value_type.cls)})")
+    try:
+        obj = value_type.validated(obj)
+        manifest.tags = checked_tags({} if tags is None else tags)
+    except LaboxError as error:
+        raise error._within(manifest.label) from None
+    with Ledger.of(session).statement():
+        write(session, _connection(session), [Save(manifest, value_type, obj)])
+    with session.no_autoflush:
+        return session.get_one(
+            ManifestRecord, manifest.id, options=[joinedload(ManifestRecord.contents)]
+        )
+
+
+async def asave(
+    session: AsyncSession, obj: Any, *, tags: Tags | None = None, cls: Any = None
+) -> ManifestRecord:
+    """`save` for an `AsyncSession`."""
+    return await async_session(session, "save").run_sync(save, obj, tags=tags, cls=cls)
+
+
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestRef[T], *, cls: None = None
+) -> T: ...
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: type[T]
+) -> T: ...
+@overload
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: Any = None
+) -> Any: ...
+def load(
+    session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: Any = None
+) -> Any:
+    """Return the object that a manifest holds.
+
+    Args:
+        session: The session.
+        manifest_or_id: A `ManifestRecord`, a `ManifestRef`, or a manifest's id.
+        cls: The type to expect. A plain model or a type expression needs it, unless it was saved
+            for a column whose entity has been imported.
+    """
+    session = real_session(session, "aload")
+    value_type = None if cls is None else _value_type(cls)
+    if isinstance(manifest_or_id, ManifestRecord):
+        manifest_or_id = inspect(manifest_or_id).info.get(ManifestRef, manifest_or_id)
+    if value_type is not None and value_type.cls in ValueType.upgraded:
+        value_type = _with_upgrade(session, manifest_or_id, value_type)
+    if isinstance(manifest_or_id, ManifestRef):
+        return manifest_or_id._read(session, value_type).value
+    [body] = read(session, _connection(session), [(_id_of(manifest_or_id), value_type, None)])
+    return body.value
+
+
+@overload
+async def aload(
+    session: AsyncSession, manifest_or_id: ManifestRef[T], *, cls: None = None
+) -> T: ...
+@overload
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: type[T]) -> T: ...
+@overload
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any: ...
+async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any:
+    """`load` for an `AsyncSession`."""
+    return await async_session(session, "load").run_sync(
+        lambda sync_session: load(sync_session, manifest_or_id, cls=cls)
+    )
+
+
+def _value_type(cls: Any) -> ValueType:
+    return _class_type(cls) if isinstance(cls, type) else ValueType(cls)
+
+
+_class_type = lru_cache(maxsize=256)(ValueType)
+
+
+def _with_upgrade(session: Session, manifest_or_id: object, value_type: ValueType) -> ValueType:
+    """Return the type of the manifest's column if it is the same, since that has the `upgrade=`."""
+    column = manifest_or_id._column if isinstance(manifest_or_id, ManifestRef) else None
+    if column is None:
+        saved_for = select(manifests.c.saved_for).where(manifests.c.id == _id_of(manifest_or_id))
+        column = find_column(_connection(session).scalar(saved_for))
+    return column.value_type if column and column.value_type.cls == value_type.cls else value_type
+
+
+def _connection(session: Session) -> Connection:
+    return session.connection(bind_arguments={"mapper": inspect(ManifestRecord)})
+
+
+def _id_of(manifest_or_id: object) -> UUID:
+    if isinstance(manifest_or_id, ManifestRecord):
+        manifest_or_id = manifest_or_id._loaded("id").get("id")
+    try:
+        return UUID(str(manifest_or_id))
+    except ValueError:
+        raise WrongTypeError(
+            f"load() takes a ManifestRecord, a ManifestRef or a UUID, not {manifest_or_id!r:.60}."
+        ) from None

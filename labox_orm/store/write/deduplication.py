@@ -1,0 +1,106 @@
+"""Finding large contents that a storage already has."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from uuid import UUID
+
+from sqlalchemy import Connection, exists, select
+
+from labox_orm.core.registry import Registry
+from labox_orm.core.threads import side_by_side
+from labox_orm.db.rows import Blob, batches
+from labox_orm.db.tables import blobs
+from labox_orm.store.waiting import off_loop
+from labox_orm.store.write.encoding import StreamPart, ValuePart
+from labox_orm.store.write.upload import digest, is_packed
+
+AnyPart = ValuePart | StreamPart
+
+# Below this, looking costs about as much as writing.
+MIN_SIZE = 64 * 1024
+
+_USABLE = ~blobs.c.damaged & ~blobs.c.tombstone
+
+found_corrupt: set[UUID] = set()
+"""Blobs that have failed a read in this process. Only `verify` marks them: reading never writes."""
+
+
+def find_stored(
+    connection: Connection, parts: Sequence[AnyPart], registry: Registry
+) -> dict[AnyPart, Blob]:
+    """Return the parts whose bytes are in their storage already, each with its object.
+
+    Only a part whose size has been seen before is hashed here. The others are hashed while they
+    are written, which costs no time.
+    """
+    parts = [part for part in parts if _can_share(part)]
+    if not parts:
+        return {}
+    sizes = Counter(part.size for part in parts)
+    seen = {size for size, count in sizes.items() if count > 1}
+    for batch in batches(sizes.keys() - seen, 100):
+        probes = [
+            exists().where(blobs.c.size == size, blobs.c.content_hash.is_not(None))
+            for size in batch
+        ]
+        found = connection.execute(select(*probes)).one()
+        seen.update(size for size, is_seen in zip(batch, found, strict=True) if is_seen)
+    parts = [part for part in parts if part.size in seen]
+    if not parts:
+        return {}
+    off_loop(lambda: list(side_by_side(lambda part: digest(part, registry), parts)))
+
+    stored: dict[tuple[str, str | None], Blob] = {}
+    for group in batches(parts, 100):
+        columns = ("id", "storage_name", "storage_key", "size", "content_hash")
+        query = select(*blobs.c[columns]).where(
+            blobs.c.size.in_({part.size for part in group}),
+            blobs.c.content_hash.in_({part.hash for part in group}),
+            _USABLE,
+        )
+        # The newest wins: if there are several, the older ones were found wanting.
+        for row in sorted(connection.execute(query)):
+            if row.id not in found_corrupt:
+                stored[row.storage_name, row.content_hash] = Blob(*row)
+    candidates = {part: blob for part in parts if (blob := stored.get(identity(part)))}
+    return off_loop(_present, candidates) if candidates else {}
+
+
+def identity(part: AnyPart) -> tuple[str, str | None]:
+    return part.storage.name, part.hash
+
+
+def hold(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
+    """Keep the collector from these blobs until the transaction ends. Return those that exist.
+
+    SQLite has no row locks: there, the connection must be in a transaction.
+    """
+    held: set[UUID] = set()
+    for batch in batches(blob_ids):
+        query = select(blobs.c.id).where(blobs.c.id.in_(batch), ~blobs.c.tombstone)
+        held.update(connection.scalars(query.with_for_update(read=True, key_share=True)))
+    return held
+
+
+def _can_share(part: AnyPart) -> bool:
+    if part.size is None or is_packed(part):
+        return False
+    if isinstance(part, StreamPart) and part.hash is not None:
+        return True
+    return part.size >= MIN_SIZE and (isinstance(part, ValuePart) or part.stream.repeatable)
+
+
+def _present(candidates: dict[AnyPart, Blob]) -> dict[AnyPart, Blob]:
+    """Leave out objects that are missing or cut short, since saving again is how people repair."""
+    storages = {blob: part.storage for part, blob in candidates.items()}
+
+    def is_present(blob: Blob) -> bool:
+        with suppress(Exception):  # the write that follows will report a storage that is down
+            return storages[blob].size(blob.key) == blob.size
+        return False
+
+    present = dict(zip(storages, side_by_side(is_present, storages), strict=True))
+    return {part: blob for part, blob in candidates.items() if present[blob]}

@@ -1,0 +1,101 @@
+"""Finding the saves that would store just what their rows have already."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from sqlalchemy import Connection
+
+from labox_orm.core.errors import LaboxError
+from labox_orm.db.queries import select_manifests
+from labox_orm.db.rows import Content, Manifest
+from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.value import Body
+from labox_orm.store.waiting import off_loop
+from labox_orm.store.write.deduplication import MIN_SIZE, found_corrupt
+from labox_orm.store.write.encoding import StreamPart, ValuePart
+from labox_orm.store.write.upload import content_type, digest
+
+if TYPE_CHECKING:
+    from labox_orm.store.write.saving import Save
+
+
+def find_unchanged(
+    connection: Connection, origin: Origin, saves: Sequence[Save]
+) -> dict[Save, Manifest]:
+    """Return the saves that can be left out, each with the manifest that has its bytes and tags.
+
+    Saving again is how people repair a value, so the stored bytes must be known to be sound.
+    """
+    alike = {
+        save: body for save in saves if (body := save.unless_same_as) and _looks_alike(save, body)
+    }
+    if not alike:
+        return {}
+    rows = select_manifests(connection, {body.manifest.id for body in alike.values()}, tags=True)
+    transaction = connection.get_transaction()
+
+    def is_unchanged(save: Save, body: Body) -> bool:
+        stored = rows.get(body.manifest.id)
+        if stored is None or _as_text(stored.tags) != _as_text(save.manifest.tags):
+            return False
+        stored.label = save.manifest.label
+        is_fresh = body.origin is not None and body.origin.was_read_in(transaction)
+        with suppress(LaboxError):  # The write will repair it, or report what is wrong.
+            for part, content in zip(save.parts, stored.contents, strict=True):
+                digest(part, origin.registry)
+                if not _is_same(part, content):
+                    return False
+                if isinstance(part, ValuePart) and not is_fresh:
+                    for _ in ContentReader(stored, content, origin).chunks():
+                        pass
+            return True
+        return False
+
+    return off_loop(
+        lambda: {it: rows[body.manifest.id] for it, body in alike.items() if is_unchanged(it, body)}
+    )
+
+
+def _looks_alike(save: Save, body: Body) -> bool:
+    """Compare what is known without a query, and without hashing anything large."""
+    new, old = save.manifest, body.manifest
+    return (
+        (new.class_id, new.unpacker_name) == (old.class_id, old.unpacker_name)
+        and len(save.parts) == len(old.contents)
+        and all(
+            (part.key, part.size) == (content.key, content.size)
+            and (
+                _has_whole_stream(part, content, body)
+                if isinstance(part, StreamPart)
+                else content.size > MIN_SIZE or part.digest() == content.hash
+            )
+            for part, content in zip(save.parts, old.contents, strict=True)
+        )
+    )
+
+
+def _has_whole_stream(part: StreamPart, content: Content, body: Body) -> bool:
+    """Say whether a stream is the stored one itself, or else that one has been read to its end."""
+    stored = part.stream.stored
+    if isinstance(stored, ContentReader) and stored.content.blob.id == content.blob.id:
+        return True
+    was_read = body.origin is not None and content.blob.id in body.origin.read_whole
+    return (was_read or not content.size) and (stored is not None or part.stream.repeatable)
+
+
+def _is_same(part: ValuePart | StreamPart, content: Content) -> bool:
+    return (
+        part.serializer is not None
+        and (part.hash, part.serializer.name) == (content.hash, content.serializer_name)
+        and (part.storage.name, content_type(part))
+        == (content.blob.storage_name, content.content_type)
+        and content.blob.id not in found_corrupt
+    )
+
+
+def _as_text(tags: object) -> str:
+    return json.dumps(tags, sort_keys=True)  # in which 1, 1.0 and True differ

@@ -1,0 +1,142 @@
+"""Checks for serializers."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from labox_orm.core.component import Buffer, name_of
+from labox_orm.core.errors import SerializationError
+from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.testing.compare import Equal, failing_as, require, require_equal
+
+T = TypeVar("T")
+
+_UNSTABLE = "the same value gave different bytes, so every commit would take it for edited"
+
+
+def check_serializer(
+    serializer: Serializer[T],
+    values: Iterable[T],
+    *,
+    refused: Iterable[object] = (),
+    equal: Equal | None = None,
+) -> None:
+    """Check that values come back equal in value and type, and always give the same bytes.
+
+    Args:
+        serializer: The serializer to check.
+        values: Values that it must keep.
+        refused: Values for which it must raise `SerializationError`.
+        equal: Compares a saved value with the loaded one. The default goes through containers,
+            models, arrays and frames, takes NaN as equal to NaN, and compares every type.
+
+    Raises:
+        AssertionError: With the value and what went wrong.
+    """
+    values, refused = list(values), list(refused)
+    _check_setup(serializer, Serializer, values or refused)
+    for index, value in enumerate(values):
+        with failing_as(f"{serializer!r} fails on values[{index}]"):
+            data = to_bytes(serializer, value)
+            require(to_bytes(serializer, value) == data, _UNSTABLE)
+            one, other = serializer.deserialize(data), serializer.deserialize(data)
+            require_equal(value, one, "value", equal)
+            require(to_bytes(serializer, one) == to_bytes(serializer, other), _UNSTABLE)
+            require(isinstance(serializer.content_type_of(value), str), "it has no content type")
+    for index, bad in enumerate(refused):
+        with failing_as(f"{serializer!r} fails on refused[{index}]"):
+            _require_refusal(to_bytes, serializer, bad)
+
+
+def check_stream_serializer(
+    serializer: StreamSerializer[T],
+    streams: Iterable[Iterable[T]],
+    *,
+    refused: Iterable[Iterable[object]] = (),
+    equal: Equal | None = None,
+) -> None:
+    """Check that streams come back equal, wherever their bytes are cut into chunks.
+
+    The empty stream is always checked too. A serializer whose `types` has `bytes` may give back
+    the same bytes in other pieces.
+
+    Args:
+        serializer: The stream serializer to check.
+        streams: Streams that it must keep, each a list of values.
+        refused: Streams for which it must raise `SerializationError`.
+        equal: Compares a saved value with the loaded one, as in `check_serializer`.
+
+    Raises:
+        AssertionError: With the stream, the cuts and what went wrong.
+    """
+    named = {f"streams[{index}]": list(stream) for index, stream in enumerate(streams)}
+    refused = list(refused)
+    _check_setup(serializer, StreamSerializer, named or refused)
+    named["the empty stream"] = []
+    for name, values in named.items():
+        with failing_as(f"{serializer!r} fails on {name}"):
+            data = stream_to_bytes(serializer, values)
+            require(stream_to_bytes(serializer, values) == data, _UNSTABLE)
+            for how, chunks in _cuts(data):
+                with failing_as(f"read {how}"):
+                    loaded = list(serializer.deserialize_stream(iter(chunks)))
+                    _require_same_stream(serializer, values, loaded, equal)
+    for index, bad in enumerate(refused):
+        with failing_as(f"{serializer!r} fails on refused[{index}]"):
+            _require_refusal(stream_to_bytes, serializer, bad)
+
+
+def to_bytes(serializer: Serializer[Any], value: object) -> bytes:
+    result = serializer.serialize(value)
+    pieces = result if isinstance(result, list | tuple) else [result]
+    return b"".join(map(_copied, pieces))
+
+
+def stream_to_bytes(serializer: StreamSerializer[Any], values: Iterable[object]) -> bytes:
+    return b"".join(map(_copied, serializer.serialize_stream(iter(values))))
+
+
+def _copied(piece: object) -> bytes:
+    if not isinstance(piece, Buffer):
+        raise AssertionError(f"it gave {type(piece).__name__} where bytes were expected")
+    return bytes(piece)
+
+
+def _check_setup(serializer: Any, kind: type, samples: object) -> None:
+    with failing_as(f"{serializer!r} cannot be checked"):
+        require(isinstance(serializer, kind), f"it is not an instance of {kind.__name__}")
+        name_of(serializer)
+        require(samples, "nothing was given to check it with")
+
+
+def _require_refusal(write: Callable[[Any, Any], bytes], serializer: object, bad: object) -> None:
+    try:
+        write(serializer, bad)
+    except SerializationError:
+        return
+    raise AssertionError("it raised no SerializationError")
+
+
+def _require_same_stream(
+    serializer: StreamSerializer[Any], saved: list[Any], loaded: list[Any], equal: Equal | None
+) -> None:
+    if bytes in serializer.types and all(isinstance(value, Buffer) for value in saved):
+        require(b"".join(saved) == b"".join(loaded), "other bytes were loaded than were saved")
+        return
+    require(len(saved) == len(loaded), f"{len(saved)} values were saved and {len(loaded)} loaded")
+    for index, pair in enumerate(zip(saved, loaded, strict=True)):
+        require_equal(*pair, f"stream[{index}]", equal)
+
+
+def _cuts(data: bytes) -> Iterator[tuple[str, list[bytes]]]:
+    yield "in one chunk", [data] if data else []
+    size = 1 + len(data) // 10_000
+    yield f"in chunks of {size}", [data[at : at + size] for at in range(0, len(data), size)]
+    if len(data) > 1:
+        cuts = sorted(random.Random(0).sample(range(1, len(data)), min(len(data) // 2, 7)))
+        yield (
+            f"cut at {cuts}",
+            [data[start:end] for start, end in zip([0, *cuts], [*cuts, len(data)], strict=True)],
+        )

@@ -1,0 +1,9 @@
+"""What an operator runs: collecting, verifying and moving."""
+
+from labox_orm.upkeep.collection.passes import collect as collect
+from labox_orm.upkeep.moving import move as move
+from labox_orm.upkeep.reports import CollectReport as CollectReport
+from labox_orm.upkeep.reports import MoveReport as MoveReport
+from labox_orm.upkeep.reports import Problem as Problem
+from labox_orm.upkeep.reports import VerifyReport as VerifyReport
+from labox_orm.upkeep.verification import verify as verify

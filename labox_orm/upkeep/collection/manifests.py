@@ -1,0 +1,105 @@
+"""The collector's first step: marking manifests that nothing needs, and later removing them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from sqlalchemy import Connection, select
+from sqlalchemy.exc import IntegrityError
+
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.db.tables import blobs, contents, manifests
+from labox_orm.db.transactions import AnyRow, Query, change, lock, select_among
+from labox_orm.upkeep import run as _run
+from labox_orm.upkeep.collection.reachability import MANIFESTS, Judge
+from labox_orm.upkeep.run import Run
+
+_USES: Query = select(*contents.c["manifest_id", "blob_id"]).distinct()
+_RELEASES: Query = select(*blobs.c["id", "released_at"])
+
+
+@dataclass
+class Verdict:
+    """What is to become of a batch of manifests."""
+
+    time: datetime
+    to_mark: list[UUID] = field(default_factory=list)
+    to_unmark: list[UUID] = field(default_factory=list)
+    expired: dict[UUID, datetime] = field(default_factory=dict)
+    """Each with the time since which it is known to be unreferenced."""
+    waiting: int = 0
+
+
+def decide(
+    connection: Connection, judge: Judge, rows: Sequence[AnyRow], grace: timedelta
+) -> Verdict:
+    unneeded = judge.unneeded(connection, rows)
+    verdict = Verdict(_run.now())
+    for row in rows:
+        mark = row.unreferenced_at
+        if row.id not in unneeded:
+            if mark:
+                verdict.to_unmark.append(row.id)
+        elif verdict.time - (mark or verdict.time) >= grace:
+            verdict.expired[row.id] = mark or verdict.time
+        elif mark:
+            verdict.waiting += 1
+        else:
+            verdict.to_mark.append(row.id)
+    return verdict
+
+
+def collect_manifests(run: Run, judge: Judge, grace: timedelta, *, dry_run: bool) -> None:
+    for rows in run.database.walk(MANIFESTS, manifests.c.id):
+        with run.database.reading() as connection:
+            verdict = decide(connection, judge, rows, grace)
+        run.counts["manifests_waiting"] += verdict.waiting
+        if not dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
+            with run.database.writing() as connection:
+                # Lock, and only then look again: now no reference can come, nor a new table.
+                locked = lock(connection, MANIFESTS, manifests.c.id, ids)
+                judge.read_catalog(connection)
+                verdict = decide(connection, judge, locked, grace)
+                _carry_out(connection, verdict)
+        run.counts["manifests_waiting"] += len(verdict.to_mark)
+        run.counts["manifests_removed"] += len(verdict.expired)
+        run.advance(len(rows))
+
+
+def _carry_out(connection: Connection, verdict: Verdict) -> None:
+    for mark, ids in ((verdict.time, verdict.to_mark), (None, verdict.to_unmark)):
+        change(connection, manifests.update().values(unreferenced_at=mark), manifests.c.id, ids)
+    _release(connection, verdict.expired)
+    ids = list(verdict.expired)
+    change(connection, contents.delete(), contents.c.manifest_id, ids)
+    try:
+        change(connection, manifests.delete(), manifests.c.id, ids)
+    except IntegrityError as error:
+        raise ConfigurationError(
+            "A table that is hidden from this user refers to manifests, so none can be proved "
+            "unreferenced. Connect as a user who may read every table."
+        ) from error
+
+
+def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
+    """Pass the manifests' marks on to their blobs. Drop the manifests whose blobs are in use."""
+    uses = select_among(connection, _USES, contents.c.manifest_id, expired)
+    # Whoever changes a content locks its blob first, so that nobody waits for a content.
+    locked = lock(connection, _RELEASES, blobs.c.id, {use.blob_id for use in uses}, shareable=True)
+    released = {row.id: row.released_at for row in locked}
+    for use in uses:
+        if use.blob_id not in released:
+            expired.pop(use.manifest_id, None)
+    for use in uses:
+        if mark := expired.get(use.manifest_id):
+            released[use.blob_id] = max(mark, released[use.blob_id] or mark)
+    by_time: dict[datetime, list[UUID]] = defaultdict(list)
+    for row in locked:
+        if released[row.id] != row.released_at:
+            by_time[released[row.id]].append(row.id)
+    for time, ids in by_time.items():
+        change(connection, blobs.update().values(released_at=time), blobs.c.id, ids)

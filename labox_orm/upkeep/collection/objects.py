@@ -1,0 +1,110 @@
+"""The collector's second step: rewriting packs, and removing objects that no content uses."""
+
+from __future__ import annotations
+
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from sqlalchemy import select
+
+from labox_orm.db.rows import batches
+from labox_orm.db.tables import blobs, contents, manifests
+from labox_orm.db.transactions import BATCH_SIZE, Query, change, lock, select_among
+from labox_orm.upkeep import run as _run
+from labox_orm.upkeep.collection.manifests import decide
+from labox_orm.upkeep.collection.reachability import MANIFESTS, Judge, dangling, is_dangling
+from labox_orm.upkeep.objects import OBJECTS, USERS, Object, Piece, delete, walk
+from labox_orm.upkeep.relocation import relocate
+from labox_orm.upkeep.run import Run
+
+_USED: Query = select(contents.c.blob_id).distinct()
+
+
+def collect_blobs(run: Run, grace: timedelta) -> None:
+    if run.database.is_sqlite:
+        _cascade(run)
+    for group in walk(run, OBJECTS):
+        for pack, _ in relocate(run, _with_dead_ranges(group)):
+            _count_rewritten(run, pack)
+            pack.pieces = []
+        if due := [o for o in group if not o.pieces and _is_due(o.released_at, grace)]:
+            _remove(run, due, grace)
+
+
+def preview_blobs(run: Run, judge: Judge, grace: timedelta) -> None:
+    """Count what `collect_blobs` would do, had the first step been carried out."""
+    for group in walk(run, OBJECTS):
+        if run.counts["manifests_removed"] or run.database.is_sqlite:
+            _leave_out_expired(run, judge, group, grace)
+        for pack in _with_dead_ranges(group):
+            _count_rewritten(run, pack)
+            pack.pieces, pack.released_at = [], _run.now()
+        for one in group:
+            if not one.pieces and _has_expired(one.released_at, grace):
+                run.counts.update(objects_removed=1, bytes_freed=one.size)
+
+
+def _with_dead_ranges(group: list[Object]) -> list[Object]:
+    return [one for one in group if one.pieces and one.used_size < one.size]
+
+
+def _count_rewritten(run: Run, pack: Object) -> None:
+    run.counts.update(packs_rewritten=1, bytes_written=pack.used_size)
+
+
+def _has_expired(released_at: datetime | None, grace: timedelta) -> bool:
+    """An object that is found without contents and without a time is released now."""
+    now = _run.now()
+    return now - (released_at or now) >= grace
+
+
+def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
+    return released_at is None or _has_expired(released_at, grace)
+
+
+def _remove(run: Run, due: list[Object], grace: timedelta) -> None:
+    with run.database.writing() as connection:
+        # Lock, and only then look again: now no content can come to share them.
+        locked = lock(connection, OBJECTS, blobs.c.id, (one.id for one in due))
+        used = select_among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
+        unused = {row.id: row.released_at for row in locked}
+        for row in used:
+            del unused[row.blob_id]
+        gone = [one for one in due if one.id in unused and _has_expired(unused[one.id], grace)]
+        unmarked = [blob_id for blob_id, time in unused.items() if grace and time is None]
+        change(connection, blobs.update().values(released_at=_run.now()), blobs.c.id, unmarked)
+        change(connection, blobs.delete(), blobs.c.id, [one.id for one in gone])
+    # Rows before objects: a crash here leaves an orphan, never a hole.
+    for one in delete(run, gone):
+        run.counts.update(objects_removed=1, bytes_freed=one.size)
+
+
+def _cascade(run: Run) -> None:
+    """Remove the contents of manifests that SQL has deleted while SQLite enforced no keys."""
+    key = contents.c.manifest_id
+    for ids in dangling(run.database, key):
+        with run.database.writing() as connection:
+            change(connection, contents.delete().where(is_dangling(key)), key, ids)
+
+
+def _leave_out_expired(run: Run, judge: Judge, group: list[Object], grace: timedelta) -> None:
+    """Make the objects look as they would without the manifests that have expired."""
+    objects = {one.id: one for one in group}
+    with run.database.reading() as connection:
+        users = select_among(connection, USERS, contents.c.blob_id, objects)
+    existing: set[UUID] = set()
+    expired: dict[UUID, datetime] = {}
+    for ids in batches({user.manifest_id for user in users}, BATCH_SIZE):
+        with run.database.reading() as connection:
+            rows = select_among(connection, MANIFESTS, manifests.c.id, ids)
+            expired |= decide(connection, judge, rows, grace).expired
+        existing.update(row.id for row in rows)
+    kept = set()
+    for user in users:
+        one = objects[user.blob_id]
+        if mark := expired.get(user.manifest_id):
+            one.released_at = max(mark, one.released_at or mark)
+        elif user.manifest_id in existing:
+            kept.add((one, Piece.of(user)))
+    for one in group:
+        one.pieces = [piece for piece in one.pieces if (one, piece) in kept]

@@ -1,0 +1,85 @@
+"""The collector's last step: removing objects that have no row."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from uuid import UUID
+
+from sqlalchemy import exists, select
+from sqlalchemy.exc import IntegrityError
+
+from labox_orm.core.errors import ConfigurationError
+from labox_orm.core.storage import Storage
+from labox_orm.db.rows import batches
+from labox_orm.db.tables import blobs
+from labox_orm.db.transactions import BATCH_SIZE, BusyError, Query, select_among
+from labox_orm.upkeep import run as _run
+from labox_orm.upkeep.objects import Object, delete
+from labox_orm.upkeep.run import Run
+
+# What `blob_key` makes, and what a killed writer may add to it. All else is a stranger's.
+_KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_ROWS: Query = select(*blobs.c["id", "tombstone"])
+
+
+def collect_orphans(run: Run, grace: timedelta, *, dry_run: bool) -> None:
+    places = {storage.location or id(storage): storage for storage in run.storages.values()}
+    for storage in places.values():
+        for found in batches(_listed(run, storage), BATCH_SIZE):
+            with run.database.reading() as connection:
+                rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
+            is_claimed = {row.id: row.tombstone for row in rows}
+            for one in found:
+                if one.id not in is_claimed and _age(one.id) >= grace:
+                    is_claimed[one.id] = dry_run or _claim(run, one)
+            orphans = [one for one in found if is_claimed.get(one.id)]
+            run.counts["orphans_removed"] += len(orphans if dry_run else delete(run, orphans))
+            run.advance(len(found))
+
+
+def _listed(run: Run, storage: Storage) -> Iterator[Object]:
+    prefix = f"{run.database_id.hex}/"
+    try:
+        for key in storage.keys(prefix):
+            if not run.is_up(storage.name):
+                return
+            if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
+                yield Object(UUID(match[2]), storage, key, 0, None)
+    except Exception as error:
+        # A storage without a folder is only a name, and no fault unless rows name it too.
+        if not isinstance(error, ConfigurationError) or _is_used(run, storage):
+            run.failed(storage, prefix, error)
+
+
+def _is_used(run: Run, storage: Storage) -> bool:
+    with run.database.reading() as connection:
+        return bool(connection.scalar(select(exists().where(blobs.c.storage_name == storage.name))))
+
+
+def _age(blob_id: UUID) -> timedelta:
+    return _run.now() - _EPOCH - timedelta(milliseconds=blob_id.int >> 80)
+
+
+def _claim(run: Run, one: Object) -> bool:
+    """Take an object's id with a tombstone, so that a writer still under way cannot."""
+    tombstone = blobs.insert().values(
+        id=one.id,
+        storage_name=one.storage.name,
+        storage_key=one.key,
+        size=0,
+        damaged=False,
+        tombstone=True,
+    )
+    try:
+        with run.database.writing(wait=False) as connection:
+            connection.execute(tombstone)
+    except IntegrityError:
+        return False  # the writer has committed
+    except BusyError:
+        if run.database.is_sqlite:
+            raise  # its one lock would hold up every other claim too
+        return False  # the writer has inserted its row
+    return True

@@ -1,0 +1,245 @@
+"""Walking over the objects that have rows, and working on them in their storages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from datetime import datetime
+from hashlib import sha256
+from itertools import chain
+from typing import Literal, NamedTuple, TypeVar
+from uuid import UUID
+
+from sqlalchemy import exists, func, select
+
+from labox_orm.core.errors import MissingContentError
+from labox_orm.core.media_types import UNKNOWN
+from labox_orm.core.storage import Storage
+from labox_orm.core.threads import side_by_side
+from labox_orm.db.rows import Manifest
+from labox_orm.db.tables import blobs, contents, manifests
+from labox_orm.db.transactions import AnyRow, Query, select_among
+from labox_orm.upkeep.reports import Problem
+from labox_orm.upkeep.run import Run
+
+R = TypeVar("R")
+
+# With their contents, objects are held in groups of about this many.
+_GROUP_SIZE = 5_000
+# Larger objects take turns, each read in ranges side by side. Smaller ones go side by side.
+_LARGE = 8 * 1024 * 1024
+_AHEAD = 16
+
+OBJECTS: Query = select(
+    *blobs.c["id", "storage_name", "storage_key", "size", "content_hash", "released_at", "damaged"]
+).where(~blobs.c.tombstone)
+USED_OBJECTS = OBJECTS.where(exists().where(contents.c.blob_id == blobs.c.id))
+
+_COUNTS: Query = select(contents.c.blob_id, func.count()).group_by(contents.c.blob_id)
+_PIECE = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
+_PIECES: Query = select(*_PIECE, func.min(contents.c.content_type)).group_by(*_PIECE)
+USERS: Query = select(*_PIECE, *contents.c["manifest_id", "content_key"])
+_OWNERS = USERS.add_columns(*manifests.c["saved_for", "unreferenced_at"]).outerjoin_from(
+    contents, manifests
+)
+
+
+class Piece(NamedTuple):
+    """A range of an object, which one or more contents use."""
+
+    offset: int
+    size: int
+    hash: str
+
+    @classmethod
+    def of(cls, content: AnyRow) -> Piece:
+        return cls(*content[1:4])
+
+
+@dataclass(slots=True, eq=False)
+class Object:
+    id: UUID
+    storage: Storage
+    key: str
+    size: int
+    content_hash: str | None
+    released_at: datetime | None = None
+    damaged: bool = False
+    content_count: int = 0
+    content_type: str = UNKNOWN
+    pieces: list[Piece] = field(default_factory=list)
+    """In the order of their offsets."""
+
+    @property
+    def is_pack(self) -> bool:
+        return self.content_hash is None
+
+    @property
+    def used_size(self) -> int:
+        return sum(piece.size for piece in self.pieces) if self.is_pack else self.size
+
+
+class Damage(Exception):
+    """Some pieces of an object cannot be had."""
+
+    def __init__(
+        self, kind: Literal["missing", "corrupt"], wording: str, pieces: Iterable[Piece]
+    ) -> None:
+        super().__init__(wording)
+        self.kind = kind
+        self.pieces = set(pieces)
+
+
+def walk(run: Run, query: Query) -> Iterator[list[Object]]:
+    """Yield, in groups, the query's objects that are in storages which can be used."""
+    unregistered: set[str] = set()
+    for rows in run.database.walk(query, blobs.c.id):
+        for row in rows:
+            if row.storage_name not in run.storages and row.storage_name not in unregistered:
+                unregistered.add(row.storage_name)
+                _report_unregistered(run, row)
+        for group in _groups(run, rows):
+            usable = {one.id: one for one in group if run.is_up(one.storage.name)}
+            with run.database.reading() as connection:
+                found = select_among(connection, _PIECES, contents.c.blob_id, usable)
+            for row in found:
+                one = usable[row[0]]
+                one.pieces.append(Piece.of(row))
+                one.content_type = UNKNOWN if one.is_pack else row[4]
+            for one in group:
+                one.pieces.sort()
+            yield list(usable.values())
+            run.advance(len(group))
+        if skipped := sum(row.storage_name in unregistered for row in rows):
+            run.advance(skipped)
+
+
+def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[Object]]:
+    with run.database.reading() as connection:
+        found = select_among(connection, _COUNTS, contents.c.blob_id, (row[0] for row in rows))
+    counts = {row[0]: row[1] for row in found}
+    group: list[Object] = []
+    weight = 0
+    for blob_id, storage_name, key, size, digest, released_at, damaged in map(tuple, rows):
+        if (storage := run.storages.get(storage_name)) is not None:
+            count = counts.get(blob_id, 0)
+            group.append(Object(blob_id, storage, key, size, digest, released_at, damaged, count))
+            weight += count + size // 65_536  # so that progress also shows among large objects
+        if weight >= _GROUP_SIZE:
+            yield group
+            group, weight = [], 0
+    if group:
+        yield group
+
+
+def each(
+    run: Run, work: Callable[[Object], R], objects: Sequence[Object]
+) -> Iterator[tuple[Object, R | Damage]]:
+    """Do storage work on objects. Damage is reported and yielded, a failure only reported."""
+
+    def attempt(one: Object) -> tuple[Object, R | Exception]:
+        try:
+            return one, work(one)
+        except Exception as error:
+            return one, error
+
+    def sized(*, large: bool) -> Iterator[Object]:
+        return (o for o in objects if (o.size > _LARGE) == large and run.is_up(o.storage.name))
+
+    with closing(side_by_side(attempt, sized(large=False), ahead=_AHEAD)) as small:
+        for one, result in chain(small, map(attempt, sized(large=True))):
+            if isinstance(result, Exception) and not isinstance(result, Damage):
+                run.failed(one.storage, one.key, result, _a_manifest_of(run, one.id))
+                continue
+            run.succeeded(one.storage)
+            if isinstance(result, Damage):
+                _report_damage(run, one, result)
+            yield one, result
+
+
+def read(one: Object) -> Generator[bytes, None, None]:
+    """Yield the bytes of an object's pieces. Raise `Damage` rather than end, if any are wrong."""
+    if one.is_pack:
+        data = b"".join(_chunks(one))
+        parts = {piece: data[piece.offset : piece.offset + piece.size] for piece in one.pieces}
+        wrong = [piece for piece, part in parts.items() if sha256(part).hexdigest() != piece.hash]
+        yield b"".join(parts.values())
+    else:
+        hasher = sha256()
+        with closing(_chunks(one)) as chunks:
+            for chunk in chunks:
+                hasher.update(chunk)
+                yield chunk
+        wrong = [piece for piece in one.pieces if piece.hash != hasher.hexdigest()]
+    if wrong:
+        raise Damage("corrupt", "do not match their sha256", wrong)
+
+
+def check(one: Object, *, quick: bool = False) -> None:
+    """Raise `Damage` unless the object is as its rows say."""
+    if not quick:
+        for _ in read(one):
+            pass
+    size = one.storage.size(one.key)
+    if size is None:
+        raise Damage("missing", "are missing", one.pieces)
+    if size > one.size:
+        raise Damage("corrupt", "are in an object that has grown", one.pieces)
+    if cut := [piece for piece in one.pieces if piece.size and piece.offset + piece.size > size]:
+        raise Damage("corrupt", "are cut short", cut)
+
+
+def _chunks(one: Object) -> Generator[bytes, None, None]:
+    step = one.storage.read_size
+
+    def fetch(start: int) -> bytes:
+        try:
+            return one.storage.read(one.key, start, min(start + step, one.size))
+        except (MissingContentError, FileNotFoundError):
+            raise Damage("missing", "are missing", one.pieces) from None
+
+    starts = range(0, one.size, step)
+    # A small object is read in a pool thread, which must not wait for other tasks.
+    yield from side_by_side(fetch, starts, ahead=4) if one.size > _LARGE else map(fetch, starts)
+
+
+def delete(run: Run, objects: Sequence[Object]) -> list[Object]:
+    """Remove objects that can never have a row again. Return those that went."""
+    return [one for one, _ in each(run, lambda one: one.storage.delete(one.key), objects)]
+
+
+def _report_damage(run: Run, one: Object, damage: Damage) -> None:
+    # Asked anew: an object that another collector has just removed harms no content.
+    with run.database.reading() as connection:
+        users = select_among(connection, _OWNERS, contents.c.blob_id, [one.id])
+    name, location = one.storage.name, one.storage.location
+    for user in users:
+        if Piece.of(user) in damage.pieces:
+            advice = f"Restore {one.key!r} from a backup, or assign a new value."
+            if user.unreferenced_at:
+                advice = "No row uses it any more, and `collect` will remove it."
+            message = (
+                f"{Manifest(user.manifest_id, user.saved_for).place(user.content_key)}: the bytes "
+                f"in storage {name!r}{f' at {location!r}' if location else ''} {damage}. {advice}"
+            )
+            run.report(
+                Problem(damage.kind, message, user.manifest_id, user.content_key, name, one.key)
+            )
+
+
+def _report_unregistered(run: Run, row: AnyRow) -> None:
+    message = (
+        f"The storage {row.storage_name!r} is not registered (known: {list(run.storages)}), so "
+        "its objects were left alone. Configure it, or pass a registry that has it."
+    )
+    run.report(
+        Problem("unregistered", message, _a_manifest_of(run, row.id), None, row.storage_name)
+    )
+
+
+def _a_manifest_of(run: Run, blob_id: UUID) -> UUID | None:
+    query = select(contents.c.manifest_id).where(contents.c.blob_id == blob_id).limit(1)
+    with run.database.reading() as connection:
+        found: UUID | None = connection.scalar(query)
+    return found

@@ -1,0 +1,165 @@
+"""Dumping the value of one field, and the JSON forms of what Pydantic has none for."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from contextvars import ContextVar
+from copy import copy
+from functools import partial
+from typing import Any
+
+from pydantic import BaseModel, PlainSerializer, TypeAdapter, WrapSerializer
+from pydantic_core import PydanticUndefined, from_json, to_json
+from sqlalchemy.orm import InstanceState
+from typing_extensions import TypedDict
+
+from labox_orm.codec.contents import embedded, pieces_of
+from labox_orm.codec.type_hints import annotated, is_record, origin_of
+from labox_orm.core.errors import NotRegisteredError, SerializationError, type_name
+from labox_orm.core.storable import Storable
+from labox_orm.core.stream import Stream
+from labox_orm.storables.file import StorableFile
+from labox_orm.storables.value import StorableStream, StorableValue
+from labox_orm.storages.defaults import default_registry
+from labox_orm.store.sessions import registry_of
+from labox_orm.validation import types
+from labox_orm.validation.decorators import Decorated, Info, has_info
+from labox_orm.validation.fields import ColumnField, Field, Fields
+
+ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
+
+_entity: ContextVar[object] = ContextVar("entity")
+
+
+class StoredFile(TypedDict):
+    """Describes a file, whose bytes are not in the dump."""
+
+    filename: str | None
+    content_type: str
+    size: int | None
+
+
+class StoredStream(TypedDict):
+    """Describes a stream, whose values are not in the dump."""
+
+    content_type: str | None
+    size: int | None
+
+
+def dump_value(
+    fields: Fields, field: Field, state: InstanceState[Any], value: Any, **options: Any
+) -> Any:
+    if options["mode"] == "json":
+        options["fallback"] = partial(_embed, state, field)
+        if not fields.methods("field_serializer", field.key):
+            value = _described(value)
+    token = _entity.set(state.obj())
+    try:
+        # No warnings, since a loaded value was never promised to fit its annotation.
+        data = fields.built(_adapter, field).dump_python(value, warnings=False, **options)
+    finally:
+        _entity.reset(token)
+    if options["mode"] == "json" and isinstance(data, float | list | dict):
+        # Pydantic leaves infinity and NaN to whatever writes the text, which would make them null.
+        return from_json(to_json(data, inf_nan_mode=fields.config["ser_json_inf_nan"]))
+    return data
+
+
+def has_json_form(value: object) -> bool:
+    """Say no to a storable that only its own unpacker understands."""
+    known = (StorableFile, StorableStream, StorableValue)
+    return not isinstance(value, Storable) or isinstance(value, known) or is_record(type(value))
+
+
+def attributes_of(value: Any) -> dict[str, Any]:
+    """Return the fields of a model or a dataclass. Other values have none."""
+    if dataclasses.is_dataclass(type(value)):
+        return {it.name: getattr(value, it.name, None) for it in dataclasses.fields(value)}
+    return vars(value) if isinstance(value, BaseModel) else {}
+
+
+def serializers(fields: Fields, field: Field) -> list[Any]:
+    return [_serializer(fields, it, field) for it in fields.methods("field_serializer", field.key)]
+
+
+def _adapter(fields: Fields, field: Field) -> TypeAdapter[Any]:
+    if isinstance(field, ColumnField) and (not field.storable or types.has_spec(field.declared)):
+        annotation = field.typed(field.core)
+    else:  # by the value's own class, which may be a subclass of the declared one
+        kinds = PlainSerializer | WrapSerializer
+        annotation = annotated(
+            Any, [it for it in types.metadata(field.declared) if isinstance(it, kinds)]
+        )
+    return types.adapter(annotated(annotation, serializers(fields, field)), fields.config)
+
+
+def _serializer(fields: Fields, method: Decorated, field: Field) -> Any:
+    options = method.options
+    bound = inspect.getattr_static(fields.cls, method.name).__get__(object(), fields.cls)
+
+    def serialize(*arguments: Any) -> Any:
+        if has_info(arguments, options.mode):
+            arguments = (*arguments[:-1], Info(arguments[-1], field_name=field.key))
+        return getattr(_entity.get(), method.name)(*arguments)
+
+    serialize.__signature__ = inspect.signature(bound)  # type: ignore[attr-defined]
+    returns = options.return_type
+    kind = WrapSerializer if options.mode == "wrap" else PlainSerializer
+    returns = types.return_type(bound) if returns is PydanticUndefined else returns
+    return kind(serialize, returns, options.when_used)
+
+
+def _embed(state: InstanceState[Any], field: Field, value: object) -> object:
+    """Give an array, a frame or the like the form that it has in a `StorableModel`."""
+    if (described := _described(value)) is not value:
+        return described
+    registry = default_registry() if state.session is None else registry_of(state.session)
+    stored = (
+        field.storable.value_type if isinstance(field, ColumnField) and field.storable else None
+    )
+    serializer: Any
+    try:
+        if stored and stored.serializer and origin_of(stored.cls) in type(value).__mro__:
+            serializer = registry.get_serializer(stored.serializer)
+        else:
+            serializer = registry.infer_serializer(type(value))
+    except NotRegisteredError:
+        raise SerializationError(
+            f"{state.class_.__name__}.{field.key}: {type_name(type(value))} has no JSON form. "
+            "Give the field a @field_serializer, or exclude it."
+        ) from None
+    return embedded(value, serializer, pieces_of(value, serializer))
+
+
+def _described(value: Any) -> Any:
+    """Return the value, or a copy in which descriptions stand for its files and streams."""
+    if type(value) in ATOMS:
+        return value
+    if isinstance(value, StorableFile):
+        size = value.size if value._stream.stored else None
+        return StoredFile(filename=value.filename, content_type=value.content_type, size=size)
+    if isinstance(value, StorableStream | Stream):
+        stored = (value if isinstance(value, Stream) else value.value_stream).stored
+        if stored is None:
+            return StoredStream(content_type=None, size=None)
+        return StoredStream(content_type=stored.content_type, size=stored.size)
+    if isinstance(value, StorableValue):
+        return _described(value.value)
+    if isinstance(value, dict):
+        return _rebuilt(value, value.values(), lambda new: dict(zip(value, new, strict=True)))
+    if isinstance(value, list | tuple):
+        return _rebuilt(value, value, tuple if isinstance(value, tuple) else list)
+    if (parts := attributes_of(value)) and (described := _described(parts)) is not parts:
+        value = copy(value)
+        for name, part in described.items():
+            object.__setattr__(value, name, part)
+    return value
+
+
+def _rebuilt(whole: Any, parts: Any, build: Callable[[list[Any]], Any]) -> Any:
+    if ATOMS.issuperset(map(type, parts)):
+        return whole
+    new = [_described(part) for part in parts]
+    return whole if all(a is b for a, b in zip(new, parts, strict=True)) else build(new)
