@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from labox_orm import release1 as _release1  # noqa: F401
-from labox_orm.codec.spec import StorableSpec
+from labox_orm.codec import StorableSpec
 from labox_orm.core import (
     ConfigurationError,
     CorruptContentError,
@@ -25,7 +25,7 @@ from labox_orm.core import (
     Unpacker,
     WrongTypeError,
 )
-from labox_orm.core.lazy import lazy_names as _lazy_names
+from labox_orm.core import lazy_names as _lazy_names
 from labox_orm.orm import (
     BackfillReport,
     RewriteReport,
@@ -53,14 +53,14 @@ from labox_orm.store import (
 from labox_orm.upkeep import CollectReport, MoveReport, Problem, VerifyReport, collect, move, verify
 
 if TYPE_CHECKING:
-    from labox_orm.extra.pydantic import StorableModel, StorableModelUnpacker
+    from labox_orm.storables import StorableModel, StorableModelUnpacker
     from labox_orm.validation import ModelMixin
 else:
     __getattr__ = _lazy_names(
         __name__,
         ModelMixin=".validation",
-        StorableModel=".extra.pydantic",
-        StorableModelUnpacker=".extra.pydantic",
+        StorableModel=".storables",
+        StorableModelUnpacker=".storables",
     )
 
 __all__ = [

@@ -8,9 +8,7 @@ from labox_orm.serializers import (
     JsonSerializer,
     JsonStreamSerializer,
 )
-from labox_orm.storables.dataclass import StorableDataclass
-from labox_orm.storables.file import StorableFile
-from labox_orm.storables.value import StorableStream, StorableValue
+from labox_orm.storables import StorableDataclass, StorableFile, StorableStream, StorableValue
 from labox_orm.storages import FileStorage, FsspecStorage, MemoryStorage, S3Storage
 
 __all__ = [

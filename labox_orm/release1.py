@@ -22,7 +22,7 @@ _MOVED = {
     "store._model": "db.rows",
     "store._ref": "store.ref",
 }
-_RENAMED = {"Bodies": "unpickle"}
+_RENAMED = {"Bodies": "unpickle", "Body": "LoadedValue"}
 
 
 def _find(module: str, name: str) -> object:

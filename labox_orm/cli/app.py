@@ -18,7 +18,7 @@ from sqlalchemy.exc import DBAPIError
 
 from labox_orm.cli import browse, class_ids, export, upkeep
 from labox_orm.cli.output import complain, hide_secrets_of, without_secrets
-from labox_orm.core.errors import (
+from labox_orm.core import (
     ConfigurationError,
     LaboxError,
     NotRegisteredError,

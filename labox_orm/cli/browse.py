@@ -23,11 +23,15 @@ from labox_orm.cli.options import (
 )
 from labox_orm.cli.output import complain, is_terminal, print_fields, print_json, print_table, say
 from labox_orm.cli.setup import set_up
-from labox_orm.core.errors import ConfigurationError, MissingContentError, SerializationError
-from labox_orm.core.storable import MIN_DIGITS, class_id_digits, defined_classes
-from labox_orm.db.schema import database_id
-from labox_orm.db.tables import blobs, contents, manifests
-from labox_orm.db.tags import has_tags
+from labox_orm.core import (
+    MIN_DIGITS,
+    ConfigurationError,
+    MissingContentError,
+    SerializationError,
+    class_id_digits,
+    defined_classes,
+)
+from labox_orm.db import blobs, contents, database_id, has_tags, manifests
 
 _SCREENFUL = 50
 

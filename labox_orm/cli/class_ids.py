@@ -19,8 +19,13 @@ import typer
 
 from labox_orm.cli.options import AsJson
 from labox_orm.cli.output import print_json, say
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.core.storable import MIN_DIGITS, PLACEHOLDER, class_id_digits, fresh_class_id
+from labox_orm.core import (
+    MIN_DIGITS,
+    PLACEHOLDER,
+    ConfigurationError,
+    class_id_digits,
+    fresh_class_id,
+)
 
 _NOT_SOURCE = ("__pycache__", "build", "dist", "node_modules", "site-packages")
 

@@ -8,10 +8,9 @@ from sqlalchemy import inspect
 from sqlalchemy.orm import registry
 
 from labox_orm.cli.setup import Setup
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.orm import StorableMixin
-from labox_orm.orm.rewriting.rows import with_subclasses
-from labox_orm.store.columns import columns_of
+from labox_orm.core import ConfigurationError
+from labox_orm.orm import StorableMixin, with_subclasses
+from labox_orm.store import columns_of
 
 
 def find_attribute(name: str, setup: Setup) -> Any:

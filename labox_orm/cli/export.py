@@ -19,11 +19,15 @@ from labox_orm.cli.browse import no_manifest, reading
 from labox_orm.cli.options import Apps, AsJson, Database, ManifestId, Storages
 from labox_orm.cli.output import complain, print_json, say
 from labox_orm.cli.setup import set_up
-from labox_orm.core.errors import ConfigurationError, CorruptContentError, MissingContentError
-from labox_orm.core.media_types import extension_of
-from labox_orm.db.queries import select_manifests
+from labox_orm.core import (
+    ConfigurationError,
+    CorruptContentError,
+    MissingContentError,
+    extension_of,
+)
+from labox_orm.db import select_manifests
 from labox_orm.storables import StorableFile
-from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store import ContentReader, Origin
 
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d|conin\$|conout\$) *(\.|$)", re.IGNORECASE)
 _MAX_STEM = 200

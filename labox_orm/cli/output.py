@@ -19,8 +19,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TimeE
 from rich.table import Table
 from rich.text import Text
 
-from labox_orm.storages.locations import secrets_in
-from labox_orm.upkeep import reports
+from labox_orm.storages import secrets_in
+from labox_orm.upkeep import Progress as ProgressCallback
 
 _VARIABLES = ("LABOX_DATABASE_URL", "LABOX_STORAGE_URL", "AWS_ENDPOINT_URL")
 _SECRET_VARIABLES = ("PGPASSWORD", "MYSQL_PWD", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
@@ -131,7 +131,7 @@ def _cell(name: str, value: Any) -> str:
 
 
 @contextmanager
-def progress_bars() -> Iterator[reports.Progress | None]:
+def progress_bars() -> Iterator[ProgressCallback | None]:
     """Yield a callback that draws a bar for each step, or None if nobody would see it."""
     if not sys.stderr.isatty():
         yield None

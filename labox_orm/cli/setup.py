@@ -20,10 +20,9 @@ from sqlalchemy import URL, Engine, create_engine, make_url
 from sqlalchemy.exc import ArgumentError, NoSuchModuleError
 
 from labox_orm.cli.output import hide
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import Storage
-from labox_orm.storages import defaults
+from labox_orm.core import ConfigurationError, Registry, Storage
+from labox_orm.db import backend_named
+from labox_orm.storages import configured_registry, default_registry, open_storage
 
 _MYSQL_DRIVERS = {"mysqldb": "MySQLdb", "pymysql": "pymysql"}
 # The blocking drivers of each database, with their modules, in the order of preference.
@@ -83,10 +82,10 @@ def import_object(name: str) -> Any:
 
 
 def _registry(locations: Sequence[str], imported: Sequence[object]) -> Registry:
-    registries = [it for it in (defaults._configured, *imported) if isinstance(it, Registry)]
+    registries = [it for it in (configured_registry(), *imported) if isinstance(it, Registry)]
     # The environment's storage is never added to others: it may be that of another database.
     if not registries and not locations:
-        return defaults.default_registry()
+        return default_registry()
     storages: dict[str, Storage] = {}
     for storage in map(_storage, locations):
         if storages.setdefault(storage.name, storage) is not storage:
@@ -103,8 +102,8 @@ def _registry(locations: Sequence[str], imported: Sequence[object]) -> Registry:
 
 def _storage(text: str) -> Storage:
     if named := re.fullmatch(r"([^=/\\]+)=(.*)", text):
-        return defaults.open_storage(named[2], name=named[1])
-    return defaults.open_storage(text)
+        return open_storage(named[2], name=named[1])
+    return open_storage(text)
 
 
 def _engine(database: str | None, imported: Sequence[object]) -> Engine:
@@ -151,10 +150,7 @@ def _parse(text: str) -> URL:
 
 def _connect(url: URL) -> Engine:
     backend = url.get_backend_name()
-    if backend not in _DRIVERS:
-        raise ConfigurationError(
-            f"labox-orm does not support {backend}. Use SQLite, PostgreSQL, MariaDB or MySQL."
-        )
+    backend_named(backend)  # This refuses a database that is not supported.
     _check_file(url)
     try:
         if url.drivername == backend or url.get_dialect().is_async:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 from sqlalchemy import select
 
+from labox_orm import db, orm, upkeep
 from labox_orm.cli.entities import all_entities, find_attribute
 from labox_orm.cli.options import Apps, AsJson, Database, Storages, duration_option
 from labox_orm.cli.output import (
@@ -20,12 +21,7 @@ from labox_orm.cli.output import (
     without_secrets,
 )
 from labox_orm.cli.setup import import_object, set_up
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.db import schema as _schema
-from labox_orm.db.tables import schema
-from labox_orm.orm import backfilling, rewriting
-from labox_orm.upkeep import moving, verification
-from labox_orm.upkeep.collection import passes
+from labox_orm.core import ConfigurationError
 
 _PROBLEMS_SHOWN = 100
 
@@ -39,7 +35,7 @@ def verify(
 ) -> int:
     """Read every content and check it against its hash."""
     with set_up(database, storage, app) as setup, progress_bars() as progress:
-        report = verification.verify(
+        report = upkeep.verify(
             setup.engine, quick=quick, registry=setup.registry, progress=progress
         )
     return _print(report, as_json)
@@ -55,7 +51,7 @@ def collect(
 ) -> int:
     """Remove what nothing refers to. Without --apply, only say what would go."""
     with set_up(database, storage, app) as setup, progress_bars() as progress:
-        report = passes.collect(
+        report = upkeep.collect(
             setup.engine, grace=grace, dry_run=not apply, registry=setup.registry, progress=progress
         )
     code = _print(report, as_json)
@@ -82,7 +78,7 @@ def move(
                     "both storages with --storage or --app, and their names as the arguments: "
                     "move labox.file@v1 labox.s3@v1 --storage ./blobs --storage s3://bucket/prefix"
                 )
-        report = moving.move(
+        report = upkeep.move(
             setup.engine, source, target, registry=setup.registry, progress=progress
         )
     return _print(report, as_json)
@@ -105,7 +101,7 @@ def backfill(
     if convert and not callable(function):
         raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
     with set_up(database, storage, app) as setup, progress_bars() as progress:
-        report = backfilling.backfill(
+        report = orm.backfill(
             setup.engine,
             find_attribute(source, setup),
             find_attribute(target, setup),
@@ -132,7 +128,7 @@ def rewrite(
     """Save values again in today's form, and name the rows that do not fit. Needs --app."""
     with set_up(database, storage, app) as setup, progress_bars() as progress:
         targets = [find_attribute(name, setup) for name in columns or ()] or all_entities(setup)
-        report = rewriting.rewrite(
+        report = orm.rewrite(
             setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
         )
     return _print(report, as_json)
@@ -143,15 +139,19 @@ def claim(
 ) -> None:
     """Let a moved or restored database collect. Never claim a copy that shares a storage."""
     with set_up(database, storage, app) as setup, setup.engine.begin() as connection:
-        _schema.claim(connection)
-        home = connection.execute(select(*schema.c["database_id", "location", "address"])).one()
+        db.claim(connection)
+        home = connection.execute(
+            select(*db.tables.schema.c["database_id", "location", "address"])
+        ).one()
         places = [one.location for one in setup.registry.storages.values() if one.location]
     where = " and ".join(map(repr, places)) or "the storages"
     complain(
         f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
         "run it here if the original still writes there."
     )
-    (print_json if as_json else print_fields)(home._asdict() | {"database_id": home[0].hex})
+    (print_json if as_json else print_fields)(
+        home._asdict() | {"database_id": home.database_id.hex}
+    )
 
 
 def _print(report: Any, as_json: bool) -> int:

@@ -11,9 +11,16 @@ from dataclasses import dataclass, field
 from types import NoneType
 from typing import Any, ClassVar, Self, TypeVar
 
-from labox_orm.core.errors import LaboxError, LaboxWarning, SerializationError, type_name
-from labox_orm.core.limits import MAX_CONTENTS, MAX_DEPTH, MAX_NAME_LENGTH
-from labox_orm.core.registry import Registry
+from labox_orm.core import (
+    MAX_CONTENTS,
+    MAX_DEPTH,
+    MAX_NAME_LENGTH,
+    LaboxError,
+    LaboxWarning,
+    Registry,
+    SerializationError,
+    type_name,
+)
 
 T = TypeVar("T", "Writer", "Reader")
 
@@ -26,7 +33,7 @@ SCALARS: frozenset[type] = frozenset([str, int, float, bool, NoneType])
 OBJECT: frozenset[type] = frozenset([dict])
 
 
-class Problem(Exception):
+class CodecError(Exception):
     """A failure that gathers its path on the way up, so that success pays nothing for it."""
 
     def __init__(self, reason: str, kind: type[LaboxError] = SerializationError) -> None:
@@ -62,17 +69,17 @@ class Problem(Exception):
         return root + "".join(steps)
 
     @staticmethod
-    def of(error: Exception, doing: str = "it") -> Problem:
+    def of(error: Exception, doing: str = "it") -> CodecError:
         """Wrap what a serializer, an unpacker, the registry or a user's method has raised."""
         if isinstance(error, RecursionError):
             return too_deep()
         if isinstance(error, LaboxError):
             text = str(error)  # long, if it has come up through frames within frames
             text = f"{text[:200]} ... {text[-600:]}" if text[999:] else text
-            problem = Problem(text, type(error))
+            problem = CodecError(text, type(error))
             problem.keys += error.path[::-1]
             return problem
-        return Problem(f"{doing} failed with {error!r:.500}")
+        return CodecError(f"{doing} failed with {error!r:.500}")
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
         error = self.kind(f"{self.place(root)}: {self}{advice}")
@@ -81,7 +88,7 @@ class Problem(Exception):
         return error
 
 
-class Mismatch(Problem):
+class Mismatch(CodecError):
     """A value or stored data is not of this type. Another member of a union may still take it."""
 
     final = False
@@ -90,7 +97,7 @@ class Mismatch(Problem):
     """Whether the data is of a class that has left its union. No other may pass for it."""
 
 
-class Notice(Problem):
+class Notice(CodecError):
     """What a load has to report though it succeeds. It is never raised, but gathers a path too."""
 
     def __init__(self, *, dropped: bool = True, warning: str = "") -> None:
@@ -130,8 +137,8 @@ def locate(notices: Sequence[Notice], start: int, step: Callable[..., Any], key:
     return len(notices)
 
 
-def too_deep() -> Problem:
-    return Problem(
+def too_deep() -> CodecError:
+    return CodecError(
         f"the value contains itself, or is nested more than {MAX_DEPTH} levels deep. Flatten it."
     )
 
@@ -152,12 +159,12 @@ class Writer:
 
     def add(self, content: Mapping[str, Any], part: str = "") -> str:
         if self.alone:
-            raise Problem(
+            raise CodecError(
                 "a file, a stream or a value with a storage of its own cannot be inside a stream's "
                 "item, a frame or a figure. Put it in a model's field or in a list."
             )
         if len(self.contents) + 1 >= MAX_CONTENTS:
-            raise Problem(
+            raise CodecError(
                 f"the value has more than {MAX_CONTENTS} contents. Spread it over several rows, "
                 "or use a stream."
             )
@@ -298,8 +305,8 @@ def _each(
         for value in values:
             done.append(value if type(value) in plain else convert(value, state))
             if notices:
-                seen = locate(notices, seen, Problem.at_key, len(done) - 1)
-    except Problem as problem:
+                seen = locate(notices, seen, CodecError.at_key, len(done) - 1)
+    except CodecError as problem:
         problem.at_key(len(done))
         raise
     return done

@@ -10,22 +10,27 @@ from typing import Any, TypeVar
 
 from labox_orm.codec.base import (
     JSON,
+    CodecError,
     Mismatch,
     Notice,
-    Problem,
     Reader,
     Writer,
     codec_for,
     too_deep,
     warn_of,
 )
-from labox_orm.core.catalog import SERIALIZERS
-from labox_orm.core.errors import LaboxError, SerializationError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.storable import Storable
-from labox_orm.core.storage import StorageSpec
-from labox_orm.core.unpacker import Unpacked, Unpacker
+from labox_orm.core import (
+    SERIALIZERS,
+    LaboxError,
+    Registry,
+    SerializationError,
+    SerializerSpec,
+    Storable,
+    StorageSpec,
+    Unpacked,
+    Unpacker,
+    type_name,
+)
 
 T = TypeVar("T")
 
@@ -58,7 +63,7 @@ def repack_with_notices(
         _load.reset(token)
 
 
-def report(notices: list[Notice], cls: Any) -> None:
+def report_notices(notices: list[Notice], cls: Any) -> None:
     """Hand notices to the load that is under way, or else warn of them."""
     if (gathered := _load.get()[0]) is None:
         warn_of(notices, root_name(cls))
@@ -66,7 +71,7 @@ def report(notices: list[Notice], cls: Any) -> None:
         gathered += notices
 
 
-def load_error(problem: Problem, annotation: Any) -> LaboxError:
+def load_error(problem: CodecError, annotation: Any) -> LaboxError:
     return problem.as_error(
         root_name(annotation), _CHANGED if isinstance(problem, Mismatch) else ""
     )
@@ -130,7 +135,7 @@ class BodyUnpacker(Unpacker[T]):
                 obj: T = self._decode(cls, data, reader)
             else:
                 obj = self._decode_or_upgrade(cls, data, reader, upgrade)
-        except Problem as problem:
+        except CodecError as problem:
             raise load_error(problem, cls) from problem.__cause__
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise SerializationError(
@@ -138,7 +143,7 @@ class BodyUnpacker(Unpacker[T]):
                 f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
             ) from error
         if reader.notices:
-            report(reader.notices, cls)
+            report_notices(reader.notices, cls)
         return obj
 
     def is_immutable(self, obj: T, /) -> bool:
@@ -153,7 +158,7 @@ class BodyUnpacker(Unpacker[T]):
         writer = Writer(registry)
         try:
             data = self._encode(annotation, obj, writer)
-        except Problem as problem:
+        except CodecError as problem:
             raise problem.as_error(root_name(annotation)) from problem.__cause__
         except RecursionError:
             raise too_deep().as_error(root_name(annotation)) from None

@@ -41,8 +41,8 @@ from labox_orm.codec.type_hints import (
     alias_value,
     annotated,
     default_factory,
+    field_types,
     flattened,
-    hints,
     is_alias,
     is_optional_key,
     is_protocol,
@@ -50,10 +50,10 @@ from labox_orm.codec.type_hints import (
     is_recursive,
     limits,
     origin_of,
-    parts,
     referent,
     substitute,
     union_of,
+    walk_annotation,
 )
 from labox_orm.codec.unions import Choice, Delegate, Lenient, Members
 from labox_orm.codec.untyped import UNTYPED
@@ -93,7 +93,7 @@ class Compiler:
         annotation = substitute(with_decorators(cls, name, info), variables or {})
         stored = annotation
         default = type(info.default)
-        if issubclass(default, Enum) and default not in parts(annotation):
+        if issubclass(default, Enum) and default not in walk_annotation(annotation):
             stored = union_of([annotation, default])  # as in `color: str = Color.RED`
         return Field(cls, name, info, annotation, self.compile(stored))
 
@@ -214,7 +214,7 @@ class Compiler:
         return (Dataclass if is_dataclass(cls) else Named)(cls, args, self)
 
     def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], frozenset[str]]:
-        found = hints(cls, args, cls.__annotations__)
+        found = field_types(cls, args, cls.__annotations__)
         # The class itself cannot see a qualifier in an annotation that is a string.
         required = {name for name in cls.__required_keys__ if not is_optional_key(found[name])}
         inner = self.within(self._class(cls, args, cls, ()))

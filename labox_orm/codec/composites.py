@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from pydantic_core import MISSING
 
-from labox_orm.core.catalog import needs_extra, type_key
-from labox_orm.serializers.zones import decode_zone, encode_zone
+from labox_orm.core import needs_extra, type_key
+from labox_orm.serializers import decode_zone, encode_zone
 
 
 class Composite(NamedTuple):
@@ -34,18 +34,18 @@ def is_numpy_number(value: Any) -> bool:
     return type(value).__module__ == "numpy" and type(value).__name__ in _NUMBERS
 
 
-def library(name: str) -> Any:
+def import_library(name: str) -> Any:
     with needs_extra(name):
         return import_module(name)
 
 
 def object_array(shape: list[int], items: list[Any]) -> Any:
-    return library("numpy").fromiter(items, object, len(items)).reshape(shape)
+    return import_library("numpy").fromiter(items, object, len(items)).reshape(shape)
 
 
 def _number(name: str) -> Composite:
     def make(item: bool | float) -> Any:
-        return getattr(library("numpy"), name)(item)
+        return getattr(import_library("numpy"), name)(item)
 
     return Composite(lambda value: [value.item()], make)
 
@@ -55,12 +55,12 @@ def _ticks(value: Any) -> list[Any]:
 
 
 def _timestamp(ticks: int, unit: str, zone: list[Any] | None) -> Any:
-    naive = library("pandas").Timestamp(library("numpy").datetime64(ticks, unit))
+    naive = import_library("pandas").Timestamp(import_library("numpy").datetime64(ticks, unit))
     return naive.tz_localize("UTC").tz_convert(decode_zone(zone)) if zone else naive
 
 
 def _timedelta(ticks: int, unit: str) -> Any:
-    return library("pandas").Timedelta(library("numpy").timedelta64(ticks, unit))
+    return import_library("pandas").Timedelta(import_library("numpy").timedelta64(ticks, unit))
 
 
 _NUMBERS = (
@@ -74,18 +74,18 @@ COMPOSITES: dict[str, Composite] = {
     "pydantic.MISSING": Composite(lambda value: [], lambda: MISSING),
     **{f"numpy.{name}": _number(name) for name in _NUMBERS},
     "numpy.ndarray": Composite(lambda value: [list(value.shape), list(value.flat)], object_array),
-    "pandas.NAType": Composite(lambda value: [], lambda: library("pandas").NA),
-    "pandas.NaTType": Composite(lambda value: [], lambda: library("pandas").NaT),
+    "pandas.NAType": Composite(lambda value: [], lambda: import_library("pandas").NA),
+    "pandas.NaTType": Composite(lambda value: [], lambda: import_library("pandas").NaT),
     "pandas.Timestamp": Composite(
         lambda value: [*_ticks(value), value.tz and encode_zone(value.tz)], _timestamp
     ),
     "pandas.Timedelta": Composite(_ticks, _timedelta),
     "pandas.Period": Composite(
         lambda value: [value.ordinal, value.freqstr],
-        lambda ordinal, freq: library("pandas").Period(ordinal=ordinal, freq=freq),
+        lambda ordinal, freq: import_library("pandas").Period(ordinal=ordinal, freq=freq),
     ),
     "pandas.Interval": Composite(
         lambda value: [value.left, value.right, value.closed],
-        lambda left, right, closed: library("pandas").Interval(left, right, closed),
+        lambda left, right, closed: import_library("pandas").Interval(left, right, closed),
     ),
 }

@@ -11,8 +11,8 @@ from labox_orm.codec.base import (
     NOTED,
     TAG,
     Codec,
+    CodecError,
     Mismatch,
-    Problem,
     Reader,
     Writer,
     codec_for,
@@ -21,7 +21,7 @@ from labox_orm.codec.base import (
     too_deep,
     typed,
 )
-from labox_orm.core.limits import MAX_DEPTH
+from labox_orm.core import MAX_DEPTH
 
 SEQUENCES: dict[str, type] = {cls.__name__: cls for cls in (list, tuple, set, frozenset, deque)}
 MAPPINGS: dict[str, type] = {cls.__name__: cls for cls in (dict, OrderedDict, defaultdict, Counter)}
@@ -144,8 +144,8 @@ class Positions(Codec):
                 plain = type(part) in item.plain
                 done.append(part if plain else getattr(item, method)(part, state))
                 if state.notices:
-                    seen = locate(state.notices, seen, Problem.at_key, len(done) - 1)
-        except Problem as problem:
+                    seen = locate(state.notices, seen, CodecError.at_key, len(done) - 1)
+        except CodecError as problem:
             problem.at_key(len(done))
             raise
         return done
@@ -215,9 +215,9 @@ class Entries(_Container):
             return done
         try:
             keys = self.key.encode_all(done, writer)
-        except Problem as problem:
+        except CodecError as problem:
             problem.steps.append(".keys()")
-            problem.keys[-1:] = Problem("").in_key(list(done)[int(problem.keys[-1])]).keys
+            problem.keys[-1:] = CodecError("").in_key(list(done)[int(problem.keys[-1])]).keys
             raise
         if _STR.issuperset(map(type, keys)) and TAG not in keys and len(set(keys)) == len(keys):
             return dict(zip(keys, done.values(), strict=True))
@@ -252,8 +252,8 @@ class Entries(_Container):
                     if type(value) not in plain:
                         done[key] = getattr(self.codec_at(key), method)(value, state)
                         if state.notices:
-                            seen = locate(state.notices, seen, Problem.at_key, key)
-            except Problem as problem:
+                            seen = locate(state.notices, seen, CodecError.at_key, key)
+            except CodecError as problem:
                 problem.at_key(key)
                 raise
         return done

@@ -6,13 +6,17 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from labox_orm.codec.base import JSON, NOTED, TAG, Problem, Reader, Writer, tag_of
-from labox_orm.core import catalog
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import LaboxError, NotRegisteredError
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import Serializer, SerializerSpec
-from labox_orm.core.storage import StorageSpec
+from labox_orm.codec.base import JSON, NOTED, TAG, CodecError, Reader, Writer, tag_of
+from labox_orm.core import (
+    Buffer,
+    LaboxError,
+    NotRegisteredError,
+    Registry,
+    Serializer,
+    SerializerSpec,
+    StorageSpec,
+    is_built_in,
+)
 
 MAX_EMBEDDED = 1024 * 1024
 WHOLE: dict[str, type] = {"list": list, "tuple": tuple}
@@ -32,8 +36,8 @@ def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
     except NotRegisteredError:
         return None
     except LaboxError as error:
-        raise Problem.of(error) from error
-    if cls not in serializer.types and catalog.is_built_in(serializer.name):
+        raise CodecError.of(error) from error
+    if cls not in serializer.types and is_built_in(serializer.name):
         return None
     return serializer
 
@@ -51,7 +55,7 @@ def add_content(
         content["serializer"] = serializer and writer.registry.get_serializer(serializer)
         content["storage"] = writer.registry.get_storage(storage)
     except LaboxError as error:
-        raise Problem.of(error) from None
+        raise CodecError.of(error) from None
     return name
 
 
@@ -70,7 +74,7 @@ def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, 
     try:
         pieces = pieces_of(value, serializer)
     except Exception as error:
-        raise Problem.of(error, repr(serializer)) from error
+        raise CodecError.of(error, repr(serializer)) from error
     if writer.alone or sum(memoryview(piece).nbytes for piece in pieces) <= MAX_EMBEDDED:
         return embedded(value, serializer, pieces)
     content = SerializedValue(value=value)
@@ -101,7 +105,7 @@ def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
             serializer: Any = reader.registry.get_serializer(name)
             value = serializer.deserialize(b64decode(data["content_base64"], validate=True))
         except Exception as error:
-            raise Problem.of(error, f"the serializer {name!r:.80}") from error
+            raise CodecError.of(error, f"the serializer {name!r:.80}") from error
     else:
         content = content_at(data["ref"], reader)
         if "value_stream" in content:
@@ -138,5 +142,5 @@ def path_to(data: Any, name: str) -> list[str | int] | None:
 
 def content_at(name: str, reader: Reader) -> Any:
     if name not in reader.contents:
-        raise Problem(f"the body refers to a content {name!r:.80}, which its manifest lacks.")
+        raise CodecError(f"the body refers to a content {name!r:.80}, which its manifest lacks.")
     return reader.contents[name]

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic.fields import FieldInfo
 
-from labox_orm.codec.base import ABSENT, TAG, Problem, Reader, Writer, has_no_equality
+from labox_orm.codec.base import ABSENT, TAG, CodecError, Reader, Writer, has_no_equality
 from labox_orm.codec.fields import Field
 from labox_orm.codec.records import Record, encode_state
 from labox_orm.codec.snapshot import scratch
-from labox_orm.codec.type_hints import hints
+from labox_orm.codec.type_hints import field_types
 
 if TYPE_CHECKING:
     from labox_orm.codec.compiler import Compiler
@@ -29,7 +29,7 @@ class _Generic(Record):
 class Dataclass(_Generic):
     def find_fields(self) -> Iterator[Field]:
         declared = {field.name: field for field in dataclasses.fields(self.cls)}
-        found = hints(self.cls, self._args, declared)
+        found = field_types(self.cls, self._args, declared)
         validated = vars(self.cls).get("__pydantic_fields__", {})
         variables = dict(zip(getattr(self.cls, "__parameters__", ()), self._args, strict=False))
         for name, own in declared.items():
@@ -90,7 +90,7 @@ class Dataclass(_Generic):
         try:
             obj.__post_init__()
         except Exception as error:
-            raise Problem.of(error, f"{self.label}.__post_init__") from error
+            raise CodecError.of(error, f"{self.label}.__post_init__") from error
 
     @cached_property
     def _left_to_post_init(self) -> set[str]:
@@ -107,7 +107,7 @@ class Named(_Generic):
     """A named tuple."""
 
     def find_fields(self) -> Iterator[Field]:
-        found = hints(self.cls, self._args, self.cls._fields)
+        found = field_types(self.cls, self._args, self.cls._fields)
         for name in self.cls._fields:
             default = self.cls._field_defaults.get(name, dataclasses.MISSING)
             info = _info(found.get(name, Any), dataclasses.field(default=default))

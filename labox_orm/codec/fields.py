@@ -13,11 +13,11 @@ from pydantic import AliasChoices, AliasPath, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 from typing_extensions import TypedDict
 
-from labox_orm.codec.base import Codec, Mismatch, Problem, Reader, codec_for, locate
+from labox_orm.codec.base import Codec, CodecError, Mismatch, Reader, codec_for, locate
 from labox_orm.codec.kept import validator_of
 from labox_orm.codec.snapshot import without_values
 from labox_orm.codec.type_hints import annotated, with_self
-from labox_orm.core.errors import type_name
+from labox_orm.core import type_name
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "before": pydantic.BeforeValidator,
@@ -98,10 +98,10 @@ def decode_attribute(codec: Codec | None, data: Any, reader: Reader, name: str) 
     seen = len(reader.notices)
     try:
         value = (codec or codec_for(Any)).decode(data, reader)
-    except Problem as problem:
+    except CodecError as problem:
         problem.at(name)
         raise
-    locate(reader.notices, seen, Problem.at, name)
+    locate(reader.notices, seen, CodecError.at, name)
     return value
 
 

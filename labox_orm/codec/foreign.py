@@ -20,8 +20,7 @@ from labox_orm.codec.base import (
 )
 from labox_orm.codec.scalars import Instance, refuse_attributes
 from labox_orm.codec.snapshot import attributes_of, snapshot
-from labox_orm.core.errors import type_name
-from labox_orm.core.storable import Storable
+from labox_orm.core import Storable, type_name
 
 
 def adapter_for(annotation: Any) -> TypeAdapter[list[Any]]:

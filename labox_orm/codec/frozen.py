@@ -10,9 +10,7 @@ from pydantic import AnyUrl, BaseModel
 
 from labox_orm.codec.body import BodyUnpacker
 from labox_orm.codec.scalars import SCALAR_CODECS
-from labox_orm.core.storable import Storable
-from labox_orm.core.stream import Stream
-from labox_orm.core.unpacker import Unpacker
+from labox_orm.core import Storable, Stream, Unpacker
 
 _IMMUTABLE = frozenset(SCALAR_CODECS) - {bytearray}
 

@@ -13,9 +13,9 @@ from pydantic import BaseModel, PydanticUserError
 from labox_orm.codec.base import (
     TAG,
     Codec,
+    CodecError,
     Given,
     Mismatch,
-    Problem,
     Reader,
     Writer,
     codec_for,
@@ -27,9 +27,9 @@ from labox_orm.codec.records import Record, encode_state
 from labox_orm.codec.scalars import SCALAR_CODECS
 from labox_orm.codec.snapshot import scratch
 from labox_orm.codec.storables import is_inlined, own_class_id
-from labox_orm.codec.type_hints import hints
+from labox_orm.codec.type_hints import field_types
 from labox_orm.codec.unions import Lenient
-from labox_orm.core.storable import defined_classes
+from labox_orm.core import defined_classes
 
 # The slots themselves, which a `RootModel` hides behind class attributes.
 _set_fields, _set_given, _set_extra, _set_private = (
@@ -58,7 +58,7 @@ class Model(Record):
         try:
             self.cls.model_rebuild()
         except (NameError, PydanticUserError) as error:
-            raise Problem(f"{self.label} is not fully defined: {error}") from None
+            raise CodecError(f"{self.label} is not fully defined: {error}") from None
         for name, info in self.cls.__pydantic_fields__.items():
             yield self._compiler.field(self.cls, name, info)
 
@@ -104,7 +104,7 @@ class Model(Record):
             self.check_remaking(value)
         if extra:
             if not self.keeps_extra or not all(type(name) is str for name in extra):
-                raise Problem(f"{self.label} has extra fields that its class does not allow.")
+                raise CodecError(f"{self.label} has extra fields that its class does not allow.")
             codecs = dict.fromkeys(extra, self._extra)
             for name, item in encode_state(extra, codecs, _never, writer).items():
                 taken = name == TAG or name in self.fields
@@ -177,7 +177,7 @@ class Model(Record):
         try:
             obj.model_post_init(None)
         except Exception as error:
-            raise Problem.of(error, f"{self.label}.model_post_init") from error
+            raise CodecError.of(error, f"{self.label}.model_post_init") from error
         _set_state(obj, *kept)
         return obj.__pydantic_private__ or {}
 
@@ -196,7 +196,7 @@ class Model(Record):
 
     @cached_property
     def _private(self) -> dict[str, Codec]:
-        found = hints(self.cls, (), self.cls.__private_attributes__)
+        found = field_types(self.cls, (), self.cls.__private_attributes__)
         untyped = codec_for(Any)
         return {name: Lenient(self._compiler.compile(it), untyped) for name, it in found.items()}
 
@@ -204,7 +204,7 @@ class Model(Record):
     def _extra(self) -> Codec:
         own = [base for base in self.cls.__mro__ if not base.__module__.startswith("pydantic.")]
         declared = any("__pydantic_extra__" in inspect.get_annotations(base) for base in own)
-        found = hints(self.cls, (), {"__pydantic_extra__"}) if declared else {}
+        found = field_types(self.cls, (), {"__pydantic_extra__"}) if declared else {}
         args = get_args(found.get("__pydantic_extra__"))
         codec: Codec = self._compiler.compile(args[1] if args else Any)
         return codec
@@ -266,7 +266,7 @@ class Root(Model):
                 del reader.notices[seen:]
         return self.decode_body({"root": data}, reader, 1)
 
-    def locate(self, problem: Problem, name: str) -> None:
+    def locate(self, problem: CodecError, name: str) -> None:
         problem.steps.append(f".{name}")  # Pydantic's `loc` has no such key
 
 

@@ -25,10 +25,10 @@ from labox_orm.codec.base import (
     ABSENT,
     SCALARS,
     TAG,
+    CodecError,
     Given,
     Mismatch,
     Notice,
-    Problem,
     Reader,
     Writer,
     codec_for,
@@ -40,8 +40,7 @@ from labox_orm.codec.scalars import SCALAR_CODECS
 from labox_orm.codec.snapshot import contents_of, refilled, snapshot, within
 from labox_orm.codec.specs import is_stream
 from labox_orm.codec.untyped import Untyped
-from labox_orm.core.storable import Storable
-from labox_orm.core.stream import Stream
+from labox_orm.core import Storable, Stream
 
 _SCALAR_NAMES = frozenset(codec.label for codec in SCALAR_CODECS.values())
 
@@ -184,7 +183,7 @@ class StoredStream(Stored, Stream[Any]):
 def show_value(value: Any, reader: Reader) -> Any:
     """Show what a serializer has read. Its dicts had no class, and so are of version 1."""
     if type(value) in (dict, list):
-        with suppress(Problem):
+        with suppress(CodecError):
             data = codec_for(Any).encode(value, Writer(reader.registry, alone=True))
             return PLAIN.decode(data, reader)
     return value
@@ -358,7 +357,7 @@ class PlainData(Untyped):
             if name != TAG:
                 try:
                     done[name] = self.decode(item, reader)
-                except Problem as problem:
+                except CodecError as problem:
                     problem.at(name)
                     raise
         return done

@@ -12,9 +12,9 @@ from labox_orm.codec.base import (
     NOTED,
     TAG,
     Codec,
+    CodecError,
     Given,
     Mismatch,
-    Problem,
     Reader,
     Writer,
     codec_for,
@@ -28,10 +28,7 @@ from labox_orm.codec.fields import Field, decode_attribute, model_validators
 from labox_orm.codec.snapshot import attributes_of
 from labox_orm.codec.storables import encode_storable, is_inlined
 from labox_orm.codec.unions import encode_undeclared
-from labox_orm.core.errors import type_name
-from labox_orm.core.limits import MAX_DEPTH
-from labox_orm.core.registry import Registry
-from labox_orm.core.storable import Storable, class_version_of
+from labox_orm.core import MAX_DEPTH, Registry, Storable, class_version_of, type_name
 
 if TYPE_CHECKING:
     from labox_orm.codec.compiler import Compiler
@@ -62,7 +59,7 @@ class Record(Codec):
             try:
                 object.__new__(self.cls)
             except TypeError:
-                raise Problem(
+                raise CodecError(
                     f"{self.label} derives from a built-in class, whose state its fields do not "
                     "hold. Give it a serializer or an unpacker of its own."
                 ) from None
@@ -130,8 +127,8 @@ class Record(Codec):
             return
         try:
             self.rehearse(value)
-        except Problem as problem:
-            raise Problem(
+        except CodecError as problem:
+            raise CodecError(
                 f"an attribute that is not stored could not be made anew on loading: {problem} "
                 "Let the hook run on fields that it has seen before, or use a cached_property."
             ) from problem.__cause__
@@ -174,8 +171,8 @@ class Record(Codec):
                         writer.rewind((place, depth, count))
                         data[name] = encode_undeclared(value, codec_for(Any), mismatch, writer)
                 elif not self.fields[name].derived:
-                    raise Problem("the field has no value. Set it before saving.")
-        except Problem as problem:
+                    raise CodecError("the field has no value. Set it before saving.")
+        except CodecError as problem:
             self.locate(problem, name)
             raise
         writer.depth -= 1
@@ -226,7 +223,7 @@ class Record(Codec):
             elif item is not ABSENT and type(item) is not Given:
                 try:
                     values[name] = codec.decode(item, reader)
-                except Problem as problem:
+                except CodecError as problem:
                     self.locate(problem, name)
                     if reader.exact or not isinstance(problem, Mismatch):
                         raise
@@ -261,7 +258,7 @@ class Record(Codec):
         """Return the codec for the generic arguments that the notes name."""
         return self
 
-    def locate(self, problem: Problem, name: str) -> None:
+    def locate(self, problem: CodecError, name: str) -> None:
         problem.at(name)
 
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
@@ -335,7 +332,7 @@ def encode_state(
         mark = writer.mark()
         try:
             data[name] = (codecs.get(name) or codec_for(Any)).encode(value, writer)
-        except Problem as problem:
+        except CodecError as problem:
             handle = isinstance(problem, Mismatch) and has_no_equality(value)
             if not (handle and remade(name, value)):
                 problem.at(name)

@@ -26,10 +26,10 @@ from labox_orm.codec.base import (
     ABSENT,
     SCALARS,
     TAG,
+    CodecError,
     Given,
     Mismatch,
     Notice,
-    Problem,
     Reader,
     codec_for,
     locate,
@@ -53,8 +53,8 @@ from labox_orm.codec.plain import (
 from labox_orm.codec.records import Record
 from labox_orm.codec.revive import convert, fit, validate_as
 from labox_orm.codec.snapshot import scratch, within, without_values
-from labox_orm.codec.type_hints import has_classes, hints
-from labox_orm.core.errors import type_name
+from labox_orm.codec.type_hints import field_types, has_classes
+from labox_orm.core import type_name
 
 _ZONED = re.compile(r"\d\d:\d\d[\d:.+-]*\[")
 
@@ -62,7 +62,7 @@ _ZONED = re.compile(r"\d\d:\d\d[\d:.+-]*\[")
 def upgrade_record(record: Record, data: dict[str, Any], version: int, reader: Reader) -> Any:
     """Load a body of another version than its class."""
     # While a union picks a member, this may be the body of another class.
-    failure = Mismatch if reader.exact else Problem
+    failure = Mismatch if reader.exact else CodecError
     if version > record.version:
         raise failure(
             f"it was saved by version {version} of {record.label}, and this code has version "
@@ -80,7 +80,7 @@ def upgrade_record(record: Record, data: dict[str, Any], version: int, reader: R
         result = _call(name, failure, hook, fields, version)
         trace_dicts(result, parts, reader)
         if not isinstance(result, Mapping) or (data := source.edited(result, reader)) is ABSENT:
-            raise Problem(
+            raise CodecError(
                 f"{name} must return the fields as a dict by name, not {type_name(type(result))}."
             )
     return record.decode_body(data, reader, record.version)
@@ -109,7 +109,7 @@ def _upgrade_whole(
 ) -> Any:
     codec, source = codec_for(annotation), source_of(value, reader)
     parts = parts_of({"": value})
-    result = _call("upgrade=", Problem, upgrade, value)
+    result = _call("upgrade=", CodecError, upgrade, value)
     if type(value) is StoredDict and type(result) is dict:
         # Whichever dict the function builds stands for this value, with its version and notes.
         result = StoredDict(result)
@@ -137,7 +137,7 @@ def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatc
         raise mismatch from None
 
 
-def _call(name: str, failure: type[Problem], upgrade: Callable[..., Any], *args: Any) -> Any:
+def _call(name: str, failure: type[CodecError], upgrade: Callable[..., Any], *args: Any) -> Any:
     data = [it for it in within(args[0]) if type(it) in SCALARS]  # before the function edits it
     try:
         return drained(upgrade(*args))
@@ -212,11 +212,11 @@ class Refit:
                     self._upgraded.add(field.name)
                 else:
                     self._values[field.name] = field.codec.decode(item, reader)
-                    locate(reader.notices, seen, Problem.at, field.name)
+                    locate(reader.notices, seen, CodecError.at, field.name)
             except Mismatch as misfit:
                 del reader.notices[seen:]
                 self._unread[field.name], self._misfits[field.name] = item, misfit.at(field.name)
-            except Problem as problem:
+            except CodecError as problem:
                 problem.at(field.name)
                 raise
         for path in taken:
@@ -226,7 +226,7 @@ class Refit:
     def _show(self, key: str) -> Any:
         try:
             return PLAIN_FOR_VALIDATORS.decode(self._unread[key], self._reader)
-        except Problem as problem:
+        except CodecError as problem:
             known = isinstance(problem, Mismatch) and self._misfits.get(key)
             raise known or problem.at(key) from problem.__cause__
 
@@ -251,7 +251,7 @@ class Refit:
             self._parts = parts_of(self._shown)
             try:
                 obj = handler(given["root"] if isinstance(self._record, Root) else given)
-            except Problem:
+            except CodecError:
                 raise
             except Exception as error:
                 if not self._forbids_extra:
@@ -317,10 +317,10 @@ class Refit:
         return obj
 
     def _fit_private(self, name: str, value: Any) -> Any:
-        annotation = hints(self._record.cls, (), {name}).get(name, Any)
+        annotation = field_types(self._record.cls, (), {name}).get(name, Any)
         try:
             return fit(codec_for(annotation), partial(validate_as, annotation), value, self._reader)
-        except Problem as problem:
+        except CodecError as problem:
             problem.at(name)
             raise
 
@@ -343,7 +343,7 @@ class Refit:
                     misfit,
                     has_validators=field.has_validators,
                 )
-        except Problem as problem:
+        except CodecError as problem:
             if problem is not self._misfits.get(name):
                 self._record.locate(problem, name)
             raise

@@ -15,8 +15,8 @@ from labox_orm.codec.base import (
     ABSENT,
     SCALARS,
     Codec,
+    CodecError,
     Mismatch,
-    Problem,
     Reader,
     locate,
     tag_of,
@@ -42,8 +42,7 @@ from labox_orm.codec.snapshot import contents_of, refilled, within
 from labox_orm.codec.specs import Streamed
 from labox_orm.codec.streams import ItemStream
 from labox_orm.codec.unions import Choice, Members
-from labox_orm.core.errors import type_name
-from labox_orm.core.storable import class_version_of, upgraders
+from labox_orm.core import class_version_of, type_name, upgraders
 
 Validate = Callable[[Any], Any]
 
@@ -215,10 +214,10 @@ def _revive_items(options: Sequence[Codec], value: Any, reader: Reader, was: Sou
                 item = _revive(_either(parts), item, reader, part_was, stayed=stayed)
                 if keys and isinstance(value, dict):
                     name = _revive(_either(keys), key, reader, stayed=by_key and key in places)
-            except Problem as problem:
+            except CodecError as problem:
                 problem.at_key(key)
                 raise
-            seen = locate(reader.notices, seen, Problem.at_key, key)
+            seen = locate(reader.notices, seen, CodecError.at_key, key)
         done[name] = item
     if not isinstance(value, dict):
         return refilled(shape, list(done.values()))
@@ -265,7 +264,7 @@ def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reade
     records = [it for it in options if isinstance(it, Record)]
     for record in records:
         if record.version > origins.version and upgraders(record.cls):
-            raise Problem(
+            raise CodecError(
                 f"this dict may have been built from a stored one that {record.label}."
                 "storable_upgrade has not seen. Return the stored dict, edited or as "
                 "`old | {...}`, to have it upgraded, or an instance in today's form."
@@ -278,7 +277,7 @@ def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reade
         and all(name in value for name, field in it.fields.items() if field.info.is_required())
     ]
     if origins.has_member and fitting[1:]:
-        raise Problem(
+        raise CodecError(
             f"this dict fits both {fitting[0]} and {fitting[1]}. Return the stored dict, edited or "
             "as `old | {...}`, which knows its class, or an instance."
         )
@@ -292,7 +291,7 @@ def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterat
         elif option.version == 1:
             yield from option.fields["root"].codec.alternatives()
         else:
-            raise Problem(
+            raise CodecError(
                 f"there is no telling which version of {option.label} this "
                 f"{type_name(type(value))} is. Return an instance of {option.label} in its place."
             )

@@ -21,7 +21,7 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import core_schema
 from typing_extensions import ReadOnly, is_typeddict
 
-from labox_orm.codec.base import Codec, Problem, codec_for
+from labox_orm.codec.base import Codec, CodecError, codec_for
 from labox_orm.codec.foreign import adapter_for
 from labox_orm.codec.scalars import SCALAR_CODECS
 from labox_orm.codec.snapshot import first_difference, refilled, snapshot, without_values
@@ -30,18 +30,16 @@ from labox_orm.codec.type_hints import (
     UNIONS,
     alias_value,
     annotated,
+    field_types,
     flattened,
-    hints,
     is_alias,
     is_record,
     origin_of,
 )
-from labox_orm.core.errors import InvalidOptionError, InvalidValueError, type_name
-from labox_orm.core.storable import Storable
-from labox_orm.core.stream import Stream
+from labox_orm.core import InvalidOptionError, InvalidValueError, Storable, Stream, type_name
 
 Rule: TypeAlias = Callable[[Any], Any]
-"""Returns the very value, or what validators have made of it. It raises a `Problem`."""
+"""Returns the very value, or what validators have made of it. It raises a `CodecError`."""
 
 # These say how a value is dumped, described or parsed from text, and not what it may be.
 _NOT_RULES: Any = (
@@ -84,7 +82,7 @@ class Rules:
             return
         before = snapshot(value)
         if (after := snapshot(self._rule(value))) != before:
-            problem = Problem(
+            problem = CodecError(
                 "a validator of the column would change the value. Assign the value again after "
                 "an edit in place, and write validators that leave their own result as it is.",
                 InvalidValueError,
@@ -161,7 +159,7 @@ def _parts(core: Any) -> dict[Any, Any]:
     if is_alias(origin) and origin is not pydantic.JsonValue:
         return {0: alias_value(origin, args)}
     if is_typeddict(origin):
-        return hints(origin, args, origin.__annotations__)
+        return field_types(origin, args, origin.__annotations__)
     is_container = isinstance(origin, type) and issubclass(origin, abc.Iterable | abc.AsyncIterable)
     if origin in UNIONS or (is_container and not is_record(origin)):
         return dict(enumerate(arg for arg in args if arg is not ...))
@@ -213,7 +211,7 @@ def _union(members: list[tuple[Codec, Rule]], value: Any) -> Any:
         if codec.accepts(value):
             try:
                 return rule(value)
-            except Problem as problem:
+            except CodecError as problem:
                 failure = failure or problem
     if failure:
         raise failure
@@ -229,7 +227,7 @@ def _items(rule_at: Callable[[int], Rule], value: Any) -> Any:
         for index, item in enumerate(value):
             done.append(rule_at(index)(item))
             changed = changed or done[-1] is not item
-    except Problem as problem:
+    except CodecError as problem:
         problem.at_key(len(done))
         raise
     return refilled(value, done) if changed else value
@@ -242,21 +240,21 @@ def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
         try:
             new_key = key_rule(key)
             if new_key in done:
-                raise Problem("a validator makes two keys equal. Remove one.", InvalidValueError)
-        except Problem as problem:
+                raise CodecError("a validator makes two keys equal. Remove one.", InvalidValueError)
+        except CodecError as problem:
             problem.in_key(key)
             raise
         try:
             done[new_key] = rule_at(key)(item)
-        except Problem as problem:
+        except CodecError as problem:
             problem.at_key(key)
             raise
         changed = changed or new_key is not key or done[new_key] is not item
     return refilled(value, done) if changed else value
 
 
-def _unread() -> Problem:
-    return Problem(
+def _unread() -> CodecError:
+    return CodecError(
         "the column's rules cannot be checked without using up this stream. Pass a list.",
         InvalidValueError,
     )
@@ -312,13 +310,13 @@ class _Validated:
     def _run(self, value: Any) -> Any:
         try:
             return self._validate([value])[0]
-        except Problem:
+        except CodecError:
             raise
         except ValidationError as error:
             reason = without_values(error.errors(include_url=False)[0]["msg"], value)
-            problem = Problem(f"the value is not valid: {reason:.300}.", InvalidValueError)
+            problem = CodecError(f"the value is not valid: {reason:.300}.", InvalidValueError)
         except Exception as error:
             reason = without_values(f"{type_name(type(error))}: {error}", value)
-            problem = Problem(f"a validator raised {reason:.300}.", InvalidValueError)
+            problem = CodecError(f"a validator raised {reason:.300}.", InvalidValueError)
         # Outside the handlers, as the original error shows the value.
         raise problem

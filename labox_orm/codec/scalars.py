@@ -22,8 +22,8 @@ from labox_orm.codec.base import (
     SCALARS,
     TAG,
     Codec,
+    CodecError,
     Mismatch,
-    Problem,
     Reader,
     Writer,
     codec_for,
@@ -33,14 +33,14 @@ from labox_orm.codec.base import (
 from labox_orm.codec.composites import is_numpy_number
 from labox_orm.codec.contents import MAX_EMBEDDED, refer
 from labox_orm.codec.snapshot import attributes_of
-from labox_orm.core.errors import SerializationError
-from labox_orm.serializers.iso8601 import from_text, to_text
+from labox_orm.core import SerializationError
+from labox_orm.serializers import from_text, to_text
 
 
 def refuse_attributes(value: Any, names: Iterable[str]) -> None:
     """Refuse a value that has attributes for which its stored form has no room."""
     if name := min(names, default=None):
-        raise Problem(
+        raise CodecError(
             f"this attribute of a {type(value).__name__} would not be stored. Delete it, or keep "
             "it beside the value."
         ).at(name)
@@ -107,7 +107,7 @@ class Text(Instance):
         try:
             text = self._write(value)
         except (SerializationError, ValueError, OverflowError) as error:
-            raise Problem.of(error, "writing it as text") from None
+            raise CodecError.of(error, "writing it as text") from None
         if self.cls.__dictoffset__:
             refuse_attributes(value, attributes_of(value).keys() - vars(self._read(text)).keys())
         return text

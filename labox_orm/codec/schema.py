@@ -26,10 +26,8 @@ from labox_orm.codec.type_hints import (
     origin_of,
     union_of,
 )
-from labox_orm.core.errors import LaboxError
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.stream import Stream, is_iterable
-from labox_orm.storages.defaults import default_registry
+from labox_orm.core import LaboxError, SerializerSpec, Stream, is_iterable
+from labox_orm.storages import default_registry
 
 
 def usable(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:

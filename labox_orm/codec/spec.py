@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from labox_orm.core.registry import declare_specs
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.storage import StorageSpec
+from labox_orm.core import SerializerSpec, StorageSpec, declare_specs
 
 if TYPE_CHECKING:
     from pydantic import GetCoreSchemaHandler

@@ -9,7 +9,7 @@ from typing import Any
 from labox_orm.codec.base import (
     JSON,
     Codec,
-    Problem,
+    CodecError,
     Reader,
     Writer,
     tag_of,
@@ -26,12 +26,18 @@ from labox_orm.codec.foreign import Foreign
 from labox_orm.codec.scalars import Binary
 from labox_orm.codec.spec import StorableSpec
 from labox_orm.codec.streams import ItemStream, names_stream
-from labox_orm.codec.type_hints import has_classes, is_json, origin_of, parts
-from labox_orm.core.errors import LaboxError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import AnySerializer, Serializer, StreamSerializer
-from labox_orm.core.storable import class_version_of
-from labox_orm.core.stream import Stream, is_iterable
+from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation
+from labox_orm.core import (
+    AnySerializer,
+    LaboxError,
+    Registry,
+    Serializer,
+    Stream,
+    StreamSerializer,
+    class_version_of,
+    is_iterable,
+    type_name,
+)
 
 JSON_LINES = "labox.json.stream@v1"
 
@@ -40,7 +46,7 @@ def _named_serializer(spec: StorableSpec, registry: Registry) -> AnySerializer |
     try:
         return None if spec.serializer is None else registry.get_serializer(spec.serializer)
     except LaboxError as error:
-        raise Problem.of(error) from None
+        raise CodecError.of(error) from None
 
 
 def _needs_encoding(serializer: AnySerializer, classes: bool) -> bool:
@@ -51,11 +57,11 @@ def _needs_encoding(serializer: AnySerializer, classes: bool) -> bool:
 
 
 def _has_versions(annotation: Any) -> bool:
-    return any(class_version_of(origin_of(part)) > 1 for part in parts(annotation))
+    return any(class_version_of(origin_of(part)) > 1 for part in walk_annotation(annotation))
 
 
-def _loses_version(serializer: AnySerializer) -> Problem:
-    return Problem(
+def _loses_version(serializer: AnySerializer) -> CodecError:
+    return CodecError(
         f"{serializer!r} gets the object itself, and so would not store its class_version. Use the "
         "JSON or MessagePack serializer, or let this one keep track of versions in its place."
     )
@@ -91,7 +97,7 @@ class Serialized(Codec):
         serializer = _named_serializer(self._spec, writer.registry)
         if isinstance(serializer, StreamSerializer):
             if self._stream is None:
-                raise Problem(
+                raise CodecError(
                     f"{serializer!r} stores streams, and {self.label} is none. Annotate it as an "
                     "Iterable, or name a serializer for values."
                 )
@@ -125,7 +131,7 @@ class Serialized(Codec):
             writer.registry = registry._with_default(self._spec.storage)
             return self._inner.encode(value, writer)
         except LaboxError as error:
-            raise Problem.of(error) from None
+            raise CodecError.of(error) from None
         finally:
             writer.registry = registry
 
@@ -170,7 +176,7 @@ class Streamed(Codec):
             raise self.wrong(value)
         if self.hold(value) is not value:
             # Nothing here could remember that it has been read, so a second save would be empty.
-            raise Problem(
+            raise CodecError(
                 f"only a field of a model or a dataclass can hold a {type_name(type(value))} as a "
                 "stream. Put it in one or in a StorableStream, or pass a list."
             )
@@ -205,7 +211,7 @@ class Streamed(Codec):
         """Return the serializer, or None if the first item is to choose it."""
         serializer = _named_serializer(self._spec, registry)
         if isinstance(serializer, Serializer):
-            raise Problem(
+            raise CodecError(
                 f"{serializer!r} stores single values, not a stream. Annotate the field as a list, "
                 "or name a stream serializer."
             )

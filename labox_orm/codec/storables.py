@@ -6,11 +6,10 @@ from copy import copy
 from typing import Any
 from uuid import UUID
 
-from labox_orm.codec.base import TAG, Mismatch, Problem, Reader, Writer, codec_for
+from labox_orm.codec.base import TAG, CodecError, Mismatch, Reader, Writer, codec_for
 from labox_orm.codec.body import BodyUnpacker, generic_origin, repack_with_notices
 from labox_orm.codec.contents import add_content, content_at
-from labox_orm.core.errors import LaboxError, type_name
-from labox_orm.core.storable import Storable
+from labox_orm.core import LaboxError, Storable, type_name
 
 
 def is_inlined(cls: type) -> bool:
@@ -47,10 +46,10 @@ def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
         for name, content in contents.items():
             serializer, storage = content.get("serializer"), content.get("storage")
             names[name] = add_content(copy(content), serializer, storage, writer, f".{name}")
-    except (Problem, RecursionError):
+    except (CodecError, RecursionError):
         raise
     except Exception as error:
-        raise Problem.of(error, f"the unpacker {config.unpacker.name!r}") from error
+        raise CodecError.of(error, f"the unpacker {config.unpacker.name!r}") from error
     return data | {"unpacker": config.unpacker.name, "contents": names}
 
 
@@ -63,11 +62,11 @@ def decode_storable(data: dict[str, Any], reader: Reader) -> Any:
         if unpacker is None or unpacker.name != data["unpacker"]:
             unpacker = reader.registry.get_unpacker(data["unpacker"])
     except LaboxError as error:
-        raise Problem.of(error) from None
+        raise CodecError.of(error) from None
     contents = {name: content_at(ref, reader) for name, ref in data["contents"].items()}
     try:
         value, notices = repack_with_notices(unpacker, cls, contents, reader.registry)
     except Exception as error:
-        raise Problem.of(error, f"the unpacker {unpacker.name!r}") from error
+        raise CodecError.of(error, f"the unpacker {unpacker.name!r}") from error
     reader.notices += notices
     return value

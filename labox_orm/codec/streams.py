@@ -6,12 +6,16 @@ from collections.abc import AsyncIterator, Generator, Iterator
 from contextlib import closing
 from typing import Any, TypeVar
 
-from labox_orm.codec.base import Codec, Notice, Problem, Reader, Writer, warn_of
-from labox_orm.core.component import declared
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import BaseSerializer, SerializerSpec, StreamSerializer
-from labox_orm.core.stream import Stream
-from labox_orm.core.threads import aiterate
+from labox_orm.codec.base import Codec, CodecError, Notice, Reader, Writer, warn_of
+from labox_orm.core import (
+    BaseSerializer,
+    Registry,
+    SerializerSpec,
+    Stream,
+    StreamSerializer,
+    aiterate,
+    declared,
+)
 
 T = TypeVar("T")
 
@@ -117,7 +121,7 @@ class _Data:
     def encoded(self, index: int, value: Any) -> Any:
         try:
             return self.item.encode(value, Writer(self._registry, alone=True))
-        except Problem as problem:
+        except CodecError as problem:
             raise problem.at_key(index).as_error("stream") from problem.__cause__
 
     def decoded(self) -> Generator[Any, None, None]:
@@ -135,7 +139,7 @@ class _Data:
             for index, data in enumerate(stream):
                 try:
                     value = self.item.decode(data, reader)
-                except Problem as problem:
+                except CodecError as problem:
                     problem.at_key(index).keys += self.place.keys
                     raise problem.as_error("stream") from problem.__cause__
                 yield data, value, reader.notices

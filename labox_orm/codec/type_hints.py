@@ -60,7 +60,7 @@ def is_record(cls: Any) -> bool:
     )
 
 
-def parts(annotation: Any) -> Iterator[Any]:
+def walk_annotation(annotation: Any) -> Iterator[Any]:
     """Yield the annotation and all that it is made of, without entering classes."""
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Literal:
@@ -69,7 +69,7 @@ def parts(annotation: Any) -> Iterator[Any]:
     if origin is not Annotated and origin not in UNIONS:
         yield annotation
     for arg in args[:1] if origin is Annotated else args:
-        yield from parts(arg)
+        yield from walk_annotation(arg)
 
 
 def is_json(annotation: Any) -> bool:
@@ -77,13 +77,13 @@ def is_json(annotation: Any) -> bool:
     return all(
         origin_of(part) in (Any, str, int, float, bool, None, NoneType, list, dict)
         and not (get_origin(part) is dict and get_args(part)[0] not in (str, Any))
-        for part in parts(annotation)
+        for part in walk_annotation(annotation)
     )
 
 
 def has_classes(annotation: Any) -> bool:
     """Say whether the type has models or enums, which a general format could not rebuild."""
-    origins = map(origin_of, parts(annotation))
+    origins = map(origin_of, walk_annotation(annotation))
     return any(is_record(cls) or isinstance(cls, type(Enum)) for cls in origins)
 
 
@@ -130,14 +130,14 @@ def is_recursive(alias: Any) -> bool:
     reached: list[Any] = []
     pending = [alias]
     while pending:
-        for part in map(origin_of, parts(alias_value(pending.pop(), ()))):
+        for part in map(origin_of, walk_annotation(alias_value(pending.pop(), ()))):
             if is_alias(part) and part not in reached:
                 reached.append(part)
                 pending.append(part)
     return alias in reached
 
 
-def hints(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> dict[str, Any]:
+def field_types(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> dict[str, Any]:
     """Return the annotations of a class's attributes, with its type variables filled in."""
     found = {}
     variables = {cls: dict(zip(getattr(cls, "__parameters__", ()), args, strict=False))}
@@ -174,7 +174,7 @@ def with_self(annotation: Any, cls: type) -> Any:
     """Put a class in the place of `Self`, for use outside it."""
     if annotation is Self:
         return cls
-    if not any(part is Self for part in parts(annotation)):
+    if not any(part is Self for part in walk_annotation(annotation)):
         return annotation
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Annotated:

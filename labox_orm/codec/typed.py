@@ -7,18 +7,15 @@ from typing import Any
 
 from labox_orm.codec.base import (
     Codec,
+    CodecError,
     Mismatch,
-    Problem,
     Reader,
     Writer,
     codec_for,
     too_deep,
 )
 from labox_orm.codec.body import BodyUnpacker
-from labox_orm.core.component import declare
-from labox_orm.core.errors import WrongTypeError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.unpacker import Unpacked, Unpacker
+from labox_orm.core import Registry, Unpacked, Unpacker, WrongTypeError, declare, type_name
 
 
 class TypeUnpacker(BodyUnpacker[Any]):
@@ -62,7 +59,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
             return convert_column(annotation, data, reader, mismatch)
 
 
-def _wrong_part(codec: Codec, value: Any) -> Problem:
+def _wrong_part(codec: Codec, value: Any) -> CodecError:
     """Find the first item for which a codec does not accept a value."""
     from labox_orm.codec.snapshot import contents_of
 
@@ -70,7 +67,7 @@ def _wrong_part(codec: Codec, value: Any) -> Problem:
         parts = [part for it in codec.alternatives() if (part := it.part(value, key))]
         if parts and not any(part.accepts(item) for part in parts):
             return _wrong_part(parts[0], item).at_key(key)
-    return Problem("")
+    return CodecError("")
 
 
 declare(Unpacker, TypeUnpacker())

@@ -23,7 +23,7 @@ from labox_orm.codec.base import (
 from labox_orm.codec.containers import MAPPINGS, SEQUENCES
 from labox_orm.codec.scalars import SCALAR_CODECS
 from labox_orm.codec.storables import own_class_id
-from labox_orm.core.storable import Storable
+from labox_orm.core import Storable
 
 _SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())
 _BUILT_IN = _SCALAR_LABELS.union(SEQUENCES, MAPPINGS, abc.__all__, ["Any"])

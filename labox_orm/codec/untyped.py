@@ -12,9 +12,9 @@ from pydantic_core import MISSING
 from labox_orm.codec.base import (
     SCALARS,
     Codec,
+    CodecError,
     Mismatch,
     Notice,
-    Problem,
     Reader,
     Writer,
     tag_of,
@@ -27,8 +27,7 @@ from labox_orm.codec.scalars import SCALAR_CODECS, Binary, refuse_attributes
 from labox_orm.codec.snapshot import attributes_of
 from labox_orm.codec.storables import decode_storable, encode_storable
 from labox_orm.codec.unions import is_other_class, lost_member
-from labox_orm.core.errors import SerializationError, type_name
-from labox_orm.core.storable import Storable
+from labox_orm.core import SerializationError, Storable, type_name
 
 _SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
 
@@ -73,7 +72,7 @@ class Untyped(Codec):
             try:
                 parts = COMPOSITES[name].take(value)
             except SerializationError as error:
-                raise Problem.of(error) from None
+                raise CodecError.of(error) from None
             return typed(name, self._items.encode(parts, writer))
         if serializer := serializer_for(cls, writer.registry):
             return embed(value, serializer, writer)
@@ -144,7 +143,7 @@ class Untyped(Codec):
             try:
                 return composite.make(*parts)
             except Exception as error:
-                raise Problem.of(error, f"making the {name}") from error
+                raise CodecError.of(error, f"making the {name}") from error
         raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
 
 

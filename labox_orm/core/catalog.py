@@ -79,7 +79,7 @@ def type_key(cls: type) -> str:
 
 
 @cache
-def serializer(name: str) -> AnySerializer:
+def shipped_serializer(name: str) -> AnySerializer:
     module, attribute = SERIALIZERS[name]
     instance: AnySerializer = getattr(import_module(f"labox_orm.{module}"), attribute)()
     return instance

@@ -45,6 +45,10 @@ class SchemaError(LaboxError):
     """The library's tables are absent, or at another version."""
 
 
+class BusyError(LaboxError):
+    """Another transaction has held a lock for longer than upkeep waits."""
+
+
 class _ContentError(LaboxError):
     key: str | None = None
     """The object's key, relative to the root of its storage."""

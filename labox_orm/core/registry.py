@@ -132,7 +132,7 @@ class Registry:
         name = _name(serializer, BaseSerializer)
         found: Component | None = self._serializers.get(name)
         if found is None and name in catalog.SERIALIZERS:
-            found = catalog.serializer(name)
+            found = catalog.shipped_serializer(name)
         if found is None and (found := declared(BaseSerializer).get(name)) is None:
             raise NotRegisteredError(
                 f"The serializer {name!r} is not registered. Add it to Registry(serializers=[...])."

@@ -54,7 +54,7 @@ def submit(function: Callable[..., R], *args: Any) -> Future[R]:
         return future
 
 
-def side_by_side(
+def parallel_map(
     function: Callable[[T], R], items: Iterable[T], *, ahead: int = 2 * IO_THREADS
 ) -> Generator[R, None, None]:
     """Yield `function(item)` in order, with up to `ahead` calls under way.

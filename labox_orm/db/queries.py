@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Connection, Executable, select
+from sqlalchemy import Connection, Executable, Table, null, select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.core.errors import MissingContentError, StorageError
+from labox_orm.core import MissingContentError, StorageError
 from labox_orm.db import tables
-from labox_orm.db.many import among, as_hex, insert_rows, is_among, now_as_text
+from labox_orm.db.backends import backend_of
+from labox_orm.db.backends.base import Backend
 from labox_orm.db.rows import HASH_ALGORITHM, Blob, Content, Manifest, batches
 from labox_orm.db.schema import database_id, explain_missing_tables
 
@@ -31,23 +33,49 @@ _CONTENT = (
 _class_id = lru_cache(maxsize=1024)(UUID)
 
 
+class _Row(NamedTuple):
+    """A content with its manifest and blob: first the columns of the query, then their values.
+
+    A plain tuple's fields are read several times as fast as those of SQLAlchemy's `Row`.
+    """
+
+    manifest_id: Any
+    class_id: Any
+    unpacker_name: Any
+    saved_for: Any
+    tags: Any
+    content_key: Any
+    serializer_name: Any
+    content_type: Any
+    content_encoding: Any
+    content_size: Any
+    content_hash: Any
+    blob_offset: Any
+    blob_id: Any
+    storage_name: Any
+    storage_key: Any
+    blob_size: Any
+    blob_hash: Any
+    version: Any
+
+
 @cache
-def _query(dialect: str, tags: bool) -> Executable:
+def _query(backend: Backend, tags: bool) -> Executable:
     manifests, contents, blobs = tables.manifests.c, tables.contents.c, tables.blobs.c
+    columns = {**contents, **manifests, **blobs} | {
+        "manifest_id": backend.as_hex(manifests.id),
+        "class_id": backend.as_hex(manifests.class_id),
+        "tags": manifests.tags if tags else null(),
+        "content_hash": contents.content_hash,
+        "blob_id": backend.as_hex(contents.blob_id),
+        "blob_size": blobs.size,
+        "blob_hash": blobs.content_hash,
+        "version": select(tables.schema.c.version).scalar_subquery(),
+    }
     return (
-        select(
-            as_hex(dialect, manifests.id),
-            as_hex(dialect, manifests.class_id),
-            *manifests["unpacker_name", "saved_for"],
-            *contents["content_key", "serializer_name", "content_type", "content_encoding"],
-            *contents["content_size", "content_hash", "blob_offset"],
-            as_hex(dialect, contents.blob_id),
-            *blobs["storage_name", "storage_key", "size", "content_hash"],
-            select(tables.schema.c.version).scalar_subquery(),
-            *([manifests.tags] if tags else []),
-        )
+        select(*(columns[name] for name in _Row._fields))
         .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
-        .where(is_among(dialect, manifests.id))
+        .where(backend.is_among(manifests.id))
         .order_by(contents.position)
     )
 
@@ -56,34 +84,47 @@ def select_manifests(
     connection: Connection, ids: Iterable[UUID], *, tags: bool = False
 ) -> dict[UUID, Manifest]:
     """Return the manifests that exist, with all that loading them needs."""
-    dialect = connection.dialect.name
-    query = _query(dialect, tags)
+    backend = backend_of(connection)
+    query = _query(backend, tags)
     wanted = {manifest_id.hex: manifest_id for manifest_id in ids}
     found: dict[str, Manifest] = {}
     blobs: dict[str, Blob] = {}
     for batch in batches(wanted):
         with explain_missing_tables():
-            rows: Sequence[Any] = connection.execute(query, among(dialect, batch)).all()
-        if not rows or rows[0][16] != tables.VERSION:
-            database_id(connection)  # raises if the version is the cause
+            rows = list(map(_Row._make, connection.execute(query, backend.among(batch)).all()))
+        if not rows or rows[0].version != tables.VERSION:
+            database_id(connection)  # This raises if the version is the cause.
         for row in rows:
-            hex_id, class_id, unpacker, saved_for, key, serializer = row[:6]
-            content_type, encoding, size, digest, offset, blob_id = row[6:12]
-            if (manifest := found.get(hex_id)) is None:
-                manifest = found[hex_id] = Manifest(
-                    wanted[hex_id],
+            if (manifest := found.get(row.manifest_id)) is None:
+                manifest = found[row.manifest_id] = Manifest(
+                    wanted[row.manifest_id],
                     None,
-                    class_id and _class_id(class_id),
-                    unpacker,
-                    row[17] if tags else {},
-                    saved_for,
+                    row.class_id and _class_id(row.class_id),
+                    row.unpacker_name,
+                    row.tags if tags else {},
+                    row.saved_for,
                 )
-            if blob_id is not None:
-                if (blob := blobs.get(blob_id)) is None:
-                    blob = blobs[blob_id] = Blob(UUID(blob_id), *row[12:16])
-                manifest.contents.append(
-                    Content(key, serializer, content_type, encoding, size, digest, blob, offset)
+            if row.blob_id is None:
+                continue
+            if (blob := blobs.get(row.blob_id)) is None:
+                blob = blobs[row.blob_id] = Blob(
+                    UUID(row.blob_id),
+                    row.storage_name,
+                    row.storage_key,
+                    row.blob_size,
+                    row.blob_hash,
                 )
+            content = Content(
+                row.content_key,
+                row.serializer_name,
+                row.content_type,
+                row.content_encoding,
+                row.content_size,
+                row.content_hash,
+                blob,
+                row.blob_offset,
+            )
+            manifest.contents.append(content)
     return {manifest.id: manifest for manifest in found.values()}
 
 
@@ -102,7 +143,7 @@ def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
         for blob in blobs
     )
     try:
-        insert_rows(connection, tables.blobs, _BLOB, rows)
+        _insert(connection, tables.blobs, _BLOB, rows)
     except IntegrityError as error:
         raise StorageError(
             "A collection removed an object between its upload and its row. Roll back and try "
@@ -111,12 +152,12 @@ def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
 
 
 def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> None:
-    now = now_as_text(connection)
-    zone = "+00" if connection.dialect.name == "postgresql" else ""
+    as_text = backend_of(connection).time_as_text
+    now = as_text(datetime.now(UTC))
     manifest_rows = (
         (
             manifest.id.hex,
-            f"{manifest.created_at:%Y-%m-%d %H:%M:%S.%f}{zone}" if manifest.created_at else now,
+            as_text(manifest.created_at) if manifest.created_at else now,
             manifest.class_id and manifest.class_id.hex,
             manifest.unpacker_name,
             json.dumps(manifest.tags) if manifest.tags else "{}",
@@ -144,5 +185,12 @@ def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> N
         for manifest in manifests
         for position, content in enumerate(manifest.contents)
     )
-    insert_rows(connection, tables.manifests, _MANIFEST, manifest_rows)
-    insert_rows(connection, tables.contents, _CONTENT, content_rows)
+    _insert(connection, tables.manifests, _MANIFEST, manifest_rows)
+    _insert(connection, tables.contents, _CONTENT, content_rows)
+
+
+def _insert(
+    connection: Connection, table: Table, names: tuple[str, ...], rows: Iterable[Any]
+) -> None:
+    for batch in batches(rows):
+        backend_of(connection).insert_rows(connection, table, names, batch)

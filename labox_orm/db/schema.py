@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import UUID
 
 from sqlalchemy import (
-    URL,
     ColumnElement,
     Connection,
     Insert,
@@ -28,43 +26,13 @@ from sqlalchemy import (
 )
 from sqlalchemy.exc import DBAPIError
 
-from labox_orm.core.errors import ConfigurationError, SchemaError
-from labox_orm.db.references import error_code, find_referrers
-from labox_orm.db.tables import MYSQL, VERSION, manifests, metadata, schema
+from labox_orm.core import ConfigurationError, SchemaError
+from labox_orm.db.backends import BACKENDS, backend_of
+from labox_orm.db.references import find_referrers
+from labox_orm.db.tables import VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
-
-
-class _Sql(NamedTuple):
-    """What each kind of database spells in its own way."""
-
-    new_id: str
-    location: str
-
-
-_MYSQL = _Sql(
-    new_id="replace(uuid(), '-', '')",
-    location="concat_ws('/', @@hostname, @@port, coalesce({schema}, database()))",
-)
-_SQL = {
-    "mariadb": _MYSQL,
-    "mysql": _MYSQL,
-    "postgresql": _Sql(
-        new_id="gen_random_uuid()",
-        # ts_stat runs a query from a string. A plain call would need the privilege even in a
-        # branch that is not taken.
-        location=(
-            "concat_ws('/', CASE WHEN has_function_privilege('pg_control_system()', 'execute')"
-            " THEN (SELECT word FROM ts_stat('SELECT CAST(CAST(system_identifier AS text)"
-            " AS tsvector) FROM pg_control_system()')) END, current_database(), {schema})"
-        ),
-    ),
-    "sqlite": _Sql(
-        new_id="lower(hex(randomblob(16)))",
-        location="(SELECT file FROM pragma_database_list WHERE name = coalesce({schema}, 'main'))",
-    ),
-}
 
 
 def attach(target: MetaData | Table) -> None:
@@ -108,7 +76,7 @@ def insert_row(connection: Connection, version: int) -> Insert:
     row = select(
         literal_column("1", Integer).label("id"),
         literal_column(f"{version:d}", Integer).label("version"),
-        literal_column(_sql(connection).new_id, Text).label("database_id"),
+        literal_column(backend_of(connection).new_id, Text).label("database_id"),
         _location(connection).label("location"),
         (literal(address) if (address := _address(connection)) else null()).label("address"),
     ).where(~exists(select(schema.c.id)))
@@ -129,15 +97,15 @@ def check_home(connection: Connection) -> None:
     reached_by = _address(connection)
     if location != here or address not in (None, reached_by):
         raise ConfigurationError(
-            f"This database was at {_place(location, address)} and is now at "
-            f"{_place(here, reached_by)}. If it is a copy, it could remove objects that the "
+            f"This database was at {_describe(location, address)} and is now at "
+            f"{_describe(here, reached_by)}. If it is a copy, it could remove objects that the "
             "original still needs. If it has only moved, or has a storage of its own, run "
             "`labox-orm claim`."
         )
 
 
 def claim(connection: Connection) -> None:
-    """Record the database's present place as its home, in the caller's transaction."""
+    """Record the database's present location as its home, in the caller's transaction."""
     with explain_missing_tables():
         connection.execute(insert_row(connection, VERSION))
     _read_row(connection)
@@ -154,20 +122,14 @@ def explain_missing_tables() -> Iterator[None]:
     except DBAPIError as error:
         # Later lines quote the statement, which may name our tables when another is missing.
         message = str(error.orig).partition("\n")[0]
-        if _is_missing_table(error, message) and (table := _OUR_TABLE.search(message)):
+        is_missing = any(it.is_missing_table(error, message) for it in BACKENDS.values())
+        if is_missing and (table := _OUR_TABLE.search(message)):
             raise SchemaError(
                 f"The database has no table {table[0]}. {_MIGRATE}, or call "
                 "`Base.metadata.create_all(engine)`. With no storable column, call "
                 "`labox_orm.ManifestRecord.metadata.create_all(engine)`."
             ) from error
         raise
-
-
-def _is_missing_table(error: DBAPIError, message: str) -> bool:
-    # By code where there is one, as servers translate their messages.
-    if (code := error_code(error)) == "42P01":
-        return "FROM-clause" not in message
-    return code == 1146 or "no such table" in message
 
 
 def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> tuple[Any, ...]:
@@ -191,48 +153,17 @@ def _is_live(connection: object) -> bool:
     return isinstance(connection, Connection)
 
 
-def _sql(connection: Connection) -> _Sql:
-    name = connection.dialect.name
-    if name not in _SQL:
-        raise ConfigurationError(
-            f"labox-orm does not support {name}. Use SQLite, PostgreSQL, MariaDB or MySQL."
-        )
-    return _SQL[name]
-
-
-def _in_our_schema(connection: Connection, template: str) -> str:
-    """Fill in the schema that a `schema_translate_map` gives our tables."""
-    name = connection.schema_for_object(manifests)
-    if name is None:
-        return template.format(schema="NULL")
-    # Inline, as a mock engine's script has no parameters.
-    escaped = name.replace("'", "''")
-    if connection.dialect.name in MYSQL:
-        escaped = escaped.replace("\\", "\\\\")
-    return template.format(schema=f"'{escaped}'")
-
-
 def _location(connection: Connection) -> ColumnElement[str]:
-    return literal_column(_in_our_schema(connection, _sql(connection).location), Text)
+    """Return the SQL for where our tables are, in the schema that `schema_translate_map` gives."""
+    backend, name = backend_of(connection), connection.schema_for_object(manifests)
+    # The name is inline, as a mock engine's script has no parameters.
+    quoted = "NULL" if name is None else backend.quote_text(name)
+    return literal_column(backend.location.format(schema=quoted), Text)
 
 
 def _address(connection: Connection) -> str | None:
-    if not _is_live(connection) or connection.dialect.name == "sqlite":
-        return None
-    return address_of(connection.engine.url)
+    return backend_of(connection).address(connection.engine.url) if _is_live(connection) else None
 
 
-def address_of(url: URL) -> str:
-    """Spell a server's host and port in one way, however the URL does."""
-    host, port = "", "3306"
-    if url.get_backend_name() == "postgresql":
-        host, port = os.environ.get("PGHOST", ""), os.environ.get("PGPORT", "5432")
-    hosts = ",".join(url.normalized_query.get("host", ())) or url.host or host
-    port = ",".join(url.normalized_query.get("port", ())) or str(url.port or port)
-    if re.fullmatch(r"|[/@].*|localhost|127(\.\d+){3}|::1", hosts.lower()):
-        hosts = "localhost"
-    return f"{hosts.lower()}:{port}"
-
-
-def _place(location: str, address: str | None) -> str:
+def _describe(location: str, address: str | None) -> str:
     return f"{location!r} on {address!r}" if address else repr(location)

@@ -7,26 +7,20 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sqlalchemy import (
-    BINARY,
-    Boolean,
-    ColumnElement,
-    String,
-    and_,
-    cast,
-    false,
-    func,
-    literal,
-    or_,
-    true,
-)
+from sqlalchemy import Boolean, ColumnElement, String, literal, true
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
-from labox_orm.core.errors import SerializationError, WrongTypeError, type_name
-from labox_orm.core.limits import MAX_TAGS_SIZE, check_name, check_text
-from labox_orm.db.tables import MYSQL, TagsJson
+from labox_orm.core import (
+    MAX_TAGS_SIZE,
+    SerializationError,
+    WrongTypeError,
+    check_name,
+    check_text,
+    type_name,
+)
+from labox_orm.db.backends import BACKENDS
 
 
 def checked_tags(tags: object) -> dict[str, Any]:
@@ -67,49 +61,17 @@ def has_tags(column: ColumnElement[Any], tags: Mapping[str, object]) -> ColumnEl
         # Escaped as the stored tags are, since MariaDB compares names as they are spelled.
         document = literal(json.dumps({name: value}), String)
         path = literal(f"$.{json.dumps(name)}", String)
-        condition &= _Contains(column, document, path).as_comparison(1, 2)
+        condition &= _HasMember(column, document, path).as_comparison(1, 2)
     return condition
 
 
-class _Contains(FunctionElement[bool]):
-    """Whether a JSON object has the one member of another, with its type and value.
-
-    The third argument is that member's JSON path.
-    """
-
+class _HasMember(FunctionElement[bool]):
     type = Boolean()
     inherit_cache = True
 
 
-@compiles(_Contains)
-def _by_containment(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
-    tags, wanted, _ = element.clauses
-    return compiler.process(tags.op("@>")(cast(wanted, TagsJson)).self_group(), **options)
-
-
-@compiles(_Contains, *MYSQL)
-def _by_path(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
-    # MariaDB's JSON_CONTAINS takes close numbers, and any two emoji, for equal.
-    tags, wanted, path = element.clauses
-    pair = [func.json_extract(document, path) for document in (tags, wanted)]
-    kinds = [func.json_type(value) for value in pair]
-    texts = [func.json_unquote(value) for value in pair]
-    same_text = cast(texts[0], BINARY) == cast(texts[1], BINARY)
-    same_number = and_(
-        or_(*(kind == "DOUBLE" for kind in kinds)),
-        *(kind.in_(["DOUBLE", "INTEGER", "UNSIGNED INTEGER"]) for kind in kinds),
-        texts[0].op("+")(0) == texts[1].op("+")(0),
-    )
-    same = or_(and_((kinds[0] == "STRING") == (kinds[1] == "STRING"), same_text), same_number)
-    return compiler.process(func.coalesce(same, false()), **options)
-
-
-@compiles(_Contains, "sqlite")
-def _by_members(element: _Contains, compiler: SQLCompiler, **options: Any) -> str:
-    # A JSON path could not name every key, so the members are compared one by one.
-    tags, wanted = (compiler.process(clause, **options) for clause in list(element.clauses)[:2])
-    return (
-        f"EXISTS (SELECT 1 FROM json_each({tags}) AS tag, json_each({wanted}) AS wanted "
-        "WHERE tag.key = wanted.key AND tag.atom = wanted.atom "
-        "AND (tag.type IN ('true', 'false')) = (wanted.type IN ('true', 'false')))"
-    )
+@compiles(_HasMember)
+def _compile(element: _HasMember, compiler: SQLCompiler, **options: Any) -> str:
+    # `str(statement)` compiles for no database in particular.
+    backend = BACKENDS.get(compiler.dialect.name, BACKENDS["postgresql"])
+    return backend.has_member(compiler, *element.clauses, **options)

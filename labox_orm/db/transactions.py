@@ -15,36 +15,18 @@ from sqlalchemy import (
     Row,
     Select,
     Update,
-    bindparam,
-    false,
-    text,
 )
 from sqlalchemy.exc import DBAPIError
 
-from labox_orm.core.errors import InvalidOptionError, LaboxError, type_name
-from labox_orm.db.many import among, is_among
-from labox_orm.db.references import error_code
+from labox_orm.core import BusyError, InvalidOptionError, type_name
+from labox_orm.db.backends import backend_of
 from labox_orm.db.rows import batches
-from labox_orm.db.tables import MYSQL, schema
 
 AnyRow: TypeAlias = "Row[*tuple[Any, ...]]"
 Query: TypeAlias = "Select[*tuple[Any, ...]]"
 
 # From 1,000 values on, MariaDB turns a list into a join.
 BATCH_SIZE = 500
-
-_BUSY = {"55P03", "40P01", 1205, 1213}
-
-# Less than `deadlock_timeout`, so that in a deadlock it is never the application that gives way.
-_POSTGRESQL_SETTINGS = text(
-    "SELECT set_config('lock_timeout', CASE WHEN :wait THEN '800ms' ELSE '5ms' END, true),"
-    " set_config('row_security', 'off', true)"
-)
-_MYSQL_SETTINGS = text("SET SESSION innodb_lock_wait_timeout = :wait, lock_wait_timeout = 1")
-
-
-class BusyError(LaboxError):
-    """Another transaction holds a lock for longer than upkeep waits."""
 
 
 @contextmanager
@@ -60,33 +42,29 @@ def connect(engine: Engine, caller: str) -> Iterator[Database]:
             f"{type_name(type(engine))}."
         )
     with engine.connect() as connection:
-        if connection.dialect.name in ("postgresql", *MYSQL):
-            # Each statement must see what was committed before it, whatever the engine's level.
-            connection.execution_options(isolation_level="READ COMMITTED")
-            connection.detach()  # our settings must not reach the application through its pool
+        # Each statement must see what was committed before it, whatever the engine's level.
+        if options := backend_of(connection).read_committed:
+            connection.execution_options(**options)
+            connection.detach()  # Our settings must not reach the application through its pool.
         yield Database(connection)
 
 
 class Database:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self.is_sqlite = connection.dialect.name == "sqlite"
+        self.backend = backend_of(connection)
 
     @contextmanager
     def reading(self, *, wait: bool = True) -> Iterator[Connection]:
         connection = self._connection
         try:
             with connection.begin():
-                if connection.dialect.name == "postgresql":
-                    connection.execute(_POSTGRESQL_SETTINGS, {"wait": wait})
-                elif connection.dialect.name in MYSQL:
-                    connection.execute(_MYSQL_SETTINGS, {"wait": int(wait)})
+                self.backend.limit_waits(connection, wait=wait)
                 yield connection
         except DBAPIError as error:
-            code = error_code(error)
-            if code not in _BUSY and not str(code).startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            if not self.backend.is_busy(error):
                 raise
-            connection.connection.rollback()  # SQLite's transaction outlives a refused commit
+            connection.connection.rollback()  # SQLite's transaction outlives a refused commit.
             raise BusyError(
                 "Another transaction held a lock for too long. Run this again once it has ended."
             ) from error
@@ -94,25 +72,11 @@ class Database:
     @contextmanager
     def writing(self, *, wait: bool = True) -> Iterator[Connection]:
         """Begin a transaction that is committed at the end. On SQLite, it has the write lock."""
-        with self.reading(wait=wait) as connection:
-            driver: Any = connection.connection.dbapi_connection
-            if not self.is_sqlite:
-                yield connection
-            elif driver.in_transaction:
-                connection.execute(schema.update().where(false()).values(id=1))
-                yield connection
-            else:
-                # Ended by hand too, as a driver in autocommit mode would not end it.
-                try:
-                    connection.exec_driver_sql("BEGIN IMMEDIATE")
-                    yield connection
-                    connection.exec_driver_sql("COMMIT")
-                finally:
-                    if not connection.invalidated and driver.in_transaction:
-                        driver.execute("ROLLBACK")
+        with self.reading(wait=wait) as connection, self.backend.write_lock(connection):
+            yield connection
 
     def walk(self, query: Query, key: ColumnElement[UUID]) -> Iterator[Sequence[AnyRow]]:
-        """Yield rows in batches, outside any transaction. Their first column must be `key`.
+        """Yield rows in batches, outside any transaction. `key` must be among their columns.
 
         The newest come first, so that writers cannot keep the walk from ending.
         """
@@ -124,20 +88,20 @@ class Database:
                 yield rows
             if len(rows) < BATCH_SIZE:
                 return
-            page = query.where(key < rows[-1][0])
+            page = query.where(key < rows[-1]._mapping[key])
 
 
 def select_among(
     connection: Connection, query: Query, key: ColumnElement[UUID], ids: Iterable[UUID]
 ) -> list[AnyRow]:
     """Return the query's rows whose `key` is one of the ids."""
-    dialect = connection.dialect.name
-    query = query.where(is_among(dialect, key))
-    pages = (among(dialect, batch) for batch in batches((one.hex for one in ids), BATCH_SIZE))
+    backend = backend_of(connection)
+    query = query.where(backend.is_among(key))
+    pages = map(backend.among, batches((one.hex for one in ids), BATCH_SIZE))
     return [row for page in pages for row in connection.execute(query, page).all()]
 
 
-def lock(
+def lock_among(
     connection: Connection,
     query: Query,
     key: ColumnElement[UUID],
@@ -145,7 +109,7 @@ def lock(
     *,
     shareable: bool = False,
 ) -> list[AnyRow]:
-    """Lock and return those of the rows that nobody holds.
+    """Lock and return those of the rows that nobody else has locked.
 
     Until the transaction ends, no new row can refer to them, unless they are left `shareable`.
     """
@@ -154,16 +118,9 @@ def lock(
     )
 
 
-def change(
+def execute_among(
     connection: Connection, statement: Update | Delete, key: ColumnElement[UUID], ids: list[UUID]
 ) -> None:
     """Run the statement on the rows whose `key` is one of the ids."""
-    dialect = connection.dialect.name
     for batch in batches(ids, BATCH_SIZE):
-        if dialect in MYSQL:
-            # For a list it may scan the table, and then waits for every row that a writer holds.
-            parameters = [{"one": one} for one in batch]
-            connection.execute(statement.where(key == bindparam("one")), parameters)
-        else:
-            hex_ids = [one.hex for one in batch]
-            connection.execute(statement.where(is_among(dialect, key)), among(dialect, hex_ids))
+        backend_of(connection).execute_among(connection, statement, key, batch)

@@ -7,28 +7,26 @@ from __future__ import annotations
 
 from typing import Any
 
-from labox_orm.codec.base import Problem, Reader, Writer, codec_for, too_deep, warn_of
-from labox_orm.core.registry import Registry
-from labox_orm.serializers import json
-from labox_orm.serializers.refusals import added_attributes
-from labox_orm.serializers.value_path import Location
+from labox_orm.codec import CodecError, Reader, Writer, codec_for, too_deep, warn_of
+from labox_orm.core import Registry
+from labox_orm.serializers import Location, added_attributes, decode_json, encode_json
 
 # A serializer is given no registry, so these values can use only what ships with the library.
 _REGISTRY = Registry()
 
 
 def encode(value: Any, path: Location) -> Any:
-    return json.decode(dumps(value, path))
+    return decode_json(dumps(value, path))
 
 
 def dumps(value: Any, path: Location) -> str:
     try:
         data = codec_for(Any).encode(value, Writer(_REGISTRY, alone=True))
-    except Problem as problem:
+    except CodecError as problem:
         raise path.locate(problem.as_error(str(path))) from problem.__cause__
     except RecursionError:
         raise path.locate(too_deep().as_error(str(path))) from None
-    return json.encode(data, path).decode()
+    return encode_json(data, path).decode()
 
 
 def decode(data: Any) -> Any:
@@ -40,7 +38,7 @@ def decode(data: Any) -> Any:
 
 
 def loads(text: str) -> Any:
-    return decode(json.decode(text))
+    return decode(decode_json(text))
 
 
 def encode_attributes(frame: object, path: Location) -> dict[str, Any]:

@@ -6,11 +6,8 @@ import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.core.errors import SerializationError, WrongTypeError, type_name
-from labox_orm.core.serializer import Serializer
-from labox_orm.serializers.refusals import decoding, wrong_type
-from labox_orm.serializers.value_path import VALUE
+from labox_orm.core import SerializationError, Serializer, WrongTypeError, needs_extra, type_name
+from labox_orm.serializers import VALUE, decoding, wrong_type
 
 with needs_extra("imageio"):
     import imageio.v3 as iio

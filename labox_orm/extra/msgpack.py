@@ -6,11 +6,8 @@ from collections.abc import Iterator
 from types import NoneType
 from typing import Any
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.core.serializer import Serializer, StreamSerializer
-from labox_orm.serializers.plain_data import PlainFormat
-from labox_orm.serializers.refusals import decoding, decoding_stream
-from labox_orm.serializers.value_path import STREAM, VALUE, Location
+from labox_orm.core import Serializer, StreamSerializer, needs_extra
+from labox_orm.serializers import STREAM, VALUE, Location, PlainFormat, decoding, decoding_stream
 
 with needs_extra("msgpack"):
     import msgpack

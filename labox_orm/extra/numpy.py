@@ -7,16 +7,16 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.core.component import Buffer
-from labox_orm.core.serializer import Serializer, StreamSerializer
-from labox_orm.serializers.refusals import (
+from labox_orm.core import Buffer, Serializer, StreamSerializer, needs_extra
+from labox_orm.serializers import (
+    STREAM,
+    VALUE,
+    Location,
     check_no_attributes,
     decoding,
     decoding_stream,
     wrong_type,
 )
-from labox_orm.serializers.value_path import STREAM, VALUE, Location
 
 with needs_extra("numpy"):
     import numpy as np

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from labox_orm.core.catalog import needs_extra
+from labox_orm.core import needs_extra
 from labox_orm.extra import _literals
-from labox_orm.serializers.refusals import wrong_type
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location, wrong_type
 
 with needs_extra("polars"):
     import polars as pl

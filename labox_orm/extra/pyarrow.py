@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import Any
 from weakref import WeakValueDictionary
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.serializers.refusals import wrong_type
-from labox_orm.serializers.value_path import Location
+from labox_orm.core import needs_extra
+from labox_orm.serializers import Location, wrong_type
 
 with needs_extra("pyarrow"):
     import pyarrow as pa

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from labox_orm.core.lazy import lazy_names
+from labox_orm.core import lazy_names
 
 __all__ = ["add_column", "downgrade", "drop_column", "upgrade"]
 

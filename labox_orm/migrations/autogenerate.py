@@ -11,7 +11,7 @@ from alembic.util import DispatchPriority, PriorityDispatchResult
 from sqlalchemy import CHAR, Column, ForeignKeyConstraint, Table, TypeDecorator, Uuid
 from sqlalchemy.schema import conv
 
-from labox_orm.db.tables import VERSION, ManifestId, metadata
+from labox_orm.db import VERSION, ManifestId, metadata
 from labox_orm.migrations.directives import (
     AddColumn,
     CreateIndex,

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from alembic import op
 from sqlalchemy.ext.compiler import compiles
 
-from labox_orm.db.tables import MYSQL, manifests
+from labox_orm.db import MYSQL, manifests
 from labox_orm.migrations.errors import MigrationError
 
 

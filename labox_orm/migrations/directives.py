@@ -11,7 +11,7 @@ from alembic.operations import ops
 from sqlalchemy import Column, ForeignKeyConstraint
 from sqlalchemy.schema import conv
 
-from labox_orm.db.tables import ManifestId, manifests
+from labox_orm.db import ManifestId, manifests
 
 _PACKAGE = "labox_orm.migrations"
 _KEY_OPTIONS = ("onupdate", "ondelete", "deferrable", "initially", "match")

@@ -9,9 +9,7 @@ from alembic import op
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Connection, inspect, select
 
-from labox_orm.db.references import find_referrers
-from labox_orm.db.schema import insert_row
-from labox_orm.db.tables import manifests, schema
+from labox_orm.db import find_referrers, insert_row, manifests, tables
 from labox_orm.migrations._steps import STEPS
 from labox_orm.migrations.errors import MigrationError
 
@@ -60,17 +58,17 @@ def downgrade(*, to: int, force: bool = False) -> None:
 
 
 def installed_version(connection: Connection) -> int:
-    if not _has_table(connection, schema.name):
+    if not _has_table(connection, tables.schema.name):
         return 0
-    return connection.scalar(select(schema.c.version)) or 0
+    return connection.scalar(select(tables.schema.c.version)) or 0
 
 
 def _has_table(connection: Connection, name: str) -> bool:
-    return inspect(connection).has_table(name, connection.schema_for_object(schema))
+    return inspect(connection).has_table(name, connection.schema_for_object(tables.schema))
 
 
 def _set_version(version: int) -> None:
-    op.execute(schema.update().values(version=op.inline_literal(version)))
+    op.execute(tables.schema.update().values(version=op.inline_literal(version)))
 
 
 def _check_known(version: int) -> None:

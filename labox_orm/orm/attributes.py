@@ -24,16 +24,21 @@ from sqlalchemy.orm import (
 from sqlalchemy.orm.attributes import instance_dict, instance_state
 from sqlalchemy.orm.exc import DetachedInstanceError
 
-from labox_orm.core.errors import LaboxError, WrongTypeError, type_name
+from labox_orm.core import LaboxError, WrongTypeError, type_name
 from labox_orm.orm import compat
 from labox_orm.orm.compat import instances
 from labox_orm.orm.tracking import Slot, deep_copy, slot_of, slots_of, tracker_of, watch
-from labox_orm.store.columns import StorableColumn, columns_of
-from labox_orm.store.read.loading import Load, read
-from labox_orm.store.read.value import Body
-from labox_orm.store.records import ManifestRecord
-from labox_orm.store.ref import ManifestRef
-from labox_orm.store.waiting import is_awaited, off_loop
+from labox_orm.store import (
+    Load,
+    LoadedValue,
+    ManifestRecord,
+    ManifestRef,
+    StorableColumn,
+    columns_of,
+    is_awaited,
+    load_values,
+    run_blocking,
+)
 
 MANIFEST_SUFFIX = "_manifest"
 _SQL = (ClauseElement, QueryableAttribute)
@@ -131,7 +136,7 @@ class StorableProperty(ColumnProperty[Any]):
                 values, body = {**values, key: value}, None
         super().merge(session, source, values, target, target_values, load, *rest)
         if body is not None:
-            off_loop((slot := slot_of(target, key)).adopt, body)
+            run_blocking((slot := slot_of(target, key)).adopt, body)
             watch(target, slot)
 
 
@@ -219,11 +224,11 @@ def load_bodies(
     if tracker := tracker_of(session):
         tracker.trim(session)
 
-    def take_in(bodies: list[Body]) -> None:
+    def take_in(bodies: list[LoadedValue]) -> None:
         for slot, body in zip(slots, bodies, strict=True):
             slot.load(body)
 
-    read(session, slots[0].column.connection(session), loads, then=take_in)
+    load_values(session, slots[0].column.connection(session), loads, then=take_in)
 
 
 def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> ManifestRef[Any] | None:

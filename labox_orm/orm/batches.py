@@ -17,13 +17,10 @@ import sqlalchemy as sa
 from pydantic import ValidationError
 from sqlalchemy.orm import Mapper, Session
 
-from labox_orm.core.errors import InvalidOptionError, LaboxError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.db.tables import MYSQL
+from labox_orm.core import InvalidOptionError, LaboxError, Registry, type_name
+from labox_orm.db import backend_of
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.store.columns import StorableColumn
-from labox_orm.store.ref import make_ref
-from labox_orm.store.write.pending import Ledger
+from labox_orm.store import PendingUploads, StorableColumn, make_ref
 
 BATCH_ROWS = 500
 BATCH_SIZE = 32 * 1024 * 1024
@@ -63,9 +60,7 @@ def batch_engine(engine: object, function: str) -> sa.Engine:
             f"{function}() takes an Engine with a blocking driver, not {type_name(type(engine))}. "
             "Make one with create_engine()."
         )
-    if engine.dialect.name == "sqlite":
-        return engine
-    return engine.execution_options(isolation_level="READ COMMITTED")
+    return engine.execution_options(**backend_of(engine).read_committed)
 
 
 @contextmanager
@@ -73,7 +68,7 @@ def transaction(engine: sa.Engine, registry: Registry) -> Iterator[Session]:
     """Yield a session that commits at the end, or else removes what it has uploaded."""
     with Session(engine, info={"labox": registry}) as session, session.begin():
         session.connection()
-        with Ledger.of(session).statement():
+        with PendingUploads.of(session).statement():
             yield session
 
 
@@ -109,15 +104,7 @@ class Rows:
 
     def are_filtered(self) -> bool:
         """Say whether row-level security may hide some of them."""
-        if self.engine.name != "postgresql":
-            return False
-        with self.engine.connect() as connection:
-            connection.execute(sa.text("SET LOCAL row_security = off"))
-            try:
-                connection.execute(self._query.limit(0))
-            except sa.exc.ProgrammingError:
-                return True
-        return False
+        return backend_of(self.engine).hides_rows(self.engine, self._query)
 
     def batches(self) -> Iterator[list[Key]]:
         """Yield the keys in order, in batches that fit in memory."""
@@ -127,9 +114,7 @@ class Rows:
         self, beside: sa.ColumnElement[Any], *conditions: sa.ColumnElement[bool]
     ) -> Iterator[dict[Key, Any]]:
         """Yield batches of keys, each key with the value of one more column."""
-        # MySQL sorts an ENUM by position, but compares it as text.
-        as_text = sa.func.concat if self.engine.name in MYSQL else lambda key: key
-        order = [as_text(key) if isinstance(key.type, sa.Enum) else key for key in self._keys]
+        order = map(backend_of(self.engine).sort_key, self._keys)
         query = self._query.add_columns(beside, self._size).where(*conditions)
         query = query.order_by(*order).limit(BATCH_ROWS)
         page, last = self._fetch(query), None

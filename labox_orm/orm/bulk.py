@@ -9,16 +9,13 @@ from typing import Any, NamedTuple
 from sqlalchemy import Column, Connection, Insert, Result, Update, select
 from sqlalchemy.orm import Mapper, Session
 
-from labox_orm.core.errors import ConfigurationError
+from labox_orm.core import ConfigurationError
 from labox_orm.orm.attributes import checked, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.compat import dml
 from labox_orm.orm.flush import current_refs, default_of, order_for
 from labox_orm.orm.tracking import tracker_of
-from labox_orm.store.columns import StorableColumn, columns_of
-from labox_orm.store.ref import make_ref
-from labox_orm.store.write.pending import Ledger
-from labox_orm.store.write.saving import write
+from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
 
 class _Cell(NamedTuple):
@@ -82,15 +79,15 @@ def _store_values(
     if not cells:
         return execute(statement, parameters)
 
-    with Ledger.of(session).statement():
+    with PendingUploads.of(session).statement():
         if any(cell.column.keep_versions for cell in cells):
-            Ledger.of(session).lock_sqlite(connection)
+            PendingUploads.of(session).take_write_lock(connection)
         previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
         orders = [
             order_for(cell.column, cell.value, old)
             for cell, old in zip(cells, previous, strict=True)
         ]
-        write(session, connection, orders)
+        save_values(session, connection, orders)
         for cell, order in zip(cells, orders, strict=True):
             cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
         if any(replaced):

@@ -11,18 +11,16 @@ from sqlalchemy.exc import DontWrapMixin
 from sqlalchemy.sql.operators import OperatorType
 from sqlalchemy.types import NullType, TypeEngine
 
-from labox_orm.core.errors import (
+from labox_orm.core import (
     InvalidOptionError,
     SerializationError,
+    SerializerSpec,
+    StorageSpec,
     WrongTypeError,
     type_name,
 )
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.storage import StorageSpec
-from labox_orm.db.tables import ID, ManifestId
-from labox_orm.store.columns import StorableColumn
-from labox_orm.store.ref import ManifestRef, make_ref
-from labox_orm.store.value_type import ValueType
+from labox_orm.db import ID, ManifestId
+from labox_orm.store import ManifestRef, StorableColumn, ValueType, make_ref
 
 
 class WrittenRef(ManifestRef[Any]):

@@ -12,17 +12,23 @@ from sqlalchemy import Connection, select, tuple_
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper, Session
 from sqlalchemy.orm.attributes import instance_state
 
-from labox_orm.db.rows import batches
+from labox_orm.db import batches
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.compat import instances
 from labox_orm.orm.tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
-from labox_orm.store.columns import StorableColumn, columns_of
-from labox_orm.store.ref import ManifestRef, make_ref
-from labox_orm.store.sessions import listen
-from labox_orm.store.write.pending import Ledger
-from labox_orm.store.write.saving import Save, Share, write
+from labox_orm.store import (
+    ManifestRef,
+    PendingUploads,
+    Save,
+    Share,
+    StorableColumn,
+    columns_of,
+    listen,
+    make_ref,
+    save_values,
+)
 
 _KEY = "labox_orm.flusher"
 
@@ -68,7 +74,7 @@ class _Flusher:
         changes = _with_previous(session, connection, changes)
         if changes := [change for change in changes if not _restates_ref(change)]:
             orders = [_prepare(change) for change in changes]
-            write(session, connection, [order for order, _ in orders])
+            save_values(session, connection, [order for order, _ in orders])
             for change, (order, tracked) in zip(changes, orders, strict=True):
                 self._apply(change, order, tracked)
 
@@ -215,7 +221,7 @@ def _with_previous(
     if not unknown:
         return changes
     if any(column.keep_versions for column in unknown):
-        Ledger.of(session).lock_sqlite(connection)
+        PendingUploads.of(session).take_write_lock(connection)
     found = {column: current_refs(connection, column, keys) for column, keys in unknown.items()}
     return [
         change._replace(previous=found[change.column].get(change.state.identity or ()))

@@ -10,9 +10,8 @@ from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event
 from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
 from sqlalchemy.schema import conv
 
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.db.schema import attach
-from labox_orm.db.tables import manifests
+from labox_orm.core import ConfigurationError
+from labox_orm.db import attach, manifests
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import (
     MANIFEST_SUFFIX,
@@ -32,9 +31,13 @@ from labox_orm.orm.compat import checks, dml, instances
 from labox_orm.orm.flush import before_write
 from labox_orm.orm.sqlmodel import dump_stored_values
 from labox_orm.orm.tracking import before_commit
-from labox_orm.store.columns import StorableColumn, columns_of, register
-from labox_orm.store.records import ManifestRecord
-from labox_orm.store.waiting import AwaitableAttributes
+from labox_orm.store import (
+    AwaitableAttributes,
+    ManifestRecord,
+    StorableColumn,
+    columns_of,
+    register_column,
+)
 
 
 class StorableMixin:
@@ -133,7 +136,7 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         track_changes=type_._track_changes,
     )
     compat.set_type(column, type_)
-    return register(described)
+    return register_column(described)
 
 
 def _add_constraints(column: Column[Any]) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 from sqlalchemy import inspect, literal_column, select
 from sqlalchemy.orm import InstanceState, Load, QueryableAttribute
 
-from labox_orm.core.errors import WrongTypeError
-from labox_orm.db.tables import manifests
+from labox_orm.core import WrongTypeError
+from labox_orm.db import manifests
 from labox_orm.orm.attributes import (
     flushed_ref,
     load_bodies,
@@ -16,9 +16,7 @@ from labox_orm.orm.attributes import (
     storable_column,
 )
 from labox_orm.orm.compat import loader
-from labox_orm.store.records import ManifestRecord
-from labox_orm.store.ref import ManifestRef, make_ref
-from labox_orm.store.waiting import run_sync
+from labox_orm.store import ManifestRecord, ManifestRef, make_ref, run_sync
 
 
 def preload(*attributes: QueryableAttribute[Any]) -> Load:

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic_core import core_schema
 from sqlalchemy import inspect
 
-from labox_orm.store.columns import columns_of
+from labox_orm.store import columns_of
 
 
 def dump_stored_values(cls: type[BaseModel]) -> None:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core import Buffer, Serializer, StreamSerializer
 from labox_orm.serializers.refusals import wrong_type
 from labox_orm.serializers.value_path import STREAM, VALUE
 

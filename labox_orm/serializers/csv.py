@@ -6,7 +6,7 @@ import re
 from types import NoneType
 from typing import Any
 
-from labox_orm.core.serializer import Serializer
+from labox_orm.core import Serializer
 from labox_orm.serializers.plain_data import PlainFormat
 from labox_orm.serializers.refusals import decoding, wrong_type
 from labox_orm.serializers.value_path import VALUE

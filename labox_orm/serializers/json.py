@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic_core import PydanticSerializationError, from_json, to_json
 
-from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core import Serializer, StreamSerializer
 from labox_orm.serializers.plain_data import MAX_DIGITS, PlainFormat
 from labox_orm.serializers.refusals import unreadable
 from labox_orm.serializers.value_path import STREAM, VALUE, Location
@@ -40,10 +40,10 @@ class JsonSerializer(Serializer[Any]):
     content_encoding = "utf-8"
 
     def serialize(self, value: Any, /) -> bytes:
-        return encode(value, VALUE)
+        return encode_json(value, VALUE)
 
     def deserialize(self, data: bytes, /) -> Any:
-        return decode(data)
+        return decode_json(data)
 
     def is_immutable(self, value: Any, /) -> bool:
         return type(value) in _JSON.scalars
@@ -59,7 +59,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
 
     def serialize_stream(self, values: Iterator[Any], /) -> Iterator[bytes]:
         for index, value in enumerate(values):
-            yield encode(value, STREAM.at(index), _JSON_LINES) + b"\n"
+            yield encode_json(value, STREAM.at(index), _JSON_LINES) + b"\n"
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[Any]:
         line = bytearray()
@@ -67,7 +67,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             start = 0
             while end := chunk.find(b"\n", start) + 1:
                 line += chunk[start:end]
-                yield decode(line)
+                yield decode_json(line)
                 line.clear()
                 start = end
             line += chunk[start:]
@@ -75,7 +75,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             raise unreadable("JSON Lines", "the last line is cut short")
 
 
-def encode(value: Any, path: Location, form: PlainFormat = _JSON) -> bytes:
+def encode_json(value: Any, path: Location, form: PlainFormat = _JSON) -> bytes:
     if not form.has_plain_types(value):
         form.check(value, path)
     try:
@@ -89,7 +89,7 @@ def encode(value: Any, path: Location, form: PlainFormat = _JSON) -> bytes:
     return data
 
 
-def decode(data: str | bytes | bytearray) -> Any:
+def decode_json(data: str | bytes | bytearray) -> Any:
     try:
         return from_json(data, allow_inf_nan=True)
     except ValueError as error:

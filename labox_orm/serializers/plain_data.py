@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from labox_orm.core.errors import SerializationError
-from labox_orm.core.limits import MAX_DEPTH
+from labox_orm.core import MAX_DEPTH, SerializationError
 from labox_orm.serializers.refusals import check_utf8, wrong_type
 from labox_orm.serializers.value_path import Location
 

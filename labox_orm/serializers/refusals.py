@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from labox_orm.core.errors import LaboxError, SerializationError, WrongTypeError, type_name
+from labox_orm.core import LaboxError, SerializationError, WrongTypeError, type_name
 from labox_orm.serializers.value_path import Location
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypeVar
 
-from labox_orm.core.errors import LaboxError, SerializationError
+from labox_orm.core import LaboxError, SerializationError
 
 E = TypeVar("E", bound=LaboxError)
 

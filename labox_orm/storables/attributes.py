@@ -10,11 +10,8 @@ from collections.abc import Mapping
 from types import MemberDescriptorType
 from typing import Any
 
-from labox_orm.codec.base import JSON, Problem, Reader, Writer, codec_for, too_deep
-from labox_orm.codec.body import report
-from labox_orm.core.errors import type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import StorageSpec
+from labox_orm.codec import JSON, CodecError, Reader, Writer, codec_for, report_notices, too_deep
+from labox_orm.core import Registry, StorageSpec, type_name
 
 _CONTENT = "labox.attributes"
 _LOADED = "__labox_loaded__"
@@ -48,7 +45,7 @@ def unpack_attributes(
             data[name] = codec_for(Any).encode(value, writer)
         except RecursionError:
             raise too_deep().at(name).as_error(type_name(type(obj))) from None
-        except Problem as problem:
+        except CodecError as problem:
             if not _is_cache(obj, name):
                 error = problem.at(name).as_error(type_name(type(obj)), _ADVICE)
                 raise error from problem.__cause__
@@ -65,9 +62,9 @@ def restore_attributes(obj: object, contents: Mapping[str, Any], registry: Regis
         reader = Reader(registry, contents)
         try:
             set_attribute(obj, name, codec_for(Any).decode(data, reader))
-        except Problem as problem:
+        except CodecError as problem:
             raise problem.at(name).as_error(type_name(type(obj))) from problem.__cause__
-        report([notice.at(name) for notice in reader.notices], type(obj))
+        report_notices([notice.at(name) for notice in reader.notices], type(obj))
 
 
 def set_attribute(obj: object, name: str, value: object) -> None:

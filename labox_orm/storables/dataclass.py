@@ -6,10 +6,8 @@ from collections.abc import Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
-from labox_orm.codec.body import BodyUnpacker, HasBody
-from labox_orm.core.errors import ConfigurationError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.unpacker import Unpacked
+from labox_orm.codec import BodyUnpacker, HasBody
+from labox_orm.core import ConfigurationError, Registry, Unpacked, type_name
 
 
 class StorableDataclassUnpacker(BodyUnpacker[Any]):

@@ -11,15 +11,24 @@ from copy import deepcopy
 from datetime import timedelta
 from typing import IO, TYPE_CHECKING, Any, Self
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import SerializationError, StorageError
-from labox_orm.core.limits import MAX_NAME_LENGTH, check_name, check_text
-from labox_orm.core.media_types import media_type_of
-from labox_orm.core.registry import Registry
-from labox_orm.core.storable import Storable, Tags
-from labox_orm.core.stream import StoredContent, Stream
-from labox_orm.core.threads import aiterate, in_thread
-from labox_orm.core.unpacker import Unpacked, Unpacker
+from labox_orm.core import (
+    MAX_NAME_LENGTH,
+    Buffer,
+    Registry,
+    SerializationError,
+    Storable,
+    StorageError,
+    StoredContent,
+    Stream,
+    Tags,
+    Unpacked,
+    Unpacker,
+    aiterate,
+    check_name,
+    check_text,
+    in_thread,
+    media_type_of,
+)
 from labox_orm.storables.attributes import (
     attributes_of,
     restore_attributes,

@@ -9,9 +9,7 @@ import os
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from labox_orm.core.errors import CorruptContentError, SerializationError
-from labox_orm.core.stream import StoredContent
-from labox_orm.core.threads import in_thread
+from labox_orm.core import CorruptContentError, SerializationError, StoredContent, in_thread
 from labox_orm.storables.file_sources import Source
 
 BUFFER_SIZE = 2048

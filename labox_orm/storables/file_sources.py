@@ -16,9 +16,16 @@ from contextlib import AbstractContextManager, contextmanager
 from inspect import iscoroutinefunction
 from typing import IO, Any
 
-from labox_orm.core.catalog import type_key
-from labox_orm.core.endings import innermost, position_of, to_the_end
-from labox_orm.core.errors import LaboxError, SerializationError, WrongTypeError, type_name
+from labox_orm.core import (
+    LaboxError,
+    SerializationError,
+    WrongTypeError,
+    innermost,
+    position_of,
+    to_the_end,
+    type_key,
+    type_name,
+)
 
 CHUNK_SIZE = 1024 * 1024
 

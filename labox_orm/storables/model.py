@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from labox_orm.codec.body import BodyUnpacker, HasBody, generic_origin
+from labox_orm.codec import BodyUnpacker, HasBody, generic_origin
 
 
 class StorableModelUnpacker(BodyUnpacker[BaseModel]):

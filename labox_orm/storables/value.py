@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import AsyncIterable, Iterable, Mapping
 from typing import Any, Generic, TypeVar
 
-from labox_orm.core.component import declare
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.storable import Storable
-from labox_orm.core.storage import StorageSpec
-from labox_orm.core.stream import Stream
-from labox_orm.core.unpacker import Unpacked, Unpacker
+from labox_orm.core import (
+    Registry,
+    SerializerSpec,
+    Storable,
+    StorageSpec,
+    Stream,
+    Unpacked,
+    Unpacker,
+    declare,
+)
 from labox_orm.storables.attributes import attributes_of, restore_attributes, unpack_attributes
 
 T = TypeVar("T")

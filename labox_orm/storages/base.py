@@ -8,9 +8,7 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import LaboxError, MissingContentError, StorageError
-from labox_orm.core.storage import Storage
+from labox_orm.core import Buffer, LaboxError, MissingContentError, Storage, StorageError
 
 # No part starts with a dot, and no character means anything to a glob, a URL or Windows.
 _PART = r"[A-Za-z0-9_-][A-Za-z0-9._-]*"

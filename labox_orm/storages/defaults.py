@@ -6,9 +6,7 @@ import os
 from functools import lru_cache
 from typing import Any
 
-from labox_orm.core.errors import InvalidOptionError
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import Storage
+from labox_orm.core import InvalidOptionError, Registry, Storage
 from labox_orm.storages.folder import FileStorage
 from labox_orm.storages.fsspec import FsspecStorage
 from labox_orm.storages.locations import S3_SCHEMES, Location, is_local, scheme_of, text_of
@@ -39,6 +37,10 @@ def configure(
         )
     _configured = registry
     return registry
+
+
+def configured_registry() -> Registry | None:
+    return _configured
 
 
 def default_registry() -> Registry:

@@ -11,8 +11,7 @@ from datetime import timedelta
 from io import BufferedWriter, FileIO
 from pathlib import Path
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import ConfigurationError, MissingContentError
+from labox_orm.core import Buffer, ConfigurationError, MissingContentError
 from labox_orm.storages.base import (
     PARTIAL,
     Chunks,

@@ -8,8 +8,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import InvalidOptionError, MissingExtraError
+from labox_orm.core import Buffer, InvalidOptionError, MissingExtraError
 from labox_orm.storages.base import (
     PARTIAL,
     Chunks,

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 from urllib.parse import unquote
 
-from labox_orm.core.errors import InvalidOptionError, type_name
+from labox_orm.core import InvalidOptionError, type_name
 
 Location: TypeAlias = str | os.PathLike[str]
 

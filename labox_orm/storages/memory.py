@@ -6,8 +6,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import ConfigurationError
+from labox_orm.core import Buffer, ConfigurationError
 from labox_orm.storages.base import ExplainedStorage, check_key, check_prefix
 
 

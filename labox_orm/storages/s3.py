@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import InvalidOptionError
+from labox_orm.core import Buffer, InvalidOptionError
 from labox_orm.storages.base import (
     PARTIAL,
     Chunks,

@@ -7,8 +7,7 @@ from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.core.threads import IO_THREADS
+from labox_orm.core import IO_THREADS, needs_extra
 
 T = TypeVar("T")
 

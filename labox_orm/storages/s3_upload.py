@@ -10,7 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any
 
-from labox_orm.core.component import Buffer
+from labox_orm.core import Buffer
 from labox_orm.storages.s3_client import Client
 
 MIB = 1024 * 1024

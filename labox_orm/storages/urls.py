@@ -6,7 +6,7 @@ import unicodedata
 from datetime import timedelta
 from urllib.parse import quote
 
-from labox_orm.core.errors import InvalidOptionError
+from labox_orm.core import InvalidOptionError
 
 
 def seconds_of(expires: timedelta) -> int:

@@ -2,10 +2,41 @@
 
 from typing import TYPE_CHECKING
 
-from labox_orm.core.lazy import lazy_names
+from labox_orm.core import lazy_names
+from labox_orm.store.columns import StorableColumn as StorableColumn
+from labox_orm.store.columns import columns_of as columns_of
+from labox_orm.store.columns import register_column as register_column
+from labox_orm.store.fingerprints import Fingerprint as Fingerprint
+from labox_orm.store.fingerprints import fingerprint as fingerprint
+from labox_orm.store.fingerprints import is_reproducible as is_reproducible
+from labox_orm.store.fingerprints import load_again as load_again
+from labox_orm.store.fingerprints import stored_fingerprint as stored_fingerprint
+from labox_orm.store.read.content import ContentReader as ContentReader
+from labox_orm.store.read.content import Origin as Origin
+from labox_orm.store.read.loading import Decoder as Decoder
+from labox_orm.store.read.loading import Load as Load
+from labox_orm.store.read.loading import load_values as load_values
+from labox_orm.store.read.value import LoadedValue as LoadedValue
 from labox_orm.store.records import ContentRecord, ManifestRecord
 from labox_orm.store.ref import ManifestRef
+from labox_orm.store.ref import make_ref as make_ref
+from labox_orm.store.sessions import listen as listen
+from labox_orm.store.sessions import registry_of as registry_of
 from labox_orm.store.standalone import aload, asave, load, save
+from labox_orm.store.value_type import ValueType as ValueType
+from labox_orm.store.waiting import AwaitableAttributes as AwaitableAttributes
+from labox_orm.store.waiting import is_awaited as is_awaited
+from labox_orm.store.waiting import run_blocking as run_blocking
+from labox_orm.store.waiting import run_sync as run_sync
+from labox_orm.store.write.encoding import PendingStream as PendingStream
+from labox_orm.store.write.pending import PendingUploads as PendingUploads
+from labox_orm.store.write.pending import current_transaction as current_transaction
+from labox_orm.store.write.pending import is_within as is_within
+from labox_orm.store.write.saving import ManifestWriter as ManifestWriter
+from labox_orm.store.write.saving import Save as Save
+from labox_orm.store.write.saving import Share as Share
+from labox_orm.store.write.saving import save_values as save_values
+from labox_orm.store.write.upload import digest as digest
 
 if TYPE_CHECKING:
     from labox_orm.upkeep import (

@@ -9,8 +9,7 @@ from uuid import UUID
 from sqlalchemy import Column, Connection
 from sqlalchemy.orm import Mapper, Session
 
-from labox_orm.db.ids import uuid7
-from labox_orm.db.rows import Manifest
+from labox_orm.db import Manifest, uuid7
 from labox_orm.store.value_type import ValueType
 
 
@@ -53,7 +52,7 @@ def columns_of(mapper: Mapper[Any]) -> dict[str, StorableColumn]:
 _mapped: dict[str | None, dict[str | None, StorableColumn]] = {}
 
 
-def register(column: StorableColumn) -> StorableColumn:
+def register_column(column: StorableColumn) -> StorableColumn:
     _mapped.setdefault(column.name, {})[column.path] = column
     return column
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from labox_orm.codec.contents import path_to
-from labox_orm.core.errors import LaboxError, LaboxWarning, SerializationError, StorageError
-from labox_orm.core.storage import Storage
+from labox_orm.codec import path_to
+from labox_orm.core import LaboxError, LaboxWarning, SerializationError, Storage, StorageError
 
 
 def as_labox_error(error: Exception, place: object, doing: str) -> LaboxError:

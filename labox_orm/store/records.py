@@ -17,16 +17,19 @@ from sqlalchemy.orm import (
     relationship,
 )
 
-from labox_orm.core.errors import ConfigurationError, StorageError
-from labox_orm.db import tables
-from labox_orm.db.queries import missing_manifest, select_manifests
-from labox_orm.db.references import refuse_if_referenced
-from labox_orm.db.rows import Manifest
-from labox_orm.db.tags import has_tags
+from labox_orm.core import ConfigurationError, StorageError
+from labox_orm.db import (
+    Manifest,
+    has_tags,
+    missing_manifest,
+    refuse_if_referenced,
+    select_manifests,
+    tables,
+)
 from labox_orm.store.read.content import ContentReader, Origin
 from labox_orm.store.sessions import registry_of
-from labox_orm.store.waiting import AwaitableAttributes, off_loop, run_sync
-from labox_orm.store.write.pending import Ledger
+from labox_orm.store.waiting import AwaitableAttributes, run_blocking, run_sync
+from labox_orm.store.write.pending import PendingUploads
 
 
 class _Record(DeclarativeBase):
@@ -123,7 +126,7 @@ class ContentRecord(_Record):
                 "has no URL. Load it, or save it to a storage that has pack_threshold=0."
             )
         reader = ContentReader(manifest, content, Origin(connection, registry_of(session)))
-        return off_loop(lambda: reader.url(expires=expires, filename=filename))
+        return run_blocking(lambda: reader.url(expires=expires, filename=filename))
 
     async def aurl(
         self, *, expires: timedelta = timedelta(hours=1), filename: str | None = None
@@ -163,7 +166,7 @@ def _release(mapper: Mapper[Any], connection: Connection, record: ManifestRecord
     session = object_session(record)
     assert session is not None
     manifest_id = record._loaded("id")["id"]
-    Ledger.of(session).lock_sqlite(connection)
+    PendingUploads.of(session).take_write_lock(connection)
     refuse_if_referenced(connection, manifest_id)
     its_contents = tables.contents.c.manifest_id == manifest_id
     its_blobs = tables.blobs.c.id.in_(select(tables.contents.c.blob_id).where(its_contents))

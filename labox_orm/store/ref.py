@@ -9,8 +9,8 @@ from sqlalchemy import inspect
 from sqlalchemy.orm import Mapper, Session, scoped_session
 
 from labox_orm.store.columns import StorableColumn, find_column
-from labox_orm.store.read.loading import Load, read
-from labox_orm.store.read.value import Body
+from labox_orm.store.read.loading import Load, load_values
+from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.records import ManifestRecord
 from labox_orm.store.sessions import async_session, real_session
 from labox_orm.store.value_type import ValueType
@@ -51,12 +51,14 @@ class ManifestRef(UUID, Generic[T]):
         """`load` for an `AsyncSession`."""
         return await async_session(session, "load").run_sync(self.load)
 
-    def _read(self, session: Session, value_type: ValueType | None = None) -> Body:
+    def _read(self, session: Session, value_type: ValueType | None = None) -> LoadedValue:
         mapper: Mapper[Any] = inspect(ManifestRecord)
         load: Load = (self, value_type, None)
         if column := self._column:
             mapper, load = column.mapper, (self, value_type or column.value_type, column.label)
-        return read(session, session.connection(bind_arguments={"mapper": mapper}), [load])[0]
+        return load_values(session, session.connection(bind_arguments={"mapper": mapper}), [load])[
+            0
+        ]
 
 
 R = TypeVar("R", bound=ManifestRef[Any])

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 from sqlalchemy import event
 from sqlalchemy.orm import Session, scoped_session
 
-from labox_orm.core.errors import ConfigurationError, WrongTypeError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.storages.defaults import default_registry
+from labox_orm.core import ConfigurationError, Registry, WrongTypeError, type_name
+from labox_orm.storages import default_registry
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession

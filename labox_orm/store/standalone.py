@@ -9,20 +9,16 @@ from uuid import UUID
 from sqlalchemy import Connection, inspect, select
 from sqlalchemy.orm import Session, joinedload, scoped_session
 
-from labox_orm.core.errors import LaboxError, WrongTypeError, type_name
-from labox_orm.core.storable import Tags
-from labox_orm.db.ids import uuid7
-from labox_orm.db.rows import Manifest
-from labox_orm.db.tables import manifests
-from labox_orm.db.tags import checked_tags
+from labox_orm.core import LaboxError, Tags, WrongTypeError, type_name
+from labox_orm.db import Manifest, checked_tags, manifests, uuid7
 from labox_orm.store.columns import find_column
-from labox_orm.store.read.loading import read
+from labox_orm.store.read.loading import load_values
 from labox_orm.store.records import ManifestRecord
 from labox_orm.store.ref import ManifestRef
 from labox_orm.store.sessions import async_session, real_session
 from labox_orm.store.value_type import ValueType
-from labox_orm.store.write.pending import Ledger
-from labox_orm.store.write.saving import Save, write
+from labox_orm.store.write.pending import PendingUploads
+from labox_orm.store.write.saving import Save, save_values
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession
@@ -53,8 +49,8 @@ def save(
         manifest.tags = checked_tags({} if tags is None else tags)
     except LaboxError as error:
         raise error._within(manifest.label) from None
-    with Ledger.of(session).statement():
-        write(session, _connection(session), [Save(manifest, value_type, obj)])
+    with PendingUploads.of(session).statement():
+        save_values(session, _connection(session), [Save(manifest, value_type, obj)])
     with session.no_autoflush:
         return session.get_one(
             ManifestRecord, manifest.id, options=[joinedload(ManifestRecord.contents)]
@@ -99,7 +95,9 @@ def load(
         value_type = _with_upgrade(session, manifest_or_id, value_type)
     if isinstance(manifest_or_id, ManifestRef):
         return manifest_or_id._read(session, value_type).value
-    [body] = read(session, _connection(session), [(_id_of(manifest_or_id), value_type, None)])
+    [body] = load_values(
+        session, _connection(session), [(_id_of(manifest_or_id), value_type, None)]
+    )
     return body.value
 
 

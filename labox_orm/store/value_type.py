@@ -14,43 +14,43 @@ from uuid import UUID
 from pydantic import BaseModel
 from typing_extensions import is_typeddict
 
-from labox_orm.codec.base import (
+from labox_orm.codec import (
     JSON,
+    CodecError,
     Notice,
-    Problem,
     Reader,
+    TypeUnpacker,
     codec_for,
-    too_deep,
-    warn_of,
-)
-from labox_orm.codec.body import (
     generic_origin,
     load_error,
     repack_with_notices,
     root_name,
+    too_deep,
+    warn_of,
 )
-from labox_orm.codec.typed import TypeUnpacker
-from labox_orm.core.catalog import is_built_in
-from labox_orm.core.errors import (
+from labox_orm.core import (
+    MAX_CONTENTS,
     ConfigurationError,
     InvalidOptionError,
     InvalidValueError,
     NotRegisteredError,
+    Registry,
     SerializationError,
+    SerializerSpec,
+    Storable,
+    StorageSpec,
+    Unpacker,
     WrongTypeError,
+    declare_specs,
+    fresh_class_id,
+    is_built_in,
     type_name,
 )
-from labox_orm.core.limits import MAX_CONTENTS
-from labox_orm.core.registry import Registry, declare_specs
-from labox_orm.core.serializer import SerializerSpec
-from labox_orm.core.storable import Storable, fresh_class_id
-from labox_orm.core.storage import StorageSpec
-from labox_orm.core.unpacker import Unpacker
-from labox_orm.db.rows import Manifest
-from labox_orm.storables.value import PLAIN
+from labox_orm.db import Manifest
+from labox_orm.storables import PLAIN
 
 if TYPE_CHECKING:
-    from labox_orm.codec.rules import Rules
+    from labox_orm.codec import Rules
 
 
 class ValueType:
@@ -101,7 +101,7 @@ class ValueType:
         """Whether the annotation has constraints or validators, other than inside its classes."""
         if self._is_class:
             return False
-        from labox_orm.codec.rules import has_rules
+        from labox_orm.codec import has_rules
 
         return has_rules(self.cls)
 
@@ -129,7 +129,7 @@ class ValueType:
 
     @cached_property
     def _rules(self) -> Rules:
-        from labox_orm.codec.rules import Rules
+        from labox_orm.codec import Rules
 
         return Rules(self.cls)
 
@@ -283,12 +283,12 @@ def _upgraded(
     cls: Any, upgrade: Callable[[Any], Any], value: Any, registry: Registry
 ) -> tuple[Any, list[Notice]]:
     """Convert a value of another type, such as the dict that a column held before its model."""
-    from labox_orm.codec.refit import upgrade_value
+    from labox_orm.codec import upgrade_value
 
     reader = Reader(registry, {})
     try:
         return upgrade_value(cls, upgrade, value, reader), reader.notices
-    except Problem as problem:
+    except CodecError as problem:
         raise load_error(problem, cls) from problem.__cause__
 
 
@@ -299,7 +299,7 @@ def _is_plain(manifest: Manifest) -> bool:
 def _run(rule: Callable[[Any], Any], value: Any) -> Any:
     try:
         return rule(value)
-    except Problem as problem:
+    except CodecError as problem:
         raise problem.as_error("value") from None
     except RecursionError:
         raise too_deep().as_error("value") from None

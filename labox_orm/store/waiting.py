@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy.util import concurrency
 
-from labox_orm.core.threads import in_thread
+from labox_orm.core import in_thread
 
 R = TypeVar("R")
 
@@ -18,7 +18,7 @@ def is_awaited() -> bool:
     return "greenlet" in sys.modules and concurrency.in_greenlet()
 
 
-def off_loop(function: Callable[..., R], *args: Any) -> R:
+def run_blocking(function: Callable[..., R], *args: Any) -> R:
     """Call a function that blocks and runs no SQL, without holding up an event loop."""
     if is_awaited():
         return concurrency.await_only(in_thread(function, *args))

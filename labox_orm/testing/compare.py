@@ -15,11 +15,8 @@ from uuid import UUID
 
 from pydantic import BaseModel
 
-from labox_orm.core.catalog import type_key
-from labox_orm.core.errors import type_name
-from labox_orm.core.stream import Stream
-from labox_orm.storables import StorableValue
-from labox_orm.storables.attributes import attributes_of
+from labox_orm.core import Stream, type_key, type_name
+from labox_orm.storables import StorableValue, attributes_of
 
 Equal: TypeAlias = Callable[[Any, Any], bool]
 

@@ -6,9 +6,7 @@ import random
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from labox_orm.core.component import Buffer, name_of
-from labox_orm.core.errors import SerializationError
-from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core import Buffer, SerializationError, Serializer, StreamSerializer, name_of
 from labox_orm.testing.compare import Equal, failing_as, require, require_equal
 
 T = TypeVar("T")

@@ -8,9 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-from labox_orm.core.component import Buffer, name_of
-from labox_orm.core.errors import MissingContentError
-from labox_orm.core.storage import Storage
+from labox_orm.core import Buffer, MissingContentError, Storage, name_of
 
 _LARGE = 17 * 1024 * 1024 + 1  # more than one part of a multipart upload
 

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-from labox_orm.core.component import name_of
-from labox_orm.core.limits import MAX_CONTENTS, check_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import Serializer, StreamSerializer
-from labox_orm.core.stream import Stream
-from labox_orm.core.unpacker import Unpacker
+from labox_orm.core import (
+    MAX_CONTENTS,
+    Registry,
+    Serializer,
+    Stream,
+    StreamSerializer,
+    Unpacker,
+    check_name,
+    name_of,
+)
 from labox_orm.storages import MemoryStorage
 from labox_orm.testing.compare import Equal, failing_as, require, require_equal
 from labox_orm.testing.serializer import stream_to_bytes, to_bytes

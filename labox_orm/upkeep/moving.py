@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from sqlalchemy import Engine, func, select
 
-from labox_orm.core.errors import InvalidOptionError
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import Storage
-from labox_orm.db.tables import blobs
+from labox_orm.core import InvalidOptionError, Registry, Storage
+from labox_orm.db import blobs
 from labox_orm.upkeep.objects import USED_OBJECTS, walk
 from labox_orm.upkeep.relocation import relocate
 from labox_orm.upkeep.reports import MoveReport, Problem, Progress

@@ -13,13 +13,8 @@ from uuid import UUID
 
 from sqlalchemy import exists, func, select
 
-from labox_orm.core.errors import MissingContentError
-from labox_orm.core.media_types import UNKNOWN
-from labox_orm.core.storage import Storage
-from labox_orm.core.threads import side_by_side
-from labox_orm.db.rows import Manifest
-from labox_orm.db.tables import blobs, contents, manifests
-from labox_orm.db.transactions import AnyRow, Query, select_among
+from labox_orm.core import UNKNOWN, MissingContentError, Storage, parallel_map
+from labox_orm.db import AnyRow, Manifest, Query, blobs, contents, manifests, select_among
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -147,7 +142,7 @@ def each(
     def sized(*, large: bool) -> Iterator[Object]:
         return (o for o in objects if (o.size > _LARGE) == large and run.is_up(o.storage.name))
 
-    with closing(side_by_side(attempt, sized(large=False), ahead=_AHEAD)) as small:
+    with closing(parallel_map(attempt, sized(large=False), ahead=_AHEAD)) as small:
         for one, result in chain(small, map(attempt, sized(large=True))):
             if isinstance(result, Exception) and not isinstance(result, Damage):
                 run.failed(one.storage, one.key, result, _a_manifest_of(run, one.id))
@@ -201,7 +196,7 @@ def _chunks(one: Object) -> Generator[bytes, None, None]:
 
     starts = range(0, one.size, step)
     # A small object is read in a pool thread, which must not wait for other tasks.
-    yield from side_by_side(fetch, starts, ahead=4) if one.size > _LARGE else map(fetch, starts)
+    yield from parallel_map(fetch, starts, ahead=4) if one.size > _LARGE else map(fetch, starts)
 
 
 def delete(run: Run, objects: Sequence[Object]) -> list[Object]:

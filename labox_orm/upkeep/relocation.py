@@ -9,13 +9,17 @@ from pathlib import PurePosixPath
 
 from sqlalchemy import bindparam
 
-from labox_orm.core.errors import StorageError
-from labox_orm.core.storage import Storage
-from labox_orm.db.ids import blob_key, uuid7
-from labox_orm.db.queries import insert_blobs
-from labox_orm.db.rows import Blob
-from labox_orm.db.tables import blobs, contents
-from labox_orm.db.transactions import lock, select_among
+from labox_orm.core import Storage, StorageError
+from labox_orm.db import (
+    Blob,
+    blob_key,
+    blobs,
+    contents,
+    insert_blobs,
+    lock_among,
+    select_among,
+    uuid7,
+)
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.objects import (
     OBJECTS,
@@ -75,7 +79,7 @@ def _switch(run: Run, old: Object, new: Object) -> int:
     name = new.storage.name
     # `insert_blobs` raises if another collector has claimed the copy as an orphan.
     with suppress(StorageError), run.database.writing() as connection:
-        if not lock(connection, OBJECTS, blobs.c.id, [old.id]):
+        if not lock_among(connection, OBJECTS, blobs.c.id, [old.id]):
             return 0
         # A content that came to share a range which was not copied keeps the old object alive.
         moves = [

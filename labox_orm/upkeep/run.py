@@ -11,12 +11,9 @@ from uuid import UUID
 
 from sqlalchemy import Engine, func, select
 
-from labox_orm.core.errors import InvalidOptionError, LaboxError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import Storage
-from labox_orm.db.schema import check_home, database_id
-from labox_orm.db.transactions import BusyError, Database, Query, connect
-from labox_orm.storages.defaults import default_registry
+from labox_orm.core import BusyError, InvalidOptionError, LaboxError, Registry, Storage, type_name
+from labox_orm.db import Database, Query, check_home, connect, database_id
+from labox_orm.storages import default_registry
 from labox_orm.upkeep.reports import Problem, Progress
 
 # After so many failures in a row a storage is taken to be down, as each may cost a timeout.

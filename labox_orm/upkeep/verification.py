@@ -8,10 +8,8 @@ from functools import partial
 from sqlalchemy import Engine
 from sqlalchemy.exc import DBAPIError
 
-from labox_orm.core.registry import Registry
-from labox_orm.db.references import find_referrers
-from labox_orm.db.tables import blobs
-from labox_orm.db.transactions import BusyError, change, lock
+from labox_orm.core import BusyError, Registry
+from labox_orm.db import blobs, execute_among, find_referrers, lock_among
 from labox_orm.upkeep.collection.reachability import dangling
 from labox_orm.upkeep.objects import (
     OBJECTS,
@@ -51,7 +49,7 @@ def verify(
     ):
         for group in walk(run, USED_OBJECTS):
             _verify(run, group, quick=quick)
-        if run.database.is_sqlite:
+        if not run.database.backend.enforces_foreign_keys:
             _verify_references(run)
     return VerifyReport(quick=bool(quick), **run.findings())
 
@@ -74,9 +72,9 @@ def _flip_marks(run: Run, objects: list[Object]) -> None:
         with run.database.writing() as connection:
             for damaged in (True, False):
                 ids = (one.id for one in objects if one.damaged != damaged)
-                locked = lock(connection, OBJECTS, blobs.c.id, ids, shareable=True)
+                locked = lock_among(connection, OBJECTS, blobs.c.id, ids, shareable=True)
                 mark = blobs.update().values(damaged=damaged)
-                change(connection, mark, blobs.c.id, [row.id for row in locked])
+                execute_among(connection, mark, blobs.c.id, [row.id for row in locked])
     except (BusyError, DBAPIError) as error:
         if isinstance(error, DBAPIError) and error.connection_invalidated:
             raise

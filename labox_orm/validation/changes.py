@@ -13,8 +13,8 @@ from sqlalchemy import ColumnDefault, Connection
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
-from labox_orm.orm.compat import instances
-from labox_orm.store.ref import ManifestRef
+from labox_orm.orm import compat
+from labox_orm.store import ManifestRef
 from labox_orm.validation import input, validators
 from labox_orm.validation.fields import Fields, fields_of
 from labox_orm.validation.input import validate_fields
@@ -43,7 +43,7 @@ def construct(init: Callable[..., None], entity: object, /, *args: Any, **kwargs
         if not isinstance(data, Mapping):
             raise PydanticKnownError("model_type", {"class_name": fields.name})
         # Any other `__init__` may convert its arguments, so it is its assignments that count.
-        if signature is not None or instances.is_default_constructor(init):
+        if signature is not None or compat.is_default_constructor(init):
             data = input.by_key(fields, data)
             given = {key: value for key, value in data.items() if key in fields.mapped}
             data |= validate_fields(fields, given, _ASSIGNING, state)
@@ -64,7 +64,7 @@ def assign(state: InstanceState[Any], key: str, value: object, setter: Setter) -
     step = steps.get(state)
     if step is not None and step.has_validated(key, value):
         setter(key, value)
-    elif key in fields_of(state.mapper).mapped and not instances.is_placeholder(value):
+    elif key in fields_of(state.mapper).mapped and not compat.is_placeholder(value):
         update(state, {key: value}, setter)
     elif key in state.mapper.composites:
         with one_step(state):  # its columns are assigned one by one, and judged at the flush
@@ -149,7 +149,7 @@ def _assign_all(state: InstanceState[Any], values: dict[str, Any], setter: Sette
     except Exception:
         for key, old in reversed(done):
             if old is NO_VALUE:
-                instances.unset(state, key)
+                compat.unset(state, key)
             else:
                 set_attribute(state.obj(), key, old)
         raise

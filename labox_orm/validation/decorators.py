@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pydantic._internal._decorators import PydanticDescriptorProxy
 
-from labox_orm.core.errors import ConfigurationError
+from labox_orm.core import ConfigurationError
 
 _KINDS = {
     "FieldValidatorDecoratorInfo": "field_validator",

@@ -9,17 +9,14 @@ from typing import Any, Literal, TypedDict
 from sqlalchemy.orm import InstanceState, RelationshipProperty, Session
 from sqlalchemy.orm.attributes import instance_state
 
-from labox_orm.core.errors import (
+from labox_orm.core import (
     InvalidOptionError,
     LaboxError,
     SerializationError,
     WrongTypeError,
 )
-from labox_orm.orm import compat
-from labox_orm.orm.attributes import is_sql, load_bodies
-from labox_orm.orm.compat import instances
-from labox_orm.orm.tracking import slot_of
-from labox_orm.store.ref import ManifestRef
+from labox_orm.orm import compat, is_sql, load_bodies, slot_of
+from labox_orm.store import ManifestRef
 from labox_orm.validation import inlined, related
 from labox_orm.validation import refs as _refs
 from labox_orm.validation.fields import ColumnField, Field, Fields, RelationField, fields_of
@@ -120,7 +117,7 @@ class Dump:
             if not fields.methods("field_serializer", key) or self._refs:
                 return self._relation(state, field, inside, session)
         elif isinstance(field, ColumnField):
-            if session is None and instances.needs_loading(state, key):
+            if session is None and compat.needs_loading(state, key):
                 return _OMITTED  # it is deferred
             if is_sql(held := compat.column_value(state, key)):
                 raise _unflushed(state, key, "is an SQL expression, which has no value")
@@ -182,7 +179,7 @@ class Dump:
         """Keep a dump from walking every path through a graph, of which there are too many."""
         if not self._path:
             return True
-        is_way_back = prop.uselist and instances.is_reverse(prop, self._path[-1][1])
+        is_way_back = prop.uselist and compat.is_reverse(prop, self._path[-1][1])
         is_repeat = (state, prop) in self._followed and any(it is prop for _, it in self._path)
         return not (is_way_back or is_repeat or len(self._path) >= _refs.MAX_DEPTH)
 
@@ -190,7 +187,7 @@ class Dump:
         if isinstance(member, related.Key):
             return False
         state = instance_state(member)
-        if any(state is ancestor for ancestor, _ in self._path) or instances.is_stand_in(state):
+        if any(state is ancestor for ancestor, _ in self._path) or compat.is_stand_in(state):
             return False
         return self._session(state) is not None or not _first_unloaded(
             state, self._chosen(fields_of(state.mapper), selection)
@@ -212,7 +209,7 @@ def _first_unloaded(state: InstanceState[Any], chosen: Mapping[Field, Selection]
         elif isinstance(field, RelationField) and field.by_key:
             keys = list(field.foreign_keys)
         for key in keys:
-            if instances.needs_loading(state, key):
+            if compat.needs_loading(state, key):
                 return key
     return None
 

@@ -13,12 +13,10 @@ from pydantic_core import InitErrorDetails, PydanticUndefined
 from sqlalchemy import Column, ColumnElement
 from sqlalchemy.orm import MANYTOONE, ONETOMANY, ColumnProperty, Mapper, RelationshipProperty
 
-from labox_orm.codec.type_hints import origin_of, parts
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.core.storable import Storable
-from labox_orm.orm.attributes import MANIFEST_SUFFIX
-from labox_orm.orm.compat import instances
-from labox_orm.store.columns import columns_of
+from labox_orm.codec import origin_of, walk_annotation
+from labox_orm.core import ConfigurationError, Storable
+from labox_orm.orm import MANIFEST_SUFFIX, compat
+from labox_orm.store import columns_of
 from labox_orm.validation import types
 from labox_orm.validation.decorators import Decorated, decorated
 from labox_orm.validation.limits import limits_of
@@ -105,14 +103,14 @@ class RelationField(Field):
             _key_of(mapper, local): _key_of(self.target, remote) for remote, local in pairs
         }
         """The attribute of the target that each attribute of the foreign key copies."""
-        self.by_key = instances.is_plain_join(prop.primaryjoin, pairs) and sorted(
+        self.by_key = compat.is_plain_join(prop.primaryjoin, pairs) and sorted(
             self.foreign_keys.values()
         ) == sorted(primary_key(self.target))
         """Whether the foreign key is the target's primary key, and so says all that a ref does."""
         self.nullable = not prop.uselist and (
             not self.by_key or any(local.nullable for _, local in pairs)
         )
-        instances.resolve_on_merge(prop)
+        compat.resolve_on_merge(prop)
 
     @cached_property
     def empty(self) -> Any:
@@ -223,7 +221,7 @@ def _key_of(mapper: Mapper[Any], column: ColumnElement[Any]) -> str:
 
 
 def _storable_classes(annotation: Any) -> tuple[type[Storable], ...]:
-    origins = map(origin_of, parts(annotation))
+    origins = map(origin_of, walk_annotation(annotation))
     return tuple(cls for cls in origins if isinstance(cls, type) and issubclass(cls, Storable))
 
 
@@ -235,7 +233,7 @@ def _is_generated(mapper: Mapper[Any], column: ColumnElement[Any]) -> bool:
         or column is mapper.polymorphic_on
         or (column is mapper.version_id_col and mapper.version_id_generator is not False)
         or column.server_default is not None
-        or (column.default is not None and instances.python_default(column) is None)
+        or (column.default is not None and compat.python_default(column) is None)
     )
 
 

@@ -10,8 +10,7 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, Secret, SecretBytes, SecretStr, TypeAdapter, ValidationError
 from pydantic_core import InitErrorDetails, PydanticCustomError, PydanticKnownError, to_json
 
-from labox_orm.core.limits import MAX_DEPTH
-from labox_orm.core.storable import defined_classes
+from labox_orm.core import MAX_DEPTH, defined_classes
 from labox_orm.validation import types
 from labox_orm.validation.fields import ColumnField, Fields
 from labox_orm.validation.validators import current, record

@@ -11,10 +11,8 @@ from pydantic_core import PydanticCustomError, PydanticKnownError, to_jsonable_p
 from sqlalchemy.orm import InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
-from labox_orm.orm.attributes import checked, is_sql
-from labox_orm.orm.compat import instances
-from labox_orm.store.records import ManifestRecord
-from labox_orm.store.ref import ManifestRef
+from labox_orm.orm import checked, compat, is_sql
+from labox_orm.store import ManifestRecord, ManifestRef
 from labox_orm.validation import inlined, types, validators
 from labox_orm.validation import refs as _refs
 from labox_orm.validation.copies import is_copy
@@ -54,7 +52,7 @@ def parse(mapper: Mapper[Any], data: object, options: Options) -> Any:
     if isinstance(data, mapper.class_):
         return data
     fields = fields_of(_subclass_for(mapper, data))
-    state = instance_state(entity := instances.new_entity(fields.mapper))
+    state = instance_state(entity := compat.new_entity(fields.mapper))
     with one_step(state), undoing_backrefs(fields, state):
         fill = partial(_fill, fields, entity, options)
         return validators.build_entity(fields, data, Call(options, state, fill))

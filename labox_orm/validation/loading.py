@@ -13,7 +13,7 @@ from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.exc import DetachedInstanceError
 
 from labox_orm.orm import compat
-from labox_orm.store.waiting import is_awaited
+from labox_orm.store import is_awaited
 
 NOT_LOADED = (DetachedInstanceError, MissingGreenlet)
 

@@ -11,8 +11,7 @@ from sqlalchemy import event, inspect
 from sqlalchemy.orm import Mapper
 
 from labox_orm.orm import compat
-from labox_orm.orm.compat import checks, instances
-from labox_orm.store.waiting import AwaitableAttributes, run_sync
+from labox_orm.store import AwaitableAttributes, run_sync
 from labox_orm.validation import changes, input
 from labox_orm.validation import schema as _schema
 from labox_orm.validation.dump import Dump, DumpOptions
@@ -37,7 +36,7 @@ class ModelMixin:
     if not TYPE_CHECKING:  # or type checkers would let any name be assigned
 
         def __setattr__(self, name, value):
-            if (state := instances.state_if_mapped(self, name)) is None:
+            if (state := compat.state_if_mapped(self, name)) is None:
                 super().__setattr__(name, value)
             else:
                 changes.assign(state, name, value, super().__setattr__)
@@ -182,14 +181,14 @@ def _dump(cls: type, entity: object, info: core_schema.SerializationInfo) -> Any
 def _listen(mapper: Mapper[Any], cls: type) -> None:
     if _KEY in mapper.class_manager.info:  # configuration has failed before, and is tried again
         return
-    checks.check_sqlalchemy()
+    compat.check_sqlalchemy()
     mapper.class_manager.info[_KEY] = True
     event.listen(mapper, "before_insert", changes.before_write, raw=True)
     event.listen(mapper, "before_update", changes.before_write, raw=True)
-    instances.wrap_constructor(mapper, changes.construct)
-    instances.load_past_setattr(mapper)
+    compat.wrap_constructor(mapper, changes.construct)
+    compat.load_past_setattr(mapper)
     for prop in compat.column_properties(mapper):
-        if default := instances.python_default(prop.columns[0]):
+        if default := compat.python_default(prop.columns[0]):
             listener = partial(changes.read_default, prop.key, default)
             event.listen(
                 mapper.class_manager[prop.key], "init_scalar", listener, raw=True, retval=True

@@ -12,10 +12,9 @@ from pydantic_core import PydanticCustomError, to_jsonable_python
 from sqlalchemy.orm import InstanceState, Mapper
 from typing_extensions import TypedDict
 
-from labox_orm.codec.type_hints import UNIONS, origin_of
-from labox_orm.orm.compat import instances
-from labox_orm.store.columns import StorableColumn
-from labox_orm.store.ref import ManifestRef, make_ref
+from labox_orm.codec import UNIONS, origin_of
+from labox_orm.orm import compat
+from labox_orm.store import ManifestRef, StorableColumn, make_ref
 from labox_orm.validation import types
 from labox_orm.validation.fields import ColumnField, Fields, RelationField, fields_of, primary_key
 
@@ -101,7 +100,7 @@ def read_row_ref(field: RelationField, value: object) -> object:
     if "attribute" in target:
         raise _invalid("a ref with an attribute stands for a whole relationship")
     mapper = mappers[target["class_name"]]
-    return instances.stand_in(mapper, _identity(fields_of(mapper), target))
+    return compat.stand_in(mapper, _identity(fields_of(mapper), target))
 
 
 def is_attribute_ref(value: object) -> bool:

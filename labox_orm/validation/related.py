@@ -9,7 +9,6 @@ from sqlalchemy.orm import InstanceState, PassiveFlag, Session
 from sqlalchemy.orm.attributes import get_history, instance_state
 
 from labox_orm.orm import compat
-from labox_orm.orm.compat import instances
 from labox_orm.validation.fields import RelationField, primary_key
 from labox_orm.validation.refs import UNLOADED, identity_of
 
@@ -85,7 +84,7 @@ def _by_foreign_key(
 
 
 def _query(state: InstanceState[Any], field: RelationField, *selected: Any) -> Select[Any]:
-    query = select(*selected).where(instances.related_to(field.prop, state.obj()))
+    query = select(*selected).where(compat.related_to(field.prop, state.obj()))
     return query.order_by(*field.prop.order_by or ())
 
 
@@ -96,8 +95,8 @@ def _keys(state: InstanceState[Any], field: RelationField) -> Select[Any]:
     copies = dict(far)
     order = list(prop.order_by or ())
     if (
-        instances.is_plain_join(prop.primaryjoin, near)
-        and instances.is_plain_join(prop.secondaryjoin, far)
+        compat.is_plain_join(prop.primaryjoin, near)
+        and compat.is_plain_join(prop.secondaryjoin, far)
         and all(column in copies for column in (*target.primary_key, *order))
         and target.inherits is None
     ):

@@ -12,9 +12,8 @@ from pydantic.json_schema import JsonSchemaMode
 from pydantic_core import CoreSchema, PydanticUndefined, core_schema
 from sqlalchemy.orm import Mapper
 
-from labox_orm.codec.type_hints import annotated, origin_of, union_of
-from labox_orm.storables.file import StorableFile
-from labox_orm.storables.value import StorableStream, StorableValue
+from labox_orm.codec import annotated, origin_of, union_of
+from labox_orm.storables import StorableFile, StorableStream, StorableValue
 from labox_orm.validation import types, validators
 from labox_orm.validation.fields import ColumnField, Field, Fields, RelationField, fields_of
 from labox_orm.validation.refs import Ref

@@ -12,13 +12,12 @@ from sqlalchemy import JSON, Enum
 from sqlalchemy.orm import Mapped, declared_attr
 from sqlalchemy.types import TypeEngine
 
-from labox_orm.codec.spec import StorableSpec
-from labox_orm.codec.type_hints import UNIONS, annotated, hints, resolve, union_of
+from labox_orm.codec import UNIONS, StorableSpec, annotated, field_types, resolve, union_of
 
 
 def declared_type(cls: type, key: str) -> Any:
     """Return what stands in the attribute's `Mapped[...]`, or `Any`."""
-    hint = hints(cls, (), {key}).get(key)
+    hint = field_types(cls, (), {key}).get(key)
     for base in cls.__mro__:
         if hint is None and isinstance(attribute := vars(base).get(key), declared_attr):
             hint = return_type(attribute.fget)

@@ -15,14 +15,10 @@ from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.attributes import instance_state
 from typing_extensions import TypedDict
 
-from labox_orm.codec.spec import StorableSpec
-from labox_orm.codec.type_hints import annotated, is_record, origin_of
-from labox_orm.core.errors import LaboxError
-from labox_orm.core.storable import Storable
-from labox_orm.orm import compat
-from labox_orm.orm.attributes import checked, is_sql
-from labox_orm.store.columns import StorableColumn
-from labox_orm.store.ref import ManifestRef
+from labox_orm.codec import StorableSpec, annotated, is_record, origin_of
+from labox_orm.core import LaboxError, Storable
+from labox_orm.orm import checked, compat, is_sql
+from labox_orm.store import ManifestRef, StorableColumn
 from labox_orm.validation import types
 from labox_orm.validation.decorators import Decorated, Info, has_info
 from labox_orm.validation.fields import ColumnField, Fields, RelationField, fields_of

@@ -15,15 +15,11 @@ from pydantic_core import PydanticUndefined, from_json, to_json
 from sqlalchemy.orm import InstanceState
 from typing_extensions import TypedDict
 
-from labox_orm.codec.contents import embedded, pieces_of
-from labox_orm.codec.type_hints import annotated, is_record, origin_of
-from labox_orm.core.errors import NotRegisteredError, SerializationError, type_name
-from labox_orm.core.storable import Storable
-from labox_orm.core.stream import Stream
-from labox_orm.storables.file import StorableFile
-from labox_orm.storables.value import StorableStream, StorableValue
-from labox_orm.storages.defaults import default_registry
-from labox_orm.store.sessions import registry_of
+from labox_orm.codec import annotated, embedded, is_record, origin_of, pieces_of
+from labox_orm.core import NotRegisteredError, SerializationError, Storable, Stream, type_name
+from labox_orm.storables import StorableFile, StorableStream, StorableValue
+from labox_orm.storages import default_registry
+from labox_orm.store import registry_of
 from labox_orm.validation import types
 from labox_orm.validation.decorators import Decorated, Info, has_info
 from labox_orm.validation.fields import ColumnField, Field, Fields

@@ -11,8 +11,8 @@ from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import Session
 
 from labox_orm import ConfigurationError, ManifestRecord, SchemaError
+from labox_orm.db.backends import backend_named
 from labox_orm.db.schema import (
-    address_of,
     check_home,
     claim,
     database_id,
@@ -215,4 +215,5 @@ def test_unprivileged_user_can_make_the_row(engine, readable):
 def test_address_has_one_spelling(url, address, monkeypatch):
     monkeypatch.delenv("PGHOST", raising=False)
     monkeypatch.delenv("PGPORT", raising=False)
-    assert address_of(make_url(url)) == address
+    url = make_url(url)
+    assert backend_named(url.get_backend_name()).address(url) == address

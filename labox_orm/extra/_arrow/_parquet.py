@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from labox_orm.core.component import Buffer
+from labox_orm.core import Buffer
 from labox_orm.extra._arrow._parquet_columns import lower, restore
 from labox_orm.extra._arrow._parts import (
     Part,
@@ -23,7 +23,7 @@ from labox_orm.extra._arrow._parts import (
     unique_names,
     unseal,
 )
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location
 
 _GROUP_ROWS = 1 << 20
 _SPOOL_SIZE = 16 << 20

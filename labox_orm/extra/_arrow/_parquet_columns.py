@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from labox_orm.extra._arrow._parts import pack, unpack
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location
 
 _STAND_INS = {
     pa.float16(): pa.float32(),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location
 
 NOTE_KEY = b"labox"
 _CHECKSUM_KEY = b"labox.crc32"

@@ -9,13 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.serializer import Serializer, StreamSerializer
+from labox_orm.core import Buffer, Serializer, StreamSerializer
 from labox_orm.extra._arrow import _ipc, _parquet
 from labox_orm.extra._arrow._fragile import are_equal, is_fragile
 from labox_orm.extra._arrow._parts import Part, encoding
-from labox_orm.serializers.refusals import decoding, decoding_stream
-from labox_orm.serializers.value_path import STREAM, VALUE, Location
+from labox_orm.serializers import STREAM, VALUE, Location, decoding, decoding_stream
 
 
 class Format(NamedTuple):

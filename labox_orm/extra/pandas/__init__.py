@@ -1,6 +1,6 @@
 """Pandas frames and series, as Parquet or as Arrow IPC."""
 
-from labox_orm.core.catalog import needs_extra
+from labox_orm.core import needs_extra
 
 with needs_extra("pandas"):
     import pandas as pd

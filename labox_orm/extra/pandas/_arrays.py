@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from labox_orm.core.errors import SerializationError
+from labox_orm.core import SerializationError
 from labox_orm.extra import _literals
 from labox_orm.extra._arrow._parts import encoding, pack, unpack, whole
 from labox_orm.extra.pandas._frequencies import decode_freq, encode_freq
 from labox_orm.extra.pandas._objects import decode_objects, encode_objects
-from labox_orm.serializers.value_path import Location
-from labox_orm.serializers.zones import decode_zone, encode_zone
+from labox_orm.serializers import Location, decode_zone, encode_zone
 
 Spec: TypeAlias = dict[str, Any]
 

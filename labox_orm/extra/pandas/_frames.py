@@ -25,8 +25,7 @@ from labox_orm.extra.pandas._arrays import (
     encode_flat_index,
     encode_values,
 )
-from labox_orm.serializers.refusals import check_no_attributes, wrong_type
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location, check_no_attributes, wrong_type
 
 
 class Frames(Conversion):

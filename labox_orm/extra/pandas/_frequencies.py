@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from labox_orm.extra import _literals
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location
 
 # The offsets whose `freqstr` leaves out their arguments.
 _WITH_ARGUMENTS = {

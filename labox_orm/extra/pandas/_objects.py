@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from labox_orm.extra import _literals
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers import Location
 
 _NATIVE = {
     str: pa.large_string(),

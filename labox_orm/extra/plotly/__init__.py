@@ -6,11 +6,9 @@ from typing import Any
 
 from pydantic_core import from_json, to_json
 
-from labox_orm.core.catalog import needs_extra
-from labox_orm.core.serializer import Serializer
+from labox_orm.core import Serializer, needs_extra
 from labox_orm.extra.plotly._properties import Patch, flatten, restore
-from labox_orm.serializers.refusals import decoding, wrong_type
-from labox_orm.serializers.value_path import VALUE
+from labox_orm.serializers import VALUE, decoding, wrong_type
 
 with needs_extra("plotly"):
     from plotly._subplots import SubplotRef

@@ -9,11 +9,10 @@ from decimal import Decimal
 from functools import reduce
 from typing import Any, TypeAlias
 
-from labox_orm.codec.composites import library, object_array
-from labox_orm.core.catalog import type_key
+from labox_orm.codec import import_library, object_array
+from labox_orm.core import type_key
 from labox_orm.extra import _literals
-from labox_orm.serializers.plain_data import descend
-from labox_orm.serializers.value_path import VALUE, Location
+from labox_orm.serializers import VALUE, Location, descend
 
 Keys: TypeAlias = tuple[str | int, ...]
 Patch: TypeAlias = tuple[Keys, str, Any]
@@ -103,7 +102,7 @@ def _rebuilt(data: Any, kind: str, argument: Any) -> Any:
         return tuple(data)
     if kind == "literal":
         return _literals.loads(argument)
-    numpy = library("numpy")
+    numpy = import_library("numpy")
     if kind == "typed":
         shape = [int(length) for length in data["shape"].split(",")]
         items = base64.b64decode(data["bdata"])

@@ -9,15 +9,14 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import QueryableAttribute
 
-from labox_orm.core.errors import SerializationError
-from labox_orm.core.registry import Registry
-from labox_orm.db.schema import database_id
+from labox_orm.core import Registry, SerializationError
+from labox_orm.db import database_id
 from labox_orm.orm.backfilling.rows import UnfilledRows
 from labox_orm.orm.backfilling.values import Validator
 from labox_orm.orm.batches import Key, RowProblem, batch_engine, row_problem, transaction
-from labox_orm.storages.defaults import default_registry
-from labox_orm.store.write.saving import Save, write
-from labox_orm.upkeep.reports import Progress
+from labox_orm.storages import default_registry
+from labox_orm.store import Save, save_values
+from labox_orm.upkeep import Progress
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +113,7 @@ def _fill_at_once(
     filled = []
     if saves:
         with transaction(rows.engine, registry) as session:
-            write(session, session.connection(), list(saves.values()))
+            save_values(session, session.connection(), list(saves.values()))
             changes = {key: (sources[key][0], save.manifest.id) for key, save in saves.items()}
             filled = rows.swap(session.connection(), changes)
     empty = len(sources) - len(saves) - len(problems)

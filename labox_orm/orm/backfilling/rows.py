@@ -9,7 +9,8 @@ import sqlalchemy as sa
 from sqlalchemy.orm import ColumnProperty, Mapper, QueryableAttribute
 from sqlalchemy.types import NullType
 
-from labox_orm.core.errors import InvalidOptionError, SerializationError
+from labox_orm.core import InvalidOptionError, SerializationError
+from labox_orm.db import backend_of
 from labox_orm.orm.attributes import storable_column
 from labox_orm.orm.batches import Key, Rows
 
@@ -30,7 +31,7 @@ class UnfilledRows(Rows):
             raise InvalidOptionError(
                 f"backfill() reads a JSON, text or binary column, and {source} is {old.type!r}."
             )
-        text = sa.cast(old, sa.Text) if self.is_json and engine.name == "postgresql" else old
+        text = backend_of(engine).json_as_text(old) if self.is_json else old
         # What the application would read, where that is more than the database's own text.
         self._typed = [old] if convert or self.is_decorated else []
         # Given a plain IS NULL, planners read the target's whole index again for every batch.

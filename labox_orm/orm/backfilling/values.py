@@ -12,9 +12,7 @@ from typing import Any
 from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
 from pydantic_core import from_json
 
-from labox_orm.core.errors import SerializationError, type_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import Serializer
+from labox_orm.core import Registry, SerializationError, Serializer, type_name
 from labox_orm.orm.backfilling.paths import are_mostly_paths, is_path
 from labox_orm.orm.backfilling.rows import UnfilledRows
 from labox_orm.orm.batches import dotted

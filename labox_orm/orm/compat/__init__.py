@@ -19,7 +19,23 @@ from sqlalchemy.orm import (
 )
 from sqlalchemy.types import TypeEngine
 
+from labox_orm.orm.compat.checks import check_sqlalchemy as check_sqlalchemy
 from labox_orm.orm.compat.checks import require
+from labox_orm.orm.compat.instances import is_default_constructor as is_default_constructor
+from labox_orm.orm.compat.instances import is_placeholder as is_placeholder
+from labox_orm.orm.compat.instances import is_plain_join as is_plain_join
+from labox_orm.orm.compat.instances import is_reverse as is_reverse
+from labox_orm.orm.compat.instances import is_stand_in as is_stand_in
+from labox_orm.orm.compat.instances import load_past_setattr as load_past_setattr
+from labox_orm.orm.compat.instances import needs_loading as needs_loading
+from labox_orm.orm.compat.instances import new_entity as new_entity
+from labox_orm.orm.compat.instances import python_default as python_default
+from labox_orm.orm.compat.instances import related_to as related_to
+from labox_orm.orm.compat.instances import resolve_on_merge as resolve_on_merge
+from labox_orm.orm.compat.instances import stand_in as stand_in
+from labox_orm.orm.compat.instances import state_if_mapped as state_if_mapped
+from labox_orm.orm.compat.instances import unset as unset
+from labox_orm.orm.compat.instances import wrap_constructor as wrap_constructor
 
 
 def specialize(instance: object, subclass: type) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import sqlalchemy
 
-from labox_orm.core.errors import ConfigurationError
+from labox_orm.core import ConfigurationError
 
 # By module and class. "a|b" is a name that differs between versions. ".a" is one that only
 # instances have, so that it must be sought in the code of the class.

@@ -23,7 +23,7 @@ from sqlalchemy.orm import (
 from sqlalchemy.orm.base import LoaderCallableStatus
 from sqlalchemy.orm.collections import collection_adapter
 
-from labox_orm.core.errors import LaboxError
+from labox_orm.core import LaboxError
 
 _STATE = "_sa_instance_state"
 _STAND_IN = "labox_orm.stand_in"

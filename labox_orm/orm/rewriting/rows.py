@@ -9,12 +9,11 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapper
 
-from labox_orm.core.errors import InvalidOptionError, type_name
-from labox_orm.db.rows import batches
-from labox_orm.db.tables import contents
+from labox_orm.core import InvalidOptionError, type_name
+from labox_orm.db import batches, contents
 from labox_orm.orm.attributes import storable_column
 from labox_orm.orm.batches import BATCH_ROWS, Key, Rows
-from labox_orm.store.columns import StorableColumn, columns_of
+from labox_orm.store import StorableColumn, columns_of
 
 
 class StoredRows(Rows):

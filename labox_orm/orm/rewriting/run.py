@@ -11,17 +11,14 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.orm import QueryableAttribute
 
-from labox_orm.core.errors import LaboxWarning, MissingContentError, StorageError
-from labox_orm.core.registry import Registry
-from labox_orm.db.rows import Manifest
-from labox_orm.db.schema import database_id
-from labox_orm.db.tables import manifests
+from labox_orm.core import LaboxWarning, MissingContentError, Registry, StorageError
+from labox_orm.db import Manifest, database_id, manifests
 from labox_orm.orm.batches import Key, RowProblem, batch_engine, row_problem, transaction
 from labox_orm.orm.rewriting.rows import StoredRows, rows_of
 from labox_orm.orm.rewriting.values import plan, raise_if_outage, store
-from labox_orm.storages.defaults import default_registry
-from labox_orm.store.write.saving import Save
-from labox_orm.upkeep.reports import Progress
+from labox_orm.storages import default_registry
+from labox_orm.store import Save
+from labox_orm.upkeep import Progress
 
 # The seconds to wait before each further try of the rows that the application was using.
 _PAUSES = (0.0, 0.2, 1.0)

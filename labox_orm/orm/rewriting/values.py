@@ -11,24 +11,22 @@ from uuid import UUID
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
-from labox_orm.codec.base import Notice, gathering_notices
-from labox_orm.codec.streams import UnreadItems
-from labox_orm.core.catalog import is_built_in
-from labox_orm.core.errors import SerializationError, StorageError
-from labox_orm.core.serializer import StreamSerializer
-from labox_orm.core.storable import Storable
-from labox_orm.db.queries import missing_manifest, select_manifests
-from labox_orm.db.rows import Manifest
-from labox_orm.db.tables import manifests
+from labox_orm.codec import Notice, UnreadItems, gathering_notices
+from labox_orm.core import SerializationError, Storable, StorageError, StreamSerializer, is_built_in
+from labox_orm.db import Manifest, manifests, missing_manifest, select_manifests
 from labox_orm.orm.batches import Key
-from labox_orm.store.columns import StorableColumn
-from labox_orm.store.read.content import ContentReader, Origin
-from labox_orm.store.read.loading import Decoder
-from labox_orm.store.read.value import Body
-from labox_orm.store.sessions import registry_of
-from labox_orm.store.write.encoding import StreamPart
-from labox_orm.store.write.saving import ManifestWriter, Save
-from labox_orm.store.write.upload import digest
+from labox_orm.store import (
+    ContentReader,
+    Decoder,
+    LoadedValue,
+    ManifestWriter,
+    Origin,
+    PendingStream,
+    Save,
+    StorableColumn,
+    digest,
+    registry_of,
+)
 
 _INHERITED = select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
 
@@ -126,7 +124,7 @@ def _refuse_losses(notices: list[tuple[Notice, str]]) -> None:
         )
 
 
-def _read_streams(body: Body, origin: Origin, notices: list[tuple[Notice, str]]) -> None:
+def _read_streams(body: LoadedValue, origin: Origin, notices: list[tuple[Notice, str]]) -> None:
     """Read the streams whose items depend on the user's code. Files and plain data do not."""
     for notice, root in list(notices):
         if isinstance(notice, UnreadItems):
@@ -140,7 +138,7 @@ def _read_streams(body: Body, origin: Origin, notices: list[tuple[Notice, str]])
                 pass
 
 
-def _hash_streams(save: Save, body: Body, origin: Origin, *, dry_run: bool) -> None:
+def _hash_streams(save: Save, body: LoadedValue, origin: Origin, *, dry_run: bool) -> None:
     """Serialize the streams that will not be saved by their stored bytes.
 
     A list that is stored as a stream can be compared only so. Other streams may be good for one
@@ -148,7 +146,7 @@ def _hash_streams(save: Save, body: Body, origin: Origin, *, dry_run: bool) -> N
     """
     sizes: dict[str | None, int] = {it.hash: it.size for it in body.manifest.contents}
     for part in save.parts:
-        if not isinstance(part, StreamPart) or part.hash is not None:
+        if not isinstance(part, PendingStream) or part.hash is not None:
             continue
         is_list = part.wrapped and part.stream.repeatable
         if is_list or dry_run:

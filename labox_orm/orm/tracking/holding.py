@@ -15,7 +15,7 @@ from sys import getrefcount
 from types import ModuleType
 from typing import Any
 
-from labox_orm.core.catalog import type_key
+from labox_orm.core import type_key
 from labox_orm.orm.tracking.parts import ATOMS, has_own_hash
 from labox_orm.orm.tracking.snapshot import Snapshot
 

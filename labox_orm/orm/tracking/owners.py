@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import ref
 
-from labox_orm.core.catalog import type_key
+from labox_orm.core import type_key
 from labox_orm.orm.tracking.parts import buffer_of, is_read_only
 from labox_orm.orm.tracking.snapshot import Snapshot
 

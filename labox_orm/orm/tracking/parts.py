@@ -16,10 +16,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from labox_orm.core.catalog import type_key
-from labox_orm.core.component import Component
-from labox_orm.core.storable import Storable
-from labox_orm.core.stream import Stream
+from labox_orm.core import Component, Storable, Stream, type_key
 
 ATOMS = frozenset({str, int, float, bool, bytes, NoneType})
 

@@ -14,18 +14,14 @@ from weakref import ref
 from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.exc import StaleDataError
 
-from labox_orm.core.errors import LaboxError, SerializationError
-from labox_orm.core.registry import Registry
+from labox_orm.core import LaboxError, Registry, SerializationError
 from labox_orm.orm import compat
 from labox_orm.orm.tracking.owners import find_shared
 from labox_orm.orm.tracking.parts import readers
 from labox_orm.orm.tracking.snapshot import Snapshot, deep_copy
 from labox_orm.orm.tracking.value import TrackedValue
-from labox_orm.storages.defaults import default_registry
-from labox_orm.store.columns import StorableColumn, columns_of
-from labox_orm.store.read.value import Body
-from labox_orm.store.ref import ManifestRef
-from labox_orm.store.sessions import registry_of
+from labox_orm.storages import default_registry
+from labox_orm.store import LoadedValue, ManifestRef, StorableColumn, columns_of, registry_of
 
 _KEY = "labox_orm"
 
@@ -121,7 +117,7 @@ class Slot:
 
     # Transitions
 
-    def load(self, body: Body) -> TrackedValue:
+    def load(self, body: LoadedValue) -> TrackedValue:
         """Take in a value that was loaded. This blocks."""
         tracked = TrackedValue(self, body.value, body)
         if self.column.track_changes and _can_change(body):
@@ -132,7 +128,7 @@ class Slot:
         self.promote(tracked)
         return tracked
 
-    def export(self, held: object) -> tuple[Any, Body | None] | None:
+    def export(self, held: object) -> tuple[Any, LoadedValue | None] | None:
         """Return the value for `merge` to give another entity, and its body if it is saved."""
         tracked, state = self.current(held), self.state
         if tracked is None or state is None or (tracked is self.saved and not tracked.is_intact()):
@@ -147,7 +143,7 @@ class Slot:
             tracked.disown()
         return value, body and replace(body, value=value, edited=edited)
 
-    def adopt(self, body: Body) -> None:
+    def adopt(self, body: LoadedValue) -> None:
         """Take in a value that `merge` has brought, in place of what the attribute had.
 
         The attribute gets a copy, as the other entity may be in a cache, and be merged again. The
@@ -301,7 +297,7 @@ class Slot:
                 "before you edit."
             )
 
-    def written(self, tracked: TrackedValue | None, body: Body | None) -> None:
+    def written(self, tracked: TrackedValue | None, body: LoadedValue | None) -> None:
         """Note what a flush has stored: a value, or else None, a ref or an SQL expression."""
         if self.earlier and (tracked is None or tracked is self.assigned):
             self.earlier = [it for it in self.earlier if tracked and it.body is None]
@@ -362,7 +358,7 @@ class Slot:
             self.earlier.append(tracked)
 
 
-def _can_change(body: Body) -> bool:
+def _can_change(body: LoadedValue) -> bool:
     return not body.immutable or type(body.value).__name__ == "ndarray"
 
 
@@ -374,7 +370,7 @@ class _Slots(dict[str, Slot]):
         return unpickle, (bodies,)
 
 
-def portable(tracked: TrackedValue | None) -> Body | None:
+def portable(tracked: TrackedValue | None) -> LoadedValue | None:
     """Return a saved value without what ties it to this process. None if it must be loaded anew."""
     if tracked is None or tracked.body is None or not tracked.body.readable:
         return None
@@ -388,7 +384,7 @@ def portable(tracked: TrackedValue | None) -> Body | None:
     return replace(tracked.body, value=value, origin=None, immutable=False, fixed={}, edited=edited)
 
 
-def unpickle(bodies: dict[str, Body]) -> _Slots:
+def unpickle(bodies: dict[str, LoadedValue]) -> _Slots:
     slots = _Slots({key: Slot() for key in bodies})
     for key, body in bodies.items():
         tracked = slots[key].saved = TrackedValue(slots[key], body.value, body)

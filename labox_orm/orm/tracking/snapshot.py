@@ -12,10 +12,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from labox_orm.codec.base import has_no_equality
-from labox_orm.codec.contents import pieces_of
-from labox_orm.core import catalog
-from labox_orm.core.errors import LaboxError
+from labox_orm.codec import has_no_equality, pieces_of
+from labox_orm.core import VALUE_TYPES, LaboxError, shipped_serializer, type_key
 from labox_orm.orm.tracking.parts import (
     OPAQUE,
     ArrayImage,
@@ -233,8 +231,8 @@ def deep_copy(value: Any) -> Any:
 
 def _copy_of(obj: object) -> Any:
     # `deepcopy` would share the objects in a frame's cells, and narrow the arrays of a figure.
-    if (name := catalog.VALUE_TYPES.get(catalog.type_key(type(obj)))) and "numpy" not in name:
-        serializer: Any = catalog.serializer(name)
+    if (name := VALUE_TYPES.get(type_key(type(obj)))) and "numpy" not in name:
+        serializer: Any = shipped_serializer(name)
         with suppress(LaboxError):
             return serializer.deserialize(b"".join(pieces_of(obj, serializer)))
     try:

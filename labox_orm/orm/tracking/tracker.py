@@ -13,15 +13,12 @@ from sqlalchemy.orm import InstanceState, Session, SessionTransaction
 from sqlalchemy.orm.attributes import flag_modified, instance_state
 from sqlalchemy.orm.exc import ObjectDeletedError
 
-from labox_orm.core.errors import LaboxError
+from labox_orm.core import LaboxError
 from labox_orm.orm import compat
 from labox_orm.orm.compat import sessions
 from labox_orm.orm.tracking.slot import BOTH_EDITED, Slot, slot_of, slots_of
 from labox_orm.orm.tracking.value import TrackedValue
-from labox_orm.store.ref import ManifestRef
-from labox_orm.store.sessions import listen
-from labox_orm.store.waiting import off_loop
-from labox_orm.store.write.pending import innermost, is_within
+from labox_orm.store import ManifestRef, current_transaction, is_within, listen, run_blocking
 
 _KEY = "labox_orm.tracker"
 
@@ -82,7 +79,7 @@ class Tracker:
 
     def note_assignment(self, session: Session, slot: Slot) -> None:
         """Remember the transaction whose rollback gives an assigned object back to the program."""
-        self._watched[slot].assigned_in = innermost(session)
+        self._watched[slot].assigned_in = current_transaction(session)
 
     def check_recent(self, session: Session) -> None:
         """Check as a flush does."""
@@ -159,7 +156,7 @@ class Tracker:
         self._touched.difference_update(slots)
         for _, tracked in values:
             tracked.ready = False
-        for slot, tracked in off_loop(_edited, suspects) if suspects else ():
+        for slot, tracked in run_blocking(_edited, suspects) if suspects else ():
             self._flag(session, slot, tracked)
         for slot in slots:
             if watch := self._watched.get(slot):
@@ -176,7 +173,7 @@ class Tracker:
         if watch.state.session is session or watch.was_dropped_edited:
             return True
         is_unchecked = watch.checked_at < self._flushes and watch.state.obj() is not None
-        if is_unchecked and watch.state.has_identity and off_loop(_has_edit, slot):
+        if is_unchecked and watch.state.has_identity and run_blocking(_has_edit, slot):
             raise slot.stale_error("the entity left the session before a flush had seen that")
         self._drop(slot)
         return False
@@ -203,7 +200,7 @@ class Tracker:
             raise slot.stale_error("the row has been changed or deleted since that was read")
         if (other := target.saved) and other is not tracked and other.edited:
             # An edit from before a copy was made is in the original too.
-            if target.original is not tracked or off_loop(other.has_new_edit):
+            if target.original is not tracked or run_blocking(other.has_new_edit):
                 raise slot.stale_error(BOTH_EDITED)
             other.edited = False
         target.promote(tracked)
@@ -232,11 +229,13 @@ class Tracker:
 
         slots = [it for it in slots if any(v.may_be_edited for v in it.watched())]
         if slots:
-            off_loop(discard)
+            run_blocking(discard)
 
     def _forget_edits(self, session: Session) -> None:
         for slot, watch in list(self._watched.items()):
-            is_undone = watch.assigned_in and is_within(watch.assigned_in, innermost(session))
+            is_undone = watch.assigned_in and is_within(
+                watch.assigned_in, current_transaction(session)
+            )
             if watch.was_dropped_edited or (is_undone and not slot.is_handed_out):
                 self._drop(slot)
                 slot.give_back()

@@ -10,19 +10,18 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 from weakref import ref
 
-from labox_orm.core.errors import ConfigurationError, LaboxError, SerializationError
-from labox_orm.core.registry import Registry
+from labox_orm.core import ConfigurationError, LaboxError, Registry, SerializationError
 from labox_orm.orm.tracking import owners
 from labox_orm.orm.tracking.holding import held_parts
 from labox_orm.orm.tracking.snapshot import NO_KEYS, Snapshot
-from labox_orm.store.fingerprint import (
+from labox_orm.store import (
     Fingerprint,
+    LoadedValue,
     fingerprint,
     is_reproducible,
     load_again,
     stored_fingerprint,
 )
-from labox_orm.store.read.value import Body
 
 if TYPE_CHECKING:
     from labox_orm.orm.tracking.slot import Slot
@@ -34,7 +33,7 @@ _READS_LOOKED_AT, _CHEAP = 3, 1024 * 1024
 
 
 class TrackedValue:
-    body: Body | None
+    body: LoadedValue | None
     """What it is an edit of. None if it is assigned, or stale."""
     snapshot: Snapshot | None = None
     """None if it cannot change, or if its column does not track changes."""
@@ -61,7 +60,7 @@ class TrackedValue:
     _ref: ref[TrackedValue]
     _loan: tuple[ref[TrackedValue], list[owners.Shared]] | None = None
 
-    def __init__(self, slot: Slot, value: Any, body: Body | None) -> None:
+    def __init__(self, slot: Slot, value: Any, body: LoadedValue | None) -> None:
         self._slot, self.value, self.body = ref(slot), value, body
 
     def disown(self) -> None:
@@ -79,7 +78,7 @@ class TrackedValue:
     def move_to(self, slot: Slot) -> None:
         self._slot = ref(slot)
 
-    def set_body(self, body: Body) -> None:
+    def set_body(self, body: LoadedValue) -> None:
         """Note that the value, as its snapshot has it, is now stored."""
         self.body = body if body.value is self.value else replace(body, value=self.value)
         self.edited, self._registry = False, None

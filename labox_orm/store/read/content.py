@@ -15,18 +15,19 @@ from sqlalchemy import Connection, SingletonThreadPool, StaticPool
 from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.util import greenlet_spawn
 
-from labox_orm.core.errors import (
+from labox_orm.core import (
     CorruptContentError,
     LaboxError,
     MissingContentError,
+    Registry,
     SerializationError,
+    Storage,
+    StreamSerializer,
+    has_waiting_loop,
+    on_loop,
+    parallel_map,
 )
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import StreamSerializer
-from labox_orm.core.storage import Storage
-from labox_orm.core.threads import has_waiting_loop, on_loop, side_by_side
-from labox_orm.db.queries import select_manifests
-from labox_orm.db.rows import Content, Manifest
+from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.failures import as_labox_error, storage_error
 from labox_orm.store.write.deduplication import found_corrupt
 
@@ -144,7 +145,7 @@ class ContentReader:
         hasher = sha256()
         unread = self.size
         ranges = self._ranges()
-        with closing(side_by_side(self._try_range, ranges, ahead=_READ_AHEAD)) as results:
+        with closing(parallel_map(self._try_range, ranges, ahead=_READ_AHEAD)) as results:
             for (start, end), result in zip(ranges, results, strict=True):
                 chunk = result or self.read_range(start, end)
                 hasher.update(chunk)
@@ -174,7 +175,7 @@ class ContentReader:
                     return count == len(target)
                 return False
 
-            with closing(side_by_side(fill, ranges, ahead=_READ_AHEAD)) as results:
+            with closing(parallel_map(fill, ranges, ahead=_READ_AHEAD)) as results:
                 for (start, end), is_filled in zip(ranges, results, strict=True):
                     if not is_filled:
                         view[start:end] = self.read_range(start, end)

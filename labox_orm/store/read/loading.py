@@ -13,24 +13,26 @@ from uuid import UUID
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
-from labox_orm.codec.base import gathering_notices, warn_of
-from labox_orm.core.catalog import is_built_in
-from labox_orm.core.errors import LaboxError
-from labox_orm.core.serializer import Serializer, StreamSerializer
-from labox_orm.core.storage import Storage
-from labox_orm.core.stream import Stream
-from labox_orm.core.threads import side_by_side
-from labox_orm.core.unpacker import Unpacker
-from labox_orm.db.queries import missing_manifest, select_manifests
-from labox_orm.db.rows import Blob, Content, Manifest
-from labox_orm.storables.value import PLAIN
+from labox_orm.codec import gathering_notices, warn_of
+from labox_orm.core import (
+    LaboxError,
+    Serializer,
+    Storage,
+    Stream,
+    StreamSerializer,
+    Unpacker,
+    is_built_in,
+    parallel_map,
+)
+from labox_orm.db import Blob, Content, Manifest, missing_manifest, select_manifests
+from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import ContentReader, Origin
-from labox_orm.store.read.value import Body
+from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.sessions import registry_of
 from labox_orm.store.value_type import ValueType, repack, repacker
-from labox_orm.store.waiting import off_loop
+from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.deduplication import MIN_SIZE
 
 # Reading a gap of this many bytes costs less than another request.
@@ -41,12 +43,12 @@ Load = tuple[UUID, ValueType | None, str | None]
 """A manifest's id, the type to expect, and the attribute to name in errors."""
 
 
-def read(
+def load_values(
     session: Session,
     connection: Connection,
     loads: Sequence[Load],
-    then: Callable[[list[Body]], object] = id,
-) -> list[Body]:
+    then: Callable[[list[LoadedValue]], object] = id,
+) -> list[LoadedValue]:
     """Return a body for each load. `then` is called with them where it may block."""
     found = select_manifests(connection, [load[0] for load in loads])
     origin = Origin(connection, registry_of(session), reads=True)
@@ -61,18 +63,18 @@ def read(
             value_type = column.value_type if column else None
         wanted.append((manifest, value_type))
 
-    def finish() -> list[Body]:
+    def finish() -> list[LoadedValue]:
         then(bodies := decode(wanted, origin))
         return bodies
 
-    return off_loop(finish)
+    return run_blocking(finish)
 
 
 def decode(
     wanted: Sequence[tuple[Manifest, ValueType | None]],
     origin: Origin,
     at_hand: Mapping[Content, Any] | None = None,
-) -> list[Body]:
+) -> list[LoadedValue]:
     """Fetch and rebuild values. The contents whose values are `at_hand` are not fetched."""
     decoder = Decoder(origin, at_hand or {})
     # Whatever is not registered is found before any byte is fetched.
@@ -127,12 +129,12 @@ class Decoder:
                 for blob, contents in self.needed.items()
                 for run in _runs(contents, self.storages[blob.storage_name].read_size)
             )
-            for pieces in side_by_side(self._fetch_run, runs):
+            for pieces in parallel_map(self._fetch_run, runs):
                 self.fetched.update(pieces)
 
     def rebuild(
         self, manifest: Manifest, value_type: ValueType | None, cls: Any, unpacker: Unpacker[Any]
-    ) -> Body:
+    ) -> LoadedValue:
         contents: dict[str, dict[str, Any]] = {}
         fixed, has_streams = {}, False
         lost: list[str] = []
@@ -164,7 +166,9 @@ class Decoder:
             immutable = bool(fixed) and fixed["value"] is value
         else:
             immutable = unpacker.is_immutable(value)
-        return Body(value, manifest, self.origin, immutable, fixed, has_streams, (*lost, *dropped))
+        return LoadedValue(
+            value, manifest, self.origin, immutable, fixed, has_streams, (*lost, *dropped)
+        )
 
     def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
         blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size

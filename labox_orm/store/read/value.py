@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from labox_orm.db.rows import Manifest
+from labox_orm.db import Manifest
 from labox_orm.store.read.content import Origin
 
 
 @dataclass(slots=True, eq=False)
-class Body:
+class LoadedValue:
     value: Any
     manifest: Manifest
     origin: Origin | None

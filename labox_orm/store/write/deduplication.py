@@ -9,15 +9,13 @@ from uuid import UUID
 
 from sqlalchemy import Connection, exists, select
 
-from labox_orm.core.registry import Registry
-from labox_orm.core.threads import side_by_side
-from labox_orm.db.rows import Blob, batches
-from labox_orm.db.tables import blobs
-from labox_orm.store.waiting import off_loop
-from labox_orm.store.write.encoding import StreamPart, ValuePart
+from labox_orm.core import Registry, parallel_map
+from labox_orm.db import Blob, batches, blobs
+from labox_orm.store.waiting import run_blocking
+from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import digest, is_packed
 
-AnyPart = ValuePart | StreamPart
+AnyPending = PendingValue | PendingStream
 
 # Below this, looking costs about as much as writing.
 MIN_SIZE = 64 * 1024
@@ -29,8 +27,8 @@ found_corrupt: set[UUID] = set()
 
 
 def find_stored(
-    connection: Connection, parts: Sequence[AnyPart], registry: Registry
-) -> dict[AnyPart, Blob]:
+    connection: Connection, parts: Sequence[AnyPending], registry: Registry
+) -> dict[AnyPending, Blob]:
     """Return the parts whose bytes are in their storage already, each with its object.
 
     Only a part whose size has been seen before is hashed here. The others are hashed while they
@@ -51,7 +49,7 @@ def find_stored(
     parts = [part for part in parts if part.size in seen]
     if not parts:
         return {}
-    off_loop(lambda: list(side_by_side(lambda part: digest(part, registry), parts)))
+    run_blocking(lambda: list(parallel_map(lambda part: digest(part, registry), parts)))
 
     stored: dict[tuple[str, str | None], Blob] = {}
     for group in batches(parts, 100):
@@ -66,14 +64,14 @@ def find_stored(
             if row.id not in found_corrupt:
                 stored[row.storage_name, row.content_hash] = Blob(*row)
     candidates = {part: blob for part in parts if (blob := stored.get(identity(part)))}
-    return off_loop(_present, candidates) if candidates else {}
+    return run_blocking(_present, candidates) if candidates else {}
 
 
-def identity(part: AnyPart) -> tuple[str, str | None]:
+def identity(part: AnyPending) -> tuple[str, str | None]:
     return part.storage.name, part.hash
 
 
-def hold(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
+def lock_blobs(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
     """Keep the collector from these blobs until the transaction ends. Return those that exist.
 
     SQLite has no row locks: there, the connection must be in a transaction.
@@ -85,15 +83,15 @@ def hold(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
     return held
 
 
-def _can_share(part: AnyPart) -> bool:
+def _can_share(part: AnyPending) -> bool:
     if part.size is None or is_packed(part):
         return False
-    if isinstance(part, StreamPart) and part.hash is not None:
+    if isinstance(part, PendingStream) and part.hash is not None:
         return True
-    return part.size >= MIN_SIZE and (isinstance(part, ValuePart) or part.stream.repeatable)
+    return part.size >= MIN_SIZE and (isinstance(part, PendingValue) or part.stream.repeatable)
 
 
-def _present(candidates: dict[AnyPart, Blob]) -> dict[AnyPart, Blob]:
+def _present(candidates: dict[AnyPending, Blob]) -> dict[AnyPending, Blob]:
     """Leave out objects that are missing or cut short, since saving again is how people repair."""
     storages = {blob: part.storage for part, blob in candidates.items()}
 
@@ -102,5 +100,5 @@ def _present(candidates: dict[AnyPart, Blob]) -> dict[AnyPart, Blob]:
             return storages[blob].size(blob.key) == blob.size
         return False
 
-    present = dict(zip(storages, side_by_side(is_present, storages), strict=True))
+    present = dict(zip(storages, parallel_map(is_present, storages), strict=True))
     return {part: blob for part, blob in candidates.items() if present[blob]}

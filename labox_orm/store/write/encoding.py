@@ -9,19 +9,24 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import WrongTypeError, type_name
-from labox_orm.core.limits import check_name
-from labox_orm.core.registry import Registry
-from labox_orm.core.serializer import AnySerializer, Serializer, StreamSerializer
-from labox_orm.core.storage import Storage
-from labox_orm.core.stream import Stream
-from labox_orm.db.rows import Content
+from labox_orm.core import (
+    AnySerializer,
+    Buffer,
+    Registry,
+    Serializer,
+    Storage,
+    Stream,
+    StreamSerializer,
+    WrongTypeError,
+    check_name,
+    type_name,
+)
+from labox_orm.db import Content
 from labox_orm.store.failures import as_labox_error, in_content
 
 
 @dataclass(slots=True, eq=False)
-class Part:
+class PendingContent:
     """A content on its way to a storage."""
 
     key: str
@@ -40,7 +45,7 @@ class Part:
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class ValuePart(Part):
+class PendingValue(PendingContent):
     value: object
     serializer: Serializer[Any]
     content_type: str
@@ -56,7 +61,7 @@ class ValuePart(Part):
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
-class StreamPart(Part):
+class PendingStream(PendingContent):
     stream: Stream[Any]
     serializer: StreamSerializer[Any] | None
     """None until the first value has been seen."""
@@ -76,9 +81,9 @@ class StreamPart(Part):
 
 def encode(
     owner: object, contents: Mapping[str, Any], registry: Registry, label: str | None
-) -> list[ValuePart | StreamPart]:
+) -> list[PendingValue | PendingStream]:
     """Serialize the values among an object's contents. Its streams are left unread."""
-    parts: list[ValuePart | StreamPart] = []
+    parts: list[PendingValue | PendingStream] = []
     for key, content in contents.items():
         try:
             check_name(key, "The name of a content")
@@ -89,7 +94,7 @@ def encode(
                     'an unpacker must give each content as {"value": ...} or {"value_stream": ...}.'
                 )
             if "value_stream" in content:
-                part: ValuePart | StreamPart = _stream_part(key, content, registry, owner)
+                part: PendingValue | PendingStream = _stream_part(key, content, registry, owner)
             else:
                 part = _value_part(key, content, registry)
         except Exception as error:
@@ -100,7 +105,7 @@ def encode(
     return parts
 
 
-def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> ValuePart:
+def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> PendingValue:
     value = content["value"]
     named = content.get("serializer")
     serializer = registry.get_serializer(named) if named else registry.infer_serializer(type(value))
@@ -109,7 +114,7 @@ def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> Val
     storage = registry.get_storage(content.get("storage"))
     data = getattr(content, "pieces", None) or serializer.serialize(value)  # see SerializedValue
     pieces = [flat(piece) for piece in data] if isinstance(data, list | tuple) else [flat(data)]
-    return ValuePart(
+    return PendingValue(
         key,
         storage,
         sum(map(len, pieces)),
@@ -122,14 +127,14 @@ def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> Val
 
 def _stream_part(
     key: str, content: Mapping[str, Any], registry: Registry, owner: object
-) -> StreamPart:
+) -> PendingStream:
     source = content["value_stream"]
     stream = source if isinstance(source, Stream) else _wrap(source, owner)
     named = content.get("serializer")
     serializer = registry.get_serializer(named) if named else None
     if serializer is not None and not isinstance(serializer, StreamSerializer):
         raise _wrong_kind(serializer, "a stream")
-    part = StreamPart(
+    part = PendingStream(
         key,
         registry.get_storage(content.get("storage")),
         None,

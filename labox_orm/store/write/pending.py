@@ -13,11 +13,9 @@ from weakref import WeakKeyDictionary
 from sqlalchemy import Connection, event, select
 from sqlalchemy.orm import Session, SessionTransaction
 
-from labox_orm.db.rows import Blob, batches
-from labox_orm.db.schema import database_id
-from labox_orm.db.tables import blobs
+from labox_orm.db import Blob, backend_of, batches, blobs, database_id
 from labox_orm.store.sessions import listen
-from labox_orm.store.waiting import off_loop
+from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.upload import Written, discard
 
 log = logging.getLogger("labox_orm")
@@ -37,21 +35,21 @@ class _Entry:
     written: list[Written]
 
 
-class Ledger:
+class PendingUploads:
     def __init__(self) -> None:
         self._entries: list[_Entry] = []
         self._begun: list[Connection] = []
         self._blobs: dict[UUID, Blob] = {}
 
     @staticmethod
-    def of(session: Session) -> Ledger:
-        ledger: Ledger | None = session.info.get(_KEY)
-        if ledger is None:
-            ledger = session.info[_KEY] = Ledger()
-            listen(session, "after_flush", ledger._after_flush)
-            listen(session, "after_rollback", ledger._after_rollback)
-            listen(session, "after_transaction_end", ledger._after_transaction_end)
-        return ledger
+    def of(session: Session) -> PendingUploads:
+        uploads: PendingUploads | None = session.info.get(_KEY)
+        if uploads is None:
+            uploads = session.info[_KEY] = PendingUploads()
+            listen(session, "after_flush", uploads._after_flush)
+            listen(session, "after_rollback", uploads._after_rollback)
+            listen(session, "after_transaction_end", uploads._after_transaction_end)
+        return uploads
 
     def record(
         self, session: Session, connection: Connection, database_id: UUID, written: list[Written]
@@ -61,7 +59,9 @@ class Ledger:
             for name in ("commit", "commit_twophase", "prepare_twophase"):
                 event.listen(connection, name, _count_commit)
         self._entries.append(
-            _Entry(innermost(session), connection, _commits[connection], database_id, written)
+            _Entry(
+                current_transaction(session), connection, _commits[connection], database_id, written
+            )
         )
         self._blobs.update((blob.id, blob) for _, blob in written)
 
@@ -69,18 +69,15 @@ class Ledger:
         """Return our instance of a blob that we wrote, which a rollback marks as discarded."""
         return self._blobs.get(blob.id, blob)
 
-    def lock_sqlite(self, connection: Connection) -> None:
-        """Be in a real transaction on SQLite, where no foreign key would stop the collector.
+    def take_write_lock(self, connection: Connection) -> None:
+        """Take SQLite's write lock. Other databases need none.
 
-        On an autocommit connection, it lasts until the entity's row is written too.
+        SQLite does not enforce foreign keys by default, so only this stops `collect` from deleting
+        rows that we are about to refer to. On an autocommit connection, the lock lasts until the
+        entity's row is written too.
         """
-        if connection.dialect.name != "sqlite":
-            return
-        driver = connection.connection.driver_connection
-        if driver is not None and not driver.in_transaction:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-            if driver.isolation_level is None or getattr(driver, "autocommit", None) is True:
-                self._begun.append(connection)
+        if backend_of(connection).take_write_lock(connection):
+            self._begun.append(connection)
 
     @contextmanager
     def statement(self) -> Iterator[None]:
@@ -109,7 +106,9 @@ class Ledger:
     def _after_rollback(self, session: Session) -> None:
         self._end_begun("ROLLBACK")
         undone = []
-        while self._entries and is_within(self._entries[-1].transaction, innermost(session)):
+        while self._entries and is_within(
+            self._entries[-1].transaction, current_transaction(session)
+        ):
             undone.append(self._entries.pop())
         _remove_rowless(undone)
 
@@ -123,7 +122,7 @@ def _count_commit(connection: Connection, *details: object) -> None:
     _commits[connection] += 1
 
 
-def innermost(session: Session) -> SessionTransaction | None:
+def current_transaction(session: Session) -> SessionTransaction | None:
     return session.get_nested_transaction() or session.get_transaction()
 
 
@@ -154,7 +153,9 @@ def _remove_rowless(entries: Iterable[_Entry]) -> None:
         except Exception as error:
             log.warning("Left %d objects for `labox-orm collect`: %r", len(written), error)
         else:
-            off_loop(discard, [(storage, blob) for storage, blob in written if blob.id not in kept])
+            run_blocking(
+                discard, [(storage, blob) for storage, blob in written if blob.id not in kept]
+            )
 
 
 @contextmanager

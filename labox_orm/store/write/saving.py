@@ -11,31 +11,44 @@ from uuid import UUID
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
-from labox_orm.core.errors import (
+from labox_orm.core import (
     LaboxError,
     LaboxWarning,
+    Registry,
+    Storable,
     StorageError,
     WrongTypeError,
     type_name,
 )
-from labox_orm.core.registry import Registry
-from labox_orm.core.storable import Storable
-from labox_orm.db.queries import insert_blobs, insert_manifests, missing_manifest, select_manifests
-from labox_orm.db.rows import Blob, Manifest
-from labox_orm.db.schema import database_id
-from labox_orm.db.tags import checked_tags
-from labox_orm.storables.value import PLAIN
+from labox_orm.db import (
+    Blob,
+    Manifest,
+    backend_of,
+    checked_tags,
+    database_id,
+    insert_blobs,
+    insert_manifests,
+    missing_manifest,
+    select_manifests,
+)
+from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import ContentReader, Origin
 from labox_orm.store.read.loading import decode
-from labox_orm.store.read.value import Body
+from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.sessions import registry_of
 from labox_orm.store.value_type import ValueType
-from labox_orm.store.waiting import off_loop
-from labox_orm.store.write.deduplication import MIN_SIZE, AnyPart, find_stored, hold, identity
-from labox_orm.store.write.encoding import StreamPart, ValuePart, encode
-from labox_orm.store.write.pending import Ledger
+from labox_orm.store.waiting import run_blocking
+from labox_orm.store.write.deduplication import (
+    MIN_SIZE,
+    AnyPending,
+    find_stored,
+    identity,
+    lock_blobs,
+)
+from labox_orm.store.write.encoding import PendingStream, PendingValue, encode
+from labox_orm.store.write.pending import PendingUploads
 from labox_orm.store.write.unchanged import find_unchanged
 from labox_orm.store.write.upload import Upload, discard, place
 
@@ -50,12 +63,12 @@ class Save:
     manifest: Manifest
     value_type: ValueType
     value: Any
-    unless_same_as: Body | None = None
+    unless_same_as: LoadedValue | None = None
     """The value that it replaces, if nothing need be written when the two are stored alike."""
     drops: tuple[str, ...] = ()
     """The stored fields that the value it replaces was loaded without."""
-    parts: list[ValuePart | StreamPart] = field(default_factory=list)
-    body: Body | None = None
+    parts: list[PendingValue | PendingStream] = field(default_factory=list)
+    body: LoadedValue | None = None
     """The result."""
     is_stored_already: bool = False
     """Whether nothing was written. `manifest` is then that of `unless_same_as`."""
@@ -70,13 +83,13 @@ class Share:
     source_id: UUID
 
 
-def write(session: Session, connection: Connection, orders: Sequence[Save | Share]) -> None:
+def save_values(session: Session, connection: Connection, orders: Sequence[Save | Share]) -> None:
     """Store the bytes and insert the rows, in the session's transaction."""
     writer = ManifestWriter(session, connection)
     if shares := [order for order in orders if isinstance(order, Share)]:
         writer.share(shares)
     saves = (order for order in orders if isinstance(order, Save))
-    while wave := off_loop(writer.next_wave, saves):
+    while wave := run_blocking(writer.next_wave, saves):
         if wave := writer.skip_unchanged(wave):
             writer.save(wave)
 
@@ -88,11 +101,11 @@ class ManifestWriter:
         self.database_id = database_id(connection)
         self.registry = registry_of(session)
         self.origin = Origin(connection, self.registry)
-        self.ledger = Ledger.of(session)
+        self.uploads = PendingUploads.of(session)
         self._views: dict[ValueType, Registry] = {}
 
     def share(self, shares: list[Share]) -> None:
-        self.ledger.lock_sqlite(self.connection)
+        self.uploads.take_write_lock(self.connection)
         sources = select_manifests(
             self.connection, {share.source_id for share in shares}, tags=True
         )
@@ -109,7 +122,7 @@ class ManifestWriter:
             manifest.tags, manifest.contents = source.tags, source.contents
         self._check_shared([(it, sources[it.source_id]) for it in shares])
         needed = {content.blob.id for source in sources.values() for content in source.contents}
-        if hold(self.connection, needed) != needed:
+        if lock_blobs(self.connection, needed) != needed:
             raise StorageError(
                 f"{shares[0].manifest.label}: a collection has just moved or removed the body "
                 "that was to be shared. Roll back and try again."
@@ -133,7 +146,7 @@ class ManifestWriter:
                     raise error._within(label) from None
 
         if doubtful:
-            off_loop(check)
+            run_blocking(check)
 
     def _surely_fits(self, source: Manifest, value_type: ValueType) -> bool:
         column = find_column(source.saved_for)
@@ -145,7 +158,7 @@ class ManifestWriter:
         for save in saves:
             self._encode(save)
             wave.append(save)
-            size += sum(part.size or 0 for part in save.parts if isinstance(part, ValuePart))
+            size += sum(part.size or 0 for part in save.parts if isinstance(part, PendingValue))
             if size >= _WAVE_SIZE:
                 break
         return wave
@@ -172,19 +185,21 @@ class ManifestWriter:
         upload = Upload(self.database_id, self.registry)
         try:
             stored = find_stored(self.connection, list(manifests), self.registry)
-            off_loop(self._upload, upload, {p: m for p, m in manifests.items() if p not in stored})
-            self.ledger.lock_sqlite(self.connection)
-            held = hold(self.connection, {blob.id for blob in stored.values()})
+            run_blocking(
+                self._upload, upload, {p: m for p, m in manifests.items() if p not in stored}
+            )
+            self.uploads.take_write_lock(self.connection)
+            held = lock_blobs(self.connection, {blob.id for blob in stored.values()})
             if lost := {p: manifests[p] for p, blob in stored.items() if blob.id not in held}:
-                off_loop(self._upload, upload, lost)
+                run_blocking(self._upload, upload, lost)
             for part, blob in stored.items():
                 if part not in lost:
-                    self._settle(part, self.ledger.own(blob), manifests[part])
+                    self._settle(part, self.uploads.own(blob), manifests[part])
         except BaseException:
             upload.abandon()
-            off_loop(discard, list(upload.written))
+            run_blocking(discard, list(upload.written))
             raise
-        self.ledger.record(self.session, self.connection, self.database_id, upload.written)
+        self.uploads.record(self.session, self.connection, self.database_id, upload.written)
         for save in wave:
             self._finish(save)
         insert_blobs(self.connection, [blob for _, blob in upload.written])
@@ -207,22 +222,22 @@ class ManifestWriter:
         fixed = {
             part.key: part.value
             for part in save.parts
-            if isinstance(part, ValuePart)
+            if isinstance(part, PendingValue)
             and (unpacker is PLAIN or (part.size or 0) >= MIN_SIZE)
             and part.serializer.is_immutable(part.value)
         }
         immutable = immutable or (unpacker is PLAIN and bool(fixed))
-        save.body = Body(value, manifest, self.origin, immutable, fixed)
+        save.body = LoadedValue(value, manifest, self.origin, immutable, fixed)
 
-    def _upload(self, upload: Upload, manifests: Mapping[AnyPart, Manifest]) -> None:
+    def _upload(self, upload: Upload, manifests: Mapping[AnyPending, Manifest]) -> None:
         """Write the parts. Equal ones, and one stream in several places, are written once."""
         written: dict[object, Blob] = {}
         waiting = list(manifests)
         while waiting:
-            first: dict[object, AnyPart] = {}
+            first: dict[object, AnyPending] = {}
             later = []
             for part in waiting:
-                if isinstance(part, StreamPart):
+                if isinstance(part, PendingStream):
                     part.follow_stream(self.registry)
                 if part.hash and (blob := written.get(identity(part))):
                     self._settle(part, blob, manifests[part])
@@ -236,9 +251,9 @@ class ManifestWriter:
                     self._settle(part, part.content.blob, manifests[part])
             waiting = later
 
-    def _settle(self, part: AnyPart, blob: Blob, manifest: Manifest, offset: int = 0) -> None:
+    def _settle(self, part: AnyPending, blob: Blob, manifest: Manifest, offset: int = 0) -> None:
         content = place(part, blob, offset)
-        if isinstance(part, StreamPart):
+        if isinstance(part, PendingStream):
             stored = part.stream.stored
             # One that was stored already stays with bytes that no rollback of ours can remove.
             if stored is None:
@@ -248,14 +263,15 @@ class ManifestWriter:
         assert save.body is not None
         save.manifest.contents = [part.content for part in save.parts if part.content]
         for part in save.parts:
-            if isinstance(part, StreamPart):
+            if isinstance(part, PendingStream):
                 save.body.has_streams = True
                 save.body.readable &= not part.wrapped
         save.parts = []
 
-    def _warn_if_lost_at_exit(self, parts: Mapping[AnyPart, Manifest]) -> None:
+    def _warn_if_lost_at_exit(self, parts: Mapping[AnyPending, Manifest]) -> None:
+        engine = self.connection.engine
         for storage in {part.storage for part in parts}:
-            if not storage.durable and not _is_in_memory(self.connection):
+            if not storage.durable and not backend_of(engine).is_in_memory(engine.url):
                 warnings.warn(
                     f"The bodies in {storage!r} are lost when this process ends, but their rows "
                     'will stay. Use a folder or a bucket: configure(storage="./blobs").',
@@ -274,14 +290,7 @@ def _warn_of_dropped_fields(save: Save) -> None:
     )
 
 
-def _source_of(part: AnyPart) -> object:
+def _source_of(part: AnyPending) -> object:
     if part.hash:
         return identity(part)
-    return part.stream if isinstance(part, StreamPart) else part
-
-
-def _is_in_memory(connection: Connection) -> bool:
-    url = connection.engine.url
-    return url.get_backend_name() == "sqlite" and (
-        not url.database or ":memory:" in url.database or url.query.get("mode") == "memory"
-    )
+    return part.stream if isinstance(part, PendingStream) else part

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 
 from sqlalchemy import Connection
 
-from labox_orm.core.errors import LaboxError
-from labox_orm.db.queries import select_manifests
-from labox_orm.db.rows import Content, Manifest
+from labox_orm.core import LaboxError
+from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.read.content import ContentReader, Origin
-from labox_orm.store.read.value import Body
-from labox_orm.store.waiting import off_loop
+from labox_orm.store.read.value import LoadedValue
+from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.deduplication import MIN_SIZE, found_corrupt
-from labox_orm.store.write.encoding import StreamPart, ValuePart
+from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import content_type, digest
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ def find_unchanged(
     rows = select_manifests(connection, {body.manifest.id for body in alike.values()}, tags=True)
     transaction = connection.get_transaction()
 
-    def is_unchanged(save: Save, body: Body) -> bool:
+    def is_unchanged(save: Save, body: LoadedValue) -> bool:
         stored = rows.get(body.manifest.id)
         if stored is None or _as_text(stored.tags) != _as_text(save.manifest.tags):
             return False
@@ -49,18 +48,18 @@ def find_unchanged(
                 digest(part, origin.registry)
                 if not _is_same(part, content):
                     return False
-                if isinstance(part, ValuePart) and not is_fresh:
+                if isinstance(part, PendingValue) and not is_fresh:
                     for _ in ContentReader(stored, content, origin).chunks():
                         pass
             return True
         return False
 
-    return off_loop(
+    return run_blocking(
         lambda: {it: rows[body.manifest.id] for it, body in alike.items() if is_unchanged(it, body)}
     )
 
 
-def _looks_alike(save: Save, body: Body) -> bool:
+def _looks_alike(save: Save, body: LoadedValue) -> bool:
     """Compare what is known without a query, and without hashing anything large."""
     new, old = save.manifest, body.manifest
     return (
@@ -70,7 +69,7 @@ def _looks_alike(save: Save, body: Body) -> bool:
             (part.key, part.size) == (content.key, content.size)
             and (
                 _has_whole_stream(part, content, body)
-                if isinstance(part, StreamPart)
+                if isinstance(part, PendingStream)
                 else content.size > MIN_SIZE or part.digest() == content.hash
             )
             for part, content in zip(save.parts, old.contents, strict=True)
@@ -78,7 +77,7 @@ def _looks_alike(save: Save, body: Body) -> bool:
     )
 
 
-def _has_whole_stream(part: StreamPart, content: Content, body: Body) -> bool:
+def _has_whole_stream(part: PendingStream, content: Content, body: LoadedValue) -> bool:
     """Say whether a stream is the stored one itself, or else that one has been read to its end."""
     stored = part.stream.stored
     if isinstance(stored, ContentReader) and stored.content.blob.id == content.blob.id:
@@ -87,7 +86,7 @@ def _has_whole_stream(part: StreamPart, content: Content, body: Body) -> bool:
     return (was_read or not content.size) and (stored is not None or part.stream.repeatable)
 
 
-def _is_same(part: ValuePart | StreamPart, content: Content) -> bool:
+def _is_same(part: PendingValue | PendingStream, content: Content) -> bool:
     return (
         part.serializer is not None
         and (part.hash, part.serializer.name) == (content.hash, content.serializer_name)

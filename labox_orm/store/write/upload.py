@@ -12,16 +12,19 @@ from itertools import chain, islice
 from typing import Any
 from uuid import UUID
 
-from labox_orm.core.component import Buffer
-from labox_orm.core.errors import LaboxError
-from labox_orm.core.media_types import UNKNOWN, extension_of
-from labox_orm.core.registry import Registry
-from labox_orm.core.storage import Storage
-from labox_orm.core.threads import side_by_side, stop_if_cancelled
-from labox_orm.db.ids import blob_key, uuid7
-from labox_orm.db.rows import Blob, Content
+from labox_orm.core import (
+    UNKNOWN,
+    Buffer,
+    LaboxError,
+    Registry,
+    Storage,
+    extension_of,
+    parallel_map,
+    stop_if_cancelled,
+)
+from labox_orm.db import Blob, Content, blob_key, uuid7
 from labox_orm.store.failures import as_labox_error, in_content, storage_error
-from labox_orm.store.write.encoding import StreamPart, ValuePart, flat
+from labox_orm.store.write.encoding import PendingStream, PendingValue, flat
 
 log = logging.getLogger("labox_orm")
 
@@ -42,14 +45,14 @@ class Upload:
         self.written: list[Written] = []
         self._abandoned = False
 
-    def run(self, parts: Sequence[ValuePart | StreamPart]) -> None:
+    def run(self, parts: Sequence[PendingValue | PendingStream]) -> None:
         """Give each part its content, writing side by side."""
         tasks: list[Callable[[], object]] = []
-        in_this_thread: list[StreamPart] = []
-        small: dict[Storage, list[ValuePart]] = defaultdict(list)
-        large: list[ValuePart] = []
+        in_this_thread: list[PendingStream] = []
+        small: dict[Storage, list[PendingValue]] = defaultdict(list)
+        large: list[PendingValue] = []
         for part in parts:
-            if isinstance(part, StreamPart):
+            if isinstance(part, PendingStream):
                 if part.size is not None and part.size <= _SMALL_FILE and not part.stream.stored:
                     tasks.append(partial(self._write_stream, part))
                 else:
@@ -63,7 +66,7 @@ class Upload:
         for members in small.values():
             tasks += [partial(self._write_pack, pack) for pack in _packs(members)]
 
-        for _ in side_by_side(lambda task: task(), tasks):
+        for _ in parallel_map(lambda task: task(), tasks):
             stop_if_cancelled()
         for part in large:
             assert part.content is not None
@@ -93,7 +96,7 @@ class Upload:
             _discard((storage, blob))
         return blob
 
-    def _write_pack(self, members: list[ValuePart]) -> None:
+    def _write_pack(self, members: list[PendingValue]) -> None:
         data = b"".join([piece for part in members for piece in part.pieces])
         try:
             blob = self.write(members[0].storage, [data], len(data), UNKNOWN, PACK_EXTENSION)
@@ -104,14 +107,14 @@ class Upload:
             part.digest()
             offset += place(part, blob, offset).size
 
-    def _write_value(self, part: ValuePart) -> None:
+    def _write_value(self, part: PendingValue) -> None:
         try:
             blob = self.write(part.storage, part.pieces, part.size, part.content_type)
         except Exception as error:
             raise storage_error(error, part.storage, part.place)  # noqa: B904
         place(part, blob)
 
-    def _write_stream(self, part: StreamPart) -> None:
+    def _write_stream(self, part: PendingStream) -> None:
         with closing(_StreamBytes(part, self.registry)) as source:
             try:
                 blob = self.write(part.storage, source, part.size, content_type(part))
@@ -124,7 +127,7 @@ class Upload:
 class _StreamBytes:
     """A stream's bytes, counted and hashed as they pass."""
 
-    def __init__(self, part: StreamPart, registry: Registry) -> None:
+    def __init__(self, part: PendingStream, registry: Registry) -> None:
         self.size = 0
         self.failure: Exception | None = None
         """What the stream itself raised, which must not be blamed on the storage."""
@@ -192,9 +195,9 @@ def _coalesced(chunks: Iterable[Buffer]) -> Iterator[bytes]:
         yield bytes(pending)
 
 
-def digest(part: ValuePart | StreamPart, registry: Registry) -> None:
+def digest(part: PendingValue | PendingStream, registry: Registry) -> None:
     """Hash a part without writing it. A stream must be one that can be read again."""
-    if isinstance(part, ValuePart):
+    if isinstance(part, PendingValue):
         part.digest()
     elif part.hash is None:
         with closing(_StreamBytes(part, registry)) as source:
@@ -203,12 +206,12 @@ def digest(part: ValuePart | StreamPart, registry: Registry) -> None:
         part.hash = source.digest()
 
 
-def is_packed(part: ValuePart | StreamPart) -> bool:
-    return isinstance(part, ValuePart) and (part.size or 0) < part.storage.pack_threshold
+def is_packed(part: PendingValue | PendingStream) -> bool:
+    return isinstance(part, PendingValue) and (part.size or 0) < part.storage.pack_threshold
 
 
-def content_type(part: ValuePart | StreamPart) -> str:
-    if isinstance(part, ValuePart):
+def content_type(part: PendingValue | PendingStream) -> str:
+    if isinstance(part, PendingValue):
         return part.content_type
     assert part.serializer is not None
     stored = part.stream.stored
@@ -217,7 +220,7 @@ def content_type(part: ValuePart | StreamPart) -> str:
     return part.stream.content_type() or part.serializer.content_type
 
 
-def place(part: ValuePart | StreamPart, blob: Blob, offset: int = 0) -> Content:
+def place(part: PendingValue | PendingStream, blob: Blob, offset: int = 0) -> Content:
     """Record where a part's bytes are."""
     assert part.serializer is not None
     part.content = Content(
@@ -233,8 +236,8 @@ def place(part: ValuePart | StreamPart, blob: Blob, offset: int = 0) -> Content:
     return part.content
 
 
-def _packs(parts: list[ValuePart]) -> Iterator[list[ValuePart]]:
-    pack: list[ValuePart] = []
+def _packs(parts: list[PendingValue]) -> Iterator[list[PendingValue]]:
+    pack: list[PendingValue] = []
     size = 0
     for part in parts:
         if size >= PACK_SIZE:
@@ -247,7 +250,7 @@ def _packs(parts: list[ValuePart]) -> Iterator[list[ValuePart]]:
 
 def discard(written: Iterable[Written]) -> None:
     """Remove objects that certainly have no row."""
-    for _ in side_by_side(_discard, written):
+    for _ in parallel_map(_discard, written):
         pass
 
 

@@ -11,11 +11,19 @@ from uuid import UUID
 from sqlalchemy import Connection, select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.db.tables import blobs, contents, manifests
-from labox_orm.db.transactions import AnyRow, Query, change, lock, select_among
+from labox_orm.core import ConfigurationError
+from labox_orm.db import (
+    AnyRow,
+    Query,
+    blobs,
+    contents,
+    execute_among,
+    lock_among,
+    manifests,
+    select_among,
+)
 from labox_orm.upkeep import run as _run
-from labox_orm.upkeep.collection.reachability import MANIFESTS, Judge
+from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability
 from labox_orm.upkeep.run import Run
 
 _USES: Query = select(*contents.c["manifest_id", "blob_id"]).distinct()
@@ -35,9 +43,9 @@ class Verdict:
 
 
 def decide(
-    connection: Connection, judge: Judge, rows: Sequence[AnyRow], grace: timedelta
+    connection: Connection, reachability: Reachability, rows: Sequence[AnyRow], grace: timedelta
 ) -> Verdict:
-    unneeded = judge.unneeded(connection, rows)
+    unneeded = reachability.unneeded(connection, rows)
     verdict = Verdict(_run.now())
     for row in rows:
         mark = row.unreferenced_at
@@ -53,17 +61,19 @@ def decide(
     return verdict
 
 
-def collect_manifests(run: Run, judge: Judge, grace: timedelta, *, dry_run: bool) -> None:
+def collect_manifests(
+    run: Run, reachability: Reachability, grace: timedelta, *, dry_run: bool
+) -> None:
     for rows in run.database.walk(MANIFESTS, manifests.c.id):
         with run.database.reading() as connection:
-            verdict = decide(connection, judge, rows, grace)
+            verdict = decide(connection, reachability, rows, grace)
         run.counts["manifests_waiting"] += verdict.waiting
         if not dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
             with run.database.writing() as connection:
                 # Lock, and only then look again: now no reference can come, nor a new table.
-                locked = lock(connection, MANIFESTS, manifests.c.id, ids)
-                judge.read_catalog(connection)
-                verdict = decide(connection, judge, locked, grace)
+                locked = lock_among(connection, MANIFESTS, manifests.c.id, ids)
+                reachability.read_catalog(connection)
+                verdict = decide(connection, reachability, locked, grace)
                 _carry_out(connection, verdict)
         run.counts["manifests_waiting"] += len(verdict.to_mark)
         run.counts["manifests_removed"] += len(verdict.expired)
@@ -72,12 +82,14 @@ def collect_manifests(run: Run, judge: Judge, grace: timedelta, *, dry_run: bool
 
 def _carry_out(connection: Connection, verdict: Verdict) -> None:
     for mark, ids in ((verdict.time, verdict.to_mark), (None, verdict.to_unmark)):
-        change(connection, manifests.update().values(unreferenced_at=mark), manifests.c.id, ids)
+        execute_among(
+            connection, manifests.update().values(unreferenced_at=mark), manifests.c.id, ids
+        )
     _release(connection, verdict.expired)
     ids = list(verdict.expired)
-    change(connection, contents.delete(), contents.c.manifest_id, ids)
+    execute_among(connection, contents.delete(), contents.c.manifest_id, ids)
     try:
-        change(connection, manifests.delete(), manifests.c.id, ids)
+        execute_among(connection, manifests.delete(), manifests.c.id, ids)
     except IntegrityError as error:
         raise ConfigurationError(
             "A table that is hidden from this user refers to manifests, so none can be proved "
@@ -89,7 +101,9 @@ def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
     """Pass the manifests' marks on to their blobs. Drop the manifests whose blobs are in use."""
     uses = select_among(connection, _USES, contents.c.manifest_id, expired)
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
-    locked = lock(connection, _RELEASES, blobs.c.id, {use.blob_id for use in uses}, shareable=True)
+    locked = lock_among(
+        connection, _RELEASES, blobs.c.id, {use.blob_id for use in uses}, shareable=True
+    )
     released = {row.id: row.released_at for row in locked}
     for use in uses:
         if use.blob_id not in released:
@@ -102,4 +116,4 @@ def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
         if released[row.id] != row.released_at:
             by_time[released[row.id]].append(row.id)
     for time, ids in by_time.items():
-        change(connection, blobs.update().values(released_at=time), blobs.c.id, ids)
+        execute_among(connection, blobs.update().values(released_at=time), blobs.c.id, ids)

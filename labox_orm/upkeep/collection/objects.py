@@ -7,12 +7,20 @@ from uuid import UUID
 
 from sqlalchemy import select
 
-from labox_orm.db.rows import batches
-from labox_orm.db.tables import blobs, contents, manifests
-from labox_orm.db.transactions import BATCH_SIZE, Query, change, lock, select_among
+from labox_orm.db import (
+    BATCH_SIZE,
+    Query,
+    batches,
+    blobs,
+    contents,
+    execute_among,
+    lock_among,
+    manifests,
+    select_among,
+)
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.collection.manifests import decide
-from labox_orm.upkeep.collection.reachability import MANIFESTS, Judge, dangling, is_dangling
+from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
 from labox_orm.upkeep.objects import OBJECTS, USERS, Object, Piece, delete, walk
 from labox_orm.upkeep.relocation import relocate
 from labox_orm.upkeep.run import Run
@@ -21,7 +29,7 @@ _USED: Query = select(contents.c.blob_id).distinct()
 
 
 def collect_blobs(run: Run, grace: timedelta) -> None:
-    if run.database.is_sqlite:
+    if not run.database.backend.enforces_foreign_keys:
         _cascade(run)
     for group in walk(run, OBJECTS):
         for pack, _ in relocate(run, _with_dead_ranges(group)):
@@ -31,11 +39,11 @@ def collect_blobs(run: Run, grace: timedelta) -> None:
             _remove(run, due, grace)
 
 
-def preview_blobs(run: Run, judge: Judge, grace: timedelta) -> None:
+def preview_blobs(run: Run, reachability: Reachability, grace: timedelta) -> None:
     """Count what `collect_blobs` would do, had the first step been carried out."""
     for group in walk(run, OBJECTS):
-        if run.counts["manifests_removed"] or run.database.is_sqlite:
-            _leave_out_expired(run, judge, group, grace)
+        if run.counts["manifests_removed"] or not run.database.backend.enforces_foreign_keys:
+            _leave_out_expired(run, reachability, group, grace)
         for pack in _with_dead_ranges(group):
             _count_rewritten(run, pack)
             pack.pieces, pack.released_at = [], _run.now()
@@ -65,15 +73,17 @@ def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
 def _remove(run: Run, due: list[Object], grace: timedelta) -> None:
     with run.database.writing() as connection:
         # Lock, and only then look again: now no content can come to share them.
-        locked = lock(connection, OBJECTS, blobs.c.id, (one.id for one in due))
+        locked = lock_among(connection, OBJECTS, blobs.c.id, (one.id for one in due))
         used = select_among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
         unused = {row.id: row.released_at for row in locked}
         for row in used:
             del unused[row.blob_id]
         gone = [one for one in due if one.id in unused and _has_expired(unused[one.id], grace)]
         unmarked = [blob_id for blob_id, time in unused.items() if grace and time is None]
-        change(connection, blobs.update().values(released_at=_run.now()), blobs.c.id, unmarked)
-        change(connection, blobs.delete(), blobs.c.id, [one.id for one in gone])
+        execute_among(
+            connection, blobs.update().values(released_at=_run.now()), blobs.c.id, unmarked
+        )
+        execute_among(connection, blobs.delete(), blobs.c.id, [one.id for one in gone])
     # Rows before objects: a crash here leaves an orphan, never a hole.
     for one in delete(run, gone):
         run.counts.update(objects_removed=1, bytes_freed=one.size)
@@ -84,10 +94,12 @@ def _cascade(run: Run) -> None:
     key = contents.c.manifest_id
     for ids in dangling(run.database, key):
         with run.database.writing() as connection:
-            change(connection, contents.delete().where(is_dangling(key)), key, ids)
+            execute_among(connection, contents.delete().where(is_dangling(key)), key, ids)
 
 
-def _leave_out_expired(run: Run, judge: Judge, group: list[Object], grace: timedelta) -> None:
+def _leave_out_expired(
+    run: Run, reachability: Reachability, group: list[Object], grace: timedelta
+) -> None:
     """Make the objects look as they would without the manifests that have expired."""
     objects = {one.id: one for one in group}
     with run.database.reading() as connection:
@@ -97,7 +109,7 @@ def _leave_out_expired(run: Run, judge: Judge, group: list[Object], grace: timed
     for ids in batches({user.manifest_id for user in users}, BATCH_SIZE):
         with run.database.reading() as connection:
             rows = select_among(connection, MANIFESTS, manifests.c.id, ids)
-            expired |= decide(connection, judge, rows, grace).expired
+            expired |= decide(connection, reachability, rows, grace).expired
         existing.update(row.id for row in rows)
     kept = set()
     for user in users:

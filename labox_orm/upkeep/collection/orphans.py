@@ -10,11 +10,8 @@ from uuid import UUID
 from sqlalchemy import exists, select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.core.errors import ConfigurationError
-from labox_orm.core.storage import Storage
-from labox_orm.db.rows import batches
-from labox_orm.db.tables import blobs
-from labox_orm.db.transactions import BATCH_SIZE, BusyError, Query, select_among
+from labox_orm.core import BusyError, ConfigurationError, Storage
+from labox_orm.db import BATCH_SIZE, Query, batches, blobs, select_among
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.objects import Object, delete
 from labox_orm.upkeep.run import Run
@@ -79,7 +76,7 @@ def _claim(run: Run, one: Object) -> bool:
     except IntegrityError:
         return False  # the writer has committed
     except BusyError:
-        if run.database.is_sqlite:
+        if not run.database.backend.has_row_locks:
             raise  # its one lock would hold up every other claim too
         return False  # the writer has inserted its row
     return True

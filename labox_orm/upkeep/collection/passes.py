@@ -6,12 +6,11 @@ from datetime import timedelta
 
 from sqlalchemy import Engine
 
-from labox_orm.core.errors import InvalidOptionError
-from labox_orm.core.registry import Registry
+from labox_orm.core import InvalidOptionError, Registry
 from labox_orm.upkeep.collection.manifests import collect_manifests
 from labox_orm.upkeep.collection.objects import collect_blobs, preview_blobs
 from labox_orm.upkeep.collection.orphans import collect_orphans
-from labox_orm.upkeep.collection.reachability import MANIFESTS, Judge
+from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability
 from labox_orm.upkeep.objects import OBJECTS
 from labox_orm.upkeep.reports import CollectReport, Progress
 from labox_orm.upkeep.run import start
@@ -45,12 +44,12 @@ def collect(
             f"grace must be a timedelta of zero or more, such as timedelta(days=7), not {grace!r}."
         )
     with start("collect", engine, registry, progress, at_home=True) as run:
-        judge = Judge(run)
+        reachability = Reachability(run)
         with run.step("manifests", MANIFESTS):
-            collect_manifests(run, judge, grace, dry_run=dry_run)
+            collect_manifests(run, reachability, grace, dry_run=dry_run)
         with run.step("objects", OBJECTS):
             if dry_run:
-                preview_blobs(run, judge, grace)
+                preview_blobs(run, reachability, grace)
             else:
                 collect_blobs(run, grace)
         with run.step("orphans"):

@@ -8,9 +8,16 @@ from uuid import UUID
 
 from sqlalchemy import ColumnElement, Connection, exists, func, select
 
-from labox_orm.db.references import find_keyless, find_referrers, referenced
-from labox_orm.db.tables import manifests
-from labox_orm.db.transactions import AnyRow, Database, Query, select_among
+from labox_orm.db import (
+    AnyRow,
+    Database,
+    Query,
+    find_keyless,
+    find_referrers,
+    manifests,
+    referenced,
+    select_among,
+)
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -21,7 +28,7 @@ MANIFESTS: Query = select(
 _MAX_REMEMBERED = 100_000
 
 
-class Judge:
+class Reachability:
     """A manifest is needed if it is held, or is one of the versions that a held one keeps.
 
     It is held if a row refers to it, if it was saved on its own, or if its column has no key.

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from labox_orm.core.catalog import SERIALIZERS
-from labox_orm.core.registry import Registry
-from labox_orm.storables.value import PLAIN
+from labox_orm.core import SERIALIZERS, Registry
+from labox_orm.storables import PLAIN
 from labox_orm.store.read.loading import decode
-from labox_orm.store.read.value import Body
+from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.value_type import ValueType
-from labox_orm.store.write.encoding import ValuePart, encode
+from labox_orm.store.write.encoding import PendingValue, encode
 
 
 class Fingerprint(NamedTuple):
@@ -22,7 +21,7 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint(
-    value: object, value_type: ValueType, registry: Registry, body: Body | None
+    value: object, value_type: ValueType, registry: Registry, body: LoadedValue | None
 ) -> Fingerprint | None:
     """Serialize a value that began as `body`. Return None if it cannot be stored. This blocks."""
     stored = {content.key: content for content in body.manifest.contents} if body else {}
@@ -39,14 +38,14 @@ def fingerprint(
                 hashes[key] = stored[key].hash
                 storages[key] = registry.get_storage(contents.pop(key).get("storage")).name
         for part in encode(value, contents, registry, None):
-            hashes[part.key] = part.digest() if isinstance(part, ValuePart) else part.hash
+            hashes[part.key] = part.digest() if isinstance(part, PendingValue) else part.hash
             storages[part.key] = part.storage.name
     except Exception:
         return None  # If an edit is the cause, the flush will report it.
     return Fingerprint(hashes, storages)
 
 
-def stored_fingerprint(body: Body) -> Fingerprint:
+def stored_fingerprint(body: LoadedValue) -> Fingerprint:
     contents = body.manifest.contents
     return Fingerprint(
         {content.key: content.hash for content in contents},
@@ -54,7 +53,7 @@ def stored_fingerprint(body: Body) -> Fingerprint:
     )
 
 
-def is_reproducible(body: Body, value_type: ValueType) -> bool:
+def is_reproducible(body: LoadedValue, value_type: ValueType) -> bool:
     """Say whether only a shipped serializer, and no code of the application, made the value.
 
     Such a value is the same each time that it loads, and its bytes hold no time or nonce.
@@ -64,7 +63,7 @@ def is_reproducible(body: Body, value_type: ValueType) -> bool:
     return is_plain and all(content.serializer_name in SERIALIZERS for content in manifest.contents)
 
 
-def load_again(body: Body, value_type: ValueType) -> Any:
+def load_again(body: LoadedValue, value_type: ValueType) -> Any:
     assert body.origin is not None
     at_hand = {it: body.fixed[it.key] for it in body.manifest.contents if it.key in body.fixed}
     return decode([(body.manifest, value_type)], body.origin, at_hand)[0].value

@@ -1,0 +1,195 @@
+"""What the library asks of a database, with the answers that most databases share."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from datetime import datetime
+from typing import Any, ClassVar, NamedTuple
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.compiler import SQLCompiler
+
+from labox_orm.db.tables import ID
+
+
+class Referrer(NamedTuple):
+    """A column of the application that holds ids of manifests."""
+
+    schema: str | None
+    table: str
+    column: str
+
+    def __str__(self) -> str:
+        return ".".join(filter(None, self))
+
+    @property
+    def clause(self) -> sa.ColumnClause[UUID]:
+        return sa.table(self.table, sa.column(self.column, ID), schema=self.schema).c[self.column]
+
+
+class Backend(ABC):
+    """One kind of database.
+
+    Ids are hex digits here, and JSON and times are text. Having SQLAlchemy's types convert each
+    value would cost more than the database spends on the row.
+    """
+
+    enforces_foreign_keys = True
+    has_row_locks = True
+    """False if one lock covers the whole database."""
+    read_committed: ClassVar[dict[str, Any]] = {"isolation_level": "READ COMMITTED"}
+    """The execution options under which a statement sees all that was committed before it."""
+    new_id: str
+    """The SQL for a random id."""
+    location: str
+    """The SQL for where the database says that it is, given the `{schema}` of our tables."""
+
+    # Statements over many rows
+
+    def insert_rows(
+        self, connection: sa.Connection, table: sa.Table, names: tuple[str, ...], rows: list[Any]
+    ) -> None:
+        """Insert tuples, which have a value for each of the column names."""
+        dialect = connection.dialect
+        preparer, schema = dialect.identifier_preparer, connection.schema_for_object(table)
+        target = f"{preparer.quote_schema(schema)}.{table.name}" if schema else table.name
+        mark = "%s" if "format" in dialect.paramstyle else "?"
+        columns, marks = ", ".join(map(preparer.quote, names)), ", ".join([mark] * len(names))
+        connection.exec_driver_sql(f"INSERT INTO {target} ({columns}) VALUES ({marks})", rows)
+
+    def time_as_text(self, utc: datetime) -> str:
+        return f"{utc:%Y-%m-%d %H:%M:%S.%f}"
+
+    def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
+        return sa.type_coerce(ids, sa.Text)
+
+    @abstractmethod
+    def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
+        """Test a column against the parameter from `among`. One parameter keeps the SQL alike."""
+
+    @abstractmethod
+    def among(self, ids: Sequence[str]) -> dict[str, object]:
+        """Return the parameters for `is_among`."""
+
+    def execute_among(
+        self,
+        connection: sa.Connection,
+        statement: sa.Update | sa.Delete,
+        key: sa.ColumnElement[UUID],
+        ids: list[UUID],
+    ) -> None:
+        """Run the statement on the rows whose `key` is one of the ids."""
+        parameters = self.among([one.hex for one in ids])
+        connection.execute(statement.where(self.is_among(key)), parameters)
+
+    @abstractmethod
+    def has_member(self, compiler: SQLCompiler, *operands: Any, **options: Any) -> str:
+        """Compile a test that a JSON object has the one member of another, with type and value.
+
+        The operands are the two objects, and that member's JSON path.
+        """
+
+    # The application's tables
+
+    @abstractmethod
+    def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
+        """Return the schema, table and column of each foreign key to the manifests in `schema`."""
+
+    def find_keyless(
+        self, connection: sa.Connection, candidates: Iterable[Referrer], referrers: list[Referrer]
+    ) -> Referrer | None:
+        """Return the first candidate that may exist and be none of the `referrers`."""
+        schemas = connection.get_execution_options().get("schema_translate_map") or {}
+        default_schema = connection.dialect.default_schema_name
+        for named in candidates:
+            named = named._replace(schema=schemas.get(named.schema, named.schema) or default_schema)
+            alike = [one for one in referrers if _folded(one)[1:] == _folded(named)[1:]]
+            if _folded(named) in map(_folded, alike):
+                return None
+            exists = self.has_column(connection, named)
+            # A schema that cannot be seen may be one that the application translates to ours.
+            if exists or (exists is None and not alike):
+                return named
+        return None
+
+    def has_column(self, connection: sa.Connection, column: Referrer) -> bool | None:
+        """Say whether a column exists, or None if this connection cannot tell."""
+        return None
+
+    def hides_rows(self, engine: sa.Engine, query: sa.Select[Any]) -> bool:
+        """Say whether row-level security may hide some of a query's rows."""
+        return False
+
+    def sort_key(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+        """Return what sorts a column's values in the order in which they compare."""
+        return column
+
+    def json_as_text(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+        return column
+
+    # Where the database is
+
+    def quote_text(self, text: str) -> str:
+        return "'" + text.replace("'", "''") + "'"
+
+    @abstractmethod
+    def address(self, url: sa.URL) -> str | None:
+        """Spell a server's host and port in one way, however the URL does."""
+
+    def is_in_memory(self, url: sa.URL) -> bool:
+        return False
+
+    # Locks. Only a database without row locks needs more than the first of these.
+
+    @abstractmethod
+    def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
+        """Let this transaction wait for a lock for about a second, or else hardly at all."""
+
+    def write_lock(self, connection: sa.Connection) -> AbstractContextManager[None]:
+        """Hold the write lock for a block that is a whole transaction."""
+        return nullcontext()
+
+    def take_write_lock(self, connection: sa.Connection) -> bool:
+        """Take the write lock in a session's transaction, which may not have begun in earnest.
+
+        Return True on an autocommit connection, where the caller must then send COMMIT itself.
+        """
+        return False
+
+    # Errors, by code where there is one, as servers translate their messages.
+
+    @abstractmethod
+    def is_busy(self, error: DBAPIError) -> bool:
+        """Say whether a statement gave up on a lock, or lost a deadlock."""
+
+    @abstractmethod
+    def is_missing_table(self, error: DBAPIError, message: str) -> bool: ...
+
+    def is_denied(self, error: DBAPIError) -> bool:
+        return False
+
+
+def error_code(error: DBAPIError) -> object:
+    """Return PostgreSQL's SQLSTATE, MySQL's number, or the name of SQLite's code."""
+    for name in ("sqlite_errorname", "errno", "pgcode"):
+        if code := getattr(error.orig, name, None):
+            return code
+    first = next(iter(getattr(error.orig, "args", ())), None)
+    return first if isinstance(first, int) else getattr(error.orig, "sqlstate", None)
+
+
+def server_address(url: sa.URL, default_host: str, default_port: str) -> str:
+    hosts = ",".join(url.normalized_query.get("host", ())) or url.host or default_host
+    port = ",".join(url.normalized_query.get("port", ())) or str(url.port or default_port)
+    if re.fullmatch(r"|[/@].*|localhost|127(\.\d+){3}|::1", hosts.lower()):
+        hosts = "localhost"
+    return f"{hosts.lower()}:{port}"
+
+
+def _folded(referrer: Referrer) -> list[str]:
+    return [(name or "").lower() for name in referrer]

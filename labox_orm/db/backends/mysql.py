@@ -1,0 +1,97 @@
+"""MySQL and MariaDB."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.exc import DBAPIError
+from sqlalchemy.sql.compiler import SQLCompiler
+
+from labox_orm.db.backends.base import Backend, Referrer, error_code, server_address
+
+_REFERRERS = sa.text("""
+    SELECT table_schema, table_name, column_name FROM information_schema.key_column_usage
+    WHERE referenced_table_schema = coalesce(:schema, database())
+    AND referenced_table_name = 'labox_manifests' AND referenced_column_name = 'id'
+""")
+_LIMIT_WAITS = sa.text("SET SESSION innodb_lock_wait_timeout = :wait, lock_wait_timeout = 1")
+
+_NO_DATABASE, _NO_COLUMN, _NO_TABLE = 1049, 1054, 1146
+
+
+class MySQL(Backend):
+    new_id = "replace(uuid(), '-', '')"
+    location = "concat_ws('/', @@hostname, @@port, coalesce({schema}, database()))"
+
+    def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
+        return self.as_hex(ids).in_(sa.bindparam("ids", type_=sa.Text, expanding=True))
+
+    def among(self, ids: Sequence[str]) -> dict[str, object]:
+        return {"ids": ids}
+
+    def execute_among(
+        self,
+        connection: sa.Connection,
+        statement: sa.Update | sa.Delete,
+        key: sa.ColumnElement[UUID],
+        ids: list[UUID],
+    ) -> None:
+        # Given a list it may scan the table, and then waits for every row that a writer has locked.
+        connection.execute(statement.where(key == sa.bindparam("one")), [{"one": it} for it in ids])
+
+    def has_member(self, compiler: SQLCompiler, *operands: Any, **options: Any) -> str:
+        # MariaDB's JSON_CONTAINS takes close numbers, and any two emoji, for equal.
+        *documents, path = operands
+        pair = [sa.func.json_extract(document, path) for document in documents]
+        kinds = [sa.func.json_type(value) for value in pair]
+        texts = [sa.func.json_unquote(value) for value in pair]
+        same_text = sa.and_(
+            (kinds[0] == "STRING") == (kinds[1] == "STRING"),
+            sa.cast(texts[0], sa.BINARY) == sa.cast(texts[1], sa.BINARY),
+        )
+        same_number = sa.and_(
+            sa.or_(*(kind == "DOUBLE" for kind in kinds)),
+            *(kind.in_(["DOUBLE", "INTEGER", "UNSIGNED INTEGER"]) for kind in kinds),
+            texts[0].op("+")(0) == texts[1].op("+")(0),
+        )
+        return compiler.process(sa.func.coalesce(same_text | same_number, sa.false()), **options)
+
+    def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
+        return connection.execute(_REFERRERS, {"schema": schema})
+
+    def has_column(self, connection: sa.Connection, column: Referrer) -> bool | None:
+        # The catalog leaves out what the user may not read, but the errors tell the two apart.
+        try:
+            connection.execute(sa.select(column.clause).where(sa.false()))
+        except DBAPIError as error:
+            if self.is_denied(error):
+                return None
+            if error_code(error) in (_NO_DATABASE, _NO_COLUMN, _NO_TABLE):
+                return False
+            raise
+        return True
+
+    def sort_key(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+        # An ENUM is sorted by position, but compared as text.
+        return sa.func.concat(column) if isinstance(column.type, sa.Enum) else column
+
+    def quote_text(self, text: str) -> str:
+        return super().quote_text(text).replace("\\", "\\\\")
+
+    def address(self, url: sa.URL) -> str:
+        return server_address(url, "", "3306")
+
+    def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
+        connection.execute(_LIMIT_WAITS, {"wait": int(wait)})
+
+    def is_busy(self, error: DBAPIError) -> bool:
+        return error_code(error) in (1205, 1213)
+
+    def is_missing_table(self, error: DBAPIError, message: str) -> bool:
+        return error_code(error) == _NO_TABLE
+
+    def is_denied(self, error: DBAPIError) -> bool:
+        return error_code(error) in (1044, 1142, 1143)

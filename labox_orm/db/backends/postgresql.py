@@ -1,0 +1,135 @@
+"""PostgreSQL."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from functools import cache
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic_core import to_json
+from sqlalchemy.exc import DBAPIError, ProgrammingError
+from sqlalchemy.sql.compiler import SQLCompiler
+
+from labox_orm.db.backends.base import Backend, Referrer, error_code, server_address
+from labox_orm.db.tables import TagsJson
+
+# A partition's inherited key is left out, as reading its parent reads it too.
+_REFERRERS = sa.text("""
+    SELECT nspname, relname, own.attname FROM pg_constraint
+    JOIN pg_class ON pg_class.oid = conrelid
+    JOIN pg_namespace ON pg_namespace.oid = relnamespace
+    JOIN pg_attribute id ON id.attrelid = confrelid AND id.attname = 'id'
+    JOIN pg_attribute own
+        ON own.attrelid = conrelid AND own.attnum = conkey[array_position(confkey, id.attnum)]
+    WHERE conparentid = 0
+    AND confrelid = to_regclass(concat_ws('.', quote_ident(:schema), 'labox_manifests'))
+""")
+
+# This looks in every schema: the collector's search path may not be that of the application.
+_KEYLESS = sa.text("""
+    SELECT nspname, relname, attname FROM pg_class
+    JOIN pg_namespace ON pg_namespace.oid = relnamespace
+    JOIN pg_attribute ON attrelid = pg_class.oid
+    WHERE relname = :table AND attname = :column AND relkind IN ('r', 'p', 'f')
+    AND relpersistence <> 't' AND atttypid = to_regtype('uuid') AND NOT EXISTS (
+        SELECT FROM pg_constraint JOIN pg_class target ON target.oid = confrelid
+        WHERE conrelid = attrelid AND attnum = ANY(conkey) AND target.relname = 'labox_manifests')
+""")
+
+# The wait is less than `deadlock_timeout`, so that in a deadlock the application never gives way.
+# With row security off, a query that a policy would filter fails instead.
+_LIMIT_WAITS = sa.text(
+    "SELECT set_config('lock_timeout', CASE WHEN :wait THEN '800ms' ELSE '5ms' END, true),"
+    " set_config('row_security', 'off', true)"
+)
+
+
+class PostgreSQL(Backend):
+    new_id = "gen_random_uuid()"
+    # ts_stat runs a query from a string. A plain call would need the privilege even in a branch
+    # that is not taken.
+    location = (
+        "concat_ws('/', CASE WHEN has_function_privilege('pg_control_system()', 'execute')"
+        " THEN (SELECT word FROM ts_stat('SELECT CAST(CAST(system_identifier AS text)"
+        " AS tsvector) FROM pg_control_system()')) END, current_database(), {schema})"
+    )
+
+    def insert_rows(
+        self, connection: sa.Connection, table: sa.Table, names: tuple[str, ...], rows: list[Any]
+    ) -> None:
+        document = to_json([dict(zip(names, row, strict=True)) for row in rows])
+        connection.execute(_insert_from_json(table, names), {"rows": document.decode()})
+
+    def time_as_text(self, utc: datetime) -> str:
+        return f"{super().time_as_text(utc)}+00"
+
+    def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
+        return sa.func.encode(sa.func.uuid_send(ids), "hex", type_=sa.Text)
+
+    def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
+        # With `= ANY(...)`, a scan would parse the list again for every row.
+        return ids.in_(sa.select(sa.func.unnest(sa.cast(_text("ids"), sa.ARRAY(sa.Uuid)))))
+
+    def among(self, ids: Sequence[str]) -> dict[str, object]:
+        return {"ids": f"{{{','.join(ids)}}}"}
+
+    def has_member(self, compiler: SQLCompiler, *operands: Any, **options: Any) -> str:
+        tags, wanted, _ = operands
+        return compiler.process(tags.op("@>")(sa.cast(wanted, TagsJson)).self_group(), **options)
+
+    def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
+        return connection.execute(_REFERRERS, {"schema": schema})
+
+    def find_keyless(
+        self, connection: sa.Connection, candidates: Iterable[Referrer], referrers: list[Referrer]
+    ) -> Referrer | None:
+        for named in candidates:
+            if row := connection.execute(_KEYLESS, named._asdict()).first():
+                return Referrer(*row)
+        return None
+
+    def hides_rows(self, engine: sa.Engine, query: sa.Select[Any]) -> bool:
+        with engine.connect() as connection:
+            connection.execute(sa.text("SET LOCAL row_security = off"))
+            try:
+                connection.execute(query.limit(0))
+            except ProgrammingError:
+                return True
+        return False
+
+    def json_as_text(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
+        return sa.cast(column, sa.Text)
+
+    def address(self, url: sa.URL) -> str:
+        return server_address(url, os.environ.get("PGHOST", ""), os.environ.get("PGPORT", "5432"))
+
+    def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
+        connection.execute(_LIMIT_WAITS, {"wait": wait})
+
+    def is_busy(self, error: DBAPIError) -> bool:
+        return error_code(error) in ("55P03", "40P01")
+
+    def is_missing_table(self, error: DBAPIError, message: str) -> bool:
+        return error_code(error) == "42P01" and "FROM-clause" not in message
+
+    def is_denied(self, error: DBAPIError) -> bool:
+        return error_code(error) == "42501"
+
+
+def _text(parameter: str) -> sa.ColumnElement[str]:
+    return sa.cast(sa.bindparam(parameter, type_=sa.Text), sa.Text)
+
+
+@cache
+def _insert_from_json(table: sa.Table, names: tuple[str, ...]) -> sa.Insert:
+    records = sa.func.json_to_recordset(sa.cast(_text("rows"), sa.JSON))
+    source = records.table_valued(*(sa.column(name, sa.Text) for name in names))
+    values = [
+        # A cast would cut text that is too long, where an insert refuses it.
+        value if isinstance(kind := table.c[value.name].type, sa.String) else sa.cast(value, kind)
+        for value in source.render_derived(with_types=True).c
+    ]
+    return table.insert().from_select(names, sa.select(*values))
