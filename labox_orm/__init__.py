@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING
 from labox_orm import release1 as _release1  # noqa: F401
 from labox_orm.codec import StorableSpec
 from labox_orm.core import (
+    BusyError,
     ConfigurationError,
     CorruptContentError,
+    InvalidOptionError,
     InvalidValueError,
     LaboxError,
     LaboxWarning,
     MissingContentError,
+    MissingExtraError,
     NotRegisteredError,
     Registry,
     SchemaError,
@@ -53,28 +56,36 @@ from labox_orm.store import (
 from labox_orm.upkeep import CollectReport, MoveReport, Problem, VerifyReport, collect, move, verify
 
 if TYPE_CHECKING:
+    from labox_orm.migrations import MigrationError
     from labox_orm.storables import StorableModel, StorableModelUnpacker
     from labox_orm.validation import ModelMixin
 else:
     __getattr__ = _lazy_names(
         __name__,
+        MigrationError=".migrations",
         ModelMixin=".validation",
         StorableModel=".storables",
         StorableModelUnpacker=".storables",
     )
 
+__version__ = "1.0.0"
+
 __all__ = [
     "BackfillReport",
+    "BusyError",
     "CollectReport",
     "ConfigurationError",
     "ContentRecord",
     "CorruptContentError",
+    "InvalidOptionError",
     "InvalidValueError",
     "LaboxError",
     "LaboxWarning",
     "ManifestRecord",
     "ManifestRef",
+    "MigrationError",
     "MissingContentError",
+    "MissingExtraError",
     "ModelMixin",
     "MoveReport",
     "NotRegisteredError",

@@ -40,6 +40,16 @@ def save(
         obj: A storable, a plain model or dataclass, or a value that has a serializer.
         tags: Added to those of `obj.storable_tags()`.
         cls: A type expression such as `list[Trial]`, where the object's class does not say enough.
+
+    Raises:
+        SerializationError: If the object or a tag cannot be stored exactly.
+        StorageError: If the storage refuses the bytes.
+
+    Examples:
+        >>> manifest = save(session, Trial(site="south"), tags={"year": 2026})
+        >>> session.commit()
+        >>> load(session, manifest.id)
+        Trial(site='south', counts=[])
     """
     session = real_session(session, "asave")
     value_type = _value_type(type(obj) if cls is None else cls)
@@ -60,7 +70,13 @@ def save(
 async def asave(
     session: AsyncSession, obj: Any, *, tags: Tags | None = None, cls: Any = None
 ) -> ManifestRecord:
-    """`save` for an `AsyncSession`."""
+    """`save` for an `AsyncSession`.
+
+    Examples:
+        >>> manifest = await asave(async_session, {"ph": 7.0})
+        >>> await aload(async_session, manifest)
+        {'ph': 7.0}
+    """
     return await async_session(session, "save").run_sync(save, obj, tags=tags, cls=cls)
 
 
