@@ -6,6 +6,7 @@ import inspect
 from collections.abc import (
     AsyncIterable,
     AsyncIterator,
+    Callable,
     Generator,
     Iterable,
     Iterator,
@@ -67,8 +68,11 @@ class StoredContent(Protocol):
     def read(self) -> bytes:
         """Return all its bytes, checking the hash."""
 
-    def read_range(self, start: int, end: int) -> bytes:
-        """Return a part of its bytes, which no hash covers."""
+    def range_reader(self) -> Callable[[int, int], bytes]:
+        """Return a function of a start and an end, both within the content, that reads the range.
+
+        The hash is checked if the ranges cover the content from its start, without a gap.
+        """
 
     def url(self, *, expires: timedelta, filename: str | None = None) -> str: ...
 

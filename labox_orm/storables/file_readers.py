@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import errno
-import hashlib
 import io
 import os
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from labox_orm.core import CorruptContentError, SerializationError, StoredContent, in_thread
+from labox_orm.core import SerializationError, StoredContent, in_thread
 from labox_orm.storables.file_sources import Source
 
 BUFFER_SIZE = 2048
@@ -25,7 +24,9 @@ class RangeReader(io.RawIOBase):
         self._size = content.size
         self._position = 0
         self._window, self._window_start = b"", 0
-        self._hasher, self._hashed = hashlib.sha256(), 0
+        self._read_range = (
+            content.read_range if isinstance(content, Source) else content.range_reader()
+        )
 
     def readable(self) -> bool:
         return True
@@ -71,25 +72,10 @@ class RangeReader(io.RawIOBase):
         if start == self._window_start + len(self._window):
             wanted = max(wanted, 4 * len(self._window))
         end = min(start + min(wanted, _MAX_READ_AHEAD), self._size)
-        data = self._content.read_range(start, end)
+        data = self._read_range(start, end)
         if len(data) != end - start:
             raise SerializationError(f"The source of {self._name!r} shrank while it was open.")
-        if self._content.sha256 is not None:
-            self._check(start, data)
         self._window, self._window_start = data, start
-
-    def _check(self, start: int, data: bytes) -> None:
-        """Hash what has been fetched without a gap since the start, and judge it at the end."""
-        if start == 0:
-            self._hasher, self._hashed = hashlib.sha256(), 0
-        if start <= self._hashed <= start + len(data):
-            self._hasher.update(memoryview(data)[self._hashed - start :])
-            self._hashed = start + len(data)
-            if self._hashed == self._size and self._hasher.hexdigest() != self._content.sha256:
-                raise CorruptContentError(
-                    f"The stored bytes of the file {self._name!r} do not match their sha256. "
-                    "Restore them from a backup; `labox-orm verify` lists all damage."
-                )
 
 
 class AsyncReader:

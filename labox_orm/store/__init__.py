@@ -13,6 +13,10 @@ from labox_orm.store.fingerprints import load_again as load_again
 from labox_orm.store.fingerprints import stored_fingerprint as stored_fingerprint
 from labox_orm.store.read.content import ContentReader as ContentReader
 from labox_orm.store.read.content import Origin as Origin
+from labox_orm.store.read.fetching import Damage as Damage
+from labox_orm.store.read.fetching import check_size as check_size
+from labox_orm.store.read.fetching import fetch as fetch
+from labox_orm.store.read.fetching import found_damaged as found_damaged
 from labox_orm.store.read.loading import Decoder as Decoder
 from labox_orm.store.read.loading import Load as Load
 from labox_orm.store.read.loading import load_values as load_values
@@ -37,6 +41,7 @@ from labox_orm.store.write.saving import Save as Save
 from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values
 from labox_orm.store.write.upload import digest as digest
+from labox_orm.store.write.upload import write_object as write_object
 
 if TYPE_CHECKING:
     from labox_orm.upkeep import (

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
-from hashlib import sha256
 from itertools import chain
-from typing import Literal, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 from uuid import UUID
 
 from sqlalchemy import exists, func, select
 
-from labox_orm.core import UNKNOWN, MissingContentError, Storage, parallel_map
-from labox_orm.db import AnyRow, Manifest, Query, blobs, contents, manifests, select_among
+from labox_orm.core import UNKNOWN, Storage, parallel_map
+from labox_orm.db import AnyRow, Blob, Manifest, Query, blobs, contents, manifests, select_among
+from labox_orm.store import Damage, check_size, fetch, found_damaged
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -31,9 +31,13 @@ OBJECTS: Query = select(
 ).where(~blobs.c.tombstone)
 USED_OBJECTS = OBJECTS.where(exists().where(contents.c.blob_id == blobs.c.id))
 
-_COUNTS: Query = select(contents.c.blob_id, func.count()).group_by(contents.c.blob_id)
+_COUNTS: Query = select(contents.c.blob_id, func.count().label("contents")).group_by(
+    contents.c.blob_id
+)
 _PIECE = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
-_PIECES: Query = select(*_PIECE, func.min(contents.c.content_type)).group_by(*_PIECE)
+_PIECES: Query = select(*_PIECE, func.min(contents.c.content_type).label("content_type")).group_by(
+    *_PIECE
+)
 USERS: Query = select(*_PIECE, *contents.c["manifest_id", "content_key"])
 _OWNERS = USERS.add_columns(*manifests.c["saved_for", "unreferenced_at"]).outerjoin_from(
     contents, manifests
@@ -49,16 +53,14 @@ class Piece(NamedTuple):
 
     @classmethod
     def of(cls, content: AnyRow) -> Piece:
-        return cls(*content[1:4])
+        return cls(content.blob_offset, content.content_size, content.content_hash)
 
 
-@dataclass(slots=True, eq=False)
-class Object:
-    id: UUID
+@dataclass(slots=True, eq=False, kw_only=True)
+class StoredObject(Blob):
+    """A blob's row, with its storage and what upkeep has learnt of its contents."""
+
     storage: Storage
-    key: str
-    size: int
-    content_hash: str | None
     released_at: datetime | None = None
     damaged: bool = False
     content_count: int = 0
@@ -75,18 +77,7 @@ class Object:
         return sum(piece.size for piece in self.pieces) if self.is_pack else self.size
 
 
-class Damage(Exception):
-    """Some pieces of an object cannot be had."""
-
-    def __init__(
-        self, kind: Literal["missing", "corrupt"], wording: str, pieces: Iterable[Piece]
-    ) -> None:
-        super().__init__(wording)
-        self.kind = kind
-        self.pieces = set(pieces)
-
-
-def walk(run: Run, query: Query) -> Iterator[list[Object]]:
+def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
     """Yield, in groups, the query's objects that are in storages which can be used."""
     unregistered: set[str] = set()
     for rows in run.database.walk(query, blobs.c.id):
@@ -99,9 +90,9 @@ def walk(run: Run, query: Query) -> Iterator[list[Object]]:
             with run.database.reading() as connection:
                 found = select_among(connection, _PIECES, contents.c.blob_id, usable)
             for row in found:
-                one = usable[row[0]]
+                one = usable[row.blob_id]
                 one.pieces.append(Piece.of(row))
-                one.content_type = UNKNOWN if one.is_pack else row[4]
+                one.content_type = UNKNOWN if one.is_pack else row.content_type
             for one in group:
                 one.pieces.sort()
             yield list(usable.values())
@@ -110,17 +101,24 @@ def walk(run: Run, query: Query) -> Iterator[list[Object]]:
             run.advance(skipped)
 
 
-def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[Object]]:
+def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
     with run.database.reading() as connection:
-        found = select_among(connection, _COUNTS, contents.c.blob_id, (row[0] for row in rows))
-    counts = {row[0]: row[1] for row in found}
-    group: list[Object] = []
+        found = select_among(connection, _COUNTS, contents.c.blob_id, (row.id for row in rows))
+    counts = {row.blob_id: row.contents for row in found}
+    group: list[StoredObject] = []
     weight = 0
-    for blob_id, storage_name, key, size, digest, released_at, damaged in map(tuple, rows):
-        if (storage := run.storages.get(storage_name)) is not None:
-            count = counts.get(blob_id, 0)
-            group.append(Object(blob_id, storage, key, size, digest, released_at, damaged, count))
-            weight += count + size // 65_536  # so that progress also shows among large objects
+    for row in rows:
+        if (storage := run.storages.get(row.storage_name)) is not None:
+            one = StoredObject(
+                *(row.id, row.storage_name, row.storage_key, row.size, row.content_hash),
+                storage=storage,
+                released_at=row.released_at,
+                damaged=row.damaged,
+                content_count=counts.get(row.id, 0),
+            )
+            group.append(one)
+            # Size counts too, so that progress also shows among large objects.
+            weight += one.content_count + one.size // 65_536
         if weight >= _GROUP_SIZE:
             yield group
             group, weight = [], 0
@@ -129,17 +127,17 @@ def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[Object]]:
 
 
 def each(
-    run: Run, work: Callable[[Object], R], objects: Sequence[Object]
-) -> Iterator[tuple[Object, R | Damage]]:
+    run: Run, work: Callable[[StoredObject], R], objects: Sequence[StoredObject]
+) -> Iterator[tuple[StoredObject, R | Damage]]:
     """Do storage work on objects. Damage is reported and yielded, a failure only reported."""
 
-    def attempt(one: Object) -> tuple[Object, R | Exception]:
+    def attempt(one: StoredObject) -> tuple[StoredObject, R | Exception]:
         try:
             return one, work(one)
         except Exception as error:
             return one, error
 
-    def sized(*, large: bool) -> Iterator[Object]:
+    def sized(*, large: bool) -> Iterator[StoredObject]:
         return (o for o in objects if (o.size > _LARGE) == large and run.is_up(o.storage.name))
 
     with closing(parallel_map(attempt, sized(large=False), ahead=_AHEAD)) as small:
@@ -153,64 +151,38 @@ def each(
             yield one, result
 
 
-def read(one: Object) -> Generator[bytes, None, None]:
+def read(one: StoredObject) -> Generator[bytes, None, None]:
     """Yield the bytes of an object's pieces. Raise `Damage` rather than end, if any are wrong."""
-    if one.is_pack:
-        data = b"".join(_chunks(one))
-        parts = {piece: data[piece.offset : piece.offset + piece.size] for piece in one.pieces}
-        wrong = [piece for piece, part in parts.items() if sha256(part).hexdigest() != piece.hash]
-        yield b"".join(parts.values())
-    else:
-        hasher = sha256()
-        with closing(_chunks(one)) as chunks:
-            for chunk in chunks:
-                hasher.update(chunk)
-                yield chunk
-        wrong = [piece for piece in one.pieces if piece.hash != hasher.hexdigest()]
-    if wrong:
-        raise Damage("corrupt", "do not match their sha256", wrong)
+    if not one.pieces:
+        return
+    # `each` works on a small object in the thread pool, whose tasks must not wait for others.
+    with closing(fetch(one.storage, one, one.pieces, ahead=4 if one.size > _LARGE else 0)) as found:
+        chunks = (chunk for _, chunk in found)
+        yield from [b"".join(chunks)] if one.is_pack else chunks
 
 
-def check(one: Object, *, quick: bool = False) -> None:
+def check(one: StoredObject, *, quick: bool = False) -> None:
     """Raise `Damage` unless the object is as its rows say."""
     if not quick:
         for _ in read(one):
             pass
-    size = one.storage.size(one.key)
-    if size is None:
-        raise Damage("missing", "are missing", one.pieces)
-    if size > one.size:
-        raise Damage("corrupt", "are in an object that has grown", one.pieces)
-    if cut := [piece for piece in one.pieces if piece.size and piece.offset + piece.size > size]:
-        raise Damage("corrupt", "are cut short", cut)
+    check_size(one.storage, one, one.pieces)
+    if not quick:
+        found_damaged.discard(one.id)
 
 
-def _chunks(one: Object) -> Generator[bytes, None, None]:
-    step = one.storage.read_size
-
-    def fetch(start: int) -> bytes:
-        try:
-            return one.storage.read(one.key, start, min(start + step, one.size))
-        except (MissingContentError, FileNotFoundError):
-            raise Damage("missing", "are missing", one.pieces) from None
-
-    starts = range(0, one.size, step)
-    # A small object is read in a pool thread, which must not wait for other tasks.
-    yield from parallel_map(fetch, starts, ahead=4) if one.size > _LARGE else map(fetch, starts)
-
-
-def delete(run: Run, objects: Sequence[Object]) -> list[Object]:
+def delete(run: Run, objects: Sequence[StoredObject]) -> list[StoredObject]:
     """Remove objects that can never have a row again. Return those that went."""
     return [one for one, _ in each(run, lambda one: one.storage.delete(one.key), objects)]
 
 
-def _report_damage(run: Run, one: Object, damage: Damage) -> None:
+def _report_damage(run: Run, one: StoredObject, damage: Damage) -> None:
     # Asked anew: an object that another collector has just removed harms no content.
     with run.database.reading() as connection:
         users = select_among(connection, _OWNERS, contents.c.blob_id, [one.id])
     name, location = one.storage.name, one.storage.location
     for user in users:
-        if Piece.of(user) in damage.pieces:
+        if Piece.of(user) in damage.extents:
             advice = f"Restore {one.key!r} from a backup, or assign a new value."
             if user.unreferenced_at:
                 advice = "No row uses it any more, and `collect` will remove it."

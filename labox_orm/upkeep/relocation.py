@@ -11,22 +11,19 @@ from sqlalchemy import bindparam
 
 from labox_orm.core import Storage, StorageError
 from labox_orm.db import (
-    Blob,
-    blob_key,
     blobs,
     contents,
     insert_blobs,
     lock_among,
     select_among,
-    uuid7,
 )
+from labox_orm.store import Damage, write_object
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.objects import (
     OBJECTS,
     USERS,
-    Damage,
-    Object,
     Piece,
+    StoredObject,
     check,
     delete,
     each,
@@ -40,8 +37,8 @@ _SWITCH = contents.update().where(
 
 
 def relocate(
-    run: Run, objects: Sequence[Object], target: Storage | None = None
-) -> Iterator[tuple[Object, int]]:
+    run: Run, objects: Sequence[StoredObject], target: Storage | None = None
+) -> Iterator[tuple[StoredObject, int]]:
     """Copy what is used of each object, to `target` or within its storage.
 
     Yield each object that was replaced, with the number of its contents.
@@ -56,24 +53,25 @@ def relocate(
             delete(run, [new])
 
 
-def _copy(run: Run, old: Object, target: Storage) -> Object:
-    blob_id = uuid7()
-    key = blob_key(run.database_id, blob_id, PurePosixPath(old.key).suffix)
-    new = Object(blob_id, target, key, old.used_size, old.content_hash)
+def _copy(run: Run, old: StoredObject, target: Storage) -> StoredObject:
+    extension = PurePosixPath(old.key).suffix
+    with closing(read(old)) as chunks:
+        blob = write_object(
+            target, run.database_id, chunks, old.used_size, old.content_type, extension
+        )
+    new = StoredObject(blob.id, target.name, blob.key, blob.size, old.content_hash, storage=target)
     offsets = accumulate((piece.size for piece in old.pieces), initial=0)
     new.pieces = [p._replace(offset=at) for p, at in zip(old.pieces, offsets, strict=False)]
-    with closing(read(old)) as chunks:
-        target.write(key, chunks, size=new.size, content_type=old.content_type)
     try:
         check(new)
     except Damage as damage:
         with suppress(Exception):
-            target.delete(key)
+            target.delete(new.key)
         raise StorageError(f"The bytes that were copied to {target!r} {damage}.") from None
     return new
 
 
-def _switch(run: Run, old: Object, new: Object) -> int:
+def _switch(run: Run, old: StoredObject, new: StoredObject) -> int:
     """Point the contents at the copy, and return their number. With 0, the copy has no row."""
     offsets = {was: now.offset for was, now in zip(old.pieces, new.pieces, strict=True)}
     name = new.storage.name
@@ -88,7 +86,7 @@ def _switch(run: Run, old: Object, new: Object) -> int:
             if (offset := offsets.get(Piece.of(user))) is not None
         ]
         if moves:
-            insert_blobs(connection, [Blob(new.id, name, new.key, new.size, new.content_hash)])
+            insert_blobs(connection, [new])
             connection.execute(_SWITCH.values(blob_id=new.id, storage_name=name), moves)
             old.released_at = _run.now()
             retire = blobs.update().where(blobs.c.id == old.id)

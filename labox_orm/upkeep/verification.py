@@ -10,12 +10,12 @@ from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import BusyError, Registry
 from labox_orm.db import blobs, execute_among, find_referrers, lock_among
+from labox_orm.store import Damage
 from labox_orm.upkeep.collection.reachability import dangling
 from labox_orm.upkeep.objects import (
     OBJECTS,
     USED_OBJECTS,
-    Damage,
-    Object,
+    StoredObject,
     check,
     each,
     walk,
@@ -54,7 +54,7 @@ def verify(
     return VerifyReport(quick=bool(quick), **run.findings())
 
 
-def _verify(run: Run, group: list[Object], *, quick: bool) -> None:
+def _verify(run: Run, group: list[StoredObject], *, quick: bool) -> None:
     changed = []
     for one, result in each(run, partial(check, quick=quick), group):
         is_damaged = isinstance(result, Damage)
@@ -67,7 +67,7 @@ def _verify(run: Run, group: list[Object], *, quick: bool) -> None:
         _flip_marks(run, changed)
 
 
-def _flip_marks(run: Run, objects: list[Object]) -> None:
+def _flip_marks(run: Run, objects: list[StoredObject]) -> None:
     try:
         with run.database.writing() as connection:
             for damaged in (True, False):

@@ -1,13 +1,12 @@
-"""Reading a content's bytes from its storage, checked against their hash."""
+"""Reading one content, also after its session has ended or its bytes have moved."""
 
 from __future__ import annotations
 
 import io
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from datetime import timedelta
-from hashlib import sha256
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 from uuid import UUID
 from weakref import ref
 
@@ -25,15 +24,13 @@ from labox_orm.core import (
     StreamSerializer,
     has_waiting_loop,
     on_loop,
-    parallel_map,
 )
 from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.failures import as_labox_error, storage_error
-from labox_orm.store.write.deduplication import found_corrupt
+from labox_orm.store.read.fetching import Cursor, Damage, fetch
 
-E = TypeVar("E", MissingContentError, CorruptContentError)
-
-_READ_AHEAD = 8
+# From this size on, a content is worth not writing, or hashing, a second time.
+LARGE_SIZE = 64 * 1024
 
 
 class Origin:
@@ -142,64 +139,26 @@ class ContentReader:
                 raise as_labox_error(first, self.place, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
-        hasher = sha256()
-        unread = self.size
-        ranges = self._ranges()
-        with closing(parallel_map(self._try_range, ranges, ahead=_READ_AHEAD)) as results:
-            for (start, end), result in zip(ranges, results, strict=True):
-                chunk = result or self.read_range(start, end)
-                hasher.update(chunk)
-                unread -= len(chunk)
-                if not unread:
-                    # Before the last chunk, so that a damaged download never looks complete.
-                    self._check(hasher.hexdigest())
-                yield chunk
+        return self._fetch(Cursor())
 
     def read(self) -> bytes:
-        ranges = self._ranges()
-        if len(ranges) <= 1:
-            data = self.read_range(0, self.size)
-            self._check(sha256(data).hexdigest())
-            return data
+        if self.size <= self.storage.read_size:
+            return b"".join(self.chunks())
         # CPython hands over this buffer as `bytes` without copying it.
         buffer = io.BytesIO(bytes(self.size))
-        hasher = sha256()
         with buffer.getbuffer() as view:
-
-            def fill(span: tuple[int, int]) -> bool:
-                with view[slice(*span)] as target, suppress(Exception):
-                    content = self.content
-                    count = self.storage.read_into(
-                        content.blob.key, content.offset + span[0], target
-                    )
-                    return count == len(target)
-                return False
-
-            with closing(parallel_map(fill, ranges, ahead=_READ_AHEAD)) as results:
-                for (start, end), is_filled in zip(ranges, results, strict=True):
-                    if not is_filled:
-                        view[start:end] = self.read_range(start, end)
-                    hasher.update(view[start:end])
-        self._check(hasher.hexdigest())
+            for _ in self._fetch(Cursor(into=view)):
+                pass
         return buffer.getvalue()
 
-    def read_range(self, start: int, end: int) -> bytes:
-        end = min(end, self.size)
-        if start >= end:
-            return b""
-        while True:
-            storage, content = self.storage, self.content
-            try:
-                data = storage.read(content.blob.key, content.offset + start, content.offset + end)
-            except (MissingContentError, FileNotFoundError) as error:
-                if self._relocate():
-                    continue
-                raise self.missing() from error
-            except Exception as error:
-                raise storage_error(error, storage, self.place)  # noqa: B904
-            if len(data) != end - start:
-                raise self._corrupt("are cut short")
-            return data
+    def range_reader(self) -> Callable[[int, int], bytes]:
+        cursor = Cursor()
+
+        def read_range(start: int, end: int) -> bytes:
+            cursor.position, cursor.stop = start, end
+            return b"".join(self._fetch(cursor))
+
+        return read_range
 
     def url(self, *, expires: timedelta, filename: str | None = None) -> str:
         return self.storage.url(
@@ -209,22 +168,22 @@ class ContentReader:
             content_type=self.content_type,
         )
 
-    def missing(self) -> MissingContentError:
-        where = f" from {place!r}. Check that location" if (place := self.storage.location) else ""
-        return self._error(MissingContentError, f"are missing{where}")
-
-    def _ranges(self) -> list[tuple[int, int]]:
-        step = self.storage.read_size
-        return [(start, min(start + step, self.size)) for start in range(0, self.size, step)]
-
-    def _try_range(self, span: tuple[int, int]) -> bytes | None:
-        """Read in a pool thread. Faults are left to the caller, who can ask the database."""
-        start, end = span
-        content = self.content
-        with suppress(Exception):
-            data = self.storage.read(content.blob.key, content.offset + start, content.offset + end)
-            return data if len(data) == end - start else None
-        return None
+    def _fetch(self, cursor: Cursor) -> Generator[bytes, None, None]:
+        while True:
+            storage, blob = self.storage, self.content.blob
+            try:
+                with closing(fetch(storage, blob, [self.content], cursor)) as pieces:
+                    for _, piece in pieces:
+                        yield piece
+            except Damage as damage:
+                if damage.kind == "missing" and self._relocate():
+                    continue
+                raise self._error(damage) from damage.__cause__
+            except Exception as error:
+                raise storage_error(error, storage, self.place)  # noqa: B904
+            if cursor.stop is None:
+                self.origin.read_whole.add(blob.id)
+            return
 
     def _relocate(self) -> bool:
         """Follow a content that `collect` or `move` has put into another object."""
@@ -235,17 +194,11 @@ class ContentReader:
                 return True
         return False
 
-    def _check(self, digest: str) -> None:
-        if digest != self.content.hash:
-            raise self._corrupt("do not match their sha256")
-        self.origin.read_whole.add(self.content.blob.id)
-
-    def _corrupt(self, problem: str) -> CorruptContentError:
-        found_corrupt.add(self.content.blob.id)
-        return self._error(CorruptContentError, problem)
-
-    def _error(self, kind: type[E], problem: str) -> E:
-        blob = self.content.blob
+    def _error(self, damage: Damage) -> LaboxError:
+        blob, problem = self.content.blob, str(damage)
+        kind = MissingContentError if damage.kind == "missing" else CorruptContentError
+        if damage.kind == "missing" and (location := self.storage.location):
+            problem += f" from {location!r}. Check that location"
         error = kind(
             f"{self.place}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
             f"{blob.key!r} from a backup, or run `labox-orm verify`, which lists all damage, and "

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from hashlib import sha256
 from operator import attrgetter
 from typing import Any
 from uuid import UUID
@@ -28,12 +27,12 @@ from labox_orm.db import Blob, Content, Manifest, missing_manifest, select_manif
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
-from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
+from labox_orm.store.read.fetching import fetch
 from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.sessions import registry_of
 from labox_orm.store.value_type import ValueType, repack, repacker
 from labox_orm.store.waiting import run_blocking
-from labox_orm.store.write.deduplication import MIN_SIZE
 
 # Reading a gap of this many bytes costs less than another request.
 _MAX_GAP = 256 * 1024
@@ -156,7 +155,7 @@ class Decoder:
             except Exception as error:
                 place = manifest.place(content.key)
                 raise as_labox_error(error, place, "deserializing")  # noqa: B904
-            if (unpacker is PLAIN or len(data) >= MIN_SIZE) and serializer.is_immutable(value):
+            if (unpacker is PLAIN or len(data) >= LARGE_SIZE) and serializer.is_immutable(value):
                 fixed[content.key] = value
         try:
             value, dropped = repack(value_type, cls, unpacker, contents, self.registry)
@@ -171,14 +170,10 @@ class Decoder:
         )
 
     def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
-        blob, start, end = run[0].blob, run[0].offset, run[-1].offset + run[-1].size
-        pieces = {}
+        blob, pieces = run[0].blob, {}
         with suppress(Exception):
-            data = self.storages[blob.storage_name].read(blob.key, start, end)
-            for content in run:
-                piece = data[content.offset - start : content.offset - start + content.size]
-                if sha256(piece).hexdigest() == content.hash:
-                    pieces[content] = piece
+            for content, data in fetch(self.storages[blob.storage_name], blob, run, ahead=0):
+                pieces[content] = data
         return pieces
 
 

@@ -11,19 +11,15 @@ from sqlalchemy import Connection, exists, select
 
 from labox_orm.core import Registry, parallel_map
 from labox_orm.db import Blob, batches, blobs
+from labox_orm.store.read.content import LARGE_SIZE
+from labox_orm.store.read.fetching import found_damaged
 from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import digest, is_packed
 
 AnyPending = PendingValue | PendingStream
 
-# Below this, looking costs about as much as writing.
-MIN_SIZE = 64 * 1024
-
 _USABLE = ~blobs.c.damaged & ~blobs.c.tombstone
-
-found_corrupt: set[UUID] = set()
-"""Blobs that have failed a read in this process. Only `verify` marks them: reading never writes."""
 
 
 def find_stored(
@@ -61,7 +57,7 @@ def find_stored(
         )
         # The newest wins: if there are several, the older ones were found wanting.
         for row in sorted(connection.execute(query)):
-            if row.id not in found_corrupt:
+            if row.id not in found_damaged:
                 stored[row.storage_name, row.content_hash] = Blob(*row)
     candidates = {part: blob for part in parts if (blob := stored.get(identity(part)))}
     return run_blocking(_present, candidates) if candidates else {}
@@ -88,7 +84,7 @@ def _can_share(part: AnyPending) -> bool:
         return False
     if isinstance(part, PendingStream) and part.hash is not None:
         return True
-    return part.size >= MIN_SIZE and (isinstance(part, PendingValue) or part.stream.repeatable)
+    return part.size >= LARGE_SIZE and (isinstance(part, PendingValue) or part.stream.repeatable)
 
 
 def _present(candidates: dict[AnyPending, Blob]) -> dict[AnyPending, Blob]:

@@ -34,14 +34,13 @@ from labox_orm.db import (
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
-from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.loading import decode
 from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.sessions import registry_of
 from labox_orm.store.value_type import ValueType
 from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.deduplication import (
-    MIN_SIZE,
     AnyPending,
     find_stored,
     identity,
@@ -223,7 +222,7 @@ class ManifestWriter:
             part.key: part.value
             for part in save.parts
             if isinstance(part, PendingValue)
-            and (unpacker is PLAIN or (part.size or 0) >= MIN_SIZE)
+            and (unpacker is PLAIN or (part.size or 0) >= LARGE_SIZE)
             and part.serializer.is_immutable(part.value)
         }
         immutable = immutable or (unpacker is PLAIN and bool(fixed))

@@ -11,10 +11,10 @@ from sqlalchemy import Connection
 
 from labox_orm.core import LaboxError
 from labox_orm.db import Content, Manifest, select_manifests
-from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
+from labox_orm.store.read.fetching import found_damaged
 from labox_orm.store.read.value import LoadedValue
 from labox_orm.store.waiting import run_blocking
-from labox_orm.store.write.deduplication import MIN_SIZE, found_corrupt
 from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import content_type, digest
 
@@ -70,7 +70,7 @@ def _looks_alike(save: Save, body: LoadedValue) -> bool:
             and (
                 _has_whole_stream(part, content, body)
                 if isinstance(part, PendingStream)
-                else content.size > MIN_SIZE or part.digest() == content.hash
+                else content.size > LARGE_SIZE or part.digest() == content.hash
             )
             for part, content in zip(save.parts, old.contents, strict=True)
         )
@@ -92,7 +92,7 @@ def _is_same(part: PendingValue | PendingStream, content: Content) -> bool:
         and (part.hash, part.serializer.name) == (content.hash, content.serializer_name)
         and (part.storage.name, content_type(part))
         == (content.blob.storage_name, content.content_type)
-        and content.blob.id not in found_corrupt
+        and content.blob.id not in found_damaged
     )
 
 

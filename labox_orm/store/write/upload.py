@@ -36,6 +36,24 @@ _SMALL_FILE = 8 * 1024 * 1024
 Written = tuple[Storage, Blob]
 
 
+def write_object(
+    storage: Storage,
+    database_id: UUID,
+    chunks: Iterable[Buffer],
+    size: int | None,
+    content_type: str,
+    extension: str | None = None,
+) -> Blob:
+    """Write one object under a new key, and return the row that is to record it.
+
+    This is the one way in which bytes reach a storage: saves, `move` and repacking all call it.
+    """
+    blob_id = uuid7()
+    key = blob_key(database_id, blob_id, extension or extension_of(content_type))
+    storage.write(key, chunks, size=size, content_type=content_type)
+    return Blob(blob_id, storage.name, key, size or 0)
+
+
 class Upload:
     """Writes objects, and remembers them so that they can be removed if no row follows."""
 
@@ -87,10 +105,7 @@ class Upload:
         extension: str | None = None,
     ) -> Blob:
         """Write one object under a new key."""
-        blob_id = uuid7()
-        key = blob_key(self.database_id, blob_id, extension or extension_of(content_type))
-        blob = Blob(blob_id, storage.name, key, size or 0)
-        storage.write(key, chunks, size=size, content_type=content_type)
+        blob = write_object(storage, self.database_id, chunks, size, content_type, extension)
         self.written.append((storage, blob))
         if self._abandoned:
             _discard((storage, blob))

@@ -21,7 +21,7 @@ from labox_orm.db import (
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.collection.manifests import decide
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
-from labox_orm.upkeep.objects import OBJECTS, USERS, Object, Piece, delete, walk
+from labox_orm.upkeep.objects import OBJECTS, USERS, Piece, StoredObject, delete, walk
 from labox_orm.upkeep.relocation import relocate
 from labox_orm.upkeep.run import Run
 
@@ -52,11 +52,11 @@ def preview_blobs(run: Run, reachability: Reachability, grace: timedelta) -> Non
                 run.counts.update(objects_removed=1, bytes_freed=one.size)
 
 
-def _with_dead_ranges(group: list[Object]) -> list[Object]:
+def _with_dead_ranges(group: list[StoredObject]) -> list[StoredObject]:
     return [one for one in group if one.pieces and one.used_size < one.size]
 
 
-def _count_rewritten(run: Run, pack: Object) -> None:
+def _count_rewritten(run: Run, pack: StoredObject) -> None:
     run.counts.update(packs_rewritten=1, bytes_written=pack.used_size)
 
 
@@ -70,7 +70,7 @@ def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
     return released_at is None or _has_expired(released_at, grace)
 
 
-def _remove(run: Run, due: list[Object], grace: timedelta) -> None:
+def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
     with run.database.writing() as connection:
         # Lock, and only then look again: now no content can come to share them.
         locked = lock_among(connection, OBJECTS, blobs.c.id, (one.id for one in due))
@@ -98,7 +98,7 @@ def _cascade(run: Run) -> None:
 
 
 def _leave_out_expired(
-    run: Run, reachability: Reachability, group: list[Object], grace: timedelta
+    run: Run, reachability: Reachability, group: list[StoredObject], grace: timedelta
 ) -> None:
     """Make the objects look as they would without the manifests that have expired."""
     objects = {one.id: one for one in group}

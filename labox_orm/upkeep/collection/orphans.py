@@ -13,7 +13,7 @@ from sqlalchemy.exc import IntegrityError
 from labox_orm.core import BusyError, ConfigurationError, Storage
 from labox_orm.db import BATCH_SIZE, Query, batches, blobs, select_among
 from labox_orm.upkeep import run as _run
-from labox_orm.upkeep.objects import Object, delete
+from labox_orm.upkeep.objects import StoredObject, delete
 from labox_orm.upkeep.run import Run
 
 # What `blob_key` makes, and what a killed writer may add to it. All else is a stranger's.
@@ -37,14 +37,14 @@ def collect_orphans(run: Run, grace: timedelta, *, dry_run: bool) -> None:
             run.advance(len(found))
 
 
-def _listed(run: Run, storage: Storage) -> Iterator[Object]:
+def _listed(run: Run, storage: Storage) -> Iterator[StoredObject]:
     prefix = f"{run.database_id.hex}/"
     try:
         for key in storage.keys(prefix):
             if not run.is_up(storage.name):
                 return
             if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
-                yield Object(UUID(match[2]), storage, key, 0, None)
+                yield StoredObject(UUID(match[2]), storage.name, key, 0, storage=storage)
     except Exception as error:
         # A storage without a folder is only a name, and no fault unless rows name it too.
         if not isinstance(error, ConfigurationError) or _is_used(run, storage):
@@ -60,7 +60,7 @@ def _age(blob_id: UUID) -> timedelta:
     return _run.now() - _EPOCH - timedelta(milliseconds=blob_id.int >> 80)
 
 
-def _claim(run: Run, one: Object) -> bool:
+def _claim(run: Run, one: StoredObject) -> bool:
     """Take an object's id with a tombstone, so that a writer still under way cannot."""
     tombstone = blobs.insert().values(
         id=one.id,
