@@ -1,36 +1,80 @@
 """Keeps the pickles of release 1 loadable.
 
-A pickle names the module that defines each class, and those modules have moved. Each old name is
-therefore a stand-in in `sys.modules`, which imports nothing until it is asked for a class.
+A pickle names the module that defines each class, and those modules have moved. Each old module is
+therefore a stand-in in `sys.modules`, which looks for the name among those that the packages offer.
+So a file can move within its package with no change here, unless `_PRIVATE` names it.
 """
 
 import sys
-from functools import partial
 from importlib import import_module
+from operator import itemgetter
+from pkgutil import resolve_name
 from types import ModuleType
+from typing import Any
 
-_MOVED = {
-    "builtin._file": "storables.file",
-    "builtin._file_sources": "storables.file_sources",
-    "builtin._storages": "storages",
-    "builtin._storages._folder": "storages",
-    "builtin._storages._fsspec": "storages",
-    "builtin._storages._memory": "storages",
-    "builtin._storages._s3": "storages",
-    "orm._cache": "orm.tracking.slot",
-    "store._body": "store.read.value",
-    "store._model": "db.rows",
-    "store._ref": "store.ref",
+_OLD_MODULES = {
+    "builtin": "_dataclass _file _file_sources _serializers _storages _value",
+    "builtin._serializers": "_bytes _csv _iso8601 _json",
+    "builtin._storages": "_folder _fsspec _memory _process _s3",
+    "core": "_config _errors _registry _serializer _storable _storage _stream _unpacker",
+    "extra.pydantic": "_model _spec _streams _typed",
+    "migrations": "_errors",
+    "orm": "_attributes _backfill _cache _internals _mixin _model _queries _type",
+    "orm._backfill": "_fill",
+    "orm._internals": "instances",
+    "orm._model": "_dump _mixin",
+    "store": "_body _model _records _ref _standalone _tables _upkeep _value_type",
+    "store._upkeep": "_collect _database _move _reports _verify",
 }
-_RENAMED = {"Bodies": "unpickle", "Body": "LoadedValue"}
+_PACKAGES = (".", ".builtin", ".codec", ".core", ".db", ".store")
+# What no package offers under its old name.
+_PRIVATE = {
+    "Bodies": "orm.tracking.slot:unpickle",
+    "Body": "store:LoadedValue",
+    "BytesSource": "storables.file_sources:BytesSource",
+    "ItemStream": "codec.streams:ItemStream",
+    "PerProcess": "storages.process:PerProcess",
+    "TagsJson": "db.tables:TagsJson",
+    "UtcDateTime": "db.tables:UtcDateTime",
+    "_DetachedError": "orm.attributes:_DetachedError",
+    "_FileStream": "storables.file:_FileStream",
+    "_MissingRowError": "orm.compat.instances:_MissingRowError",
+    "_NotAwaitedError": "orm.attributes:_NotAwaitedError",
+    "_ReadOnlyError": "orm.attributes:_ReadOnlyError",
+    "_UnflushedError": "validation.dump:_UnflushedError",
+    "_UnstoredValueError": "orm.column_type:_UnstoredValueError",
+    "_restore": "store.ref:_restore",
+}
+# Classes that have gained attributes, and how to get their arguments from release 1's state.
+_ARGUMENTS: dict[str, Any] = {
+    "RowProblem": tuple,
+    "ValueType": itemgetter("cls", "serializer", "storage"),
+}
 
 
-def _find(module: str, name: str) -> object:
-    if name.startswith("__"):
-        raise AttributeError(name)  # Tools that scan `sys.modules` must not cause an import.
-    return getattr(import_module(f"labox_orm.{module}"), _RENAMED.get(name, name))
+def _find(name: str) -> object:
+    if name in _PRIVATE:
+        return resolve_name(f"labox_orm.{_PRIVATE[name]}")
+    for package in _PACKAGES:
+        # A stand-in must not pass for a package, by its `__path__` or `__file__`.
+        if name[0] != "_" and hasattr(module := import_module(package, "labox_orm"), name):
+            found = getattr(module, name)
+            return _rebuilding(found) if name in _ARGUMENTS else found
+    raise AttributeError(name)
 
 
-for _old, _new in _MOVED.items():
-    _module = sys.modules[f"labox_orm.{_old}"] = ModuleType(f"labox_orm.{_old}")
-    vars(_module)["__getattr__"] = partial(_find, _new)
+def _rebuilding(cls: Any) -> type:
+    """Return a class whose instances, when they are unpickled, become new instances of `cls`."""
+
+    def rebuild(self: object, state: object) -> None:
+        object.__setattr__(self, "__class__", cls)
+        cls.__init__(self, *_ARGUMENTS[cls.__name__](state))
+
+    return type(cls.__name__, (cls,), {"__slots__": (), "__setstate__": rebuild})
+
+
+for _package, _modules in _OLD_MODULES.items():
+    for _module in _modules.split():
+        _stand_in = ModuleType(f"labox_orm.{_package}.{_module}")
+        vars(_stand_in)["__getattr__"] = _find
+        sys.modules[_stand_in.__name__] = _stand_in

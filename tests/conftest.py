@@ -6,7 +6,9 @@ from hypothesis import HealthCheck, settings
 
 import labox_orm
 
-pytest_plugins = [f"tests.fixtures.{name}" for name in ("servers", "app", "databases", "s3")]
+pytest_plugins = [
+    f"tests.fixtures.{name}" for name in ("servers", "app", "databases", "s3", "release1")
+]
 
 # Without keys, botocore would ask the machine's metadata service for some.
 os.environ.update(

@@ -3,11 +3,14 @@
 import ast
 import inspect
 import pkgutil
+import subprocess
 from dataclasses import fields, is_dataclass
 from inspect import Parameter, Signature
 from pathlib import Path
 
 import pytest
+
+from tests.fixtures.release1 import ARCHIVE, COMMIT, ROOT, files_of
 
 LINES = Path(__file__).with_name("api.txt").read_text().splitlines()
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
@@ -97,3 +100,16 @@ def test_every_listed_name_exists_and_every_listed_call_binds():
 )
 def test_check_tells_an_addition_from_a_break(function, is_break):
     assert any(breaks(parse("(a, /, b, c=1, *, d=None)"), function)) is is_break
+
+
+def test_archive_is_release_1():
+    try:
+        made = subprocess.run(
+            ["git", "archive", COMMIT, "labox_orm", "pyproject.toml"],
+            cwd=ROOT,
+            capture_output=True,
+            check=True,
+        )
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("This checkout has no history.")
+    assert files_of(made.stdout) == files_of(ARCHIVE.read_bytes())

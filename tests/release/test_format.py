@@ -10,7 +10,7 @@ from sqlalchemy import create_engine, select
 from sqlalchemy.orm import Session
 
 import labox_orm
-from labox_orm import ManifestRecord, StorableStream, history, load, migrations
+from labox_orm import ManifestRecord, history, load, migrations
 from labox_orm.db.schema import claim
 from labox_orm.db.tables import VERSION
 from labox_orm.testing.compare import require_equal
@@ -29,25 +29,13 @@ def session(tmp_path):
     engine.dispose()
 
 
-def comparable(value):
-    if isinstance(value, StorableStream):
-        return list(value.value_stream)
-    if isinstance(value, labox_orm.StorableValue):
-        return [value.value]
-    if isinstance(value, v1.Log):
-        return [list(value.points), [*map(comparable, value.scans)]]
-    if isinstance(value, labox_orm.StorableFile):
-        return [value.filename, value.content_type, value.read()]
-    return value
-
-
 def assert_all_load(session):
     for name, (value, cls) in v1.values().items():
         query = select(ManifestRecord).where(ManifestRecord.has_tags(name=name))
         loaded = [load(session, manifest, cls=cls) for manifest in session.scalars(query)]
         assert [type(each) for each in loaded] == [type(value)] * 2, name
         for each in loaded:
-            require_equal(comparable(value), comparable(each), name)
+            require_equal(v1.comparable(value), v1.comparable(each), name)
     first, second = session.scalars(select(v1.Page).order_by(v1.Page.id))
     assert first.text == second.text == {"draft": 2}
     assert load(session, history(first, "text")[1]) == {"draft": 1}

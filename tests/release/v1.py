@@ -188,3 +188,15 @@ def values():
     }
     found = {name: (value, type(value)) for name, value in held.items()}
     return found | {"expression": ({1: [Dog(name="d")]}, dict[int, list[Dog]])}
+
+
+def comparable(value):
+    if isinstance(value, StorableStream):
+        return list(value.value_stream)
+    if isinstance(value, StorableValue):
+        return [value.value]
+    if isinstance(value, Log):
+        return [list(value.points), [*map(comparable, value.scans)]]
+    if isinstance(value, StorableFile):
+        return [value.filename, value.content_type, value.read()]
+    return value
