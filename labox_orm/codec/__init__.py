@@ -22,11 +22,11 @@ from labox_orm.codec.body import load_error as load_error
 from labox_orm.codec.body import repack_with_notices as repack_with_notices
 from labox_orm.codec.body import report_notices as report_notices
 from labox_orm.codec.body import root_name as root_name
-from labox_orm.codec.composites import import_library as import_library
-from labox_orm.codec.composites import object_array as object_array
 from labox_orm.codec.contents import embedded as embedded
 from labox_orm.codec.contents import path_to as path_to
 from labox_orm.codec.contents import pieces_of as pieces_of
+from labox_orm.codec.kinds.composites import import_library as import_library
+from labox_orm.codec.kinds.composites import object_array as object_array
 from labox_orm.codec.spec import StorableSpec as StorableSpec
 from labox_orm.codec.streams import UnreadItems as UnreadItems
 from labox_orm.codec.type_hints import UNIONS as UNIONS
@@ -37,13 +37,15 @@ from labox_orm.codec.type_hints import origin_of as origin_of
 from labox_orm.codec.type_hints import resolve as resolve
 from labox_orm.codec.type_hints import union_of as union_of
 from labox_orm.codec.type_hints import walk_annotation as walk_annotation
-from labox_orm.codec.typed import TypeUnpacker as TypeUnpacker
+from labox_orm.codec.unpackers import TypeUnpacker as TypeUnpacker
 from labox_orm.core import lazy_names
 
 if TYPE_CHECKING:
-    from labox_orm.codec.refit import upgrade_value as upgrade_value
+    from labox_orm.codec.evolution.changed_class import upgrade_value as upgrade_value
     from labox_orm.codec.rules import Rules as Rules
     from labox_orm.codec.rules import has_rules as has_rules
 else:
     # These import the compiler, and so much of Pydantic.
-    __getattr__ = lazy_names(__name__, Rules=".rules", has_rules=".rules", upgrade_value=".refit")
+    __getattr__ = lazy_names(
+        __name__, Rules=".rules", has_rules=".rules", upgrade_value=".evolution.changed_class"
+    )

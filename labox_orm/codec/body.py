@@ -189,7 +189,7 @@ class BodyUnpacker(Unpacker[T]):
             obj = self._decode(annotation, data, reader)
             if not any(notice.dropped for notice in reader.notices):
                 return obj
-        from labox_orm.codec.refit import upgrade_column
+        from labox_orm.codec.evolution.changed_class import upgrade_column
 
         reader.notices.clear()
         return upgrade_column(annotation, upgrade, data, reader)

@@ -20,7 +20,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import MISSING
 
 from labox_orm.codec.base import Codec, codec_for
-from labox_orm.codec.containers import (
+from labox_orm.codec.kinds.containers import (
     MAPPINGS,
     SEQUENCES,
     Entries,
@@ -28,13 +28,15 @@ from labox_orm.codec.containers import (
     Keyed,
     Positions,
 )
-from labox_orm.codec.dataclasses import Dataclass, Named
-from labox_orm.codec.fields import Field, with_decorators
-from labox_orm.codec.foreign import Foreign
-from labox_orm.codec.models import Model, Root
-from labox_orm.codec.scalars import SCALAR_CODECS, Enumeration, Instance, secret
+from labox_orm.codec.kinds.dataclasses import Dataclass, Named
+from labox_orm.codec.kinds.fields import Field, with_decorators
+from labox_orm.codec.kinds.foreign import Foreign
+from labox_orm.codec.kinds.models import Model, Root
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS, Enumeration, Instance, secret
+from labox_orm.codec.kinds.serialized import Serialized, Streamed
+from labox_orm.codec.kinds.unions import Choice, Delegate, Lenient, Members
+from labox_orm.codec.kinds.untyped import UNTYPED
 from labox_orm.codec.spec import StorableSpec
-from labox_orm.codec.specs import Serialized, Streamed
 from labox_orm.codec.type_hints import (
     STREAMS,
     UNIONS,
@@ -55,8 +57,6 @@ from labox_orm.codec.type_hints import (
     union_of,
     walk_annotation,
 )
-from labox_orm.codec.unions import Choice, Delegate, Lenient, Members
-from labox_orm.codec.untyped import UNTYPED
 
 _QUALIFIERS = (typing.Final, typing.Required, typing.NotRequired, typing_extensions.ReadOnly)
 _ITEMS = (

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import AnyUrl, BaseModel
 
 from labox_orm.codec.body import BodyUnpacker
-from labox_orm.codec.scalars import SCALAR_CODECS
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.core import Storable, Stream, Unpacker
 
 _IMMUTABLE = frozenset(SCALAR_CODECS) - {bytearray}

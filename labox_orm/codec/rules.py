@@ -22,9 +22,9 @@ from pydantic_core import core_schema
 from typing_extensions import ReadOnly, is_typeddict
 
 from labox_orm.codec.base import Codec, CodecError, codec_for
-from labox_orm.codec.foreign import adapter_for
-from labox_orm.codec.scalars import SCALAR_CODECS
-from labox_orm.codec.snapshot import first_difference, refilled, snapshot, without_values
+from labox_orm.codec.introspection import first_difference, refilled, snapshot, without_values
+from labox_orm.codec.kinds.foreign import adapter_for
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.spec import StorableSpec
 from labox_orm.codec.type_hints import (
     UNIONS,

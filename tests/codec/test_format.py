@@ -20,7 +20,7 @@ from pydantic import AfterValidator, BaseModel, RootModel, SecretStr
 
 from labox_orm import StorableModel, StorableSpec
 from labox_orm.builtin import CsvSerializer, JsonSerializer
-from labox_orm.codec.typed import TypeUnpacker
+from labox_orm.codec.unpackers import TypeUnpacker
 from tests.codec.support import REGISTRY, exactly
 
 NIGHT = datetime(2024, 10, 27, 2, 30, tzinfo=ZoneInfo("Europe/Paris"), fold=1)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel, create_model
 
 from labox_orm.builtin import JsonSerializer
-from labox_orm.codec.typed import TypeUnpacker
+from labox_orm.codec.unpackers import TypeUnpacker
 from tests.codec.support import REGISTRY, assert_survives, exactly
 
 

@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 
 from labox_orm import SerializationError, StorableFile, StorableModel, StorableSpec
 from labox_orm.builtin import CsvSerializer
-from labox_orm.codec.typed import TypeUnpacker
+from labox_orm.codec.unpackers import TypeUnpacker
 from tests.codec.support import REGISTRY, VAULT, again, assert_survives, put
 
 

@@ -38,7 +38,7 @@ from labox_orm import (
     StorableValue,
 )
 from labox_orm.builtin import JsonSerializer, JsonStreamSerializer
-from labox_orm.codec.plain import without_sources
+from labox_orm.codec.evolution.tracing import without_sources
 from labox_orm.extra.msgpack import MsgPackSerializer
 from tests.codec.support import VAULT, again, body, exactly, forget, get, put, reread
 from tests.codec.test_properties import TYPES

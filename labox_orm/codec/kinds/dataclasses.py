@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from pydantic.fields import FieldInfo
 
 from labox_orm.codec.base import ABSENT, TAG, CodecError, Reader, Writer, has_no_equality
-from labox_orm.codec.fields import Field
-from labox_orm.codec.records import Record, encode_state
-from labox_orm.codec.snapshot import scratch
+from labox_orm.codec.introspection import scratch
+from labox_orm.codec.kinds.classes import Record, encode_state
+from labox_orm.codec.kinds.fields import Field
 from labox_orm.codec.type_hints import field_types
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from pydantic import AliasChoices, AliasPath, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 from typing_extensions import TypedDict
 
+from labox_orm.codec.adapters import validator_of
 from labox_orm.codec.base import Codec, CodecError, Mismatch, Reader, codec_for, locate
-from labox_orm.codec.kept import validator_of
-from labox_orm.codec.snapshot import without_values
+from labox_orm.codec.introspection import without_values
 from labox_orm.codec.type_hints import annotated, with_self
 from labox_orm.core import type_name
 

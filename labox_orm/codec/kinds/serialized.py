@@ -14,7 +14,6 @@ from labox_orm.codec.base import (
     Writer,
     tag_of,
 )
-from labox_orm.codec.containers import Items
 from labox_orm.codec.contents import (
     WHOLE,
     content_at,
@@ -22,8 +21,9 @@ from labox_orm.codec.contents import (
     refer,
     serializer_for,
 )
-from labox_orm.codec.foreign import Foreign
-from labox_orm.codec.scalars import Binary
+from labox_orm.codec.kinds.containers import Items
+from labox_orm.codec.kinds.foreign import Foreign
+from labox_orm.codec.kinds.scalars import Binary
 from labox_orm.codec.spec import StorableSpec
 from labox_orm.codec.streams import ItemStream, names_stream
 from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation

@@ -20,9 +20,9 @@ from labox_orm.codec.base import (
     Writer,
     tag_of,
 )
-from labox_orm.codec.containers import MAPPINGS, SEQUENCES
-from labox_orm.codec.scalars import SCALAR_CODECS
-from labox_orm.codec.storables import own_class_id
+from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS
+from labox_orm.codec.kinds.storables import own_class_id
 from labox_orm.core import Storable
 
 _SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())

@@ -24,10 +24,10 @@ from labox_orm.codec.base import (
     too_deep,
 )
 from labox_orm.codec.contents import embed, serializer_for
-from labox_orm.codec.fields import Field, decode_attribute, model_validators
-from labox_orm.codec.snapshot import attributes_of
-from labox_orm.codec.storables import encode_storable, is_inlined
-from labox_orm.codec.unions import encode_undeclared
+from labox_orm.codec.introspection import attributes_of
+from labox_orm.codec.kinds.fields import Field, decode_attribute, model_validators
+from labox_orm.codec.kinds.storables import encode_storable, is_inlined
+from labox_orm.codec.kinds.unions import encode_undeclared
 from labox_orm.core import MAX_DEPTH, Registry, Storable, class_version_of, type_name
 
 if TYPE_CHECKING:
@@ -206,7 +206,7 @@ class Record(Codec):
         if notes and "arguments" in notes and (other := self.sibling(notes)) is not self:
             return other.decode_body(data, reader, version)
         if version != self.version:
-            from labox_orm.codec.refit import upgrade_record
+            from labox_orm.codec.evolution.changed_class import upgrade_record
 
             return upgrade_record(self, data, version, reader)
         # Before any field is read, or a deep tree would be read once for each way through it.
@@ -236,7 +236,7 @@ class Record(Codec):
         try:
             if len(values) == len(data) - (notes is not None) and not self.input_validators:
                 return self.build(self.with_defaults(values), notes, reader, values, None)
-            from labox_orm.codec.refit import Refit
+            from labox_orm.codec.evolution.changed_class import Refit
 
             return Refit(self, data, values, misfits, reader).run()
         except Mismatch as mismatch:

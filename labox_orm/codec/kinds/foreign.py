@@ -18,8 +18,8 @@ from labox_orm.codec.base import (
     has_no_equality,
     tag_of,
 )
-from labox_orm.codec.scalars import Instance, refuse_attributes
-from labox_orm.codec.snapshot import attributes_of, snapshot
+from labox_orm.codec.introspection import attributes_of, snapshot
+from labox_orm.codec.kinds.scalars import Instance, refuse_attributes
 from labox_orm.core import Storable, type_name
 
 

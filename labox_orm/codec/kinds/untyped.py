@@ -20,13 +20,13 @@ from labox_orm.codec.base import (
     tag_of,
     typed,
 )
-from labox_orm.codec.composites import COMPOSITES, composite_name
-from labox_orm.codec.containers import MAPPINGS, SEQUENCES, Entries, Items
 from labox_orm.codec.contents import embed, fetch, serializer_for
-from labox_orm.codec.scalars import SCALAR_CODECS, Binary, refuse_attributes
-from labox_orm.codec.snapshot import attributes_of
-from labox_orm.codec.storables import decode_storable, encode_storable
-from labox_orm.codec.unions import is_other_class, lost_member
+from labox_orm.codec.introspection import attributes_of
+from labox_orm.codec.kinds.composites import COMPOSITES, composite_name
+from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES, Entries, Items
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS, Binary, refuse_attributes
+from labox_orm.codec.kinds.storables import decode_storable, encode_storable
+from labox_orm.codec.kinds.unions import is_other_class, lost_member
 from labox_orm.core import SerializationError, Storable, type_name
 
 _SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}

@@ -34,12 +34,12 @@ from labox_orm.codec.base import (
     codec_for,
     tag_of,
 )
-from labox_orm.codec.containers import MAPPINGS, SEQUENCES
 from labox_orm.codec.contents import content_at, fetch
-from labox_orm.codec.scalars import SCALAR_CODECS
-from labox_orm.codec.snapshot import contents_of, refilled, snapshot, within
-from labox_orm.codec.specs import is_stream
-from labox_orm.codec.untyped import Untyped
+from labox_orm.codec.introspection import contents_of, refilled, snapshot, within
+from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS
+from labox_orm.codec.kinds.serialized import is_stream
+from labox_orm.codec.kinds.untyped import Untyped
 from labox_orm.core import Storable, Stream
 
 _SCALAR_NAMES = frozenset(codec.label for codec in SCALAR_CODECS.values())

@@ -53,7 +53,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
         try:
             return super()._decode(annotation, data, reader)
         except Mismatch as mismatch:
-            from labox_orm.codec.refit import convert_column
+            from labox_orm.codec.evolution.changed_class import convert_column
 
             reader.notices.clear()
             return convert_column(annotation, data, reader, mismatch)
@@ -61,7 +61,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
 
 def _wrong_part(codec: Codec, value: Any) -> CodecError:
     """Find the first item for which a codec does not accept a value."""
-    from labox_orm.codec.snapshot import contents_of
+    from labox_orm.codec.introspection import contents_of
 
     for key, item in contents_of(value) or ():
         parts = [part for it in codec.alternatives() if (part := it.part(value, key))]

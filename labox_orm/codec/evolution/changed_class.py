@@ -35,9 +35,8 @@ from labox_orm.codec.base import (
     locate,
     tag_of,
 )
-from labox_orm.codec.fields import Field, invalid, model_validators
-from labox_orm.codec.models import Root
-from labox_orm.codec.plain import (
+from labox_orm.codec.evolution.conversion import convert, fit, validate_as
+from labox_orm.codec.evolution.tracing import (
     PLAIN,
     PLAIN_FOR_VALIDATORS,
     Source,
@@ -50,9 +49,10 @@ from labox_orm.codec.plain import (
     state_of,
     trace_dicts,
 )
-from labox_orm.codec.records import Record
-from labox_orm.codec.revive import convert, fit, validate_as
-from labox_orm.codec.snapshot import scratch, within, without_values
+from labox_orm.codec.introspection import scratch, within, without_values
+from labox_orm.codec.kinds.classes import Record
+from labox_orm.codec.kinds.fields import Field, invalid, model_validators
+from labox_orm.codec.kinds.models import Root
 from labox_orm.codec.type_hints import field_types, has_classes
 from labox_orm.core import type_name
 

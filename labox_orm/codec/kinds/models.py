@@ -22,13 +22,13 @@ from labox_orm.codec.base import (
     tag_of,
 )
 from labox_orm.codec.body import generic_origin
-from labox_orm.codec.fields import Field, decode_attribute
-from labox_orm.codec.records import Record, encode_state
-from labox_orm.codec.scalars import SCALAR_CODECS
-from labox_orm.codec.snapshot import scratch
-from labox_orm.codec.storables import is_inlined, own_class_id
+from labox_orm.codec.introspection import scratch
+from labox_orm.codec.kinds.classes import Record, encode_state
+from labox_orm.codec.kinds.fields import Field, decode_attribute
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS
+from labox_orm.codec.kinds.storables import is_inlined, own_class_id
+from labox_orm.codec.kinds.unions import Lenient
 from labox_orm.codec.type_hints import field_types
-from labox_orm.codec.unions import Lenient
 from labox_orm.core import defined_classes
 
 # The slots themselves, which a `RootModel` hides behind class attributes.

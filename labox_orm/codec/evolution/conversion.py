@@ -11,6 +11,7 @@ from typing import Any, get_args
 
 from pydantic import TypeAdapter
 
+from labox_orm.codec.adapters import keep, keeping, validator_of
 from labox_orm.codec.base import (
     ABSENT,
     SCALARS,
@@ -21,12 +22,7 @@ from labox_orm.codec.base import (
     locate,
     tag_of,
 )
-from labox_orm.codec.containers import Entries, Keyed, Positions
-from labox_orm.codec.fields import invalid
-from labox_orm.codec.foreign import adapter_for
-from labox_orm.codec.kept import keep, keeping, validator_of
-from labox_orm.codec.models import Root
-from labox_orm.codec.plain import (
+from labox_orm.codec.evolution.tracing import (
     CONTAINERS,
     SUBCLASSES,
     Drained,
@@ -37,11 +33,15 @@ from labox_orm.codec.plain import (
     source_of,
     without_sources,
 )
-from labox_orm.codec.records import Record
-from labox_orm.codec.snapshot import contents_of, refilled, within
-from labox_orm.codec.specs import Streamed
+from labox_orm.codec.introspection import contents_of, refilled, within
+from labox_orm.codec.kinds.classes import Record
+from labox_orm.codec.kinds.containers import Entries, Keyed, Positions
+from labox_orm.codec.kinds.fields import invalid
+from labox_orm.codec.kinds.foreign import adapter_for
+from labox_orm.codec.kinds.models import Root
+from labox_orm.codec.kinds.serialized import Streamed
+from labox_orm.codec.kinds.unions import Choice, Members
 from labox_orm.codec.streams import ItemStream
-from labox_orm.codec.unions import Choice, Members
 from labox_orm.core import class_version_of, type_name, upgraders
 
 Validate = Callable[[Any], Any]

@@ -30,9 +30,9 @@ from labox_orm.codec.base import (
     tag_of,
     typed,
 )
-from labox_orm.codec.composites import is_numpy_number
 from labox_orm.codec.contents import MAX_EMBEDDED, refer
-from labox_orm.codec.snapshot import attributes_of
+from labox_orm.codec.introspection import attributes_of
+from labox_orm.codec.kinds.composites import is_numpy_number
 from labox_orm.core import SerializationError
 from labox_orm.serializers import from_text, to_text
 

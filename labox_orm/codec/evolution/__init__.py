@@ -1,0 +1,1 @@
+"""Loading stored data into types that have changed since it was saved."""
