@@ -16,7 +16,7 @@ from pydantic import TypeAdapter
 from pydantic_core import SchemaValidator, core_schema
 
 # By the id of each item's stand-in: the stand-in, which keeps that id in use, and the item.
-_kept: ContextVar[dict[int, tuple[Any, Any]]] = ContextVar("labox_kept")
+_skipped: ContextVar[dict[int, tuple[Any, Any]]] = ContextVar("labox_kept")
 _validators: WeakKeyDictionary[TypeAdapter[Any], SchemaValidator] = WeakKeyDictionary()
 
 _ITEMS = ("items_schema", "keys_schema", "values_schema")
@@ -24,31 +24,31 @@ _INNER = ("schema", "python_schema", "lax_schema", "strict_schema", "choices", "
 
 
 @contextmanager
-def keeping() -> Iterator[None]:
+def skipping_items() -> Iterator[None]:
     """Begin the validation of one value."""
-    token = _kept.set({})
+    token = _skipped.set({})
     try:
         yield
     finally:
-        _kept.reset(token)
+        _skipped.reset(token)
 
 
-def keep(stand_in: Any, item: Any) -> Any:
+def skip_validation(stand_in: Any, item: Any) -> Any:
     """Have validation take `item` for its stand-in, and return the stand-in."""
-    _kept.get()[id(stand_in)] = stand_in, item
+    _skipped.get()[id(stand_in)] = stand_in, item
     return stand_in
 
 
-def validator_of(adapter: TypeAdapter[Any]) -> Any:
-    if not _kept.get(None):
+def validator_for(adapter: TypeAdapter[Any]) -> Any:
+    if not _skipped.get(None):
         return adapter
     if adapter not in _validators:
         _validators[adapter] = SchemaValidator(_checking(adapter.core_schema, is_root=True))
     return _validators[adapter]
 
 
-def _unless_kept(value: Any, validate: Callable[[Any], Any]) -> Any:
-    entry = _kept.get({}).get(id(value))
+def _unless_skipped(value: Any, validate: Callable[[Any], Any]) -> Any:
+    entry = _skipped.get({}).get(id(value))
     return entry[1] if entry else validate(value)
 
 
@@ -57,7 +57,7 @@ def _checked(schema: Any) -> Any:
         return list(map(_checked, schema))
     if schema["type"] == "default":  # which must stay outermost
         return schema | {"schema": _checked(schema["schema"])}
-    return core_schema.no_info_wrap_validator_function(_unless_kept, schema)
+    return core_schema.no_info_wrap_validator_function(_unless_skipped, schema)
 
 
 def _checking(schema: Any, *, is_root: bool = False) -> Any:

@@ -24,12 +24,12 @@ from labox_orm.core import (
 
 T = TypeVar("T", "Writer", "Reader")
 
-TAG = "__labox__"
+MARKER = "__labox__"
 ABSENT: Any = object()
-NOTED = ("attributes", "private", "extra")
+VALUE_NOTES = ("attributes", "private", "extra")
 """The notes of a body that hold values."""
 JSON = "labox.json.value@v1"
-SCALARS: frozenset[type] = frozenset([str, int, float, bool, NoneType])
+PRIMITIVES: frozenset[type] = frozenset([str, int, float, bool, NoneType])
 OBJECT: frozenset[type] = frozenset([dict])
 
 
@@ -76,9 +76,9 @@ class CodecError(Exception):
         if isinstance(error, LaboxError):
             text = str(error)  # long, if it has come up through frames within frames
             text = f"{text[:200]} ... {text[-600:]}" if text[999:] else text
-            problem = CodecError(text, type(error))
-            problem.keys += error.path[::-1]
-            return problem
+            wrapped = CodecError(text, type(error))
+            wrapped.keys += error.path[::-1]
+            return wrapped
         return CodecError(f"{doing} failed with {error!r:.500}")
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
@@ -184,12 +184,12 @@ class Writer:
 
 
 @dataclass(slots=True, eq=False)
-class Given:
+class Changed:
     """Stands in stored data for what an upgrade has changed, which is to be validated."""
 
     value: Any
     was: Any = None
-    """The `Source` of what was in this place before."""
+    """The `Trace` of what was in this place before."""
 
 
 @dataclass(slots=True)
@@ -202,7 +202,7 @@ class Reader:
     """Whether to refuse data that was written for other fields, while a union picks a member."""
     notices: list[Notice] = field(default_factory=list)
     """Whoever goes on after a `Mismatch` removes those of the failed attempt."""
-    sources: ChainMap[int, Any] | None = None
+    traces: ChainMap[int, Any] | None = None
     """During an upgrade, where each object that it was given came from. See `_codecs/plain.py`."""
 
     def drop(self, names: Iterable[str]) -> None:
@@ -213,12 +213,12 @@ class Reader:
 class Codec:
     """Encoding is exact or raises. Decoding runs no validator on data that still fits."""
 
-    plain: frozenset[type] = frozenset()
+    passthrough: frozenset[type] = frozenset()
     """Types whose values are their own stored form. Callers skip the call for them."""
     verbatim = False
     """Whether a JSON scalar that this codec writes stands for itself."""
     streams = False
-    """Whether `hold` may have work to do."""
+    """Whether `wrap_stream` may have work to do."""
     version = 1
     """The `class_version` of its class."""
     former_labels: Sequence[str] = ()
@@ -246,7 +246,7 @@ class Codec:
         """Return the codecs that do the work, if this is a union or a wrapper."""
         return [self]
 
-    def part(self, value: Any, key: Any) -> Codec | None:
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
         """Return the codec of an item of a container, or None if it is no such container."""
         return None
 
@@ -257,35 +257,35 @@ class Codec:
         """Encode the value that an unpacker was given, which must not come back to it."""
         return self.encode(value, writer)
 
-    def hold(self, value: Any) -> Any:
+    def wrap_stream(self, value: Any) -> Any:
         """Return what a field should hold in place of a source that saving would use up."""
         return value
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        return self.decode_tag(data, reader)
+        return self.decode_marker(data, reader)
 
-    def decode_tag(self, data: Any, reader: Reader) -> Any:
+    def decode_marker(self, data: Any, reader: Reader) -> Any:
         """Read the forms that any type may meet: those of a spec, a union or `Any`."""
-        if tag_of(data) is None:
+        if marker_of(data) is None:
             raise self.misfit(data)
         return codec_for(Any).decode_as(self, data, reader)  # type: ignore[attr-defined]
 
     def encode_all(self, values: Iterable[Any], writer: Writer) -> list[Any]:
-        plain = self.plain
-        if plain and plain.issuperset(map(type, values)):
+        passthrough = self.passthrough
+        if passthrough and passthrough.issuperset(map(type, values)):
             return list(values)
-        return _each(self.encode, plain, values, writer)
+        return _each(self.encode, passthrough, values, writer)
 
     def decode_all(self, data: list[Any], reader: Reader) -> list[Any]:
-        plain = self.plain
-        if plain and plain.issuperset(map(type, data)):
+        passthrough = self.passthrough
+        if passthrough and passthrough.issuperset(map(type, data)):
             return data.copy()
-        return _each(self.decode, plain, data, reader)
+        return _each(self.decode, passthrough, data, reader)
 
     def accepts_all(self, values: Iterable[Any]) -> bool:
-        return self.plain.issuperset(map(type, values)) or all(map(self.accepts, values))
+        return self.passthrough.issuperset(map(type, values)) or all(map(self.accepts, values))
 
-    def wrong(self, value: object) -> Mismatch:
+    def wrong_type(self, value: object) -> Mismatch:
         return Mismatch(
             f"expected {self.label}, not {type_name(type(value))}. Convert the value, or declare "
             "its type."
@@ -296,18 +296,18 @@ class Codec:
 
 
 def _each(
-    convert: Callable[[Any, T], Any], plain: frozenset[type], values: Iterable[Any], state: T
+    convert: Callable[[Any, T], Any], passthrough: frozenset[type], values: Iterable[Any], state: T
 ) -> list[Any]:
     done: list[Any] = []
     notices = state.notices
     seen = len(notices)
     try:
         for value in values:
-            done.append(value if type(value) in plain else convert(value, state))
+            done.append(value if type(value) in passthrough else convert(value, state))
             if notices:
                 seen = locate(notices, seen, CodecError.at_key, len(done) - 1)
-    except CodecError as problem:
-        problem.at_key(len(done))
+    except CodecError as error:
+        error.at_key(len(done))
         raise
     return done
 
@@ -316,14 +316,14 @@ def has_no_equality(value: object) -> bool:
     return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
 
 
-def tag_of(data: Any) -> str | None:
-    kind = data.get(TAG) if type(data) is dict else None
+def marker_of(data: Any) -> str | None:
+    kind = data.get(MARKER) if type(data) is dict else None
     return kind if type(kind) is str else None
 
 
 def typed(name: str, data: Any) -> dict[str, Any]:
     """Name a built-in type that the annotation leaves open."""
-    return {TAG: "typed", "type": name, "value": data}
+    return {MARKER: "typed", "type": name, "value": data}
 
 
 # By identity: annotations may be unhashable, and unions are equal whatever their order.

@@ -71,10 +71,8 @@ def report_notices(notices: list[Notice], cls: Any) -> None:
         gathered += notices
 
 
-def load_error(problem: CodecError, annotation: Any) -> LaboxError:
-    return problem.as_error(
-        root_name(annotation), _CHANGED if isinstance(problem, Mismatch) else ""
-    )
+def load_error(error: CodecError, annotation: Any) -> LaboxError:
+    return error.as_error(root_name(annotation), _CHANGED if isinstance(error, Mismatch) else "")
 
 
 def root_name(annotation: Any) -> str:
@@ -135,8 +133,8 @@ class BodyUnpacker(Unpacker[T]):
                 obj: T = self._decode(cls, data, reader)
             else:
                 obj = self._decode_or_upgrade(cls, data, reader, upgrade)
-        except CodecError as problem:
-            raise load_error(problem, cls) from problem.__cause__
+        except CodecError as error:
+            raise load_error(error, cls) from error.__cause__
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise SerializationError(
                 f"{root_name(cls)}: the body is not in the form that {self.name} writes "
@@ -158,8 +156,8 @@ class BodyUnpacker(Unpacker[T]):
         writer = Writer(registry)
         try:
             data = self._encode(annotation, obj, writer)
-        except CodecError as problem:
-            raise problem.as_error(root_name(annotation)) from problem.__cause__
+        except CodecError as error:
+            raise error.as_error(root_name(annotation)) from error.__cause__
         except RecursionError:
             raise too_deep().as_error(root_name(annotation)) from None
         if _has_own_hooks(type(obj)):
@@ -220,6 +218,6 @@ def _has_own_hooks(cls: type) -> bool:
 
 
 def generic_origin(cls: type) -> type:
-    """Return `Box` for Pydantic's `Box[int]`, and any other class as it is."""
+    """Return `SecretCodec` for Pydantic's `Box[int]`, and any other class as it is."""
     metadata = getattr(cls, "__pydantic_generic_metadata__", None)
     return (metadata and metadata["origin"]) or cls

@@ -6,7 +6,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from labox_orm.codec.base import JSON, NOTED, TAG, CodecError, Reader, Writer, tag_of
+from labox_orm.codec.base import JSON, MARKER, VALUE_NOTES, CodecError, Reader, Writer, marker_of
 from labox_orm.core import (
     Buffer,
     LaboxError,
@@ -19,7 +19,7 @@ from labox_orm.core import (
 )
 
 MAX_EMBEDDED = 1024 * 1024
-WHOLE: dict[str, type] = {"list": list, "tuple": tuple}
+WHOLE_TYPES: dict[str, type] = {"list": list, "tuple": tuple}
 """What is written as a stream, yet loads whole as it was."""
 
 
@@ -59,14 +59,14 @@ def add_content(
     return name
 
 
-def refer(
+def add_ref(
     content: dict[str, Any],
     serializer: SerializerSpec | None,
     storage: StorageSpec | None,
     writer: Writer,
 ) -> dict[str, Any]:
     """Add a content beside the body, and return what stands for it there."""
-    return {TAG: "ref", "ref": add_content(content, serializer, storage, writer)}
+    return {MARKER: "ref", "ref": add_content(content, serializer, storage, writer)}
 
 
 def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def embed(value: Any, serializer: Serializer[Any], writer: Writer) -> dict[str, 
         return embedded(value, serializer, pieces)
     content = SerializedValue(value=value)
     content.pieces = pieces
-    return refer(content, serializer, None, writer)
+    return add_ref(content, serializer, None, writer)
 
 
 def pieces_of(value: Any, serializer: Serializer[Any]) -> Sequence[Buffer]:
@@ -89,7 +89,7 @@ def pieces_of(value: Any, serializer: Serializer[Any]) -> Sequence[Buffer]:
 
 def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) -> dict[str, Any]:
     return {
-        TAG: "content",
+        MARKER: "content",
         "content_base64": b64encode(b"".join(map(bytes, pieces))).decode(),
         "content_encoding": serializer.content_encoding,
         "content_type": serializer.content_type_of(value),
@@ -97,9 +97,9 @@ def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) 
     }
 
 
-def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
+def read_content(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
     """Return the value behind a tag, and whether it is JSON data that is yet to be decoded."""
-    if data[TAG] == "content":
+    if data[MARKER] == "content":
         name = data["serializer_name"]
         try:
             serializer: Any = reader.registry.get_serializer(name)
@@ -109,7 +109,7 @@ def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
     else:
         content = content_at(data["ref"], reader)
         if "value_stream" in content:
-            stream, cls = content["value_stream"], WHOLE.get(data.get("type", ""))
+            stream, cls = content["value_stream"], WHOLE_TYPES.get(data.get("type", ""))
             if "encoded" in data:
                 return list(stream), True
             return (cls(stream) if cls else stream), False
@@ -120,10 +120,12 @@ def fetch(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
 def path_to(data: Any, name: str) -> list[str | int] | None:
     """Return the fields, keys and indexes under which a body refers to a content, if it does."""
     parts: Iterable[tuple[Any, Any]] = enumerate(data) if type(data) is list else ()
-    match tag_of(data):
+    match marker_of(data):
         case None if type(data) is dict:
-            noted = (pair for kind in NOTED for pair in data.get(TAG, {}).get(kind, {}).items())
-            parts = [*(pair for pair in data.items() if pair[0] != TAG), *noted]
+            noted = (
+                pair for kind in VALUE_NOTES for pair in data.get(MARKER, {}).get(kind, {}).items()
+            )
+            parts = [*(pair for pair in data.items() if pair[0] != MARKER), *noted]
         case None:
             pass
         case "pairs":

@@ -15,23 +15,23 @@ from typing import Any
 
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr
 
-from labox_orm.codec.base import SCALARS
+from labox_orm.codec.base import PRIMITIVES
 
 
-def snapshot(value: Any) -> Any:
+def comparable(value: Any) -> Any:
     """Describe a value as it is now. Descriptions are equal if the values and their types are."""
     cls = type(value)
-    if cls in SCALARS:
+    if cls in PRIMITIVES:
         return cls, value if cls is not float else value.hex()
     if isinstance(value, set | frozenset):
         return cls, frozenset(value)
-    if (inner := contents_of(value)) is not None:
-        return cls, [(key, snapshot(item)) for key, item in inner]
+    if (inner := children_of(value)) is not None:
+        return cls, [(key, comparable(item)) for key, item in inner]
     if isinstance(value, datetime | time | Decimal):
         return cls, repr(value)  # their equality overlooks a zone and a number of digits
     if (numpy := sys.modules.get("numpy")) and isinstance(value, numpy.ndarray | numpy.generic):
         if value.dtype.hasobject:
-            return cls, snapshot(value.tolist())
+            return cls, comparable(value.tolist())
         data = numpy.ascontiguousarray(value).reshape(-1).view("u1")
         return cls, (value.dtype, value.shape, sha256(data).digest())
     if isinstance(value, bytearray):
@@ -39,7 +39,7 @@ def snapshot(value: Any) -> Any:
     return cls, _Other(value)
 
 
-def contents_of(value: Any) -> list[tuple[Any, Any]] | None:
+def children_of(value: Any) -> list[tuple[Any, Any]] | None:
     """Return the items of a container, a model or a dataclass, by key, index or name."""
     if isinstance(value, Mapping):
         return list(value.items())
@@ -52,25 +52,25 @@ def contents_of(value: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
-def within(value: Any) -> Iterator[Any]:
+def walk_value(value: Any) -> Iterator[Any]:
     """Yield a value and all that it contains."""
     yield value
-    for _, item in contents_of(value) or ():
-        yield from within(item)
+    for _, item in children_of(value) or ():
+        yield from walk_value(item)
 
 
-def scratch(value: Any) -> Any:
+def scratch_copy(value: Any) -> Any:
     """Copy a value for a hook to work on, so that it cannot edit the original."""
     if isinstance(value, set | bytearray) or _is_array(value):
         return copy(value)
     if isinstance(value, dict):
-        return refilled(value, {key: scratch(item) for key, item in value.items()})
+        return with_items(value, {key: scratch_copy(item) for key, item in value.items()})
     if type(value) in (list, tuple, deque):
-        return refilled(value, list(map(scratch, value)))
+        return with_items(value, list(map(scratch_copy, value)))
     if isinstance(value, BaseModel) or is_dataclass(type(value)):
         twin = copy(value)
         for name, item in getattr(twin, "__dict__", {}).items():
-            vars(twin)[name] = scratch(item) if not name.startswith("_") else item
+            vars(twin)[name] = scratch_copy(item) if not name.startswith("_") else item
         return twin
     return value
 
@@ -81,7 +81,7 @@ def _is_array(value: Any) -> bool:
     return library in ("numpy", "pandas", "polars") and hasattr(value, "shape")
 
 
-def refilled(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
+def with_items(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
     """Return a container like this one, with other items."""
     if isinstance(container, dict):
         twin = copy(container)  # which keeps a defaultdict's factory
@@ -94,7 +94,7 @@ def refilled(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
     return cls(items) if cls in (tuple, set, frozenset) else items
 
 
-def attributes_of(obj: Any) -> dict[str, Any]:
+def instance_dict(obj: Any) -> dict[str, Any]:
     """Return what an object's `__dict__` holds, other than cached properties."""
     return {
         name: value
@@ -114,13 +114,13 @@ def first_difference(before: Any, after: Any) -> list[Any]:
     return []
 
 
-def without_values(message: str, value: Any) -> str:
+def redact(message: str, value: Any) -> str:
     """Blank out what a validator's own message quotes from the value, which may be a secret."""
     if isinstance(value, Secret | SecretStr | SecretBytes):
         value = value.get_secret_value()
     if not message.startswith(("Input should", "String should", "Data should", "Value should")):
-        for _, item in contents_of(value) or ():
-            message = without_values(message, item)
+        for _, item in children_of(value) or ():
+            message = redact(message, item)
         if isinstance(value, str | bytes | int | float):
             for text in (repr(value), str(value)):
                 message = message.replace(text, "...") if len(text) > 3 else message
@@ -132,9 +132,9 @@ class _Other:
 
     def __init__(self, value: Any) -> None:
         self._value = copy(value) if _is_array(value) else value
-        attributes = attributes_of(value).items()
+        attributes = instance_dict(value).items()
         self._public = {
-            at: repr(it) for at, it in attributes if at[0] != "_" and type(it) in SCALARS
+            at: repr(it) for at, it in attributes if at[0] != "_" and type(it) in PRIMITIVES
         }
 
     def __eq__(self, other: object) -> bool:

@@ -22,7 +22,7 @@ from pydantic_core import core_schema
 from typing_extensions import ReadOnly, is_typeddict
 
 from labox_orm.codec.base import Codec, CodecError, codec_for
-from labox_orm.codec.introspection import first_difference, refilled, snapshot, without_values
+from labox_orm.codec.introspection import comparable, first_difference, redact, with_items
 from labox_orm.codec.kinds.foreign import adapter_for
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.spec import StorableSpec
@@ -31,7 +31,7 @@ from labox_orm.codec.type_hints import (
     alias_value,
     annotated,
     field_types,
-    flattened,
+    flatten_metadata,
     is_alias,
     is_record,
     origin_of,
@@ -80,16 +80,16 @@ class Rules:
         if not self._may_change:
             self._rule(value)
             return
-        before = snapshot(value)
-        if (after := snapshot(self._rule(value))) != before:
-            problem = CodecError(
+        before = comparable(value)
+        if (after := comparable(self._rule(value))) != before:
+            error = CodecError(
                 "a validator of the column would change the value. Assign the value again after "
                 "an edit in place, and write validators that leave their own result as it is.",
                 InvalidValueError,
             )
             for key in first_difference(before, after)[::-1]:
-                problem.at_key(key)
-            raise problem
+                error.at_key(key)
+            raise error
 
 
 def has_rules(annotation: Any) -> bool:
@@ -104,7 +104,7 @@ def _all_rules(annotation: Any, seen: set[Any]) -> Iterator[Any]:
         if (key := (id(origin), repr(get_args(core)))) in seen:
             return
         seen.add(key)
-    for part in _parts(core).values():
+    for part in _inner_types(core).values():
         yield from _all_rules(part, seen)
 
 
@@ -113,7 +113,7 @@ def _split(annotation: Any) -> tuple[Any, list[Any]]:
     origin, args = origin_of(annotation), get_args(annotation)
     if origin is Annotated:
         core, rules = _split(args[0])
-        return core, [*rules, *_rules_in(flattened(args[1:]))]
+        return core, [*rules, *_rules_in(flatten_metadata(args[1:]))]
     if origin in _QUALIFIERS and args:
         return _split(args[0])
     if isinstance(annotation, typing.NewType):
@@ -153,7 +153,7 @@ def _may_change(rule: Any) -> bool:
     return not type(rule).__module__.startswith("annotated_types")
 
 
-def _parts(core: Any) -> dict[Any, Any]:
+def _inner_types(core: Any) -> dict[Any, Any]:
     """Return the annotations that a type is made of. A class keeps its own to itself."""
     origin, args = origin_of(core), get_args(core)
     if is_alias(origin) and origin is not pydantic.JsonValue:
@@ -171,14 +171,14 @@ def _compile(annotation: Any) -> Rule:
         return _as_it_is
     core, rules = _split(annotation)
     if rules:
-        return _Validated(core, rules)
-    origin, parts = origin_of(core), _parts(core)
+        return _PydanticRule(core, rules)
+    origin, parts = origin_of(core), _inner_types(core)
     if is_alias(origin):
-        return _Later(parts[0])
+        return _LazyRule(parts[0])
     if origin in UNIONS:
         return partial(_union, [(codec_for(it), _compile(it)) for it in parts.values()])
     if is_typeddict(origin):
-        keyed = {name: _Later(it) for name, it in parts.items()}
+        keyed = {name: _LazyRule(it) for name, it in parts.items()}
         return partial(_entries, _as_it_is, lambda key: keyed.get(key, _as_it_is))
     each = [_compile(it) for it in parts.values()]
     if issubclass(origin, abc.Mapping):
@@ -191,7 +191,7 @@ def _as_it_is(value: Any) -> Any:
     return value
 
 
-class _Later:
+class _LazyRule:
     """A rule that is compiled on first use, since its annotation may contain itself."""
 
     def __init__(self, annotation: Any) -> None:
@@ -211,8 +211,8 @@ def _union(members: list[tuple[Codec, Rule]], value: Any) -> Any:
         if codec.accepts(value):
             try:
                 return rule(value)
-            except CodecError as problem:
-                failure = failure or problem
+            except CodecError as error:
+                failure = failure or error
     if failure:
         raise failure
     return value
@@ -227,10 +227,10 @@ def _items(rule_at: Callable[[int], Rule], value: Any) -> Any:
         for index, item in enumerate(value):
             done.append(rule_at(index)(item))
             changed = changed or done[-1] is not item
-    except CodecError as problem:
-        problem.at_key(len(done))
+    except CodecError as error:
+        error.at_key(len(done))
         raise
-    return refilled(value, done) if changed else value
+    return with_items(value, done) if changed else value
 
 
 def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
@@ -241,16 +241,16 @@ def _entries(key_rule: Rule, rule_at: Callable[[Any], Rule], value: Any) -> Any:
             new_key = key_rule(key)
             if new_key in done:
                 raise CodecError("a validator makes two keys equal. Remove one.", InvalidValueError)
-        except CodecError as problem:
-            problem.in_key(key)
+        except CodecError as error:
+            error.in_key(key)
             raise
         try:
             done[new_key] = rule_at(key)(item)
-        except CodecError as problem:
-            problem.at_key(key)
+        except CodecError as error:
+            error.at_key(key)
             raise
         changed = changed or new_key is not key or done[new_key] is not item
-    return refilled(value, done) if changed else value
+    return with_items(value, done) if changed else value
 
 
 def _unread() -> CodecError:
@@ -260,7 +260,7 @@ def _unread() -> CodecError:
     )
 
 
-class _Validated:
+class _PydanticRule:
     """A type with rules of its own, which Pydantic runs around those of its parts."""
 
     def __init__(self, core: Any, rules: list[Any]) -> None:
@@ -289,15 +289,15 @@ class _Validated:
             raise _unread()
         if self._is_scalar:
             result = self._run(value)
-            if result is value or snapshot(result) == snapshot(self._as_pydantic_has_it(value)):
+            if result is value or comparable(result) == comparable(self._as_pydantic_has_it(value)):
                 return value
             return result
         if not self._may_change:
             return self._run(value)
-        before = snapshot(value)
+        before = comparable(value)
         # As in Pydantic, a validator may edit the container that it is given.
         result = self._run(copy(value) if isinstance(value, list | dict | set | deque) else value)
-        return value if snapshot(result) == before == snapshot(value) else result
+        return value if comparable(result) == before == comparable(value) else result
 
     def _as_pydantic_has_it(self, value: Any) -> Any:
         """Pydantic turns an int into a float, say, which is no validator's doing."""
@@ -313,10 +313,10 @@ class _Validated:
         except CodecError:
             raise
         except ValidationError as error:
-            reason = without_values(error.errors(include_url=False)[0]["msg"], value)
-            problem = CodecError(f"the value is not valid: {reason:.300}.", InvalidValueError)
+            reason = redact(error.errors(include_url=False)[0]["msg"], value)
+            failure = CodecError(f"the value is not valid: {reason:.300}.", InvalidValueError)
         except Exception as error:
-            reason = without_values(f"{type_name(type(error))}: {error}", value)
-            problem = CodecError(f"a validator raised {reason:.300}.", InvalidValueError)
+            reason = redact(f"{type_name(type(error))}: {error}", value)
+            failure = CodecError(f"a validator raised {reason:.300}.", InvalidValueError)
         # Outside the handlers, as the original error shows the value.
-        raise problem
+        raise failure

@@ -34,6 +34,6 @@ class StorableSpec:
     def __get_pydantic_core_schema__(
         self, source: Any, handler: GetCoreSchemaHandler
     ) -> CoreSchema:
-        from labox_orm.codec.storable_spec import usable
+        from labox_orm.codec.storable_spec import _for_pydantic
 
-        return handler(usable(source, self.serializer, handler))
+        return handler(_for_pydantic(source, self.serializer, handler))

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler, PydanticSchemaGenerationError
 from pydantic_core import CoreSchema, PydanticKnownError, core_schema
 
-from labox_orm.codec.base import TAG, tag_of
-from labox_orm.codec.contents import WHOLE, embedded, pieces_of
+from labox_orm.codec.base import MARKER, marker_of
+from labox_orm.codec.contents import WHOLE_TYPES, embedded, pieces_of
 from labox_orm.codec.streams import ItemStream, names_stream
 from labox_orm.codec.type_hints import (
     STREAMS,
@@ -30,32 +30,32 @@ from labox_orm.core import LaboxError, SerializerSpec, Stream, is_iterable
 from labox_orm.storages import default_registry
 
 
-def usable(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:
+def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:
     """Rewrite an annotation so that Pydantic takes its unknown classes and spares its streams."""
     origin, args = origin_of(annotation), get_args(annotation)
     if origin is Annotated:
-        ours = [it for it in args[1:] if isinstance(it, _Opaque | _Streaming)]
+        ours = [it for it in args[1:] if isinstance(it, _UnknownClass | _UnreadIterable)]
         if not ours:
-            return annotated(usable(args[0], serializer, handler), args[1:])
+            return annotated(_for_pydantic(args[0], serializer, handler), args[1:])
         # An outer spec has been here. Its serializer wins, if it named one.
         serializer = ours[0].serializer or serializer
         rest = [it for it in args[1:] if it is not ours[0]]
-        return annotated(usable(ours[0].source, serializer, handler), rest)
+        return annotated(_for_pydantic(ours[0].source, serializer, handler), rest)
     if is_alias(origin) and not is_recursive(origin):  # as `NDArray` is, from NumPy 2.5 on
-        return usable(alias_value(origin, args), serializer, handler)
+        return _for_pydantic(alias_value(origin, args), serializer, handler)
     if origin in UNIONS:
-        return union_of([usable(arg, serializer, handler) for arg in args])
+        return union_of([_for_pydantic(arg, serializer, handler) for arg in args])
     if origin in STREAMS:
-        return Annotated[Any, _Streaming(annotation, serializer, None)]
+        return Annotated[Any, _UnreadIterable(annotation, serializer, None)]
     if not isinstance(origin, type) or origin in (Any, NoneType, Literal) or is_record(origin):
         return annotation
     if _is_unknown(origin, handler):
-        return Annotated[Any, _Opaque(annotation, serializer)]
+        return Annotated[Any, _UnknownClass(annotation, serializer)]
     inner = annotation
     if args and issubclass(origin, abc.Collection) and get_origin(annotation) is origin:
-        inner = origin[tuple(usable(arg, None, handler) for arg in args)]  # type: ignore[index]
+        inner = origin[tuple(_for_pydantic(arg, None, handler) for arg in args)]  # type: ignore[index]
     if names_stream(serializer) and issubclass(origin, abc.Sequence) and origin not in (str, bytes):
-        return Annotated[Any, _Streaming(annotation, serializer, inner)]
+        return Annotated[Any, _UnreadIterable(annotation, serializer, inner)]
     return inner
 
 
@@ -71,7 +71,7 @@ def _is_unknown(cls: type, handler: GetCoreSchemaHandler) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Opaque:
+class _UnknownClass:
     """An instance of an unknown class. In JSON it is what a body would embed."""
 
     source: Any
@@ -86,13 +86,13 @@ class _Opaque:
         return {
             "type": "object",
             "properties": {
-                TAG: {"const": "content"},
+                MARKER: {"const": "content"},
                 "content_base64": text | {"contentEncoding": "base64"},
                 "content_encoding": {"type": ["string", "null"]},
                 "content_type": text,
                 "serializer_name": text,
             },
-            "required": [TAG, "content_base64"],
+            "required": [MARKER, "content_base64"],
         }
 
     def _find(self) -> Any:
@@ -103,7 +103,7 @@ class _Opaque:
 
     def _validate(self, value: Any) -> Any:
         cls = origin_of(self.source)
-        if tag_of(value) == "content":
+        if marker_of(value) == "content":
             # With the field's own serializer: input does not get to choose one.
             try:
                 value = self._find().deserialize(b64decode(value["content_base64"], validate=True))
@@ -121,7 +121,7 @@ class _Opaque:
 
 
 @dataclass(frozen=True, eq=False)
-class _Streaming:
+class _UnreadIterable:
     """An iterable, which is wrapped and left unread."""
 
     source: Any
@@ -142,7 +142,7 @@ class _Streaming:
         return handler(schema["schema"])
 
     def _validate(self, value: Any, handler: Any) -> Any:
-        if self.whole is not None and type(value) in WHOLE.values():
+        if self.whole is not None and type(value) in WHOLE_TYPES.values():
             return handler(value)
         if not is_iterable(value):
             raise PydanticKnownError("iterable_type")

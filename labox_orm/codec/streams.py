@@ -32,7 +32,7 @@ def names_stream(serializer: SerializerSpec | None) -> bool:
 class UnreadItems(Notice):
     """A stream whose items are fitted to today's classes only as they are read."""
 
-    def __init__(self, data: _Data) -> None:
+    def __init__(self, data: _EncodedItems) -> None:
         super().__init__(dropped=False)
         self._data = data
 
@@ -59,7 +59,7 @@ class ItemStream(Stream[T]):
     The store then sees a second stream, of that data, and this one reads through it.
     """
 
-    _view: _Data | None = None
+    _view: _EncodedItems | None = None
 
     @staticmethod
     def encoding(source: Any, item: Codec, registry: Registry) -> Stream[Any]:
@@ -68,14 +68,14 @@ class ItemStream(Stream[T]):
         if items._view is not None and (items._view.item is not item or items._view.is_outdated):
             items = ItemStream(items)
         if items._view is None:
-            items._view = _Data(items, item, registry, None)
+            items._view = _EncodedItems(items, item, registry, None)
         return items._view.stream
 
     @staticmethod
     def decoding(data: Stream[Any], item: Codec, reader: Reader) -> ItemStream[Any]:
         """Return the items of a stored stream. A notice learns the path to the stream."""
         items: ItemStream[Any] = ItemStream(None)
-        items._view = view = _Data(items, item, reader.registry, data)
+        items._view = view = _EncodedItems(items, item, reader.registry, data)
         view.place = UnreadItems(view)
         reader.notices.append(view.place)
         return items
@@ -97,7 +97,7 @@ class ItemStream(Stream[T]):
         return self._view is not None and (self._view.given or bool(self._view.stream.stored))
 
 
-class _Data:
+class _EncodedItems:
     def __init__(
         self, items: Stream[Any], item: Codec, registry: Registry, given: Stream[Any] | None
     ) -> None:
@@ -121,8 +121,8 @@ class _Data:
     def encoded(self, index: int, value: Any) -> Any:
         try:
             return self.item.encode(value, Writer(self._registry, alone=True))
-        except CodecError as problem:
-            raise problem.at_key(index).as_error("stream") from problem.__cause__
+        except CodecError as error:
+            raise error.at_key(index).as_error("stream") from error.__cause__
 
     def decoded(self) -> Generator[Any, None, None]:
         with closing(self.read()) as items:
@@ -139,8 +139,8 @@ class _Data:
             for index, data in enumerate(stream):
                 try:
                     value = self.item.decode(data, reader)
-                except CodecError as problem:
-                    problem.at_key(index).keys += self.place.keys
-                    raise problem.as_error("stream") from problem.__cause__
+                except CodecError as error:
+                    error.at_key(index).keys += self.place.keys
+                    raise error.as_error("stream") from error.__cause__
                 yield data, value, reader.notices
                 reader.notices = []

@@ -103,7 +103,7 @@ def resolve(annotation: Any, module: str, names: Mapping[str, Any]) -> Any:
             return Any
 
 
-def referent(placeholder: Any) -> Any:
+def placeholder_class(placeholder: Any) -> Any:
     """Find the class for which Pydantic has left a placeholder in a recursive generic model."""
     pending = BaseModel.__subclasses__()
     while pending:
@@ -119,7 +119,7 @@ def referent(placeholder: Any) -> Any:
     return Any
 
 
-def limits(variable: TypeVar) -> list[Any]:
+def variable_bounds(variable: TypeVar) -> list[Any]:
     """Return the types that a type variable stands for where it is not filled in."""
     found = list(variable.__constraints__ or [variable.__bound__ or Any])
     default = getattr(variable, "__default__", NoDefault)
@@ -183,7 +183,7 @@ def with_self(annotation: Any, cls: type) -> Any:
     return union_of(filled) if origin in UNIONS else origin[filled]
 
 
-def flattened(metadata: Sequence[Any]) -> list[Any]:
+def flatten_metadata(metadata: Sequence[Any]) -> list[Any]:
     return [
         it
         for entry in metadata

@@ -40,7 +40,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
             error = WrongTypeError(
                 f"expected {type_name(self.annotation)}, not {found}. Convert the value first."
             )
-            error.path = tuple(_wrong_part(codec_for(self.annotation), value).keys[::-1])
+            error.path = tuple(_wrong_item(codec_for(self.annotation), value).keys[::-1])
             raise error
 
     def unpack_object(self, obj: Any, registry: Registry, /) -> Mapping[str, Unpacked]:
@@ -59,14 +59,14 @@ class TypeUnpacker(BodyUnpacker[Any]):
             return convert_column(annotation, data, reader, mismatch)
 
 
-def _wrong_part(codec: Codec, value: Any) -> CodecError:
+def _wrong_item(codec: Codec, value: Any) -> CodecError:
     """Find the first item for which a codec does not accept a value."""
-    from labox_orm.codec.introspection import contents_of
+    from labox_orm.codec.introspection import children_of
 
-    for key, item in contents_of(value) or ():
-        parts = [part for it in codec.alternatives() if (part := it.part(value, key))]
+    for key, item in children_of(value) or ():
+        parts = [part for it in codec.alternatives() if (part := it.item_codec(value, key))]
         if parts and not any(part.accepts(item) for part in parts):
-            return _wrong_part(parts[0], item).at_key(key)
+            return _wrong_item(parts[0], item).at_key(key)
     return CodecError("")
 
 

@@ -38,7 +38,7 @@ from labox_orm import (
     StorableValue,
 )
 from labox_orm.builtin import JsonSerializer, JsonStreamSerializer
-from labox_orm.codec.evolution.tracing import without_sources
+from labox_orm.codec.evolution.tracing import without_traces
 from labox_orm.extra.msgpack import MsgPackSerializer
 from tests.codec.support import VAULT, again, body, exactly, forget, get, put, reread
 from tests.codec.test_properties import TYPES
@@ -332,7 +332,7 @@ def test_form_of_the_data():
     define("New", ROD, 2, hook, **moved)
     *loaded, file = vars(get(saved)).values()
     assert seen.pop("file").read() == file.read() == b"a"
-    assert exactly(without_sources(seen)) == exactly({name: it[2] for name, it in fields.items()})
+    assert exactly(without_traces(seen)) == exactly({name: it[2] for name, it in fields.items()})
     assert exactly(loaded) == exactly(list(values.values()))
 
 

@@ -24,154 +24,158 @@ from pydantic_core import PydanticCustomError, PydanticUndefined
 
 from labox_orm.codec.base import (
     ABSENT,
-    SCALARS,
-    TAG,
+    MARKER,
+    PRIMITIVES,
+    Changed,
     CodecError,
-    Given,
     Mismatch,
     Notice,
     Reader,
     codec_for,
     locate,
-    tag_of,
+    marker_of,
 )
-from labox_orm.codec.evolution.conversion import convert, fit, validate_as
+from labox_orm.codec.evolution.conversion import convert, convert_or_repair, validate_as
 from labox_orm.codec.evolution.tracing import (
-    PLAIN,
-    PLAIN_FOR_VALIDATORS,
-    Source,
-    StoredDict,
+    FOR_UPGRADES,
+    FOR_VALIDATORS,
+    Trace,
+    TracedDict,
+    dicts_and_streams,
     drained,
-    parts_of,
-    remembering,
-    show_value,
-    source_of,
-    state_of,
     trace_dicts,
+    trace_of,
+    traced_state,
+    traced_value,
+    tracing_reader,
 )
-from labox_orm.codec.introspection import scratch, within, without_values
-from labox_orm.codec.kinds.classes import Record
-from labox_orm.codec.kinds.fields import Field, invalid, model_validators
-from labox_orm.codec.kinds.models import Root
+from labox_orm.codec.introspection import redact, scratch_copy, walk_value
+from labox_orm.codec.kinds.classes import ClassCodec
+from labox_orm.codec.kinds.fields import ClassField, model_validators, validation_mismatch
+from labox_orm.codec.kinds.models import RootModelCodec
 from labox_orm.codec.type_hints import field_types, has_classes
 from labox_orm.core import type_name
 
 _ZONED = re.compile(r"\d\d:\d\d[\d:.+-]*\[")
 
 
-def upgrade_record(record: Record, data: dict[str, Any], version: int, reader: Reader) -> Any:
+def upgrade_instance(codec: ClassCodec, data: dict[str, Any], version: int, reader: Reader) -> Any:
     """Load a body of another version than its class."""
     # While a union picks a member, this may be the body of another class.
     failure = Mismatch if reader.exact else CodecError
-    if version > record.version:
+    if version > codec.version:
         raise failure(
-            f"it was saved by version {version} of {record.label}, and this code has version "
-            f"{record.version}. Load it with the newer code. If {record.label} has replaced "
+            f"it was saved by version {version} of {codec.label}, and this code has version "
+            f"{codec.version}. Load it with the newer code. If {codec.label} has replaced "
             "another class, return dict(...) of its fields from the upgrade around it."
         )
-    if (hook := getattr(record.cls, "storable_upgrade", None)) is not None:
-        name = f"{record.label}.storable_upgrade"
-        reader = remembering(reader)
-        body = record.with_leftovers(data)
+    if (hook := getattr(codec.cls, "storable_upgrade", None)) is not None:
+        name = f"{codec.label}.storable_upgrade"
+        reader = tracing_reader(reader)
+        body = codec.with_leftovers(data)
         # With no source of its own, as the upgrade may hand it to a nested class in today's form.
-        fields = PLAIN.fields(body, reader)
-        source = Source(fields, state_of(fields, reader), body, body, items=dict(fields))
-        parts = parts_of(fields)
+        fields = FOR_UPGRADES.fields(body, reader)
+        trace = Trace(fields, traced_state(fields, reader), body, body, items=dict(fields))
+        parts = dicts_and_streams(fields)
         result = _call(name, failure, hook, fields, version)
         trace_dicts(result, parts, reader)
-        if not isinstance(result, Mapping) or (data := source.edited(result, reader)) is ABSENT:
+        if not isinstance(result, Mapping) or (data := trace.edited(result, reader)) is ABSENT:
             raise CodecError(
                 f"{name} must return the fields as a dict by name, not {type_name(type(result))}."
             )
-    return record.decode_body(data, reader, record.version)
+    return codec.decode_instance(data, reader, codec.version)
 
 
 def upgrade_column(
     annotation: Any, upgrade: Callable[[Any], Any], data: Any, reader: Reader
 ) -> Any:
     """Load a body through the `upgrade=` of its column."""
-    codec, reader = codec_for(annotation), remembering(reader)
-    if isinstance(codec, Record) and type(data) is dict and tag_of(data) is None:
+    codec, reader = codec_for(annotation), tracing_reader(reader)
+    if isinstance(codec, ClassCodec) and type(data) is dict and marker_of(data) is None:
         data = codec.with_leftovers(data)
-    return _upgrade_whole(annotation, upgrade, PLAIN.decode(data, reader), reader)
+    return _upgrade_whole(annotation, upgrade, FOR_UPGRADES.decode(data, reader), reader)
 
 
 def upgrade_value(
     annotation: Any, upgrade: Callable[[Any], Any], value: Any, reader: Reader
 ) -> Any:
     """Make a value of the column's type from one of another, through its `upgrade=`."""
-    reader = remembering(reader)
-    return _upgrade_whole(annotation, upgrade, show_value(value, reader), reader)
+    reader = tracing_reader(reader)
+    return _upgrade_whole(annotation, upgrade, traced_value(value, reader), reader)
 
 
 def _upgrade_whole(
     annotation: Any, upgrade: Callable[[Any], Any], value: Any, reader: Reader
 ) -> Any:
-    codec, source = codec_for(annotation), source_of(value, reader)
-    parts = parts_of({"": value})
+    codec, trace = codec_for(annotation), trace_of(value, reader)
+    parts = dicts_and_streams({"": value})
     result = _call("upgrade=", CodecError, upgrade, value)
-    if type(value) is StoredDict and type(result) is dict:
+    if type(value) is TracedDict and type(result) is dict:
         # Whichever dict the function builds stands for this value, with its version and notes.
-        result = StoredDict(result)
-        result.source = source
+        result = TracedDict(result)
+        result.trace = trace
     trace_dicts(result, parts, reader)
 
     def validate(value: Any) -> Any:
         # Given an instance, Pydantic would run the model's own validators once more.
-        is_built = isinstance(codec, Record) and codec.accepts(value)
+        is_built = isinstance(codec, ClassCodec) and codec.accepts(value)
         return value if is_built else validate_as(annotation, value)
 
-    return fit(codec, validate, result, reader, source)
+    return convert(codec, validate, result, reader, trace)
 
 
 def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatch) -> Any:
     """Validate a whole body that was written for another type expression."""
     if has_classes(annotation):  # a class has tried that already, field by field
         raise mismatch
-    reader = remembering(reader)
+    reader = tracing_reader(reader)
     try:
-        value = PLAIN_FOR_VALIDATORS.decode(data, reader)
+        value = FOR_VALIDATORS.decode(data, reader)
         validate = partial(validate_as, annotation)
-        return convert(codec_for(annotation), validate, value, reader, mismatch)
+        return convert_or_repair(codec_for(annotation), validate, value, reader, mismatch)
     except Mismatch:
         raise mismatch from None
 
 
 def _call(name: str, failure: type[CodecError], upgrade: Callable[..., Any], *args: Any) -> Any:
-    data = [it for it in within(args[0]) if type(it) in SCALARS]  # before the function edits it
+    data = [
+        it for it in walk_value(args[0]) if type(it) in PRIMITIVES
+    ]  # before the function edits it
     try:
         return drained(upgrade(*args))
     except Exception as error:
-        reason = without_values(f"{type_name(type(error))}: {error}", data)
+        reason = redact(f"{type_name(type(error))}: {error}", data)
         advice = "Let it handle this value."
         if isinstance(error, ValueError) and _ZONED.search(str(error)):
             advice = 'A time is followed by its zone in brackets: parse text.partition("[")[0].'
         raise failure(f"{name} raised {reason:.300}. {advice}") from error
 
 
-class Refit:
+class ChangedClassLoader:
     """Steps 2 to 5 for one body, of which the fields in `values` have been decoded."""
 
     def __init__(
         self,
-        record: Record,
+        codec: ClassCodec,
         data: dict[str, Any],
         values: dict[str, Any],
         misfits: dict[str, Mismatch],
         reader: Reader,
     ) -> None:
-        self._record = record
-        self._fields = record.fields
+        self._codec = codec
+        self._fields = codec.fields
         self._data = data
         self._values = values
         self._misfits = misfits
-        self._reader = remembering(reader)
-        self._unread = {key: item for key, item in data.items() if key not in values and key != TAG}
-        self._upgraded = {key for key, item in data.items() if type(item) is Given}
-        private = [key for key in self._upgraded if record.takes("private", key)]
+        self._reader = tracing_reader(reader)
+        self._unread = {
+            key: item for key, item in data.items() if key not in values and key != MARKER
+        }
+        self._upgraded = {key for key, item in data.items() if type(item) is Changed}
+        private = [key for key in self._upgraded if codec.takes("private", key)]
         self._private = {key: self._unread.pop(key) for key in private}
         self._shown: dict[str, Any] = {}
-        self._parts: list[Any] = []
+        self._ancestors: list[Any] = []
         self._taken: list[list[Any]] = []
         self._forbids_extra = False
         self._failure: Mismatch | None = None
@@ -184,14 +188,14 @@ class Refit:
         lacking = [it for name, it in self._fields.items() if name not in present]
         fits = not (
             self._misfits
-            or (others and (lacking or not self._record.keeps_extra))
+            or (others and (lacking or not self._codec.keeps_extra))
             or any(field.info.is_required() for field in lacking)
         )
-        if not fits and self._record.input_validators:
+        if not fits and self._codec.input_validators:
             return self._through_validators()
         self._shown = {key: self._show(key) for key in self._unread if key not in others}
         extra = dict.fromkeys(key for key in self._unread if key in others)
-        if self._record.keeps_extra:
+        if self._codec.keeps_extra:
             extra = {key: self._extra(key) for key in extra}
         return self._build(self._values | self._shown, extra)
 
@@ -207,7 +211,7 @@ class Refit:
             taken.append(path)
             seen = len(reader.notices)
             try:
-                if type(item) is Given:
+                if type(item) is Changed:
                     self._unread[field.name] = item
                     self._upgraded.add(field.name)
                 else:
@@ -216,8 +220,8 @@ class Refit:
             except Mismatch as misfit:
                 del reader.notices[seen:]
                 self._unread[field.name], self._misfits[field.name] = item, misfit.at(field.name)
-            except CodecError as problem:
-                problem.at(field.name)
+            except CodecError as error:
+                error.at(field.name)
                 raise
         for path in taken:
             if len(path) == 1:
@@ -225,62 +229,66 @@ class Refit:
 
     def _show(self, key: str) -> Any:
         try:
-            return PLAIN_FOR_VALIDATORS.decode(self._unread[key], self._reader)
-        except CodecError as problem:
-            known = isinstance(problem, Mismatch) and self._misfits.get(key)
-            raise known or problem.at(key) from problem.__cause__
+            return FOR_VALIDATORS.decode(self._unread[key], self._reader)
+        except CodecError as error:
+            known = isinstance(error, Mismatch) and self._misfits.get(key)
+            raise known or error.at(key) from error.__cause__
 
     def _extra(self, key: str) -> Any:
         item = self._unread[key]
-        if type(item) is Given:
-            return fit(codec_for(Any), lambda value: value, item.value, self._reader)
-        return self._record.decode_extra(item, self._reader, key)
+        if type(item) is Changed:
+            return convert(codec_for(Any), lambda value: value, item.value, self._reader)
+        return self._codec.decode_extra(item, self._reader, key)
 
     def _through_validators(self) -> Any:
         handler: Callable[[Any], Any] = self._handle
-        wrappers = model_validators(self._record.cls, "wrap")
+        wrappers = model_validators(self._codec.cls, "wrap")
         for validator in wrappers:
             handler = partial(_call_validator, validator, handler=_as_handler(handler))
         # A wrap validator may rely on that refusal to see that the data is old.
-        config = getattr(self._record.cls, "model_config", {})
+        config = getattr(self._codec.cls, "model_config", {})
         self._forbids_extra = bool(wrappers) and config.get("extra") == "forbid"
         seen = len(self._reader.notices)
         while True:
             self._shown = {key: self._show(key) for key in self._unread}
             given = self._shown | self._values
-            self._parts = parts_of(self._shown)
+            self._ancestors = dicts_and_streams(self._shown)
             try:
-                obj = handler(given["root"] if isinstance(self._record, Root) else given)
+                obj = handler(given["root"] if isinstance(self._codec, RootModelCodec) else given)
             except CodecError:
                 raise
             except Exception as error:
                 if not self._forbids_extra:
-                    ours = isinstance(error, ValidationError) and error.title == TAG
-                    failure = self._failure if ours and self._failure else invalid(error, given)
+                    ours = isinstance(error, ValidationError) and error.title == MARKER
+                    failure = (
+                        self._failure
+                        if ours and self._failure
+                        else validation_mismatch(error, given)
+                    )
                     raise failure from (None if isinstance(error, ValidationError) else error)
                 self._forbids_extra = False
                 del self._reader.notices[seen:]
             else:
-                if not self._record.accepts(obj):
-                    raise Mismatch(f"a wrap validator has returned no {self._record.label}.")
+                if not self._codec.accepts(obj):
+                    raise Mismatch(f"a wrap validator has returned no {self._codec.label}.")
                 return obj
 
     def _handle(self, given: Any) -> Any:
         """Do what Pydantic does inside the wrap validators, and fail in the way that it does."""
-        if isinstance(given, self._record.cls):
+        if isinstance(given, self._codec.cls):
             return given
-        given = {"root": given} if isinstance(self._record, Root) else given
-        for validator in model_validators(self._record.cls, "before")[::-1]:
+        given = {"root": given} if isinstance(self._codec, RootModelCodec) else given
+        for validator in model_validators(self._codec.cls, "before")[::-1]:
             given = _call_validator(validator, given)
             given = dict(given if isinstance(given, Mapping) else vars(given))
         # Pydantic picks the member of a union for what a validator has built.
-        trace_dicts(given, self._parts, self._reader, members=False)
+        trace_dicts(given, self._ancestors, self._reader, members=False)
         seen = len(self._reader.notices)
         try:
             fields = {key: item for key, item in given.items() if key in self._fields}
             extra = {key: item for key, item in given.items() if key not in self._fields}
             for key, item in list(extra.items()):
-                if (field := self._record.field_for(key)) and [key] in field.aliases():
+                if (field := self._codec.field_for(key)) and [key] in field.aliases():
                     fields.setdefault(field.name, item)
                     del extra[key]
             if extra and self._forbids_extra:
@@ -291,10 +299,10 @@ class Refit:
             self._failure = mismatch
             kind = PydanticCustomError("stored_value", "{reason}", {"reason": str(mismatch)})
             detail: Any = {"type": kind, "loc": tuple(mismatch.keys[::-1]), "input": None}
-            raise ValidationError.from_exception_data(TAG, [detail]) from None
+            raise ValidationError.from_exception_data(MARKER, [detail]) from None
 
     def _build(self, given: dict[str, Any], extra: dict[str, Any]) -> Any:
-        record, reader = self._record, self._reader
+        codec, reader = self._codec, self._reader
         values: dict[str, Any] = {}
         kept = {name for name, item in self._values.items() if given.get(name, ABSENT) is item}
         for name, field in self._fields.items():
@@ -302,14 +310,14 @@ class Refit:
                 values[name] = (
                     given[name] if name in kept else self._fit(field, given[name], values)
                 )
-        if not record.keeps_extra:
+        if not codec.keeps_extra:
             for key in extra:
                 item = self._unread.get(key)
                 reader.notices += _untaken(item, [str(key)], self._taken)
-        notes = self._data.get(TAG) or {}
+        notes = self._data.get(MARKER) or {}
         if "unset" in notes:
             notes = notes | {"unset": [it for it in notes["unset"] if it not in self._upgraded]}
-        obj = record.build(record.with_defaults(values), notes, reader, values.keys(), extra)
+        obj = codec.build(codec.with_defaults(values), notes, reader, values.keys(), extra)
         for name, item in self._private.items():
             obj.__pydantic_private__[name] = self._fit_private(name, item.value)
         if self._upgraded:
@@ -317,14 +325,16 @@ class Refit:
         return obj
 
     def _fit_private(self, name: str, value: Any) -> Any:
-        annotation = field_types(self._record.cls, (), {name}).get(name, Any)
+        annotation = field_types(self._codec.cls, (), {name}).get(name, Any)
         try:
-            return fit(codec_for(annotation), partial(validate_as, annotation), value, self._reader)
-        except CodecError as problem:
-            problem.at(name)
+            return convert(
+                codec_for(annotation), partial(validate_as, annotation), value, self._reader
+            )
+        except CodecError as error:
+            error.at(name)
             raise
 
-    def _fit(self, field: Field, value: Any, earlier: Mapping[str, Any]) -> Any:
+    def _fit(self, field: ClassField, value: Any, earlier: Mapping[str, Any]) -> Any:
         name, reader = field.name, self._reader
         validate = partial(field.validate, earlier=earlier)
         seen = len(reader.notices)
@@ -332,10 +342,10 @@ class Refit:
         try:
             if name in self._upgraded:
                 given = self._data.get(name)
-                was = given.was if type(given) is Given else None
-                value = fit(field.codec, validate, value, reader, was)
+                was = given.was if type(given) is Changed else None
+                value = convert(field.codec, validate, value, reader, was)
             else:
-                value = convert(
+                value = convert_or_repair(
                     field.codec,
                     validate,
                     value,
@@ -343,37 +353,37 @@ class Refit:
                     misfit,
                     has_validators=field.has_validators,
                 )
-        except CodecError as problem:
-            if problem is not self._misfits.get(name):
-                self._record.locate(problem, name)
+        except CodecError as error:
+            if error is not self._misfits.get(name):
+                self._codec.locate(error, name)
             raise
-        locate(reader.notices, seen, self._record.locate, name)
+        locate(reader.notices, seen, self._codec.locate, name)
         return value
 
     def _check_whole(self, obj: Any, kept: set[str]) -> None:
         """Run the after validators on a copy, as they have had their turn at the kept fields."""
-        if not (validators := model_validators(self._record.cls, "after")):
+        if not (validators := model_validators(self._codec.cls, "after")):
             return
         trial = copy(obj)
         for name in kept:
-            self._record.replace(trial, name, scratch(getattr(obj, name)))
+            self._codec.replace(trial, name, scratch_copy(getattr(obj, name)))
         try:
             for validator in validators:
                 _call_validator(validator, trial)
         except Exception as error:
-            raise invalid(error, obj) from None
+            raise validation_mismatch(error, obj) from None
         for name in self._fields.keys() - kept:
             if hasattr(trial, name):
-                self._record.replace(obj, name, getattr(trial, name))
+                self._codec.replace(obj, name, getattr(trial, name))
 
 
-def _by_alias(field: Field, others: dict[str, Any]) -> tuple[list[Any], Any]:
+def _by_alias(field: ClassField, others: dict[str, Any]) -> tuple[list[Any], Any]:
     for path in field.aliases():
         first: Any = others.get(path[0])
-        is_given = type(first) is Given
+        is_given = type(first) is Changed
         item = AliasPath(*path).search_dict_for_path({path[0]: first.value} if is_given else others)
         if item is not PydanticUndefined:
-            return path, Given(item) if is_given else item
+            return path, Changed(item) if is_given else item
     return [], None
 
 
@@ -386,9 +396,11 @@ def _untaken(item: Any, path: list[Any], taken: list[list[Any]]) -> list[Notice]
         for key in reversed(path):
             notice.at(key) if type(key) is str else notice.at_key(key)
         return [notice]
-    item = item.value if type(item) is Given else item
+    item = item.value if type(item) is Changed else item
     parts = item.items() if isinstance(item, Mapping) else enumerate(item)
-    return [it for key, part in parts if key != TAG for it in _untaken(part, [*path, key], taken)]
+    return [
+        it for key, part in parts if key != MARKER for it in _untaken(part, [*path, key], taken)
+    ]
 
 
 def _as_handler(handle: Callable[[Any], Any]) -> Callable[..., Any]:

@@ -11,36 +11,36 @@ from typing import Any, get_args
 
 from pydantic import TypeAdapter
 
-from labox_orm.codec.adapters import keep, keeping, validator_of
+from labox_orm.codec.adapters import skip_validation, skipping_items, validator_for
 from labox_orm.codec.base import (
     ABSENT,
-    SCALARS,
+    PRIMITIVES,
     Codec,
     CodecError,
     Mismatch,
     Reader,
     locate,
-    tag_of,
+    marker_of,
 )
 from labox_orm.codec.evolution.tracing import (
     CONTAINERS,
-    SUBCLASSES,
+    TRACED_TYPES,
     Drained,
-    Source,
-    StoredStream,
-    built_in,
-    origins_of,
-    source_of,
-    without_sources,
+    Trace,
+    TracedStream,
+    ancestry_of,
+    as_built_in,
+    trace_of,
+    without_traces,
 )
-from labox_orm.codec.introspection import contents_of, refilled, within
-from labox_orm.codec.kinds.classes import Record
-from labox_orm.codec.kinds.containers import Entries, Keyed, Positions
-from labox_orm.codec.kinds.fields import invalid
+from labox_orm.codec.introspection import children_of, walk_value, with_items
+from labox_orm.codec.kinds.classes import ClassCodec
+from labox_orm.codec.kinds.containers import MappingCodec, TupleCodec, TypedDictCodec
+from labox_orm.codec.kinds.fields import validation_mismatch
 from labox_orm.codec.kinds.foreign import adapter_for
-from labox_orm.codec.kinds.models import Root
-from labox_orm.codec.kinds.serialized import Streamed
-from labox_orm.codec.kinds.unions import Choice, Members
+from labox_orm.codec.kinds.models import RootModelCodec
+from labox_orm.codec.kinds.serialized import StreamCodec
+from labox_orm.codec.kinds.unions import LiteralCodec, UnionCodec
 from labox_orm.codec.streams import ItemStream
 from labox_orm.core import class_version_of, type_name, upgraders
 
@@ -60,21 +60,21 @@ def _adapter(annotation: Any) -> TypeAdapter[list[Any]]:
 
 def validate_as(annotation: Any, value: Any) -> Any:
     try:
-        validator = validator_of(_adapter(annotation))
+        validator = validator_for(_adapter(annotation))
         return validator.validate_python([value], strict=False, by_name=True)[0]
     except Exception as error:
-        raise invalid(error, value, skip=1) from None
-
-
-def fit(
-    codec: Codec, validate: Validate, value: Any, reader: Reader, was: Source | None = None
-) -> Any:
-    """Return the value for what an upgrade has given, in the place of what `was` there."""
-    with keeping():
-        return _validated(validate, _revive(codec, value, reader, was), reader)
+        raise validation_mismatch(error, value, skip=1) from None
 
 
 def convert(
+    codec: Codec, validate: Validate, value: Any, reader: Reader, was: Trace | None = None
+) -> Any:
+    """Return the value for what an upgrade has given, in the place of what `was` there."""
+    with skipping_items():
+        return _validated(validate, _decode_stored(codec, value, reader, was), reader)
+
+
+def convert_or_repair(
     codec: Codec,
     validate: Validate,
     value: Any,
@@ -89,24 +89,24 @@ def convert(
         misfit: Why the stored form of the value could not be decoded, if that has been tried.
         has_validators: Whether validators of the field get to see the data before its type does.
     """
-    source = source_of(value, reader)
-    untouched = misfit is not None and (source is None or source.is_unchanged(value, reader))
+    trace = trace_of(value, reader)
+    untouched = misfit is not None and (trace is None or trace.is_unchanged(value, reader))
     if not (misfit and misfit.final and untouched):
         seen = len(reader.notices)
         try:
-            return fit(codec, validate, value, reader)
+            return convert(codec, validate, value, reader)
         except Mismatch as mismatch:
             del reader.notices[seen:]
             misfit = mismatch
     if (
         misfit.lost
-        and (untouched or (source and source.is_unchanged(value, reader)))
+        and (untouched or (trace and trace.is_unchanged(value, reader)))
         and not has_validators
     ):
         raise misfit
     # A field's validator may repair what a nested class could not read, and expects no instances.
     try:
-        with keeping():
+        with skipping_items():
             return _validated(validate, value, reader)
     except Mismatch:
         if misfit.final:
@@ -116,14 +116,14 @@ def convert(
 
 def _validated(validate: Validate, value: Any, reader: Reader) -> Any:
     """Validate, but refuse if that makes a class from stored data without regard to versions."""
-    given = list(within(value))
-    dicts = [it for it in given if isinstance(it, dict) and origins_of(it, reader)]
-    stored = [source for it in dicts if (source := source_of(it, reader))]
-    result = without_sources(validate(value))
+    given = list(walk_value(value))
+    dicts = [it for it in given if isinstance(it, dict) and ancestry_of(it, reader)]
+    stored = [trace for it in dicts if (trace := trace_of(it, reader))]
+    result = without_traces(validate(value))
     if dicts:
         known = set(map(id, given))
-        made = [type(it) for it in within(result) if id(it) not in known]
-        if any(source.has_marker("versioned") for source in stored) or any(
+        made = [type(it) for it in walk_value(result) if id(it) not in known]
+        if any(trace.has_marker("versioned") for trace in stored) or any(
             class_version_of(cls) > 1 for cls in made
         ):
             raise Mismatch(
@@ -133,8 +133,8 @@ def _validated(validate: Validate, value: Any, reader: Reader) -> Any:
     return result
 
 
-def _revive(
-    codec: Codec, value: Any, reader: Reader, was: Source | None = None, *, stayed: bool = False
+def _decode_stored(
+    codec: Codec, value: Any, reader: Reader, was: Trace | None = None, *, stayed: bool = False
 ) -> Any:
     """Decode the stored values within plain data, and leave the rest for Pydantic.
 
@@ -143,140 +143,146 @@ def _revive(
         stayed: Whether the value is such an item.
     """
     options = codec.alternatives()
-    records = [option for option in options if isinstance(option, Record)]
-    source, stored = source_of(value, reader), ABSENT
-    if source and source.is_unchanged(value, reader):
-        stored = source.stored
-    elif source:
+    classes = [option for option in options if isinstance(option, ClassCodec)]
+    trace, stored = trace_of(value, reader), ABSENT
+    if trace and trace.is_unchanged(value, reader):
+        stored = trace.stored
+    elif trace:
         stayed = False
-        if (records or source.has_marker("storable")) and not _switches(records, source, value):
-            stored = source.edited(value, reader)
-    elif stayed and type(value) in SCALARS:
+        if (classes or trace.has_marker("storable")) and not _switches(classes, trace, value):
+            stored = trace.edited(value, reader)
+    elif stayed and type(value) in PRIMITIVES:
         stored = value
     if stored is not ABSENT:
         seen = len(reader.notices)
         try:
             done = codec.decode(stored, reader)
         except Mismatch as mismatch:
-            if mismatch.final or (records and isinstance(value, dict)):
+            if mismatch.final or (classes and isinstance(value, dict)):
                 raise
             del reader.notices[seen:]
         else:
-            return _kept(done) if stayed or isinstance(done, ItemStream) else done
+            return _stand_in(done) if stayed or isinstance(done, ItemStream) else done
     options = list(_without_roots(options, codec, value))
-    if isinstance(value, StoredStream):
+    if isinstance(value, TracedStream):
         value = Drained(value.read())
     if type(value) not in (*CONTAINERS, Drained, set, frozenset):
-        return without_sources(value)
-    if isinstance(value, dict) and any(isinstance(it, Record | Keyed) for it in options):
+        return without_traces(value)
+    if isinstance(value, dict) and any(
+        isinstance(it, ClassCodec | TypedDictCodec) for it in options
+    ):
         _refuse_doubt(options, value, reader)
         reader.drop(str(key) for key in value if not any(_takes(it, key) for it in options))
-    done = _revive_items(options, value, reader, None if records else was)
-    stream = next((it for it in options if isinstance(it, Streamed)), None)
+    done = _decode_stored_items(options, value, reader, None if classes else was)
+    stream = next((it for it in options if isinstance(it, StreamCodec)), None)
     if stream is None or isinstance(value, dict):
         return done
     # Pydantic leaves the items of a stream as they are.
-    items = without_sources(validate_as(stream.as_list, done))
-    is_stream = type(value) is Drained or (was and isinstance(was.value, StoredStream))
-    return _kept(ItemStream(items) if is_stream else refilled(done, items))
+    items = without_traces(validate_as(stream.as_list, done))
+    is_stream = type(value) is Drained or (was and isinstance(was.value, TracedStream))
+    return _stand_in(ItemStream(items) if is_stream else with_items(done, items))
 
 
-def _kept(item: Any) -> Any:
+def _stand_in(item: Any) -> Any:
     """Return a stand-in that no equal item can be taken for."""
     if type(item) in (str, int, float):
-        return keep(SUBCLASSES[type(item)](item), item)
-    return item if type(item) in SCALARS else keep(item, item)
+        return skip_validation(TRACED_TYPES[type(item)](item), item)
+    return item if type(item) in PRIMITIVES else skip_validation(item, item)
 
 
-def _revive_items(options: Sequence[Codec], value: Any, reader: Reader, was: Source | None) -> Any:
-    shape = built_in(value)
+def _decode_stored_items(
+    options: Sequence[Codec], value: Any, reader: Reader, was: Trace | None
+) -> Any:
+    shape = as_built_in(value)
     old = was.items if was and was.items else []
-    by_key = isinstance(old, dict) or any(isinstance(it, Positions) for it in options)
-    places = dict(contents_of(old) or ())
+    by_key = isinstance(old, dict) or any(isinstance(it, TupleCodec) for it in options)
+    places = dict(children_of(old) or ())
     anywhere = set() if by_key else {_identity(item, reader) for item in old}
-    keys = [it.key for it in options if isinstance(it, Entries)]
+    keys = [it.key for it in options if isinstance(it, MappingCodec)]
     # In `list[A] | list[B]`, it is the list that says of which class its stored items are.
-    source = source_of(value, reader) or was
-    labels = {it["type"] for it in source.markers if tag_of(it) == "member"} if source else set()
+    trace = trace_of(value, reader) or was
+    labels = {it["type"] for it in trace.markers if marker_of(it) == "member"} if trace else set()
     named = [it for it in options if it.label in labels]
-    done, is_placed = {}, False
+    done, has_codecs = {}, False
     seen = len(reader.notices)
-    for key, item in contents_of(value) or ():
+    for key, item in children_of(value) or ():
         name = key
         if parts := [part for option in options if (part := _part(option, shape, key))]:
-            is_placed = True
+            has_codecs = True
             identity, before = _identity(item, reader), places.get(key, ABSENT)
             stayed = identity in anywhere or identity == _identity(before, reader)
-            part_was = source_of(item if stayed else before, reader)
-            if stayed or source_of(item, reader):
+            part_was = trace_of(item if stayed else before, reader)
+            if stayed or trace_of(item, reader):
                 parts = [part for it in named if (part := _part(it, shape, key))] or parts
             try:
-                item = _revive(_either(parts), item, reader, part_was, stayed=stayed)
+                item = _decode_stored(_either(parts), item, reader, part_was, stayed=stayed)
                 if keys and isinstance(value, dict):
-                    name = _revive(_either(keys), key, reader, stayed=by_key and key in places)
-            except CodecError as problem:
-                problem.at_key(key)
+                    name = _decode_stored(
+                        _either(keys), key, reader, stayed=by_key and key in places
+                    )
+            except CodecError as error:
+                error.at_key(key)
                 raise
             seen = locate(reader.notices, seen, CodecError.at_key, key)
         done[name] = item
     if not isinstance(value, dict):
-        return refilled(shape, list(done.values()))
-    if not is_placed and value:
+        return with_items(shape, list(done.values()))
+    if not has_codecs and value:
         return value  # with its source, for `_validated` to see
-    return refilled(shape, done)
+    return with_items(shape, done)
 
 
 def _either(codecs: Sequence[Codec]) -> Codec:
-    return Members(codecs) if codecs[1:] else codecs[0]
+    return UnionCodec(codecs) if codecs[1:] else codecs[0]
 
 
 def _identity(item: Any, reader: Reader) -> Any:
     """Return what is equal for an item and the stored item that it is."""
-    if type(item) in SCALARS:
+    if type(item) in PRIMITIVES:
         return type(item), item
-    source = source_of(item, reader)
-    return id(source.stored) if source else id(item)
+    trace = trace_of(item, reader)
+    return id(trace.stored) if trace else id(item)
 
 
-def _allows(record: Record, fields: Any) -> bool:
+def _allows(codec: ClassCodec, fields: Any) -> bool:
     """Say whether the fields agree with the `Literal`s of a class, such as its discriminator."""
     return all(
-        field.codec.accepts(without_sources(fields[name]))
+        field.codec.accepts(without_traces(fields[name]))
         or fields[name] in [getattr(it, "value", ABSENT) for it in get_args(field.info.annotation)]
-        for name, field in record.fields.items()
-        if name in fields and all(isinstance(it, Choice) for it in field.codec.alternatives())
+        for name, field in codec.fields.items()
+        if name in fields and all(isinstance(it, LiteralCodec) for it in field.codec.alternatives())
     )
 
 
-def _switches(records: Sequence[Record], source: Source, value: Any) -> bool:
+def _switches(classes: Sequence[ClassCodec], trace: Trace, value: Any) -> bool:
     """Say whether an edit of a discriminator has made a stored dict another member of its union."""
-    if not (isinstance(value, dict) and isinstance(source.items, dict)):
+    if not (isinstance(value, dict) and isinstance(trace.items, dict)):
         return False
-    old = [it for it in records if _allows(it, source.items)]
-    new = [it for it in records if _allows(it, value)]
+    old = [it for it in classes if _allows(it, trace.items)]
+    new = [it for it in classes if _allows(it, value)]
     return bool(old and new) and set(old).isdisjoint(new)
 
 
 def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reader) -> None:
     """Refuse a dict that may be a stored one, but does not say of which version or class."""
-    if (origins := origins_of(value, reader)) is None:
+    if (ancestry := ancestry_of(value, reader)) is None:
         return
-    records = [it for it in options if isinstance(it, Record)]
-    for record in records:
-        if record.version > origins.version and upgraders(record.cls):
+    classes = [it for it in options if isinstance(it, ClassCodec)]
+    for codec in classes:
+        if codec.version > ancestry.version and upgraders(codec.cls):
             raise CodecError(
-                f"this dict may have been built from a stored one that {record.label}."
+                f"this dict may have been built from a stored one that {codec.label}."
                 "storable_upgrade has not seen. Return the stored dict, edited or as "
                 "`old | {...}`, to have it upgraded, or an instance in today's form."
             )
     fitting = [
         it.label
-        for it in records
+        for it in classes
         if _allows(it, value)
         and all(_takes(it, key) for key in value)
         and all(name in value for name, field in it.fields.items() if field.info.is_required())
     ]
-    if origins.has_member and fitting[1:]:
+    if ancestry.has_member and fitting[1:]:
         raise CodecError(
             f"this dict fits both {fitting[0]} and {fitting[1]}. Return the stored dict, edited or "
             "as `old | {...}`, which knows its class, or an instance."
@@ -286,7 +292,7 @@ def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reade
 def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterator[Codec]:
     """Put in the place of each `RootModel` its root, as which Pydantic takes it."""
     for option in options:
-        if not isinstance(option, Root) or codec.accepts(value):
+        if not isinstance(option, RootModelCodec) or codec.accepts(value):
             yield option
         elif option.version == 1:
             yield from option.fields["root"].codec.alternatives()
@@ -298,13 +304,17 @@ def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterat
 
 
 def _part(option: Codec, value: Any, key: Any) -> Codec | None:
-    if not isinstance(option, Record):
-        return option.part(value, key)
+    if not isinstance(option, ClassCodec):
+        return option.item_codec(value, key)
     field = option.field_for(key)
     return field.codec if field else None
 
 
 def _takes(option: Codec, key: Any) -> bool:
-    if isinstance(option, Record):
+    if isinstance(option, ClassCodec):
         return option.keeps_extra or bool(option.field_for(key) or option.input_validators)
-    return option.declares(key) if isinstance(option, Keyed) else bool(option.part({}, key))
+    return (
+        option.declares(key)
+        if isinstance(option, TypedDictCodec)
+        else bool(option.item_codec({}, key))
+    )

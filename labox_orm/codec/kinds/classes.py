@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 from labox_orm.codec.base import (
     ABSENT,
-    NOTED,
-    TAG,
+    MARKER,
+    VALUE_NOTES,
+    Changed,
     Codec,
     CodecError,
-    Given,
     Mismatch,
     Reader,
     Writer,
     codec_for,
     has_no_equality,
     locate,
-    tag_of,
+    marker_of,
     too_deep,
 )
 from labox_orm.codec.contents import embed, serializer_for
-from labox_orm.codec.introspection import attributes_of
-from labox_orm.codec.kinds.fields import Field, decode_attribute, model_validators
+from labox_orm.codec.introspection import instance_dict
+from labox_orm.codec.kinds.fields import ClassField, decode_attribute, model_validators
 from labox_orm.codec.kinds.storables import encode_storable, is_inlined
 from labox_orm.codec.kinds.unions import encode_undeclared
 from labox_orm.core import MAX_DEPTH, Registry, Storable, class_version_of, type_name
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from labox_orm.codec.compiler import Compiler
 
 
-class Record(Codec):
+class ClassCodec(Codec):
     """Objects are built without their constructors, since a validator may not be idempotent."""
 
     keeps_extra = False
@@ -44,16 +44,16 @@ class Record(Codec):
         self.cls = cls
         self.version = class_version_of(cls)
         self._compiler = compiler.within(self)
-        self._rehearsed = False
+        self._post_init_checked = False
         self._inlined = is_inlined(cls)
         self._storable = issubclass(cls, Storable)
         self._serializer: tuple[Registry | None, Any] = None, None
 
-    def find_fields(self) -> Iterable[Field]:
+    def find_fields(self) -> Iterable[ClassField]:
         raise NotImplementedError
 
     @cached_property
-    def fields(self) -> dict[str, Field]:
+    def fields(self) -> dict[str, ClassField]:
         # On first use, as a field may refer to the class itself.
         if not issubclass(self.cls, tuple):
             try:
@@ -65,7 +65,7 @@ class Record(Codec):
                 ) from None
         return {field.name: field for field in self.find_fields()}
 
-    def field_for(self, key: Any) -> Field | None:
+    def field_for(self, key: Any) -> ClassField | None:
         """Return the field that takes this key of its input, by name or by alias."""
         aliased = (it for it in self.fields.values() if any(key == at[0] for at in it.aliases()))
         return self.fields.get(key) or next(aliased, None)
@@ -86,20 +86,22 @@ class Record(Codec):
 
     def attributes(self, obj: Any) -> dict[str, Any]:
         """Return what an object holds beside its fields."""
-        found = {name: it for name, it in attributes_of(obj).items() if name not in self.fields}
+        found = {name: it for name, it in instance_dict(obj).items() if name not in self.fields}
         return found | {name: getattr(obj, name) for name in self.slots if hasattr(obj, name)}
 
     @cached_property
     def _plan(self) -> list[tuple[str, frozenset[type], Codec, str]]:
         name = self.cls.__name__.partition("[")[0]
-        return [(at, it.codec.plain, it.codec, f"{name}.{at}") for at, it in self.fields.items()]
+        return [
+            (at, it.codec.passthrough, it.codec, f"{name}.{at}") for at, it in self.fields.items()
+        ]
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, self.cls)
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
-            return self.encode_relative(value, writer)
+            return self.encode_subclass(value, writer)
         if not self._inlined:
             return encode_storable(value, writer)
         if not self._storable:
@@ -112,34 +114,34 @@ class Record(Codec):
         return self.encode_own(value, writer)
 
     def encode_own(self, value: Any, writer: Writer) -> Any:
-        data = self.encode_body(value, writer)
+        data = self.encode_instance(value, writer)
         if self.version == 1:
             return data
         # A marker and not a note, so that a release which knows no versions refuses it.
-        return {TAG: "versioned", "version": self.version, "value": data}
+        return {MARKER: "versioned", "version": self.version, "value": data}
 
-    def encode_body(self, value: Any, writer: Writer) -> Any:
+    def encode_instance(self, value: Any, writer: Writer) -> Any:
         raise NotImplementedError
 
-    def check_remaking(self, value: Any) -> None:
+    def check_post_init(self, value: Any) -> None:
         """Refuse a value that could never load, as its post-init hook fails the second time."""
-        if self._rehearsed:  # once for each class, since the hook may be costly
+        if self._post_init_checked:  # once for each class, since the hook may be costly
             return
         try:
-            self.rehearse(value)
-        except CodecError as problem:
+            self.try_post_init(value)
+        except CodecError as error:
             raise CodecError(
-                f"an attribute that is not stored could not be made anew on loading: {problem} "
+                f"an attribute that is not stored could not be made anew on loading: {error} "
                 "Let the hook run on fields that it has seen before, or use a cached_property."
-            ) from problem.__cause__
-        self._rehearsed = True
+            ) from error.__cause__
+        self._post_init_checked = True
 
-    def rehearse(self, value: Any) -> None:
+    def try_post_init(self, value: Any) -> None:
         """Run the post-init hook on a copy, as loading will."""
 
-    def encode_relative(self, value: Any, writer: Writer) -> Any:
+    def encode_subclass(self, value: Any, writer: Writer) -> Any:
         if not isinstance(value, self.cls):
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         if isinstance(value, Storable):
             return encode_storable(value, writer)
         raise Mismatch(
@@ -154,14 +156,14 @@ class Record(Codec):
         if writer.depth > MAX_DEPTH:
             raise too_deep()
         try:
-            for name, plain, codec, place in self._plan:
+            for name, passthrough, codec, place in self._plan:
                 value = values.get(name, ABSENT)
-                if type(value) in plain:
+                if type(value) in passthrough:
                     data[name] = value
                 elif value is not ABSENT:
                     writer.place = place
-                    if codec.streams and (held := codec.hold(value)) is not value:
-                        value = self.replace(obj, name, held)
+                    if codec.streams and (wrapped := codec.wrap_stream(value)) is not value:
+                        value = self.replace(obj, name, wrapped)
                     depth, count = writer.depth, len(writer.contents)
                     try:
                         data[name] = codec.encode(value, writer)
@@ -172,8 +174,8 @@ class Record(Codec):
                         data[name] = encode_undeclared(value, codec_for(Any), mismatch, writer)
                 elif not self.fields[name].derived:
                     raise CodecError("the field has no value. Set it before saving.")
-        except CodecError as problem:
-            self.locate(problem, name)
+        except CodecError as error:
+            self.locate(error, name)
             raise
         writer.depth -= 1
         writer.place = outer
@@ -195,20 +197,20 @@ class Record(Codec):
         return type(value) is type(info.default) and bool(value == info.default)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) is dict and type(tag := data.get(TAG)) is not str:
-            return self.decode_body(data, reader, 1)
-        if type(data) is dict and tag == "versioned" and tag_of(data["value"]) is None:
-            return self.decode_body(data["value"], reader, data["version"])
-        return self.decode_tag(data, reader)
+        if type(data) is dict and type(marker := data.get(MARKER)) is not str:
+            return self.decode_instance(data, reader, 1)
+        if type(data) is dict and marker == "versioned" and marker_of(data["value"]) is None:
+            return self.decode_instance(data["value"], reader, data["version"])
+        return self.decode_marker(data, reader)
 
-    def decode_body(self, data: dict[str, Any], reader: Reader, version: int) -> Any:
-        notes = data.get(TAG)
-        if notes and "arguments" in notes and (other := self.sibling(notes)) is not self:
-            return other.decode_body(data, reader, version)
+    def decode_instance(self, data: dict[str, Any], reader: Reader, version: int) -> Any:
+        notes = data.get(MARKER)
+        if notes and "arguments" in notes and (other := self.for_arguments(notes)) is not self:
+            return other.decode_instance(data, reader, version)
         if version != self.version:
-            from labox_orm.codec.evolution.changed_class import upgrade_record
+            from labox_orm.codec.evolution.changed_class import upgrade_instance
 
-            return upgrade_record(self, data, version, reader)
+            return upgrade_instance(self, data, version, reader)
         # Before any field is read, or a deep tree would be read once for each way through it.
         if reader.exact and not self._has_same_fields(data):
             raise self.misfit(data)
@@ -216,18 +218,18 @@ class Record(Codec):
         misfits: dict[str, Mismatch] = {}
         notices = reader.notices
         seen = len(notices)
-        for name, plain, codec, _ in self._plan:
+        for name, passthrough, codec, _ in self._plan:
             item = data.get(name, ABSENT)
-            if type(item) in plain:
+            if type(item) in passthrough:
                 values[name] = item
-            elif item is not ABSENT and type(item) is not Given:
+            elif item is not ABSENT and type(item) is not Changed:
                 try:
                     values[name] = codec.decode(item, reader)
-                except CodecError as problem:
-                    self.locate(problem, name)
-                    if reader.exact or not isinstance(problem, Mismatch):
+                except CodecError as error:
+                    self.locate(error, name)
+                    if reader.exact or not isinstance(error, Mismatch):
                         raise
-                    misfits[name] = problem
+                    misfits[name] = error
                     del notices[seen:]
                 if notices:
                     seen = locate(notices, seen, self.locate, name)
@@ -236,9 +238,9 @@ class Record(Codec):
         try:
             if len(values) == len(data) - (notes is not None) and not self.input_validators:
                 return self.build(self.with_defaults(values), notes, reader, values, None)
-            from labox_orm.codec.evolution.changed_class import Refit
+            from labox_orm.codec.evolution.changed_class import ChangedClassLoader
 
-            return Refit(self, data, values, misfits, reader).run()
+            return ChangedClassLoader(self, data, values, misfits, reader).run()
         except Mismatch as mismatch:
             mismatch.final = not reader.exact
             raise
@@ -254,12 +256,12 @@ class Record(Codec):
         """Make the object from its fields, of which those that are not `given` are defaults."""
         raise NotImplementedError
 
-    def sibling(self, notes: dict[str, Any]) -> Record:
+    def for_arguments(self, notes: dict[str, Any]) -> ClassCodec:
         """Return the codec for the generic arguments that the notes name."""
         return self
 
-    def locate(self, problem: CodecError, name: str) -> None:
-        problem.at(name)
+    def locate(self, error: CodecError, name: str) -> None:
+        error.at(name)
 
     def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
         return decode_attribute(None, data, reader, name)
@@ -271,7 +273,7 @@ class Record(Codec):
 
     def restore_attributes(self, obj: Any, notes: dict[str, Any], reader: Reader) -> None:
         """Set the stored attributes, and report all in the notes that today's class leaves."""
-        for kind in NOTED:
+        for kind in VALUE_NOTES:
             for name, item in notes.get(kind, {}).items():
                 if not self.takes(kind, name):
                     reader.drop([name])
@@ -284,11 +286,11 @@ class Record(Codec):
 
     def with_leftovers(self, data: dict[str, Any]) -> dict[str, Any]:
         """Move among the fields what today's class would drop from the notes, for an upgrade."""
-        if TAG not in data:
+        if MARKER not in data:
             return data
-        notes = dict(data[TAG])
-        data = data | {TAG: notes}
-        for kind in notes.keys() & NOTED:
+        notes = dict(data[MARKER])
+        data = data | {MARKER: notes}
+        for kind in notes.keys() & VALUE_NOTES:
             notes[kind] = dict(notes[kind])
             for name in [it for it in notes[kind] if not self.takes(kind, it) and it not in data]:
                 data[name] = notes[kind].pop(name)
@@ -296,7 +298,7 @@ class Record(Codec):
 
     def _has_same_fields(self, data: dict[str, Any]) -> bool:
         return all(name in data or field.derived for name, field in self.fields.items()) and (
-            self.keeps_extra or data.keys() - self.fields.keys() <= {TAG}
+            self.keeps_extra or data.keys() - self.fields.keys() <= {MARKER}
         )
 
     def with_defaults(self, values: dict[str, Any]) -> dict[str, Any]:
@@ -332,10 +334,10 @@ def encode_state(
         mark = writer.mark()
         try:
             data[name] = (codecs.get(name) or codec_for(Any)).encode(value, writer)
-        except CodecError as problem:
-            handle = isinstance(problem, Mismatch) and has_no_equality(value)
+        except CodecError as error:
+            handle = isinstance(error, Mismatch) and has_no_equality(value)
             if not (handle and remade(name, value)):
-                problem.at(name)
+                error.at(name)
                 raise
             writer.rewind(mark)
     writer.depth -= 1

@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any
 
 from labox_orm.codec.base import (
-    NOTED,
-    TAG,
+    MARKER,
+    VALUE_NOTES,
     Codec,
     CodecError,
     Mismatch,
@@ -17,7 +17,7 @@ from labox_orm.codec.base import (
     Writer,
     codec_for,
     locate,
-    tag_of,
+    marker_of,
     too_deep,
     typed,
 )
@@ -34,7 +34,7 @@ _FACTORIES: dict[str, Any] = {
 _STR = frozenset([str])
 
 
-class _Container(Codec):
+class _ContainerCodec(Codec):
     """A declared class, which may be abstract. Values of its first concrete class need no tag."""
 
     def __init__(self, cls: type, known: dict[str, type], items: str, form: type) -> None:
@@ -45,14 +45,14 @@ class _Container(Codec):
 
     def encode_other(self, value: Any, writer: Writer) -> Any:
         if not isinstance(value, self.cls):
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         return codec_for(Any).encode(value, writer)
 
-    def tagged_class(self, data: Any) -> type | None:
-        return self.concrete.get(data["type"]) if tag_of(data) == "typed" else None
+    def marked_class(self, data: Any) -> type | None:
+        return self.concrete.get(data["type"]) if marker_of(data) == "typed" else None
 
 
-class Items(_Container):
+class CollectionCodec(_ContainerCodec):
     """A list, tuple, set or deque of one type of item."""
 
     def __init__(self, cls: type, item: Codec) -> None:
@@ -62,7 +62,7 @@ class Items(_Container):
     def accepts(self, value: Any) -> bool:
         return isinstance(value, self.cls) and self._item.accepts_all(value)  # type: ignore[arg-type]
 
-    def part(self, value: Any, key: Any) -> Codec | None:
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
         return self._item if type(value) in SEQUENCES.values() else None
 
     def encode(self, value: Any, writer: Writer) -> Any:
@@ -87,8 +87,8 @@ class Items(_Container):
             return self._item.decode_all(data, reader)
         options = {}
         if type(data) is not list:
-            if (cls := self.tagged_class(data)) is None:
-                return self.decode_tag(data, reader)
+            if (cls := self.marked_class(data)) is None:
+                return self.decode_marker(data, reader)
             options = {"maxlen": data["maxlen"]} if "maxlen" in data else {}
             data = data["value"]
         items = self._item.decode_all(data, reader)
@@ -101,7 +101,7 @@ class Items(_Container):
         return value
 
 
-class Positions(Codec):
+class TupleCodec(Codec):
     """A tuple of fixed length."""
 
     def __init__(self, items: Sequence[Codec]) -> None:
@@ -115,13 +115,13 @@ class Positions(Codec):
             and all(item.accepts(part) for item, part in zip(self._items, value, strict=True))
         )
 
-    def part(self, value: Any, key: Any) -> Codec | None:
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
         fits = type(value) in (list, tuple) and len(value) == len(self._items)
         return self._items[key] if fits else None
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not tuple:
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         writer.depth += 1
         if writer.depth > MAX_DEPTH:
             raise too_deep()
@@ -131,7 +131,7 @@ class Positions(Codec):
 
     def decode(self, data: Any, reader: Reader) -> Any:
         if type(data) is not list:
-            return self.decode_tag(data, reader)
+            return self.decode_marker(data, reader)
         return tuple(self._each("decode", data, reader))
 
     def _each(self, method: str, parts: Sequence[Any], state: Writer | Reader) -> list[Any]:
@@ -141,17 +141,17 @@ class Positions(Codec):
         seen = len(state.notices)
         try:
             for item, part in zip(self._items, parts, strict=True):
-                plain = type(part) in item.plain
-                done.append(part if plain else getattr(item, method)(part, state))
+                passthrough = type(part) in item.passthrough
+                done.append(part if passthrough else getattr(item, method)(part, state))
                 if state.notices:
                     seen = locate(state.notices, seen, CodecError.at_key, len(done) - 1)
-        except CodecError as problem:
-            problem.at_key(len(done))
+        except CodecError as error:
+            error.at_key(len(done))
             raise
         return done
 
 
-class Entries(_Container):
+class MappingCodec(_ContainerCodec):
     """A mapping: a JSON object where its keys allow, else a list of pairs."""
 
     def __init__(self, cls: type, key: Codec, item: Codec, factory: object = None) -> None:
@@ -163,7 +163,7 @@ class Entries(_Container):
     def codec_at(self, key: Any) -> Codec:
         return self._item
 
-    def part(self, value: Any, key: Any) -> Codec | None:
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
         return self.codec_at(key) if isinstance(value, Mapping) else None
 
     def accepts(self, value: Any) -> bool:
@@ -196,11 +196,11 @@ class Entries(_Container):
         cls: Any = self.usual
         factory: Any = None
         attributes = None
-        if TAG in data and tag_of(data) not in ("pairs", None):
-            if (tagged := self.tagged_class(data)) is None:
-                return self.decode_tag(data, reader)
+        if MARKER in data and marker_of(data) not in ("pairs", None):
+            if (marked := self.marked_class(data)) is None:
+                return self.decode_marker(data, reader)
             attributes = data.get("attributes")
-            cls, factory, data = tagged, self._factories.get(data.get("factory", "")), data["value"]
+            cls, factory, data = marked, self._factories.get(data.get("factory", "")), data["value"]
         value = self._decode_entries(data, reader)
         if cls is dict:
             return value
@@ -211,26 +211,26 @@ class Entries(_Container):
 
     def _encode_entries(self, value: Mapping[Any, Any], writer: Writer) -> Any:
         done = self._values("encode", value, writer)
-        if str in self.key.plain and TAG not in done and _STR.issuperset(map(type, done)):
+        if str in self.key.passthrough and MARKER not in done and _STR.issuperset(map(type, done)):
             return done
         try:
             keys = self.key.encode_all(done, writer)
-        except CodecError as problem:
-            problem.steps.append(".keys()")
-            problem.keys[-1:] = CodecError("").in_key(list(done)[int(problem.keys[-1])]).keys
+        except CodecError as error:
+            error.steps.append(".keys()")
+            error.keys[-1:] = CodecError("").in_key(list(done)[int(error.keys[-1])]).keys
             raise
-        if _STR.issuperset(map(type, keys)) and TAG not in keys and len(set(keys)) == len(keys):
+        if _STR.issuperset(map(type, keys)) and MARKER not in keys and len(set(keys)) == len(keys):
             return dict(zip(keys, done.values(), strict=True))
-        return {TAG: "pairs", "items": list(map(list, zip(keys, done.values(), strict=True)))}
+        return {MARKER: "pairs", "items": list(map(list, zip(keys, done.values(), strict=True)))}
 
     def _decode_entries(self, data: dict[str, Any], reader: Reader) -> dict[Any, Any]:
-        if TAG not in data and str in self.key.plain:
+        if MARKER not in data and str in self.key.passthrough:
             return self._values("decode", data, reader)
-        if tag_of(data) == "pairs":
+        if marker_of(data) == "pairs":
             pairs = data["items"]
         else:  # a model that has become a mapping may have left its notes
-            pairs = [pair for pair in data.items() if pair[0] != TAG]
-            reader.drop(name for kind in NOTED for name in data.get(TAG, {}).get(kind, ()))
+            pairs = [pair for pair in data.items() if pair[0] != MARKER]
+            reader.drop(name for kind in VALUE_NOTES for name in data.get(MARKER, {}).get(kind, ()))
         keys = self.key.decode_all([key for key, _ in pairs], reader)
         try:
             entries = {key: pair[1] for key, pair in zip(keys, pairs, strict=True)}
@@ -244,17 +244,17 @@ class Entries(_Container):
         self, method: str, entries: Mapping[Any, Any], state: Writer | Reader
     ) -> dict[Any, Any]:
         done = dict(entries)
-        plain = self._item.plain
-        if not plain.issuperset(map(type, done.values())):
+        passthrough = self._item.passthrough
+        if not passthrough.issuperset(map(type, done.values())):
             seen = len(state.notices)
             try:
                 for key, value in done.items():
-                    if type(value) not in plain:
+                    if type(value) not in passthrough:
                         done[key] = getattr(self.codec_at(key), method)(value, state)
                         if state.notices:
                             seen = locate(state.notices, seen, CodecError.at_key, key)
-            except CodecError as problem:
-                problem.at_key(key)
+            except CodecError as error:
+                error.at_key(key)
                 raise
         return done
 
@@ -268,7 +268,7 @@ class Entries(_Container):
         )
 
 
-class Keyed(Entries):
+class TypedDictCodec(MappingCodec):
     """A TypedDict."""
 
     def __init__(

@@ -10,24 +10,24 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic.fields import FieldInfo
 
-from labox_orm.codec.base import ABSENT, TAG, CodecError, Reader, Writer, has_no_equality
-from labox_orm.codec.introspection import scratch
-from labox_orm.codec.kinds.classes import Record, encode_state
-from labox_orm.codec.kinds.fields import Field
+from labox_orm.codec.base import ABSENT, MARKER, CodecError, Reader, Writer, has_no_equality
+from labox_orm.codec.introspection import scratch_copy
+from labox_orm.codec.kinds.classes import ClassCodec, encode_state
+from labox_orm.codec.kinds.fields import ClassField
 from labox_orm.codec.type_hints import field_types
 
 if TYPE_CHECKING:
     from labox_orm.codec.compiler import Compiler
 
 
-class _Generic(Record):
+class _Generic(ClassCodec):
     def __init__(self, cls: type[Any], args: Sequence[Any], compiler: Compiler) -> None:
         super().__init__(cls, compiler)
         self._args = args
 
 
-class Dataclass(_Generic):
-    def find_fields(self) -> Iterator[Field]:
+class DataclassCodec(_Generic):
+    def find_fields(self) -> Iterator[ClassField]:
         declared = {field.name: field for field in dataclasses.fields(self.cls)}
         found = field_types(self.cls, self._args, declared)
         validated = vars(self.cls).get("__pydantic_fields__", {})
@@ -42,17 +42,17 @@ class Dataclass(_Generic):
         object.__setattr__(obj, name, value)
         return value
 
-    def encode_body(self, value: Any, writer: Writer) -> Any:
+    def encode_instance(self, value: Any, writer: Writer) -> Any:
         values = {name: getattr(value, name, ABSENT) for name in self.fields}
         data = self.encode_fields(value, values, writer)
         state = getattr(value, "__dict__", None)
         has_more = self.slots or (state and not state.keys() <= values.keys())
         if has_more and (attributes := self.attributes(value)):
             stored = encode_state(attributes, {}, lambda *_: self._can_finish, writer)
-            data[TAG] = {"attributes": stored}
+            data[MARKER] = {"attributes": stored}
             if len(stored) < len(attributes):
-                data[TAG]["post_init"] = True
-                self.check_remaking(value)
+                data[MARKER]["post_init"] = True
+                self.check_post_init(value)
         return data
 
     def build(
@@ -77,7 +77,7 @@ class Dataclass(_Generic):
             object.__setattr__(obj, name, value)
         return obj
 
-    def rehearse(self, value: Any) -> None:
+    def try_post_init(self, value: Any) -> None:
         fields = {name: getattr(value, name) for name in self.fields if hasattr(value, name)}
         stored = {
             name: it for name, it in self.attributes(value).items() if not has_no_equality(it)
@@ -86,7 +86,7 @@ class Dataclass(_Generic):
 
     def _finish(self, obj: Any, values: dict[str, Any]) -> None:
         for name, value in values.items():
-            object.__setattr__(obj, name, scratch(value))
+            object.__setattr__(obj, name, scratch_copy(value))
         try:
             obj.__post_init__()
         except Exception as error:
@@ -103,20 +103,20 @@ class Dataclass(_Generic):
         return hook is not None and len(inspect.signature(hook).parameters) == 1
 
 
-class Named(_Generic):
+class NamedTupleCodec(_Generic):
     """A named tuple."""
 
-    def find_fields(self) -> Iterator[Field]:
+    def find_fields(self) -> Iterator[ClassField]:
         found = field_types(self.cls, self._args, self.cls._fields)
         for name in self.cls._fields:
             default = self.cls._field_defaults.get(name, dataclasses.MISSING)
             info = _info(found.get(name, Any), dataclasses.field(default=default))
             yield self._compiler.field(self.cls, name, info)
 
-    def encode_body(self, value: Any, writer: Writer) -> Any:
+    def encode_instance(self, value: Any, writer: Writer) -> Any:
         data = self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)
         if self.cls.__dictoffset__ and (attributes := self.attributes(value)):
-            data[TAG] = {"attributes": encode_state(attributes, {}, lambda *_: False, writer)}
+            data[MARKER] = {"attributes": encode_state(attributes, {}, lambda *_: False, writer)}
         return data
 
     def build(

@@ -13,9 +13,8 @@ from pydantic import AliasChoices, AliasPath, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 from typing_extensions import TypedDict
 
-from labox_orm.codec.adapters import validator_of
+from labox_orm.codec.adapters import validator_for
 from labox_orm.codec.base import Codec, CodecError, Mismatch, Reader, codec_for, locate
-from labox_orm.codec.introspection import without_values
 from labox_orm.codec.type_hints import annotated, with_self
 from labox_orm.core import type_name
 
@@ -33,7 +32,7 @@ _SETTINGS = ("str_", "use_enum_values", "allow_inf_nan", "coerce_numbers_to_str"
 
 
 @dataclass
-class Field:
+class ClassField:
     owner: type
     name: str
     info: FieldInfo
@@ -60,11 +59,11 @@ class Field:
         """Validate a value as the class would, whose validators may look at earlier fields."""
         given = {**earlier, self.name: value}
         try:
-            return validator_of(self._adapter).validate_python(
+            return validator_for(self._adapter).validate_python(
                 given, strict=False, by_name=True, from_attributes=False
             )[self.name]
         except Exception as error:
-            raise invalid(error, value, skip=1) from None
+            raise validation_mismatch(error, value, skip=1) from None
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:
@@ -78,16 +77,14 @@ class Field:
         return TypeAdapter(fields)
 
 
-def invalid(error: Exception, value: Any, *, skip: int = 0) -> Mismatch:
+def validation_mismatch(error: Exception, value: Any, *, skip: int = 0) -> Mismatch:
     """Describe a failed validation without the values, which may be secrets."""
     if type(error) in (ValueError, AssertionError):  # which is how a validator refuses
-        return Mismatch(f"the stored value is not valid: {without_values(str(error), value):.200}.")
+        return Mismatch(f"the stored value is not valid: {redact(str(error), value):.200}.")
     if not isinstance(error, ValidationError):
         return Mismatch(f"validating the stored value raised {type_name(type(error))}.")
     first = error.errors(include_input=False, include_url=False)[0]
-    mismatch = Mismatch(
-        f"the stored value is not valid: {without_values(first['msg'], value):.200}."
-    )
+    mismatch = Mismatch(f"the stored value is not valid: {redact(first['msg'], value):.200}.")
     for key in first["loc"][skip:][::-1]:
         mismatch.at_key(key) if isinstance(key, int) else mismatch.at(key)
     return mismatch
@@ -98,8 +95,8 @@ def decode_attribute(codec: Codec | None, data: Any, reader: Reader, name: str) 
     seen = len(reader.notices)
     try:
         value = (codec or codec_for(Any)).decode(data, reader)
-    except CodecError as problem:
-        problem.at(name)
+    except CodecError as error:
+        error.at(name)
         raise
     locate(reader.notices, seen, CodecError.at, name)
     return value

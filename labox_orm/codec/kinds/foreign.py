@@ -10,16 +10,16 @@ from pydantic import ConfigDict, TypeAdapter
 from pydantic_core import from_json, to_json
 
 from labox_orm.codec.base import (
-    SCALARS,
+    PRIMITIVES,
     Mismatch,
     Reader,
     Writer,
     codec_for,
     has_no_equality,
-    tag_of,
+    marker_of,
 )
-from labox_orm.codec.introspection import attributes_of, snapshot
-from labox_orm.codec.kinds.scalars import Instance, refuse_attributes
+from labox_orm.codec.introspection import comparable, instance_dict
+from labox_orm.codec.kinds.scalars import InstanceCodec, refuse_attributes
 from labox_orm.core import Storable, type_name
 
 
@@ -28,7 +28,7 @@ def adapter_for(annotation: Any) -> TypeAdapter[list[Any]]:
     return TypeAdapter(list[annotation], config=ConfigDict(arbitrary_types_allowed=True))
 
 
-class Foreign(Instance):
+class ForeignCodec(InstanceCodec):
     """Uses the class's serializer or else Pydantic, whose work is checked value by value."""
 
     def __init__(self, cls: type, annotation: Any) -> None:
@@ -40,18 +40,18 @@ class Foreign(Instance):
     @property
     def forms(self) -> frozenset[type]:
         if self._has_schema:
-            return SCALARS - {type(None)} | {list, dict}
+            return PRIMITIVES - {type(None)} | {list, dict}
         return frozenset([self._base or dict, dict])
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if not self.accepts(value):
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         if not (self._has_schema or self._base):
             return self._encode_untyped(value, writer)
         mark = writer.mark()
         try:
             data = codec_for(Any).encode(value, writer)
-            if tag_of(data) not in (None, "pairs"):
+            if marker_of(data) not in (None, "pairs"):
                 return data
         except Mismatch:
             pass
@@ -69,7 +69,7 @@ class Foreign(Instance):
         return codec_for(Any).encode(data, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if tag_of(data) not in (None, "pairs") or not (self._has_schema or self._base):
+        if marker_of(data) not in (None, "pairs") or not (self._has_schema or self._base):
             return super().decode(data, reader)
         try:
             return self._parse(codec_for(Any).decode(data, reader))
@@ -117,7 +117,7 @@ def _lost_attributes(value: Any, twin: Any) -> list[str]:
         or (
             not name.startswith("_")
             and not has_no_equality(item)
-            and snapshot(item) != snapshot(theirs[name])
+            and comparable(item) != comparable(theirs[name])
         )
     ]
 
@@ -130,7 +130,7 @@ def _state(value: Any) -> dict[str, Any]:
         for name, slot in vars(base).items()
         if inspect.ismemberdescriptor(slot) and not name.startswith("_")
     )
-    return attributes_of(value) | {at: getattr(value, at) for at in slots if hasattr(value, at)}
+    return instance_dict(value) | {at: getattr(value, at) for at in slots if hasattr(value, at)}
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -11,23 +11,23 @@ from typing import Any, cast, get_args
 from pydantic import BaseModel, PydanticUserError
 
 from labox_orm.codec.base import (
-    TAG,
+    MARKER,
+    Changed,
     Codec,
     CodecError,
-    Given,
     Mismatch,
     Reader,
     Writer,
     codec_for,
-    tag_of,
+    marker_of,
 )
 from labox_orm.codec.body import generic_origin
-from labox_orm.codec.introspection import scratch
-from labox_orm.codec.kinds.classes import Record, encode_state
-from labox_orm.codec.kinds.fields import Field, decode_attribute
+from labox_orm.codec.introspection import scratch_copy
+from labox_orm.codec.kinds.classes import ClassCodec, encode_state
+from labox_orm.codec.kinds.fields import ClassField, decode_attribute
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.kinds.storables import is_inlined, own_class_id
-from labox_orm.codec.kinds.unions import Lenient
+from labox_orm.codec.kinds.unions import LenientCodec
 from labox_orm.codec.type_hints import field_types
 from labox_orm.core import defined_classes
 
@@ -43,7 +43,7 @@ _set_fields, _set_given, _set_extra, _set_private = (
 )
 
 
-class Model(Record):
+class ModelCodec(ClassCodec):
     """What is not a field goes into an object of notes, under the reserved key."""
 
     cls: type[BaseModel]
@@ -54,7 +54,7 @@ class Model(Record):
         self._origin = generic_origin(cls)
         self._has_private = bool(cls.__private_attributes__)
 
-    def find_fields(self) -> Iterator[Field]:
+    def find_fields(self) -> Iterator[ClassField]:
         try:
             self.cls.model_rebuild()
         except (NameError, PydanticUserError) as error:
@@ -65,15 +65,17 @@ class Model(Record):
     def accepts(self, value: Any) -> bool:
         return isinstance(value, self.cls) or generic_origin(type(value)) is self._origin
 
-    def encode_relative(self, value: Any, writer: Writer) -> Any:
+    def encode_subclass(self, value: Any, writer: Writer) -> Any:
         if generic_origin(type(value)) is self._origin and is_inlined(self.cls):
             return self.encode_own(value, writer)
-        return super().encode_relative(value, writer)
+        return super().encode_subclass(value, writer)
 
-    def encode_body(self, value: Any, writer: Writer) -> Any:
+    def encode_instance(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
-            data = Model.encode_body(cast(Model, codec_for(type(value))), value, writer)
-            data.setdefault(TAG, {})["arguments"] = _arguments(type(value))
+            data = ModelCodec.encode_instance(
+                cast(ModelCodec, codec_for(type(value))), value, writer
+            )
+            data.setdefault(MARKER, {})["arguments"] = _arguments(type(value))
             return data
         state = value.__dict__
         data = self.encode_fields(value, state, writer)
@@ -101,16 +103,16 @@ class Model(Record):
         if private := value.__pydantic_private__:
             notes["private"] = encode_state(private, self._private, self._is_remade, writer)
         if len(notes.get("private", ())) < len(self.cls.__private_attributes__):
-            self.check_remaking(value)
+            self.check_post_init(value)
         if extra:
             if not self.keeps_extra or not all(type(name) is str for name in extra):
                 raise CodecError(f"{self.label} has extra fields that its class does not allow.")
             codecs = dict.fromkeys(extra, self._extra)
             for name, item in encode_state(extra, codecs, _never, writer).items():
-                taken = name == TAG or name in self.fields
+                taken = name == MARKER or name in self.fields
                 (notes.setdefault("extra", {}) if taken else data)[name] = item
         if notes:
-            data[TAG] = notes
+            data[MARKER] = notes
 
     def replace(self, obj: Any, name: str, value: Any) -> Any:
         obj.__dict__[name] = value
@@ -119,9 +121,9 @@ class Model(Record):
     def was_set(self, obj: Any, name: str) -> bool:
         return name in obj.__pydantic_fields_set__
 
-    def sibling(self, notes: dict[str, Any]) -> Record:
+    def for_arguments(self, notes: dict[str, Any]) -> ClassCodec:
         cls = self._parametrized(notes["arguments"])
-        return self if cls is self.cls else cast(Record, codec_for(cls))
+        return self if cls is self.cls else cast(ClassCodec, codec_for(cls))
 
     def takes(self, kind: str, name: str) -> bool:
         if kind == "private":
@@ -173,7 +175,7 @@ class Model(Record):
         """Return the defaults of private attributes, and anew what could not be stored."""
         kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
         if self._has_own_post_init:
-            _set_state(obj, *map(scratch, kept))
+            _set_state(obj, *map(scratch_copy, kept))
         try:
             obj.model_post_init(None)
         except Exception as error:
@@ -181,7 +183,7 @@ class Model(Record):
         _set_state(obj, *kept)
         return obj.__pydantic_private__ or {}
 
-    def rehearse(self, value: Any) -> None:
+    def try_post_init(self, value: Any) -> None:
         if self._has_own_post_init:
             twin = copy(value)
             _set_private(twin, None)
@@ -198,7 +200,9 @@ class Model(Record):
     def _private(self) -> dict[str, Codec]:
         found = field_types(self.cls, (), self.cls.__private_attributes__)
         untyped = codec_for(Any)
-        return {name: Lenient(self._compiler.compile(it), untyped) for name, it in found.items()}
+        return {
+            name: LenientCodec(self._compiler.compile(it), untyped) for name, it in found.items()
+        }
 
     @cached_property
     def _extra(self) -> Codec:
@@ -236,41 +240,43 @@ class Model(Record):
         return made
 
 
-class Root(Model):
+class RootModelCodec(ModelCodec):
     """A `RootModel` is stored as its root alone, unless it has notes."""
 
     @property
     def forms(self) -> frozenset[type]:
         return codec_for(Any).forms - {type(None)}
 
-    def encode_body(self, value: Any, writer: Writer) -> Any:
-        data = super().encode_body(value, writer)
+    def encode_instance(self, value: Any, writer: Writer) -> Any:
+        data = super().encode_instance(value, writer)
         # With the marker, its own version cannot be taken for that of its root.
-        bare = len(data) == 1 and self.version == 1 and tag_of(data["root"]) not in _OUTER_TAGS
-        return data["root"] if bare else {TAG: "root", "value": data}
+        bare = (
+            len(data) == 1 and self.version == 1 and marker_of(data["root"]) not in _OUTER_MARKERS
+        )
+        return data["root"] if bare else {MARKER: "root", "value": data}
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        tag = tag_of(data)
-        if tag == "root":
-            return self.decode_body(data["value"], reader, 1)
-        if tag == "versioned" and tag_of(data["value"]) == "root":
-            return self.decode_body(data["value"]["value"], reader, data["version"])
-        if type(data) is Given:
+        marker = marker_of(data)
+        if marker == "root":
+            return self.decode_instance(data["value"], reader, 1)
+        if marker == "versioned" and marker_of(data["value"]) == "root":
+            return self.decode_instance(data["value"]["value"], reader, data["version"])
+        if type(data) is Changed:
             raise self.misfit(data.value)
-        if tag in _OUTER_TAGS:
+        if marker in _OUTER_MARKERS:
             seen = len(reader.notices)
             try:
-                return self.decode_tag(data, reader)
+                return self.decode_marker(data, reader)
             except Mismatch:
                 # The field was of the root's type before it became this model.
                 del reader.notices[seen:]
-        return self.decode_body({"root": data}, reader, 1)
+        return self.decode_instance({"root": data}, reader, 1)
 
-    def locate(self, problem: CodecError, name: str) -> None:
-        problem.steps.append(f".{name}")  # Pydantic's `loc` has no such key
+    def locate(self, error: CodecError, name: str) -> None:
+        error.steps.append(f".{name}")  # Pydantic's `loc` has no such key
 
 
-_OUTER_TAGS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
+_OUTER_MARKERS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
 
 
 def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) -> None:

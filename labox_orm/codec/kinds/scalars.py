@@ -19,19 +19,19 @@ from zoneinfo import ZoneInfo
 from pydantic import SecretBytes, SecretStr
 
 from labox_orm.codec.base import (
-    SCALARS,
-    TAG,
+    MARKER,
+    PRIMITIVES,
     Codec,
     CodecError,
     Mismatch,
     Reader,
     Writer,
     codec_for,
-    tag_of,
+    marker_of,
     typed,
 )
-from labox_orm.codec.contents import MAX_EMBEDDED, refer
-from labox_orm.codec.introspection import attributes_of
+from labox_orm.codec.contents import MAX_EMBEDDED, add_ref
+from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import is_numpy_number
 from labox_orm.core import SerializationError
 from labox_orm.serializers import from_text, to_text
@@ -46,7 +46,7 @@ def refuse_attributes(value: Any, names: Iterable[str]) -> None:
         ).at(name)
 
 
-class Instance(Codec):
+class InstanceCodec(Codec):
     """Any instance of a class, stored as it would be in an `Any` field."""
 
     def __init__(self, cls: type) -> None:
@@ -58,18 +58,18 @@ class Instance(Codec):
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if not self.accepts(value):
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         return codec_for(Any).encode(value, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if tag_of(data) is not None:
-            return self.decode_tag(data, reader)
+        if marker_of(data) is not None:
+            return self.decode_marker(data, reader)
         if not self.accepts(value := codec_for(Any).decode(data, reader)):
             raise self.misfit(value)
         return value
 
 
-class Plain(Instance):
+class PrimitiveCodec(InstanceCodec):
     """A type that JSON has. An int counts as a float, a bool as an int, and so do NumPy's."""
 
     verbatim = True
@@ -77,15 +77,15 @@ class Plain(Instance):
     def __init__(self, cls: type, *also: type) -> None:
         super().__init__(cls)
         self._classes = (cls, *also)
-        self.plain = self._forms = frozenset(self._classes)
+        self.passthrough = self._forms = frozenset(self._classes)
 
     def accepts(self, value: Any) -> bool:
         if isinstance(value, self._classes):
             return True
-        return is_numpy_number(value) and type(value.item()) in self.plain
+        return is_numpy_number(value) and type(value.item()) in self.passthrough
 
 
-class Text(Instance):
+class TextCodec(InstanceCodec):
     """A type that is stored as a string."""
 
     def __init__(
@@ -109,12 +109,12 @@ class Text(Instance):
         except (SerializationError, ValueError, OverflowError) as error:
             raise CodecError.of(error, "writing it as text") from None
         if self.cls.__dictoffset__:
-            refuse_attributes(value, attributes_of(value).keys() - vars(self._read(text)).keys())
+            refuse_attributes(value, instance_dict(value).keys() - vars(self._read(text)).keys())
         return text
 
     def decode(self, data: Any, reader: Reader) -> Any:
         if type(data) is not str:
-            return self.decode_tag(data, reader)
+            return self.decode_marker(data, reader)
         try:
             value = self._read(data)
         except (ValueError, ArithmeticError, LookupError, OSError):
@@ -124,7 +124,7 @@ class Text(Instance):
         return value
 
 
-class Binary(Instance):
+class BytesCodec(InstanceCodec):
     """Always tagged, so that base64 never passes for a str."""
 
     cls: type[bytes | bytearray]
@@ -134,18 +134,18 @@ class Binary(Instance):
             return super().encode(value, writer)
         if writer.alone or len(value) <= MAX_EMBEDDED:
             return typed(self.label, b64encode(value).decode())
-        ref = refer({"value": bytes(value)}, "labox.bytes.value@v1", None, writer)
+        ref = add_ref({"value": bytes(value)}, "labox.bytes.value@v1", None, writer)
         return ref if self.cls is bytes else typed(self.label, ref)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if tag_of(data) != "typed" or data["type"] != self.label:
-            return self.decode_tag(data, reader)
+        if marker_of(data) != "typed" or data["type"] != self.label:
+            return self.decode_marker(data, reader)
         if type(inner := data["value"]) is str:
             return self.cls(b64decode(inner, validate=True))
         return self.cls(SCALAR_CODECS[bytes].decode(inner, reader))
 
 
-class Box(Instance):
+class SecretCodec(InstanceCodec):
     """A class that only holds another value, as a secret does."""
 
     def __init__(
@@ -163,7 +163,7 @@ class Box(Instance):
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             return super().encode(value, writer)
-        refuse_attributes(value, attributes_of(value).keys() - {"_secret_value"})
+        refuse_attributes(value, instance_dict(value).keys() - {"_secret_value"})
         return self._inner.encode(self._take(value), writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -174,14 +174,14 @@ class Box(Instance):
             if mismatch.final:
                 raise
             del reader.notices[seen:]
-            return self.decode_tag(data, reader)
+            return self.decode_marker(data, reader)
 
 
-def secret(cls: type, inner: Codec) -> Box:
-    return Box(cls, inner, lambda value: value.get_secret_value(), cls)
+def secret(cls: type, inner: Codec) -> SecretCodec:
+    return SecretCodec(cls, inner, lambda value: value.get_secret_value(), cls)
 
 
-class Enumeration(Instance):
+class EnumCodec(InstanceCodec):
     """A member by its value, or by its name where JSON could not hold the value.
 
     Under Pydantic's `use_enum_values`, a bare value stands for itself and members go by name.
@@ -205,19 +205,19 @@ class Enumeration(Instance):
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             if not self._bare_values and _is_scalar(value) and value in self._values:
-                return {TAG: "any", "value": value}  # a dataclass takes the config of its model
+                return {MARKER: "any", "value": value}  # a dataclass takes the config of its model
             return super().encode(value, writer)
         if not self._bare_values and _is_scalar(value._value_):
             return value._value_
         if self.cls.__members__.get(value.name) is not value:
             raise Mismatch(f"this {self.label} has no name to be stored by. Use its value.")
-        return {TAG: "enum", "name": value.name}
+        return {MARKER: "enum", "name": value.name}
 
     def decode(self, data: Any, reader: Reader) -> Any:
         try:
-            if tag_of(data) == "enum":
+            if marker_of(data) == "enum":
                 return self.cls[data["name"]]
-            if type(data) in SCALARS and not self._bare_values:
+            if type(data) in PRIMITIVES and not self._bare_values:
                 return self.cls(data)
         except (KeyError, ValueError, TypeError):
             raise Mismatch(f"the stored value is not a member of {self.label}.") from None
@@ -225,7 +225,7 @@ class Enumeration(Instance):
 
 
 def _is_scalar(value: object) -> bool:
-    return isfinite(value) if type(value) is float else type(value) in SCALARS
+    return isfinite(value) if type(value) is float else type(value) in PRIMITIVES
 
 
 def _zone_key(zone: ZoneInfo) -> str:
@@ -239,30 +239,30 @@ def _fraction(text: str) -> Fraction:
     return Fraction(*map(int, text.split("/", 1)))
 
 
-_STR = Plain(str)
-_BYTES = Binary(bytes)
+_STR = PrimitiveCodec(str)
+_BYTES = BytesCodec(bytes)
 _ADDRESSES = [
     getattr(ipaddress, f"IPv{version}{kind}")
     for version in "46"
     for kind in ("Address", "Interface", "Network")
 ]
 
-SCALAR_CODECS: dict[type, Instance] = {
+SCALAR_CODECS: dict[type, InstanceCodec] = {
     codec.cls: codec
     for codec in (
         _STR,
-        Plain(int, bool),
-        Plain(float, int, bool),
-        Plain(bool),
-        Plain(NoneType),
+        PrimitiveCodec(int, bool),
+        PrimitiveCodec(float, int, bool),
+        PrimitiveCodec(bool),
+        PrimitiveCodec(NoneType),
         _BYTES,
-        Binary(bytearray),
-        *(Text(cls, to_text, from_text) for cls in (datetime, date, time, timedelta)),
-        *(Text(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
-        Text(type(Path()), name="Path"),
-        Text(complex, repr),
-        Text(Fraction, read=_fraction),
-        Text(ZoneInfo, _zone_key),
+        BytesCodec(bytearray),
+        *(TextCodec(cls, to_text, from_text) for cls in (datetime, date, time, timedelta)),
+        *(TextCodec(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
+        TextCodec(type(Path()), name="Path"),
+        TextCodec(complex, repr),
+        TextCodec(Fraction, read=_fraction),
+        TextCodec(ZoneInfo, _zone_key),
         secret(SecretStr, _STR),
         secret(SecretBytes, _BYTES),
     )

@@ -12,18 +12,18 @@ from labox_orm.codec.base import (
     CodecError,
     Reader,
     Writer,
-    tag_of,
+    marker_of,
 )
 from labox_orm.codec.contents import (
-    WHOLE,
+    WHOLE_TYPES,
+    add_ref,
     content_at,
     embed,
-    refer,
     serializer_for,
 )
-from labox_orm.codec.kinds.containers import Items
-from labox_orm.codec.kinds.foreign import Foreign
-from labox_orm.codec.kinds.scalars import Binary
+from labox_orm.codec.kinds.containers import CollectionCodec
+from labox_orm.codec.kinds.foreign import ForeignCodec
+from labox_orm.codec.kinds.scalars import BytesCodec
 from labox_orm.codec.spec import StorableSpec
 from labox_orm.codec.streams import ItemStream, names_stream
 from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation
@@ -67,11 +67,11 @@ def _loses_version(serializer: AnySerializer) -> CodecError:
     )
 
 
-class Serialized(Codec):
+class SerializedCodec(Codec):
     """A value that is handed to a serializer."""
 
     def __init__(
-        self, inner: Codec, spec: StorableSpec, annotation: Any, stream: Streamed | None
+        self, inner: Codec, spec: StorableSpec, annotation: Any, stream: StreamCodec | None
     ) -> None:
         super().__init__(inner.label)
         self.cls = getattr(inner, "cls", None)
@@ -90,8 +90,8 @@ class Serialized(Codec):
     def alternatives(self) -> Sequence[Codec]:
         return self._inner.alternatives()
 
-    def hold(self, value: Any) -> Any:
-        return self._stream.hold(value) if self._stream else value
+    def wrap_stream(self, value: Any) -> Any:
+        return self._stream.wrap_stream(value) if self._stream else value
 
     def encode(self, value: Any, writer: Writer) -> Any:
         serializer = _named_serializer(self._spec, writer.registry)
@@ -107,13 +107,13 @@ class Serialized(Codec):
         if encoded:
             value = self._encode_inner(value, writer)
         elif not self._inner.accepts(value):
-            raise self.wrong(value)
+            raise self.wrong_type(value)
         elif self._has_versions:
             raise _loses_version(chosen)
         if self._spec.storage is None:
             data = embed(value, chosen, writer)
         else:
-            data = refer({"value": value}, chosen, self._spec.storage, writer)
+            data = add_ref({"value": value}, chosen, self._spec.storage, writer)
         return data | {"encoded": True} if encoded and chosen.name != JSON else data
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -137,10 +137,10 @@ class Serialized(Codec):
 
 
 def is_stream(data: Any, reader: Reader) -> bool:
-    return tag_of(data) == "ref" and "value_stream" in content_at(data["ref"], reader)
+    return marker_of(data) == "ref" and "value_stream" in content_at(data["ref"], reader)
 
 
-class Streamed(Codec):
+class StreamCodec(Codec):
     """An iterable that is written item by item. It loads as a `Stream`, a list or a tuple."""
 
     streams = True
@@ -150,7 +150,7 @@ class Streamed(Codec):
         self._item = item
         self.as_list = GenericAlias(list, annotation)
         self._spec = spec or StorableSpec()
-        self._inline = Items(Iterable, item)
+        self._inline = CollectionCodec(Iterable, item)
         self._prefers_inline = spec is None
         self._is_json = is_json(annotation)
         self._has_classes = has_classes(annotation)
@@ -159,11 +159,15 @@ class Streamed(Codec):
     def accepts(self, value: Any) -> bool:
         return self._stays_inline(value) or is_iterable(value)
 
-    def part(self, value: Any, key: Any) -> Codec | None:
-        return self._inline.part(value, key)
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
+        return self._inline.item_codec(value, key)
 
-    def hold(self, value: Any) -> Any:
-        if type(value) in WHOLE.values() or self._stays_inline(value) or not is_iterable(value):
+    def wrap_stream(self, value: Any) -> Any:
+        if (
+            type(value) in WHOLE_TYPES.values()
+            or self._stays_inline(value)
+            or not is_iterable(value)
+        ):
             return value
         if isinstance(value, ItemStream) or (isinstance(value, Stream) and self._is_json):
             return value
@@ -173,15 +177,15 @@ class Streamed(Codec):
         if self._stays_inline(value):
             return self._inline.encode(value, writer)
         if not is_iterable(value):
-            raise self.wrong(value)
-        if self.hold(value) is not value:
+            raise self.wrong_type(value)
+        if self.wrap_stream(value) is not value:
             # Nothing here could remember that it has been read, so a second save would be empty.
             raise CodecError(
                 f"only a field of a model or a dataclass can hold a {type_name(type(value))} as a "
                 "stream. Put it in one or in a StorableStream, or pass a list."
             )
         serializer = self._serializer(writer.registry)
-        whole = type(value) in WHOLE.values()
+        whole = type(value) in WHOLE_TYPES.values()
         marks: dict[str, Any] = {"type": type(value).__name__} if whole else {}
         if serializer and not self._is_json and _needs_encoding(serializer, self._has_classes):
             marks["encoded"] = True
@@ -191,13 +195,13 @@ class Streamed(Codec):
                 value = ItemStream.encoding(value, self._item, writer.registry)
         elif serializer and self._has_versions:
             raise _loses_version(serializer)
-        return refer({"value_stream": value}, serializer, self._spec.storage, writer) | marks
+        return add_ref({"value_stream": value}, serializer, self._spec.storage, writer) | marks
 
     def decode(self, data: Any, reader: Reader) -> Any:
         if not is_stream(data, reader):
             return self._inline.decode(data, reader)
         stream = content_at(data["ref"], reader)["value_stream"]
-        if cls := WHOLE.get(data.get("type")):
+        if cls := WHOLE_TYPES.get(data.get("type")):
             items = list(stream)
             return cls(self._item.decode_all(items, reader) if "encoded" in data else items)
         if "encoded" in data or (self._has_classes and _holds_json(data, reader)):
@@ -215,7 +219,9 @@ class Streamed(Codec):
                 f"{serializer!r} stores single values, not a stream. Annotate the field as a list, "
                 "or name a stream serializer."
             )
-        if serializer is None and not (self._is_json or isinstance(self._item, Binary | Foreign)):
+        if serializer is None and not (
+            self._is_json or isinstance(self._item, BytesCodec | ForeignCodec)
+        ):
             return registry.get_serializer(JSON_LINES)
         return serializer
 

@@ -6,7 +6,7 @@ from copy import copy
 from typing import Any
 from uuid import UUID
 
-from labox_orm.codec.base import TAG, CodecError, Mismatch, Reader, Writer, codec_for
+from labox_orm.codec.base import MARKER, CodecError, Mismatch, Reader, Writer, codec_for
 from labox_orm.codec.body import BodyUnpacker, generic_origin, repack_with_notices
 from labox_orm.codec.contents import add_content, content_at
 from labox_orm.core import LaboxError, Storable, type_name
@@ -37,7 +37,7 @@ def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
             f"{'unpacker' if config.class_id else 'class id'}, so it would not load as itself. "
             "Give it one, or declare it."
         )
-    data: dict[str, Any] = {TAG: "storable", "class_id": config.class_id.hex}
+    data: dict[str, Any] = {MARKER: "storable", "class_id": config.class_id.hex}
     if is_inlined(cls):
         return data | {"value": codec_for(generic_origin(cls)).encode_own(value, writer)}
     names = {}

@@ -11,14 +11,14 @@ from types import NoneType
 from typing import Any
 
 from labox_orm.codec.base import (
-    SCALARS,
-    TAG,
+    MARKER,
+    PRIMITIVES,
     Codec,
     Mismatch,
     Notice,
     Reader,
     Writer,
-    tag_of,
+    marker_of,
 )
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
@@ -29,21 +29,21 @@ _SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())
 _BUILT_IN = _SCALAR_LABELS.union(SEQUENCES, MAPPINGS, abc.__all__, ["Any"])
 
 
-class Members(Codec):
+class UnionCodec(Codec):
     """A union. A value is tagged with its member only if another could have written the same."""
 
     def __init__(self, members: Sequence[Codec]) -> None:
         super().__init__(" | ".join(member.label for member in members))
         self._members = members
         self.verbatim = all(member.verbatim for member in members)
-        others = [member for member in members if member.plain != {NoneType}]
+        others = [member for member in members if member.passthrough != {NoneType}]
         self._only = others[0] if len(others) == 1 else None
         self.streams = self._only is not None and self._only.streams
         # None always stands for itself: a member that converts to it is the one to be tagged.
-        self.plain = frozenset(
+        self.passthrough = frozenset(
             cls
             for member in members
-            for cls in member.plain
+            for cls in member.passthrough
             if cls is NoneType or all(it.verbatim or cls not in it.forms for it in members)
         )
 
@@ -60,7 +60,7 @@ class Members(Codec):
                 for other in self._members
                 for form in other.forms
                 if other is not member
-                and not (form in SCALARS and member.verbatim and other.verbatim)
+                and not (form in PRIMITIVES and member.verbatim and other.verbatim)
             )
             for member in self._members
         ]
@@ -71,15 +71,15 @@ class Members(Codec):
     def alternatives(self) -> Sequence[Codec]:
         return [it for member in self._members for it in member.alternatives()]
 
-    def hold(self, value: Any) -> Any:
-        return self._only.hold(value) if self._only else value
+    def wrap_stream(self, value: Any) -> Any:
+        return self._only.wrap_stream(value) if self._only else value
 
     def encode(self, value: Any, writer: Writer) -> Any:
-        if type(value) in self.plain:
+        if type(value) in self.passthrough:
             return value
         if self._only is not None:
             data = self._only.encode(value, writer)
-            return data if data is not None else self._tag(self._members.index(self._only), data)
+            return data if data is not None else self._marked(self._members.index(self._only), data)
         failure = None
         mark = writer.mark()
         for index, member in self._candidates(value):
@@ -90,21 +90,21 @@ class Members(Codec):
                 writer.rewind(mark)
             else:
                 return self._unambiguous(index, value, data)
-        raise failure or self.wrong(value)
+        raise failure or self.wrong_type(value)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) in self.plain:
+        if type(data) in self.passthrough:
             return data
-        tag = tag_of(data)
-        if tag == "member" and (member := self._named(data)):
+        marker = marker_of(data)
+        if marker == "member" and (member := self._named(data)):
             return member.decode(data["value"], reader)
         if self._only is not None:
             return self._only.decode(data, reader)
-        if tag == "storable" or (tag == "member" and data["type"] in _SCALAR_LABELS):
-            return self.decode_tag(data, reader)
-        if tag == "member":
+        if marker == "storable" or (marker == "member" and data["type"] in _SCALAR_LABELS):
+            return self.decode_marker(data, reader)
+        if marker == "member":
             return self._decode_unnamed(data, reader)
-        version = data["version"] if tag == "versioned" else 1
+        version = data["version"] if marker == "versioned" else 1
         members = sorted(
             self._members,
             key=lambda member: (member.version < version, type(data) not in member.forms),
@@ -116,9 +116,9 @@ class Members(Codec):
 
     def _decode_unnamed(self, data: dict[str, Any], reader: Reader) -> Any:
         """Read a member that has been renamed or changed, or that has left the union."""
-        label, placed = data["type"], self._members[data["index"] :][:1]
-        others = [it for it in self._members if it not in placed and it.plain != {NoneType}]
-        members = [*placed, *(it for it in others if not is_other_class(label, it.label))]
+        label, at_index = data["type"], self._members[data["index"] :][:1]
+        others = [it for it in self._members if it not in at_index and it.passthrough != {NoneType}]
+        members = [*at_index, *(it for it in others if not is_other_class(label, it.label))]
         members.sort(key=lambda member: not _classes(label) & _classes(member.label))
         try:
             member, value = self._first_fit(members, data["value"], reader)
@@ -177,7 +177,7 @@ class Members(Codec):
         return found
 
     def _unambiguous(self, index: int, value: Any, data: Any) -> Any:
-        kind = tag_of(data)
+        kind = marker_of(data)
         if kind == "storable" and isinstance(value, Storable):
             return data
         if type(data) not in self._shared[index] and kind not in ("member", "storable"):
@@ -185,16 +185,16 @@ class Members(Codec):
         bare = kind in (None, "versioned") and not getattr(type(value), "__parameters__", ())
         if bare and (class_id := own_class_id(type(value))):
             # Which outlasts any renaming and reordering.
-            return {TAG: "storable", "class_id": class_id, "value": data}
-        return self._tag(index, data)
+            return {MARKER: "storable", "class_id": class_id, "value": data}
+        return self._marked(index, data)
 
-    def _tag(self, index: int, data: Any) -> dict[str, Any]:
-        return {TAG: "member", "type": self._members[index].label, "index": index, "value": data}
+    def _marked(self, index: int, data: Any) -> dict[str, Any]:
+        return {MARKER: "member", "type": self._members[index].label, "index": index, "value": data}
 
     def _named(self, data: dict[str, Any]) -> Codec | None:
         """Find a member by its name, and among namesakes by its place."""
-        label, placed = data["type"], self._members[data["index"] :][:1]
-        members = [*placed, *self._members]
+        label, at_index = data["type"], self._members[data["index"] :][:1]
+        members = [*at_index, *self._members]
         return next((it for it in members if it.label == label), None) or next(
             (it for it in members if label in it.former_labels), None
         )
@@ -226,7 +226,7 @@ def _ways_out(label: str) -> str:
     )
 
 
-class Choice(Codec):
+class LiteralCodec(Codec):
     """A `Literal`."""
 
     def __init__(self, values: Sequence[Any], inner: Codec) -> None:
@@ -242,16 +242,18 @@ class Choice(Codec):
     def encode(self, value: Any, writer: Writer) -> Any:
         if not self.accepts(value):
             raise Mismatch(f"the value is not one of {self.label}.")
-        return value if type(value) in self._inner.plain else self._inner.encode(value, writer)
+        return (
+            value if type(value) in self._inner.passthrough else self._inner.encode(value, writer)
+        )
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        value = data if type(data) in self._inner.plain else self._inner.decode(data, reader)
-        if not self.accepts(value) and tag_of(data) != "any":
+        value = data if type(data) in self._inner.passthrough else self._inner.decode(data, reader)
+        if not self.accepts(value) and marker_of(data) != "any":
             raise Mismatch(f"the stored value is not one of {self.label}.")
         return value
 
 
-class Delegate(Codec):
+class RecursiveCodec(Codec):
     """Stands for another codec, which is made on first use since it may contain this one."""
 
     def __init__(self, label: str, make: Callable[[], Codec]) -> None:
@@ -264,7 +266,7 @@ class Delegate(Codec):
 
     @property
     def forms(self) -> frozenset[type]:
-        return SCALARS | {list, dict}  # asking the inner codec could lead back here
+        return PRIMITIVES | {list, dict}  # asking the inner codec could lead back here
 
     def accepts(self, value: Any) -> bool:
         return self.inner.accepts(value)
@@ -279,12 +281,12 @@ class Delegate(Codec):
         return self.inner.decode(data, reader)
 
 
-class Lenient(Codec):
+class LenientCodec(Codec):
     """A type with validators, which may have returned a value of any other type."""
 
     def __init__(self, inner: Codec, untyped: Codec) -> None:
         super().__init__(inner.label)
-        self.plain = inner.plain
+        self.passthrough = inner.passthrough
         self.verbatim = inner.verbatim
         self.streams = inner.streams
         self.version = inner.version
@@ -302,8 +304,8 @@ class Lenient(Codec):
     def alternatives(self) -> Sequence[Codec]:
         return self._inner.alternatives()
 
-    def hold(self, value: Any) -> Any:
-        return self._inner.hold(value)
+    def wrap_stream(self, value: Any) -> Any:
+        return self._inner.wrap_stream(value)
 
     def encode(self, value: Any, writer: Writer) -> Any:
         mark = writer.mark()
@@ -314,7 +316,11 @@ class Lenient(Codec):
             return encode_undeclared(value, self._untyped, mismatch, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if self.former_labels and tag_of(data) == "member" and data["type"] in self.former_labels:
+        if (
+            self.former_labels
+            and marker_of(data) == "member"
+            and data["type"] in self.former_labels
+        ):
             data = data["value"]
         return self._inner.decode(data, reader)
 
@@ -322,6 +328,6 @@ class Lenient(Codec):
 def encode_undeclared(value: Any, untyped: Codec, mismatch: Mismatch, writer: Writer) -> Any:
     """Store a value that is not of its declared type, marked to load all the same."""
     try:
-        return {TAG: "any", "value": untyped.encode(value, writer)}
+        return {MARKER: "any", "value": untyped.encode(value, writer)}
     except Mismatch:
         raise mismatch from None

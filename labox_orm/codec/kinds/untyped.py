@@ -10,21 +10,21 @@ from typing import Any
 from pydantic_core import MISSING
 
 from labox_orm.codec.base import (
-    SCALARS,
+    PRIMITIVES,
     Codec,
     CodecError,
     Mismatch,
     Notice,
     Reader,
     Writer,
-    tag_of,
+    marker_of,
     typed,
 )
-from labox_orm.codec.contents import embed, fetch, serializer_for
-from labox_orm.codec.introspection import attributes_of
+from labox_orm.codec.contents import embed, read_content, serializer_for
+from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import COMPOSITES, composite_name
-from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES, Entries, Items
-from labox_orm.codec.kinds.scalars import SCALAR_CODECS, Binary, refuse_attributes
+from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES, CollectionCodec, MappingCodec
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS, BytesCodec, refuse_attributes
 from labox_orm.codec.kinds.storables import decode_storable, encode_storable
 from labox_orm.codec.kinds.unions import is_other_class, lost_member
 from labox_orm.core import SerializationError, Storable, type_name
@@ -32,14 +32,14 @@ from labox_orm.core import SerializationError, Storable, type_name
 _SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
 
 
-class Untyped(Codec):
-    plain = SCALARS
+class AnyCodec(Codec):
+    plain = PRIMITIVES
     verbatim = True
 
     def __init__(self) -> None:
-        super().__init__("Any", SCALARS | {list, dict})
-        self._items = Items(Iterable, self)
-        entries = Entries(Mapping, self, self)
+        super().__init__("Any", PRIMITIVES | {list, dict})
+        self._items = CollectionCodec(Iterable, self)
+        entries = MappingCodec(Mapping, self, self)
         self._containers: dict[type, Codec] = {
             **dict.fromkeys(SEQUENCES.values(), self._items),
             **dict.fromkeys(MAPPINGS.values(), entries),
@@ -51,24 +51,24 @@ class Untyped(Codec):
     def accepts_all(self, values: Iterable[Any]) -> bool:
         return True
 
-    def part(self, value: Any, key: Any) -> Codec | None:
+    def item_codec(self, value: Any, key: Any) -> Codec | None:
         return self if type(value) in self._containers else None
 
     def encode(self, value: Any, writer: Writer) -> Any:
         cls = type(value)
-        if cls in SCALARS:
+        if cls in PRIMITIVES:
             return value
         if container := self._containers.get(cls):
             return container.encode(value, writer)
         if scalar := SCALAR_CODECS.get(cls):
             data = scalar.encode(value, writer)
-            return data if isinstance(scalar, Binary) else typed(scalar.label, data)
+            return data if isinstance(scalar, BytesCodec) else typed(scalar.label, data)
         if isinstance(value, Storable):
             return encode_storable(value, writer)
         # Only frames and figures have a use for arrays of objects.
         if name := composite_name(value, object_arrays=writer.alone):
             if value is not MISSING:
-                refuse_attributes(value, attributes_of(value))
+                refuse_attributes(value, instance_dict(value))
             try:
                 parts = COMPOSITES[name].take(value)
             except SerializationError as error:
@@ -85,9 +85,9 @@ class Untyped(Codec):
         )
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if type(data) in SCALARS:
+        if type(data) in PRIMITIVES:
             return data
-        if tag_of(data) in (None, "pairs"):
+        if marker_of(data) in (None, "pairs"):
             if (container := self._containers.get(type(data))) is None:
                 raise self.misfit(data)
             return container.decode(data, reader)
@@ -95,19 +95,19 @@ class Untyped(Codec):
 
     def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
         """Read a tag that `codec` has no reading of its own for."""
-        match tag_of(data):
-            case "ref" | "content" | "storable" if reader.sources and id(data) in reader.sources:
+        match marker_of(data):
+            case "ref" | "content" | "storable" if reader.traces and id(data) in reader.traces:
                 # An upgrade has had this object, and may have edited it.
-                source = reader.sources[id(data)]
+                source = reader.traces[id(data)]
                 value = source.value
                 reader.notices += source.notices
-            case "versioned" if isinstance(codec, Untyped | Entries):
+            case "versioned" if isinstance(codec, AnyCodec | MappingCodec):
                 reader.notices.append(Notice().at("class_version"))
                 return codec.decode(data["value"], reader)
             case "any":
                 return self.decode(data["value"], reader)
             case "ref" | "content":
-                value, encoded = fetch(data, reader)
+                value, encoded = read_content(data, reader)
                 if encoded:
                     return codec.decode(value, reader)
             case "member":
@@ -135,7 +135,7 @@ class Untyped(Codec):
     def _decode_typed(self, data: dict[str, Any], reader: Reader) -> Any:
         name = data["type"]
         if scalar := _SCALARS_BY_NAME.get(name):
-            return scalar.decode(data if isinstance(scalar, Binary) else data["value"], reader)
+            return scalar.decode(data if isinstance(scalar, BytesCodec) else data["value"], reader)
         if cls := SEQUENCES.get(name) or MAPPINGS.get(name):
             return self._containers[cls].decode(data, reader)
         if composite := COMPOSITES.get(name):
@@ -147,4 +147,4 @@ class Untyped(Codec):
         raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
 
 
-UNTYPED = Untyped()
+ANY = AnyCodec()
