@@ -1,25 +1,50 @@
-"""From an annotation to its codec."""
+"""The rules that turn an annotation into its codec.
+
+**Compiling.** `Compiler.compile` takes off what only decorates a type (`Annotated`, `Final`,
+`NewType`), and keeps the metadata. A `StorableSpec` there makes a codec that hands the value to a
+serializer. Otherwise the type picks a codec from kinds/, which is given the codecs of its members.
+A type with validators is wrapped in a `LenientCodec`, as they may return any other type.
+
+**Recursion.** Classes, TypedDicts and recursive aliases compile their members on first use. By then
+their own codec exists, so a member that refers back to it finds it: through `codec_for` for a
+class, and through `Compiler._once` for whatever has arguments or no class of its own.
+
+**Caching.** `base.codec_for` keeps the codec of each annotation by identity, and comes here on a
+miss. The cache lies below the codecs and this module above them. So a codec that learns a type only
+from a value, as that of `Any` does, can look it up without importing the compiler.
+
+**State.** Threads share codecs, so all that belongs to one conversion is passed along. A `Writer`
+has the registry, the depth, and the contents that go beside the body. A `Reader` has the registry,
+the loaded contents, and the notices, which report what a load has dropped or had to guess.
+
+**Errors.** Nothing tracks the path on the way down. Each container catches a `CodecError` on its
+way up and adds its own key, and does the same for new notices. A `Mismatch` is the error after
+which a caller may try another codec, having first undone the attempt: with `Writer.rewind`, or by
+removing the attempt's notices.
+"""
 
 from __future__ import annotations
 
 import typing
 from collections import Counter, abc, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import is_dataclass
-from datetime import date, datetime
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from types import NoneType
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import pydantic
-import typing_extensions
 from pydantic import BaseModel, RootModel
 from pydantic.fields import FieldInfo
 from pydantic_core import MISSING
+from typing_extensions import is_typeddict
 
 from labox_orm.codec.base import Codec, codec_for
+from labox_orm.codec.evolution.changed_class import adapt_instance
+from labox_orm.codec.evolution.upgrades import upgrade_instance
 from labox_orm.codec.kinds.containers import (
     MAPPINGS,
     SEQUENCES,
@@ -29,22 +54,22 @@ from labox_orm.codec.kinds.containers import (
     TypedDictCodec,
 )
 from labox_orm.codec.kinds.dataclasses import DataclassCodec, NamedTupleCodec
-from labox_orm.codec.kinds.fields import ClassField, with_decorators
+from labox_orm.codec.kinds.fields import CONSTRAINED, flatten_metadata
 from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.models import ModelCodec, RootModelCodec
-from labox_orm.codec.kinds.scalars import SCALAR_CODECS, EnumCodec, InstanceCodec, secret
+from labox_orm.codec.kinds.scalars import SCALAR_CODECS, EnumCodec, InstanceCodec, SecretCodec
 from labox_orm.codec.kinds.serialized import SerializedCodec, StreamCodec
 from labox_orm.codec.kinds.unions import LenientCodec, LiteralCodec, RecursiveCodec, UnionCodec
 from labox_orm.codec.kinds.untyped import ANY
-from labox_orm.codec.spec import StorableSpec
+from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.type_hints import (
+    QUALIFIERS,
     STREAMS,
     UNIONS,
     alias_value,
     annotated,
-    default_factory,
+    config_of,
     field_types,
-    flatten_metadata,
     is_alias,
     is_optional_key,
     is_protocol,
@@ -52,56 +77,48 @@ from labox_orm.codec.type_hints import (
     is_recursive,
     origin_of,
     placeholder_class,
-    substitute,
     union_of,
     variable_bounds,
-    walk_annotation,
 )
 
-_QUALIFIERS = (typing.Final, typing.Required, typing.NotRequired, typing_extensions.ReadOnly)
-_ITEMS = (
+_COLLECTIONS = (
     *SEQUENCES.values(),
     *(abc.Sequence, abc.MutableSequence, abc.Set, abc.MutableSet, abc.Collection),
 )
-_ENTRIES = (*MAPPINGS.values(), abc.Mapping, abc.MutableMapping)
-# Classes that only constrain the values of another.
-_STAND_INS: dict[type, type] = {
-    Path: type(Path()),
-    **dict.fromkeys([pydantic.PastDate, pydantic.FutureDate], date),
-    **dict.fromkeys([pydantic.PastDatetime, pydantic.FutureDatetime], datetime),
-    **dict.fromkeys([pydantic.AwareDatetime, pydantic.NaiveDatetime], datetime),
-}
+_MAPPINGS = (*MAPPINGS.values(), abc.Mapping, abc.MutableMapping)
+_STORED_AS = CONSTRAINED | {Path: type(Path())}
+
+
+def compile_annotation(annotation: Any) -> Codec:
+    """Make the codec of a class or a type expression. Use `codec_for`, which caches it."""
+    if not is_record(annotation):
+        return Compiler().compile(annotation)
+    config = config_of(annotation)
+    bare_enums = isinstance(config, dict) and bool(config.get("use_enum_values"))
+    return Compiler(bare_enums=bare_enums).class_codec(annotation, ())
 
 
 class Compiler:
-    """Compiles the annotations of one class, or one type expression."""
+    """Compiles the annotations of one class, or one type expression. It is a `ClassContext`."""
+
+    upgrade = staticmethod(upgrade_instance)
+    adapt = staticmethod(adapt_instance)
 
     def __init__(self, *, bare_enums: bool = False) -> None:
         self._bare_enums = bare_enums
-        self._recursive: dict[tuple[int, str], Codec] = {}
+        self._made: dict[tuple[int, str], Codec] = {}
         self._owner: Codec = ANY
 
-    def within(self, owner: Codec) -> Compiler:
-        """Return the compiler for the fields of a class, which may refer to it as `Self`."""
+    def compile_member(self, owner: Codec, annotation: Any) -> Codec:
         inner = copy(self)
         inner._owner = owner
-        return inner
-
-    def field(
-        self, cls: type, name: str, info: FieldInfo, variables: Mapping[Any, Any] | None = None
-    ) -> ClassField:
-        annotation = substitute(with_decorators(cls, name, info), variables or {})
-        stored = annotation
-        default = type(info.default)
-        if issubclass(default, Enum) and default not in walk_annotation(annotation):
-            stored = union_of([annotation, default])  # as in `color: str = Color.RED`
-        return ClassField(cls, name, info, annotation, self.compile(stored))
+        return inner.compile(annotation)
 
     def compile(self, annotation: Any, metadata: Sequence[Any] = ()) -> Codec:
         origin, args = origin_of(annotation), get_args(annotation)
         if origin is Annotated:
             return self.compile(args[0], [*flatten_metadata(args[1:]), *metadata])
-        if origin in _QUALIFIERS:
+        if origin in QUALIFIERS:
             return self.compile(args[0] if args else Any, metadata)
         if isinstance(annotation, typing.NewType):
             return self.compile(annotation.__supertype__, metadata)
@@ -109,14 +126,14 @@ class Compiler:
         others = [entry for entry in metadata if not isinstance(entry, StorableSpec)]
         if specs and is_alias(origin):
             return self.compile(alias_value(origin, args), metadata)
-        codec = self._specified(annotation, specs) if specs else self._bare(annotation, others)
+        codec = self._with_specs(annotation, specs) if specs else self._type(annotation, others)
         hooked = [*others, origin] if isinstance(codec, ForeignCodec) else others
         if any(hasattr(entry, "__get_pydantic_core_schema__") for entry in hooked):
-            codec = LenientCodec(codec, self._specified(Any, specs) if specs else ANY)
+            codec = LenientCodec(codec, self._with_specs(Any, specs) if specs else ANY)
             codec.former_labels = [it.tag for it in others if isinstance(it, pydantic.Tag)]
         return codec
 
-    def _specified(self, annotation: Any, specs: Sequence[StorableSpec]) -> Codec:
+    def _with_specs(self, annotation: Any, specs: Sequence[StorableSpec]) -> Codec:
         origin, args = origin_of(annotation), get_args(annotation)
         if origin in UNIONS and NoneType in args:
             # None stays in the body, since no serializer of arrays or streams would take it.
@@ -129,14 +146,14 @@ class Compiler:
         if origin in UNIONS and all(origin_of(arg) in STREAMS for arg in args):
             origin, args = abc.Iterable, get_args(args[0])
         stream = None
-        if origin in (*STREAMS, *_ITEMS, Any):
+        if origin in (*STREAMS, *_COLLECTIONS, Any):
             item = args[0] if args else Any
             stream = StreamCodec(self.compile(item), item, spec)
             if origin in STREAMS:
                 return stream
-        return SerializedCodec(self._bare(annotation, ()), spec, annotation, stream)
+        return SerializedCodec(self._type(annotation, ()), spec, annotation, stream)
 
-    def _bare(self, annotation: Any, metadata: Sequence[Any]) -> Codec:
+    def _type(self, annotation: Any, metadata: Sequence[Any]) -> Codec:
         origin, args = origin_of(annotation), get_args(annotation)
         if origin in UNIONS:
             return self._union(args, metadata)
@@ -161,47 +178,43 @@ class Compiler:
         return self._class(origin, args, annotation, metadata)
 
     def _class(self, cls: Any, args: Any, annotation: Any, metadata: Sequence[Any]) -> Codec:
-        if scalar := SCALAR_CODECS.get(_STAND_INS.get(cls, cls)):
+        if scalar := SCALAR_CODECS.get(_STORED_AS.get(cls, cls)):
             return scalar
         if cls is tuple and annotation not in (tuple, typing.Tuple) and ... not in args:  # noqa: UP006
             return TupleCodec([self.compile(arg) for arg in args])
-        if cls in _ITEMS:
-            return CollectionCodec(cls, self.compile(args[0] if args else Any))
+        first = args[0] if args else Any
+        if cls in _COLLECTIONS:
+            return CollectionCodec(cls, self.compile(first))
         if cls in STREAMS:
-            return StreamCodec(
-                self.compile(args[0] if args else Any), args[0] if args else Any, None
-            )
-        if cls in _ENTRIES:
-            key, item = (*args, Any, Any)[:2] if cls is not Counter else ((*args, Any)[0], Any)
-            factory = default_factory(item) if cls is defaultdict else None
+            return StreamCodec(self.compile(first), first, None)
+        if cls in _MAPPINGS:
+            key, item = (*args, Any, Any)[:2] if cls is not Counter else (first, Any)
+            factory = _default_factory(item) if cls is defaultdict else None
             return MappingCodec(cls, self.compile(key), self.compile(item), factory)
         if cls is BaseModel:
             return InstanceCodec(cls)
         if issubclass(cls, Enum):
             return EnumCodec(cls, bare_values=self._bare_enums)
-        if typing_extensions.is_typeddict(cls):
-            return self._once(
-                cls, args, lambda: TypedDictCodec(cls.__name__, lambda: self._keys(cls, args))
-            )
+        if is_typeddict(cls):
+            keys = partial(self._keys, cls, args)
+            return self._once(cls, args, lambda: TypedDictCodec(cls.__name__, keys))
+        if is_record(cls) and args:
+            return self._once(cls, args, lambda: self.class_codec(cls, args))
         if is_record(cls):
-            return (
-                self._once(cls, args, lambda: self._class_codec(cls, args))
-                if args
-                else codec_for(cls)
-            )
+            return codec_for(cls)
         if issubclass(cls, pydantic.Secret):
             inner = args or get_args(getattr(cls, "__orig_bases__", [None])[0]) or [Any]
-            return secret(cls, self.compile(inner[0]))
+            return SecretCodec(cls, self.compile(inner[0]))
         hooks = [it for it in metadata if hasattr(it, "__get_pydantic_core_schema__")]
         has_schema = hooks or hasattr(cls, "__get_pydantic_core_schema__")
         return ForeignCodec(cls, annotated(annotation, hooks) if has_schema else cls)
 
     def _union(self, args: Sequence[Any], metadata: Sequence[Any]) -> Codec:
-        # A validator on `Thing | None` is how Pydantic knows the `Thing`.
+        # Pydantic may know a `Thing` only through a validator that is put on `Thing | None`.
         optional = len(args) == 2 and NoneType in args
         return UnionCodec(
             [
-                self._bare(arg, metadata)
+                self._type(arg, metadata)
                 if optional and get_origin(arg) is None and isinstance(arg, type)
                 else self.compile(arg)
                 for arg in args
@@ -214,28 +227,28 @@ class Compiler:
             return RecursiveCodec(alias.__name__, lambda: self.compile(value))
         return self.compile(value)
 
-    def _class_codec(self, cls: Any, args: Sequence[Any]) -> Codec:
+    def class_codec(self, cls: Any, args: Sequence[Any]) -> Codec:
         if issubclass(cls, BaseModel):
-            return (RootModelCodec if issubclass(cls, RootModel) else ModelCodec)(cls, self)
+            return (RootModelCodec if issubclass(cls, RootModel) else ModelCodec)(cls, args, self)
         return (DataclassCodec if is_dataclass(cls) else NamedTupleCodec)(cls, args, self)
 
-    def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], frozenset[str]]:
+    def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], set[str]]:
         found = field_types(cls, args, cls.__annotations__)
         # The class itself cannot see a qualifier in an annotation that is a string.
         required = {name for name in cls.__required_keys__ if not is_optional_key(found[name])}
-        inner = self.within(self._class(cls, args, cls, ()))
-        return {name: inner.compile(it) for name, it in found.items()}, frozenset(required)
+        owner = self._class(cls, args, cls, ())
+        return {name: self.compile_member(owner, it) for name, it in found.items()}, required
 
     def _once(self, origin: Any, args: Sequence[Any], make: Callable[[], Codec]) -> Codec:
         key = id(origin), repr(args)
-        if key not in self._recursive:
-            self._recursive[key] = make()
-        return self._recursive[key]
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
 
 
-def compile_root(annotation: Any) -> Codec:
-    if not is_record(annotation):
-        return Compiler().compile(annotation)
-    config = getattr(annotation, "model_config", getattr(annotation, "__pydantic_config__", {}))
-    bare_enums = isinstance(config, dict) and bool(config.get("use_enum_values"))
-    return Compiler(bare_enums=bare_enums)._class_codec(annotation, ())
+def _default_factory(item: Any) -> object:
+    """Return the `default_factory` that Pydantic gives a defaultdict of these items."""
+    if get_origin(item) is not Annotated:
+        return origin_of(item)
+    infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
+    return next((it.default_factory for it in infos), None) or _default_factory(get_args(item)[0])

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from base64 import b64decode, b64encode
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from labox_orm.codec.base import JSON, MARKER, VALUE_NOTES, CodecError, Reader, Writer, marker_of
+from labox_orm.codec.base import JSON, MARKER, VALUE_NOTES, Reader, Writer, marker_of
+from labox_orm.codec.errors import CodecError
 from labox_orm.core import (
     Buffer,
     LaboxError,
@@ -20,7 +21,7 @@ from labox_orm.core import (
 
 MAX_EMBEDDED = 1024 * 1024
 WHOLE_TYPES: dict[str, type] = {"list": list, "tuple": tuple}
-"""What is written as a stream, yet loads whole as it was."""
+"""The types that can be written as a stream, and still load whole."""
 
 
 class SerializedValue(dict[str, Any]):
@@ -30,16 +31,23 @@ class SerializedValue(dict[str, Any]):
 
 
 def serializer_for(cls: type, registry: Registry) -> Serializer[Any] | None:
-    """Return the serializer for a class, unless it is only that of a built-in base class."""
+    """Return the serializer that the registry has for a class, or None.
+
+    A built-in serializer does not serve a subclass of its types, which would not load as itself.
+    """
     try:
         serializer = registry.infer_serializer(cls)
     except NotRegisteredError:
         return None
+    return None if cls not in serializer.types and is_built_in(serializer.name) else serializer
+
+
+def find_serializer(cls: type, writer: Writer) -> Serializer[Any] | None:
+    """Call `serializer_for` from a codec, so that an error gathers its path."""
+    try:
+        return serializer_for(cls, writer.registry)
     except LaboxError as error:
         raise CodecError.of(error) from error
-    if cls not in serializer.types and is_built_in(serializer.name):
-        return None
-    return serializer
 
 
 def add_content(
@@ -47,10 +55,10 @@ def add_content(
     serializer: SerializerSpec | None,
     storage: StorageSpec | None,
     writer: Writer,
-    part: str = "",
+    suffix: str = "",
 ) -> str:
     """Complete a content, add it beside the body, and return its name."""
-    name = writer.add(content, part)
+    name = writer.add(content, suffix)
     try:
         content["serializer"] = serializer and writer.registry.get_serializer(serializer)
         content["storage"] = writer.registry.get_storage(storage)
@@ -65,7 +73,7 @@ def add_ref(
     storage: StorageSpec | None,
     writer: Writer,
 ) -> dict[str, Any]:
-    """Add a content beside the body, and return what stands for it there."""
+    """Add a content beside the body, and return the marker that stands for it there."""
     return {MARKER: "ref", "ref": add_content(content, serializer, storage, writer)}
 
 
@@ -88,6 +96,7 @@ def pieces_of(value: Any, serializer: Serializer[Any]) -> Sequence[Buffer]:
 
 
 def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) -> dict[str, Any]:
+    """Return the marker that carries a value's serialized bytes."""
     return {
         MARKER: "content",
         "content_base64": b64encode(b"".join(map(bytes, pieces))).decode(),
@@ -98,7 +107,7 @@ def embedded(value: Any, serializer: Serializer[Any], pieces: Sequence[Buffer]) 
 
 
 def read_content(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
-    """Return the value behind a tag, and whether it is JSON data that is yet to be decoded."""
+    """Return the value behind a `ref` or `content` marker, and whether it is yet to be decoded."""
     if data[MARKER] == "content":
         name = data["serializer_name"]
         try:
@@ -113,33 +122,42 @@ def read_content(data: dict[str, Any], reader: Reader) -> tuple[Any, bool]:
             if "encoded" in data:
                 return list(stream), True
             return (cls(stream) if cls else stream), False
-        value, name = content["value"], getattr(content.get("serializer"), "name", None)
+        value, name = content["value"], serializer_name(content)
     return value, name == JSON or "encoded" in data
 
 
 def path_to(data: Any, name: str) -> list[str | int] | None:
     """Return the fields, keys and indexes under which a body refers to a content, if it does."""
-    parts: Iterable[tuple[Any, Any]] = enumerate(data) if type(data) is list else ()
+    children: Iterable[tuple[Any, Any]] = enumerate(data) if type(data) is list else ()
     match marker_of(data):
         case None if type(data) is dict:
             noted = (
                 pair for kind in VALUE_NOTES for pair in data.get(MARKER, {}).get(kind, {}).items()
             )
-            parts = [*(pair for pair in data.items() if pair[0] != MARKER), *noted]
+            children = [*(pair for pair in data.items() if pair[0] != MARKER), *noted]
         case None:
             pass
         case "pairs":
-            parts = data["items"]
+            children = data["items"]
         case "root":
             return path_to(data["value"]["root"], name)
         case _:
             if name == data.get("ref") or name in data.get("contents", {}).values():
                 return []
             return path_to(data.get("value"), name)
-    for key, part in parts:
-        if (path := path_to(part, name)) is not None:
+    for key, child in children:
+        if (path := path_to(child, name)) is not None:
             return [key if type(key) in (str, int) else repr(key), *path]
     return None
+
+
+def is_stream_ref(data: Any, reader: Reader) -> bool:
+    return marker_of(data) == "ref" and "value_stream" in content_at(data["ref"], reader)
+
+
+def serializer_name(content: Mapping[str, Any]) -> str | None:
+    """Return the name of the serializer that has read a loaded content, if it says."""
+    return getattr(content.get("serializer"), "name", None)
 
 
 def content_at(name: str, reader: Reader) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import AnyUrl, BaseModel
 
-from labox_orm.codec.body import BodyUnpacker
+from labox_orm.codec.body import InliningUnpacker
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.core import Storable, Stream, Unpacker
 
@@ -16,6 +16,11 @@ _IMMUTABLE = frozenset(SCALAR_CODECS) - {bytearray}
 
 
 def is_frozen(value: Any, asking: Unpacker[Any] | None = None) -> bool:
+    """Say whether neither a value nor anything in it can be edited.
+
+    Args:
+        asking: The value's own unpacker, if the question comes from it and must not go back to it.
+    """
     cls = type(value)
     if cls in _IMMUTABLE:
         return True
@@ -23,7 +28,7 @@ def is_frozen(value: Any, asking: Unpacker[Any] | None = None) -> bool:
         return False
     if isinstance(value, Storable) and asking is None:
         unpacker = value.storable_config().unpacker
-        if unpacker is not None and not isinstance(unpacker, BodyUnpacker):
+        if unpacker is not None and not isinstance(unpacker, InliningUnpacker):
             return unpacker.is_immutable(value)
     if isinstance(value, BaseModel):
         # A frozen model's private attributes can still be set.

@@ -1,4 +1,7 @@
-"""Looking into values around a call of a user's function, to see what it has changed or quoted."""
+"""Walking, copying and comparing values without their annotations.
+
+Most of it surrounds a call of a user's function, to learn what that has changed or quoted.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,8 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
-from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+import pydantic
+from pydantic import BaseModel
 
 from labox_orm.codec.base import PRIMITIVES
 
@@ -28,7 +32,7 @@ def comparable(value: Any) -> Any:
     if (inner := children_of(value)) is not None:
         return cls, [(key, comparable(item)) for key, item in inner]
     if isinstance(value, datetime | time | Decimal):
-        return cls, repr(value)  # their equality overlooks a zone and a number of digits
+        return cls, repr(value)  # Their `==` overlooks the zone and the number of digits.
     if (numpy := sys.modules.get("numpy")) and isinstance(value, numpy.ndarray | numpy.generic):
         if value.dtype.hasobject:
             return cls, comparable(value.tolist())
@@ -36,7 +40,7 @@ def comparable(value: Any) -> Any:
         return cls, (value.dtype, value.shape, sha256(data).digest())
     if isinstance(value, bytearray):
         return cls, sha256(value).digest()
-    return cls, _Other(value)
+    return cls, _ByEquality(value)
 
 
 def children_of(value: Any) -> list[tuple[Any, Any]] | None:
@@ -84,7 +88,7 @@ def _is_array(value: Any) -> bool:
 def with_items(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
     """Return a container like this one, with other items."""
     if isinstance(container, dict):
-        twin = copy(container)  # which keeps a defaultdict's factory
+        twin = copy(container)  # A copy keeps the factory of a defaultdict.
         twin.clear()
         twin.update(items)
         return twin
@@ -95,7 +99,7 @@ def with_items(container: Any, items: dict[Any, Any] | list[Any]) -> Any:
 
 
 def instance_dict(obj: Any) -> dict[str, Any]:
-    """Return what an object's `__dict__` holds, other than cached properties."""
+    """Return what an object's `__dict__` has, other than cached properties."""
     return {
         name: value
         for name, value in getattr(obj, "__dict__", {}).items()
@@ -104,8 +108,13 @@ def instance_dict(obj: Any) -> dict[str, Any]:
     }
 
 
+def has_no_equality(value: object) -> bool:
+    """Say whether an object is compared by identity, as a lock or a client is."""
+    return not any("__eq__" in vars(cls) for cls in type(value).__mro__[:-1])
+
+
 def first_difference(before: Any, after: Any) -> list[Any]:
-    """Return the keys that lead to where two snapshots differ."""
+    """Return the keys that lead to where two results of `comparable` differ."""
     old, new = before[1], after[1]
     if type(old) is type(new) is list and [it[0] for it in old] == [it[0] for it in new]:
         for (key, one), (_, other) in zip(old, new, strict=True):
@@ -116,7 +125,7 @@ def first_difference(before: Any, after: Any) -> list[Any]:
 
 def redact(message: str, value: Any) -> str:
     """Blank out what a validator's own message quotes from the value, which may be a secret."""
-    if isinstance(value, Secret | SecretStr | SecretBytes):
+    if isinstance(value, pydantic.Secret | pydantic.SecretStr | pydantic.SecretBytes):
         value = value.get_secret_value()
     if not message.startswith(("Input should", "String should", "Data should", "Value should")):
         for _, item in children_of(value) or ():
@@ -127,7 +136,7 @@ def redact(message: str, value: Any) -> str:
     return message
 
 
-class _Other:
+class _ByEquality:
     """An object that is compared by its own equality, and by its plain public attributes."""
 
     def __init__(self, value: Any) -> None:
@@ -138,7 +147,7 @@ class _Other:
         }
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Other) or self._public != other._public:
+        if not isinstance(other, _ByEquality) or self._public != other._public:
             return False
         one, two = self._value, other._value
         if one is two:

@@ -11,27 +11,28 @@ import typing
 from collections import abc, deque
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from datetime import date, datetime
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Annotated, Any, TypeAlias, get_args
 
 import annotated_types
 import pydantic
 from pydantic import TypeAdapter, ValidationError
 from pydantic_core import core_schema
-from typing_extensions import ReadOnly, is_typeddict
+from typing_extensions import is_typeddict
 
-from labox_orm.codec.base import Codec, CodecError, codec_for
+from labox_orm.codec.adapters import adapter_for
+from labox_orm.codec.base import Codec, codec_for
+from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import comparable, first_difference, redact, with_items
-from labox_orm.codec.kinds.foreign import adapter_for
+from labox_orm.codec.kinds.fields import CONSTRAINED, flatten_metadata
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
-from labox_orm.codec.spec import StorableSpec
+from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.type_hints import (
+    QUALIFIERS,
     UNIONS,
     alias_value,
     annotated,
     field_types,
-    flatten_metadata,
     is_alias,
     is_record,
     origin_of,
@@ -39,7 +40,7 @@ from labox_orm.codec.type_hints import (
 from labox_orm.core import InvalidOptionError, InvalidValueError, Storable, Stream, type_name
 
 Rule: TypeAlias = Callable[[Any], Any]
-"""Returns the very value, or what validators have made of it. It raises a `CodecError`."""
+"""Returns the very value, or what validators have made of it. It may raise a `CodecError`."""
 
 # These say how a value is dumped, described or parsed from text, and not what it may be.
 _NOT_RULES: Any = (
@@ -57,12 +58,6 @@ _NOT_RULES: Any = (
     pydantic.Tag,
     pydantic.WrapSerializer,
 )
-_CONSTRAINED: dict[Any, type] = {
-    **dict.fromkeys([pydantic.PastDate, pydantic.FutureDate], date),
-    **dict.fromkeys([pydantic.PastDatetime, pydantic.FutureDatetime], datetime),
-    **dict.fromkeys([pydantic.AwareDatetime, pydantic.NaiveDatetime], datetime),
-}
-_QUALIFIERS = (typing.Final, typing.Required, typing.NotRequired, ReadOnly)
 
 
 class Rules:
@@ -73,10 +68,11 @@ class Rules:
         self._may_change = any(map(_may_change, _all_rules(annotation, set())))
 
     def apply(self, value: Any) -> Any:
+        """Check a new value. Return it, or what validators have made of it."""
         return self._rule(value)
 
     def enforce(self, value: Any) -> None:
-        """Refuse also a value that validators would change, since they have had their turn."""
+        """Check a value that is about to be saved. Refuse it too if validators would change it."""
         if not self._may_change:
             self._rule(value)
             return
@@ -104,8 +100,8 @@ def _all_rules(annotation: Any, seen: set[Any]) -> Iterator[Any]:
         if (key := (id(origin), repr(get_args(core)))) in seen:
             return
         seen.add(key)
-    for part in _inner_types(core).values():
-        yield from _all_rules(part, seen)
+    for inner in _inner_types(core).values():
+        yield from _all_rules(inner, seen)
 
 
 def _split(annotation: Any) -> tuple[Any, list[Any]]:
@@ -114,12 +110,12 @@ def _split(annotation: Any) -> tuple[Any, list[Any]]:
     if origin is Annotated:
         core, rules = _split(args[0])
         return core, [*rules, *_rules_in(flatten_metadata(args[1:]))]
-    if origin in _QUALIFIERS and args:
+    if origin in QUALIFIERS and args:
         return _split(args[0])
     if isinstance(annotation, typing.NewType):
         return _split(annotation.__supertype__)
-    if isinstance(annotation, type) and annotation in _CONSTRAINED:
-        return _CONSTRAINED[annotation], [annotation()]
+    if isinstance(annotation, type) and annotation in CONSTRAINED:
+        return CONSTRAINED[annotation], [annotation()]
     return annotation, []
 
 
@@ -127,7 +123,7 @@ def _rules_in(metadata: Sequence[Any]) -> Iterator[Any]:
     for entry in metadata:
         if isinstance(entry, annotated_types.GroupedMetadata):
             yield from _rules_in(list(entry))
-        elif isinstance(entry, annotated_types.Timezone):  # which Pydantic overlooks
+        elif isinstance(entry, annotated_types.Timezone):  # Pydantic 2 ignores this one.
             yield annotated_types.Predicate(partial(_is_in_zone, entry.tz))
         elif isinstance(entry, _NOT_RULES) or _options(entry) <= {"union_mode", "fail_fast"}:
             continue
@@ -154,7 +150,7 @@ def _may_change(rule: Any) -> bool:
 
 
 def _inner_types(core: Any) -> dict[Any, Any]:
-    """Return the annotations that a type is made of. A class keeps its own to itself."""
+    """Return the annotations that a type is made of. A class's fields are left out."""
     origin, args = origin_of(core), get_args(core)
     if is_alias(origin) and origin is not pydantic.JsonValue:
         return {0: alias_value(origin, args)}
@@ -172,15 +168,15 @@ def _compile(annotation: Any) -> Rule:
     core, rules = _split(annotation)
     if rules:
         return _PydanticRule(core, rules)
-    origin, parts = origin_of(core), _inner_types(core)
+    origin, inner = origin_of(core), _inner_types(core)
     if is_alias(origin):
-        return _LazyRule(parts[0])
+        return _compile_later(inner[0])
     if origin in UNIONS:
-        return partial(_union, [(codec_for(it), _compile(it)) for it in parts.values()])
+        return partial(_union, [(codec_for(it), _compile(it)) for it in inner.values()])
     if is_typeddict(origin):
-        keyed = {name: _LazyRule(it) for name, it in parts.items()}
+        keyed = {name: _compile_later(it) for name, it in inner.items()}
         return partial(_entries, _as_it_is, lambda key: keyed.get(key, _as_it_is))
-    each = [_compile(it) for it in parts.values()]
+    each = [_compile(it) for it in inner.values()]
     if issubclass(origin, abc.Mapping):
         return partial(_entries, each[0], lambda key: each[1] if each[1:] else _as_it_is)
     is_fixed = origin is tuple and ... not in get_args(core)
@@ -191,18 +187,10 @@ def _as_it_is(value: Any) -> Any:
     return value
 
 
-class _LazyRule:
-    """A rule that is compiled on first use, since its annotation may contain itself."""
-
-    def __init__(self, annotation: Any) -> None:
-        self._annotation = annotation
-
-    @cached_property
-    def _rule(self) -> Rule:
-        return _compile(self._annotation)
-
-    def __call__(self, value: Any) -> Any:
-        return self._rule(value)
+def _compile_later(annotation: Any) -> Rule:
+    """Return a rule that is compiled on first use, since its annotation may contain itself."""
+    compiled = cache(partial(_compile, annotation))
+    return lambda value: compiled()(value)
 
 
 def _union(members: list[tuple[Codec, Rule]], value: Any) -> Any:
@@ -261,7 +249,7 @@ def _unread() -> CodecError:
 
 
 class _PydanticRule:
-    """A type with rules of its own, which Pydantic runs around those of its parts."""
+    """A type with rules of its own, which Pydantic runs around those of its items."""
 
     def __init__(self, core: Any, rules: list[Any]) -> None:
         self._core = core
@@ -300,7 +288,7 @@ class _PydanticRule:
         return value if comparable(result) == before == comparable(value) else result
 
     def _as_pydantic_has_it(self, value: Any) -> Any:
-        """Pydantic turns an int into a float, say, which is no validator's doing."""
+        """Apply Pydantic's own coercion, as of an int to a float, which counts as no change."""
         return value if type(value) is self._core else self._bare.validate_python([value])[0]
 
     @cached_property
@@ -318,5 +306,5 @@ class _PydanticRule:
         except Exception as error:
             reason = redact(f"{type_name(type(error))}: {error}", value)
             failure = CodecError(f"a validator raised {reason:.300}.", InvalidValueError)
-        # Outside the handlers, as the original error shows the value.
+        # Raising outside the handlers keeps out the original error, which shows the value.
         raise failure

@@ -1,4 +1,4 @@
-"""Teaches Pydantic the types that a `StorableSpec` is put on."""
+"""`StorableSpec`, and the schemas through which Pydantic accepts the types that it is put on."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from types import NoneType
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler, PydanticSchemaGenerationError
+from pydantic import PydanticSchemaGenerationError
 from pydantic_core import CoreSchema, PydanticKnownError, core_schema
 
 from labox_orm.codec.base import MARKER, marker_of
@@ -26,22 +26,69 @@ from labox_orm.codec.type_hints import (
     origin_of,
     union_of,
 )
-from labox_orm.core import LaboxError, SerializerSpec, Stream, is_iterable
+from labox_orm.core import (
+    LaboxError,
+    SerializerSpec,
+    StorageSpec,
+    Stream,
+    declare_specs,
+    is_iterable,
+)
 from labox_orm.storages import default_registry
 
 
+@dataclass(frozen=True, eq=False)
+class StorableSpec:
+    """Says how to store a value: `Annotated[T, StorableSpec(serializer=..., storage=...)]`.
+
+    Specs apply at any depth and stack, with the outer one winning. Each argument is an instance, a
+    registered name, or a class (the registry's instance under its default name).
+
+    Args:
+        serializer: Writes the value, which is then embedded in the body unless it is a stream or
+            exceeds 1 MiB. If omitted, the value's type picks one.
+        storage: Makes the value a content of its own, in this storage.
+
+    Raises:
+        InvalidOptionError: If an argument is not a serializer or a storage, nor the class or the
+            name of one, or if a different serializer has the same name.
+
+    Examples:
+        >>> from typing import Annotated
+        >>> from labox_orm.builtin import CsvSerializer, FileStorage
+        >>> archive = FileStorage("./archive", name="example.archive@v1")
+        >>> class Survey(StorableModel, class_id="7c41d9b0"):
+        ...     rows: Annotated[list[list[int]], StorableSpec(CsvSerializer, archive)]
+        >>> manifest = save(session, Survey(rows=[[1, 2], [3, 4]]))
+        >>> sorted((it.content_key, it.content_type) for it in manifest.contents)
+        [('body', 'application/json'), ('ref.Survey.rows.1', 'text/csv')]
+        >>> load(session, manifest.id)
+        Survey(rows=[[1, 2], [3, 4]])
+    """
+
+    serializer: SerializerSpec | None = None
+    storage: StorageSpec | None = None
+
+    def __post_init__(self) -> None:
+        declare_specs(self.serializer, self.storage)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return handler(_for_pydantic(source, self.serializer, handler))
+
+
 def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:
-    """Rewrite an annotation so that Pydantic takes its unknown classes and spares its streams."""
+    """Rewrite an annotation so that Pydantic takes unknown classes and leaves streams unread."""
     origin, args = origin_of(annotation), get_args(annotation)
     if origin is Annotated:
         ours = [it for it in args[1:] if isinstance(it, _UnknownClass | _UnreadIterable)]
         if not ours:
             return annotated(_for_pydantic(args[0], serializer, handler), args[1:])
-        # An outer spec has been here. Its serializer wins, if it named one.
+        # An outer spec has rewritten this already. Its serializer wins, if it named one.
         serializer = ours[0].serializer or serializer
         rest = [it for it in args[1:] if it is not ours[0]]
         return annotated(_for_pydantic(ours[0].source, serializer, handler), rest)
-    if is_alias(origin) and not is_recursive(origin):  # as `NDArray` is, from NumPy 2.5 on
+    # `NDArray` is such an alias from NumPy 2.5 on.
+    if is_alias(origin) and not is_recursive(origin):
         return _for_pydantic(alias_value(origin, args), serializer, handler)
     if origin in UNIONS:
         return union_of([_for_pydantic(arg, serializer, handler) for arg in args])
@@ -59,7 +106,7 @@ def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: A
     return inner
 
 
-def _is_unknown(cls: type, handler: GetCoreSchemaHandler) -> bool:
+def _is_unknown(cls: type, handler: Any) -> bool:
     if cls.__module__ in ("collections", "collections.abc") or cls is re.Pattern:
         return False
     if hasattr(cls, "__get_pydantic_core_schema__") or hasattr(cls, "__required_keys__"):
@@ -95,7 +142,7 @@ class _UnknownClass:
             "required": [MARKER, "content_base64"],
         }
 
-    def _find(self) -> Any:
+    def _get_serializer(self) -> Any:
         registry = default_registry()
         if self.serializer is None:
             return registry.infer_serializer(origin_of(self.source))
@@ -104,9 +151,11 @@ class _UnknownClass:
     def _validate(self, value: Any) -> Any:
         cls = origin_of(self.source)
         if marker_of(value) == "content":
-            # With the field's own serializer: input does not get to choose one.
+            # The input may be untrusted, so the serializer that it names is ignored.
             try:
-                value = self._find().deserialize(b64decode(value["content_base64"], validate=True))
+                value = self._get_serializer().deserialize(
+                    b64decode(value["content_base64"], validate=True)
+                )
             except (LaboxError, KeyError, TypeError) as error:
                 raise ValueError(f"not a serialized {cls.__name__}: {error}") from error
         if not isinstance(value, cls):
@@ -115,8 +164,8 @@ class _UnknownClass:
 
     def _dump(self, value: Any) -> Any:
         if not isinstance(value, origin_of(self.source)):
-            return value  # another member of a union
-        serializer = self._find()
+            return value  # It is of another member of a union.
+        serializer = self._get_serializer()
         return embedded(value, serializer, pieces_of(value, serializer))
 
 
@@ -136,7 +185,7 @@ class _UnreadIterable:
             self._validate, inner, serialization=dump
         )
 
-    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> Any:
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
         if self.whole is None:
             return {"type": "array", "items": {}}
         return handler(schema["schema"])

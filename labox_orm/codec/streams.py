@@ -1,4 +1,9 @@
-"""The streams that fields hold."""
+"""The stream in a field, whose items may need a codec.
+
+A serializer such as that of JSON Lines cannot take models or dates. So the field has an
+`ItemStream` of the values, and the store gets a second stream, of their encoded data. Once that one
+is stored, the first reads through it, since saving may have used up its own source.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,8 @@ from collections.abc import AsyncIterator, Generator, Iterator
 from contextlib import closing
 from typing import Any, TypeVar
 
-from labox_orm.codec.base import Codec, CodecError, Notice, Reader, Writer, warn_of
+from labox_orm.codec.base import Codec, Reader, Writer
+from labox_orm.codec.errors import CodecError, Notice, warn_of
 from labox_orm.core import (
     BaseSerializer,
     Registry,
@@ -54,10 +60,7 @@ class UnreadItems(Notice):
 
 
 class ItemStream(Stream[T]):
-    """A stream whose items may be stored as JSON data, as models and datetimes must be.
-
-    The store then sees a second stream, of that data, and this one reads through it.
-    """
+    """A stream whose items may be stored as JSON data."""
 
     _view: _EncodedItems | None = None
 
@@ -73,11 +76,11 @@ class ItemStream(Stream[T]):
 
     @staticmethod
     def decoding(data: Stream[Any], item: Codec, reader: Reader) -> ItemStream[Any]:
-        """Return the items of a stored stream. A notice learns the path to the stream."""
+        """Return the items of a stored stream, and add a notice that gathers the path to it."""
         items: ItemStream[Any] = ItemStream(None)
         items._view = view = _EncodedItems(items, item, reader.registry, data)
-        view.place = UnreadItems(view)
-        reader.notices.append(view.place)
+        view.notice = UnreadItems(view)
+        reader.notices.append(view.notice)
         return items
 
     def __repr__(self) -> str:
@@ -94,23 +97,25 @@ class ItemStream(Stream[T]):
         return self._view.decoded() if self._view and self._reads_data() else super().from_source()
 
     def _reads_data(self) -> bool:
-        return self._view is not None and (self._view.given or bool(self._view.stream.stored))
+        return self._view is not None and (self._view.is_loaded or bool(self._view.stream.stored))
 
 
 class _EncodedItems:
+    """The data of an `ItemStream`: encoded from its items, or `loaded` from a storage."""
+
     def __init__(
-        self, items: Stream[Any], item: Codec, registry: Registry, given: Stream[Any] | None
+        self, items: Stream[Any], item: Codec, registry: Registry, loaded: Stream[Any] | None
     ) -> None:
         self._items = items
         self._registry = registry
         self.item = item
-        self.given = given is not None
+        self.is_loaded = loaded is not None
         self.is_outdated = False
-        self.place = Notice()
-        self.stream = given or Stream(self)
+        self.notice = Notice()
+        self.stream = loaded or Stream(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        # First, so that a stored stream gives its reason before pickle trips over a codec.
+        # The stream comes first, so that its refusal is raised before pickle fails on a codec.
         return {"stream": self.stream} | vars(self)
 
     def __iter__(self) -> Iterator[Any]:
@@ -140,7 +145,7 @@ class _EncodedItems:
                 try:
                     value = self.item.decode(data, reader)
                 except CodecError as error:
-                    error.at_key(index).keys += self.place.keys
+                    error.at_key(index).keys += self.notice.keys
                     raise error.as_error("stream") from error.__cause__
                 yield data, value, reader.notices
                 reader.notices = []

@@ -1,4 +1,7 @@
-"""Questions about type annotations."""
+"""Questions about type annotations.
+
+`import labox_orm` loads this module, so it must not import `pydantic.fields`.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,10 @@ from types import NoneType, SimpleNamespace, UnionType
 from typing import (
     Annotated,
     Any,
+    Final,
     Literal,
     NotRequired,
+    Required,
     Self,
     TypeVar,
     Union,
@@ -22,7 +27,6 @@ from typing import (
 )
 
 from pydantic import BaseModel
-from pydantic.fields import FieldInfo
 from typing_extensions import NoDefault, ReadOnly
 
 STREAMS = (
@@ -34,6 +38,7 @@ STREAMS = (
     abc.AsyncGenerator,
 )
 UNIONS = (Union, UnionType)
+QUALIFIERS = (Final, Required, NotRequired, ReadOnly)
 
 
 def origin_of(annotation: Any) -> Any:
@@ -53,11 +58,17 @@ def is_alias(annotation: Any) -> bool:
 
 
 def is_record(cls: Any) -> bool:
+    """Say whether this is a model, a dataclass or a named tuple."""
     return isinstance(cls, type) and (
         issubclass(cls, BaseModel)
         or is_dataclass(cls)
         or (issubclass(cls, tuple) and hasattr(cls, "_fields"))
     )
+
+
+def config_of(cls: Any) -> Any:
+    """Return Pydantic's settings for a model or a dataclass."""
+    return getattr(cls, "model_config", getattr(cls, "__pydantic_config__", {}))
 
 
 def walk_annotation(annotation: Any) -> Iterator[Any]:
@@ -75,9 +86,9 @@ def walk_annotation(annotation: Any) -> Iterator[Any]:
 def is_json(annotation: Any) -> bool:
     """Say whether values of this type are JSON data already, as far as the type tells."""
     return all(
-        origin_of(part) in (Any, str, int, float, bool, None, NoneType, list, dict)
-        and not (get_origin(part) is dict and get_args(part)[0] not in (str, Any))
-        for part in walk_annotation(annotation)
+        origin_of(inner) in (Any, str, int, float, bool, None, NoneType, list, dict)
+        and not (get_origin(inner) is dict and get_args(inner)[0] not in (str, Any))
+        for inner in walk_annotation(annotation)
     )
 
 
@@ -127,13 +138,14 @@ def variable_bounds(variable: TypeVar) -> list[Any]:
 
 
 def is_recursive(alias: Any) -> bool:
+    """Say whether a type alias refers to itself, perhaps through others."""
     reached: list[Any] = []
     pending = [alias]
     while pending:
-        for part in map(origin_of, walk_annotation(alias_value(pending.pop(), ()))):
-            if is_alias(part) and part not in reached:
-                reached.append(part)
-                pending.append(part)
+        for inner in map(origin_of, walk_annotation(alias_value(pending.pop(), ()))):
+            if is_alias(inner) and inner not in reached:
+                reached.append(inner)
+                pending.append(inner)
     return alias in reached
 
 
@@ -159,6 +171,7 @@ def field_types(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> di
 
 
 def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
+    """Fill in the type variables of an annotation."""
     if isinstance(annotation, TypeVar):
         return variables.get(annotation, annotation)
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
@@ -171,10 +184,10 @@ def substitute(annotation: Any, variables: Mapping[Any, Any]) -> Any:
 
 
 def with_self(annotation: Any, cls: type) -> Any:
-    """Put a class in the place of `Self`, for use outside it."""
+    """Replace `Self` with a class, so that the annotation can be used outside it."""
     if annotation is Self:
         return cls
-    if not any(part is Self for part in walk_annotation(annotation)):
+    if not any(inner is Self for inner in walk_annotation(annotation)):
         return annotation
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
@@ -183,27 +196,12 @@ def with_self(annotation: Any, cls: type) -> Any:
     return union_of(filled) if origin in UNIONS else origin[filled]
 
 
-def flatten_metadata(metadata: Sequence[Any]) -> list[Any]:
-    return [
-        it
-        for entry in metadata
-        for it in (entry.metadata if isinstance(entry, FieldInfo) else [entry])
-    ]
-
-
 def alias_value(alias: Any, args: Sequence[Any]) -> Any:
+    """Return the annotation that a type alias stands for, given its arguments."""
     parameters = alias.__type_params__
     names = {alias.__name__: alias, **{parameter.__name__: parameter for parameter in parameters}}
     value = resolve(alias.__value__, alias.__module__, names)
     return substitute(value, dict(zip(parameters, args, strict=False)))
-
-
-def default_factory(item: Any) -> object:
-    """Return the `default_factory` that Pydantic gives a defaultdict of these items."""
-    if get_origin(item) is not Annotated:
-        return origin_of(item)
-    infos = [entry for entry in get_args(item) if isinstance(entry, FieldInfo)]
-    return next((it.default_factory for it in infos), None) or default_factory(get_args(item)[0])
 
 
 def is_optional_key(annotation: Any) -> bool:

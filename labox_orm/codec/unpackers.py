@@ -1,25 +1,135 @@
-"""The unpacker of plain models, dataclasses and type expressions, which have no class id."""
+"""The unpackers that store a value as a body, with other contents beside it.
+
+`import labox_orm` loads this module, so it imports what needs the codecs only on first use.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeVar
 
-from labox_orm.codec.base import (
-    Codec,
-    CodecError,
-    Mismatch,
-    Reader,
-    Writer,
-    codec_for,
-    too_deep,
+from labox_orm.codec.base import JSON, Codec, Reader, Writer, codec_for
+from labox_orm.codec.body import (
+    InliningUnpacker,
+    Upgrade,
+    current_load,
+    generic_origin,
+    has_body_hooks,
+    report_notices,
 )
-from labox_orm.codec.body import BodyUnpacker
-from labox_orm.core import Registry, Unpacked, Unpacker, WrongTypeError, declare, type_name
+from labox_orm.codec.contents import serializer_name
+from labox_orm.codec.errors import CodecError, Mismatch, load_error, root_name, too_deep
+from labox_orm.codec.introspection import children_of
+from labox_orm.codec.type_hints import has_classes
+from labox_orm.core import (
+    SERIALIZERS,
+    Registry,
+    SerializationError,
+    Unpacked,
+    Unpacker,
+    WrongTypeError,
+    declare,
+    type_name,
+)
+
+T = TypeVar("T")
+
+
+class BodyUnpacker(InliningUnpacker[T]):
+    """Stores an instance through the codec of its class."""
+
+    _stores_class_version = True
+
+    def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
+        return self._unpack(generic_origin(type(obj)), obj, registry)
+
+    def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
+        load = current_load.get()
+        reader = Reader(registry, contents)
+        try:
+            data = contents["body"]["value"]
+            if load is None or load.upgrade is None:
+                obj: T = self._decode(cls, data, reader)
+            else:
+                obj = self._decode_or_upgrade(cls, data, reader, load.upgrade)
+        except CodecError as error:
+            raise load_error(error, cls) from error.__cause__
+        except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise SerializationError(
+                f"{root_name(cls)}: the body is not in the form that {self.name} writes "
+                f"({type_name(type(error))}). Restore it from a backup, or assign a new value."
+            ) from error
+        if reader.notices:
+            report_notices(reader.notices, cls)
+        return obj
+
+    def is_immutable(self, obj: T, /) -> bool:
+        return _frozen_check()(obj, self)
+
+    def _unpack(self, annotation: Any, obj: Any, registry: Registry) -> dict[str, Any]:
+        writer = Writer(registry)
+        try:
+            data = self._encode(annotation, obj, writer)
+        except CodecError as error:
+            raise error.as_error(root_name(annotation)) from error.__cause__
+        except RecursionError:
+            raise too_deep().as_error(root_name(annotation)) from None
+        if has_body_hooks(type(obj)):
+            serializer = registry.get_serializer(obj.storable_body_serializer(registry))
+            storage = registry.get_storage(obj.storable_body_storage(registry))
+        else:
+            serializer, storage = registry.get_serializer(JSON), registry.default_storage
+        body = {"serializer": serializer, "storage": storage, "value": data}
+        return {"body": body, **writer.contents}
+
+    def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
+        return codec_for(annotation).encode_own(obj, writer)
+
+    def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
+        try:
+            return codec_for(annotation).decode(data, reader)
+        except Mismatch:
+            if not _is_built(annotation, data, reader):
+                raise
+            reader.notices.clear()
+            return data
+
+    def _decode_or_upgrade(
+        self, annotation: Any, data: Any, reader: Reader, upgrade: Upgrade
+    ) -> Any:
+        with suppress(Mismatch):
+            obj = self._decode(annotation, data, reader)
+            if not any(notice.dropped for notice in reader.notices):
+                return obj
+        from labox_orm.codec.evolution.upgrades import upgrade_column
+
+        reader.notices.clear()
+        return upgrade_column(annotation, upgrade, data, reader)
+
+
+def _is_built(annotation: Any, data: Any, reader: Reader) -> bool:
+    """Say whether a user's serializer has read the body as the classes themselves."""
+    name = serializer_name(reader.contents["body"]) or JSON
+    return (
+        name not in SERIALIZERS and has_classes(annotation) and codec_for(annotation).accepts(data)
+    )
+
+
+@cache
+def _frozen_check() -> Callable[[Any, Unpacker[Any]], bool]:
+    # This is cached because every load asks, and an import statement is slow.
+    from labox_orm.codec.frozen import is_frozen
+
+    return is_frozen
 
 
 class TypeUnpacker(BodyUnpacker[Any]):
-    """Stores values of one annotation. Any instance loads any annotation."""
+    """Stores the values of a plain model, a dataclass or a type expression, which have no class id.
+
+    The annotation is only for saving. On loading, the caller passes it as the class.
+    """
 
     name = "labox.typed@v1"
 
@@ -53,7 +163,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
         try:
             return super()._decode(annotation, data, reader)
         except Mismatch as mismatch:
-            from labox_orm.codec.evolution.changed_class import convert_column
+            from labox_orm.codec.evolution.upgrades import convert_column
 
             reader.notices.clear()
             return convert_column(annotation, data, reader, mismatch)
@@ -61,12 +171,10 @@ class TypeUnpacker(BodyUnpacker[Any]):
 
 def _wrong_item(codec: Codec, value: Any) -> CodecError:
     """Find the first item for which a codec does not accept a value."""
-    from labox_orm.codec.introspection import children_of
-
     for key, item in children_of(value) or ():
-        parts = [part for it in codec.alternatives() if (part := it.item_codec(value, key))]
-        if parts and not any(part.accepts(item) for part in parts):
-            return _wrong_item(parts[0], item).at_key(key)
+        codecs = [found for it in codec.alternatives() if (found := it.item_codec(value, key))]
+        if codecs and not any(it.accepts(item) for it in codecs):
+            return _wrong_item(codecs[0], item).at_key(key)
     return CodecError("")
 
 

@@ -1,4 +1,4 @@
-"""From plain data to a valid value of a type.
+"""From what an upgrade or a validator has returned to a valid value of a type.
 
 Pydantic alone would build a nested class from an old dict without its `storable_upgrade`, and drop
 keys unnoticed. So the stored values in the data are decoded first, and Pydantic gets instances.
@@ -9,19 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, get_args
 
-from pydantic import TypeAdapter
-
-from labox_orm.codec.adapters import skip_validation, skipping_items, validator_for
-from labox_orm.codec.base import (
-    ABSENT,
-    PRIMITIVES,
-    Codec,
-    CodecError,
-    Mismatch,
-    Reader,
-    locate,
-    marker_of,
-)
+from labox_orm.codec.adapters import skip_validation, skipping_items, validate_as
+from labox_orm.codec.base import ABSENT, PRIMITIVES, Codec, Reader, marker_of
+from labox_orm.codec.errors import CodecError, Mismatch, locate
 from labox_orm.codec.evolution.tracing import (
     CONTAINERS,
     TRACED_TYPES,
@@ -36,8 +26,6 @@ from labox_orm.codec.evolution.tracing import (
 from labox_orm.codec.introspection import children_of, walk_value, with_items
 from labox_orm.codec.kinds.classes import ClassCodec
 from labox_orm.codec.kinds.containers import MappingCodec, TupleCodec, TypedDictCodec
-from labox_orm.codec.kinds.fields import validation_mismatch
-from labox_orm.codec.kinds.foreign import adapter_for
 from labox_orm.codec.kinds.models import RootModelCodec
 from labox_orm.codec.kinds.serialized import StreamCodec
 from labox_orm.codec.kinds.unions import LiteralCodec, UnionCodec
@@ -46,30 +34,11 @@ from labox_orm.core import class_version_of, type_name, upgraders
 
 Validate = Callable[[Any], Any]
 
-# By identity, as codecs are.
-_adapters: dict[int, tuple[Any, TypeAdapter[list[Any]]]] = {}
-
-
-def _adapter(annotation: Any) -> TypeAdapter[list[Any]]:
-    if (entry := _adapters.get(id(annotation))) is None:
-        if len(_adapters) > 256:
-            _adapters.clear()
-        entry = _adapters[id(annotation)] = annotation, adapter_for(annotation)
-    return entry[1]
-
-
-def validate_as(annotation: Any, value: Any) -> Any:
-    try:
-        validator = validator_for(_adapter(annotation))
-        return validator.validate_python([value], strict=False, by_name=True)[0]
-    except Exception as error:
-        raise validation_mismatch(error, value, skip=1) from None
-
 
 def convert(
     codec: Codec, validate: Validate, value: Any, reader: Reader, was: Trace | None = None
 ) -> Any:
-    """Return the value for what an upgrade has given, in the place of what `was` there."""
+    """Return the value for what an upgrade has given, where the stored data `was` before."""
     with skipping_items():
         return _validated(validate, _decode_stored(codec, value, reader, was), reader)
 
@@ -79,8 +48,7 @@ def convert_or_repair(
     validate: Validate,
     value: Any,
     reader: Reader,
-    misfit: Mismatch | None = None,
-    *,
+    misfit: Mismatch | None,
     has_validators: bool = False,
 ) -> Any:
     """Return the value for data that does not fit, or that a model's validator has given.
@@ -98,11 +66,8 @@ def convert_or_repair(
         except Mismatch as mismatch:
             del reader.notices[seen:]
             misfit = mismatch
-    if (
-        misfit.lost
-        and (untouched or (trace and trace.is_unchanged(value, reader)))
-        and not has_validators
-    ):
+    is_lost = misfit.lost and (untouched or (trace and trace.is_unchanged(value, reader)))
+    if is_lost and not has_validators:
         raise misfit
     # A field's validator may repair what a nested class could not read, and expects no instances.
     try:
@@ -139,7 +104,7 @@ def _decode_stored(
     """Decode the stored values within plain data, and leave the rest for Pydantic.
 
     Args:
-        was: What was stored in this place. Its items are not validated again.
+        was: What was stored at this path. Its items are not validated again.
         stayed: Whether the value is such an item.
     """
     options = codec.alternatives()
@@ -168,9 +133,8 @@ def _decode_stored(
         value = Drained(value.read())
     if type(value) not in (*CONTAINERS, Drained, set, frozenset):
         return without_traces(value)
-    if isinstance(value, dict) and any(
-        isinstance(it, ClassCodec | TypedDictCodec) for it in options
-    ):
+    has_fields = any(isinstance(it, ClassCodec | TypedDictCodec) for it in options)
+    if has_fields and isinstance(value, dict):
         _refuse_doubt(options, value, reader)
         reader.drop(str(key) for key in value if not any(_takes(it, key) for it in options))
     done = _decode_stored_items(options, value, reader, None if classes else was)
@@ -184,7 +148,7 @@ def _decode_stored(
 
 
 def _stand_in(item: Any) -> Any:
-    """Return a stand-in that no equal item can be taken for."""
+    """Exempt an item from validation. A str or a number is copied, as Python shares equal ones."""
     if type(item) in (str, int, float):
         return skip_validation(TRACED_TYPES[type(item)](item), item)
     return item if type(item) in PRIMITIVES else skip_validation(item, item)
@@ -193,10 +157,11 @@ def _stand_in(item: Any) -> Any:
 def _decode_stored_items(
     options: Sequence[Codec], value: Any, reader: Reader, was: Trace | None
 ) -> Any:
+    """Call `_decode_stored` for each item of a container, which any of `options` may take."""
     shape = as_built_in(value)
     old = was.items if was and was.items else []
     by_key = isinstance(old, dict) or any(isinstance(it, TupleCodec) for it in options)
-    places = dict(children_of(old) or ())
+    old_by_key = dict(children_of(old) or ())
     anywhere = set() if by_key else {_identity(item, reader) for item in old}
     keys = [it.key for it in options if isinstance(it, MappingCodec)]
     # In `list[A] | list[B]`, it is the list that says of which class its stored items are.
@@ -207,19 +172,18 @@ def _decode_stored_items(
     seen = len(reader.notices)
     for key, item in children_of(value) or ():
         name = key
-        if parts := [part for option in options if (part := _part(option, shape, key))]:
+        if codecs := _item_codecs(options, shape, key):
             has_codecs = True
-            identity, before = _identity(item, reader), places.get(key, ABSENT)
+            identity, before = _identity(item, reader), old_by_key.get(key, ABSENT)
             stayed = identity in anywhere or identity == _identity(before, reader)
-            part_was = trace_of(item if stayed else before, reader)
+            item_was = trace_of(item if stayed else before, reader)
             if stayed or trace_of(item, reader):
-                parts = [part for it in named if (part := _part(it, shape, key))] or parts
+                codecs = _item_codecs(named, shape, key) or codecs
             try:
-                item = _decode_stored(_either(parts), item, reader, part_was, stayed=stayed)
+                item = _decode_stored(_either(codecs), item, reader, item_was, stayed=stayed)
                 if keys and isinstance(value, dict):
-                    name = _decode_stored(
-                        _either(keys), key, reader, stayed=by_key and key in places
-                    )
+                    key_stayed = by_key and key in old_by_key
+                    name = _decode_stored(_either(keys), key, reader, stayed=key_stayed)
             except CodecError as error:
                 error.at_key(key)
                 raise
@@ -228,7 +192,7 @@ def _decode_stored_items(
     if not isinstance(value, dict):
         return with_items(shape, list(done.values()))
     if not has_codecs and value:
-        return value  # with its source, for `_validated` to see
+        return value  # It keeps its trace, which `_validated` looks for.
     return with_items(shape, done)
 
 
@@ -290,7 +254,7 @@ def _refuse_doubt(options: Sequence[Codec], value: dict[Any, Any], reader: Reade
 
 
 def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterator[Codec]:
-    """Put in the place of each `RootModel` its root, as which Pydantic takes it."""
+    """Replace each `RootModel` with its root, which is what Pydantic takes as its input."""
     for option in options:
         if not isinstance(option, RootModelCodec) or codec.accepts(value):
             yield option
@@ -303,18 +267,21 @@ def _without_roots(options: Sequence[Codec], codec: Codec, value: Any) -> Iterat
             )
 
 
-def _part(option: Codec, value: Any, key: Any) -> Codec | None:
+def _item_codec(option: Codec, value: Any, key: Any) -> Codec | None:
     if not isinstance(option, ClassCodec):
         return option.item_codec(value, key)
     field = option.field_for(key)
     return field.codec if field else None
 
 
+def _item_codecs(options: Sequence[Codec], value: Any, key: Any) -> list[Codec]:
+    return [codec for option in options if (codec := _item_codec(option, value, key))]
+
+
 def _takes(option: Codec, key: Any) -> bool:
-    if isinstance(option, ClassCodec):
-        return option.keeps_extra or bool(option.field_for(key) or option.input_validators)
-    return (
-        option.declares(key)
-        if isinstance(option, TypedDictCodec)
-        else bool(option.item_codec({}, key))
-    )
+    """Say whether validation would use this key of a dict, and not drop it."""
+    if isinstance(option, TypedDictCodec):
+        return option.declares(key)
+    if isinstance(option, ClassCodec) and (option.keeps_extra or option.input_validators):
+        return True
+    return bool(_item_codec(option, {}, key))

@@ -6,7 +6,7 @@ put it. So each dict, and each list or scalar that had a marker, is of a subclas
 `Trace`. Other objects, and all that Pydantic's validators get, are remembered by identity.
 
 What comes back unchanged is decoded from its stored form, as if there had been no upgrade. What has
-changed is wrapped in `Changed`, and is validated. A dict that the upgrade has built has no source,
+changed is wrapped in `Changed`, and is validated. A dict that the upgrade has built has no trace,
 only the `Ancestry` of all the dicts that it may have been built from.
 """
 
@@ -26,27 +26,22 @@ from labox_orm.codec.base import (
     MARKER,
     PRIMITIVES,
     Changed,
-    CodecError,
-    Mismatch,
-    Notice,
     Reader,
     Writer,
     codec_for,
     marker_of,
 )
-from labox_orm.codec.contents import content_at, read_content
+from labox_orm.codec.contents import content_at, is_stream_ref, read_content
+from labox_orm.codec.errors import CodecError, Mismatch, Notice
 from labox_orm.codec.introspection import children_of, comparable, walk_value, with_items
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
-from labox_orm.codec.kinds.scalars import SCALAR_CODECS
-from labox_orm.codec.kinds.serialized import is_stream
+from labox_orm.codec.kinds.scalars import SCALARS_BY_LABEL
 from labox_orm.codec.kinds.untyped import AnyCodec
 from labox_orm.core import Storable, Stream
 
-_SCALAR_NAMES = frozenset(codec.label for codec in SCALAR_CODECS.values())
-
 
 class Ancestry(NamedTuple):
-    """What is known of some stored dicts."""
+    """What is known of the stored dicts from which a dict may have been built."""
 
     version: int
     """The lowest among them."""
@@ -62,6 +57,7 @@ class Trace:
     before: Any
     """Its state, from before any upgrade saw it."""
     stored: Any
+    """Its stored form, or `ABSENT` if it has none."""
     inner: Any
     """The stored form without the `markers` around it."""
     markers: Sequence[dict[str, Any]] = ()
@@ -80,7 +76,7 @@ class Trace:
         return bool(traced_state(value, reader) == self.before)
 
     def edited(self, value: Any, reader: Reader) -> Any:
-        """Return the stored form with the changes in it, or `ABSENT` if it cannot hold them."""
+        """Return the stored form with the changes in it, or `ABSENT` if they do not fit it."""
         if isinstance(value, list) and type(self.inner) is list:
             data: Any = list(map(Changed, value))
         elif _is_fields(value) and type(self.inner) is dict and marker_of(self.inner) is None:
@@ -104,7 +100,7 @@ class Trace:
 
 
 class Traced:
-    """Plain data that knows its source, as its copies do."""
+    """Plain data that carries its trace, as its copies do."""
 
     trace: Trace | None = None
 
@@ -190,7 +186,7 @@ def traced_value(value: Any, reader: Reader) -> Any:
 
 
 def traced_state(value: Any, reader: Reader) -> Any:
-    """Return a snapshot in which equal data from two stored values differs, as classes may."""
+    """Like `comparable`, but equal data from two stored values differs, as their classes may."""
     trace = trace_of(value, reader) if isinstance(value, Traced | dict) else None
     kind = id(trace.stored) if trace else type(value)
     if isinstance(value, TracedStream):
@@ -205,9 +201,9 @@ def _is_fields(value: Any) -> bool:
 
 
 def tracing_reader(reader: Reader) -> Reader:
-    """Return a reader for one upgrade, whose sources are forgotten along with it."""
-    traces = ChainMap() if reader.traces is None else reader.traces.new_child()
-    return Reader(reader.registry, reader.contents, reader.exact, reader.notices, traces)
+    """Return a reader for one upgrade, whose traces are forgotten along with it."""
+    outer = reader.traces
+    return replace(reader, traces=outer.new_child() if isinstance(outer, ChainMap) else ChainMap())
 
 
 def trace_of(value: Any, reader: Reader) -> Trace | None:
@@ -218,7 +214,6 @@ def trace_of(value: Any, reader: Reader) -> Trace | None:
 
 
 def _entry(value: Any, reader: Reader) -> Trace | None:
-    assert reader.traces is not None
     trace: Trace | None = reader.traces.get(id(value))
     return trace if trace and trace.value is value else None
 
@@ -235,15 +230,14 @@ def ancestry_of(value: Any, reader: Reader) -> Ancestry | None:
 
 def dicts_and_streams(fields: Mapping[Any, Any]) -> list[Any]:
     """Return the dicts and streams in some fields, before a function moves or removes them."""
-    parts = (part for item in fields.values() for part in walk_value(item))
-    return [part for part in parts if isinstance(part, dict | TracedStream)]
+    found = (it for item in fields.values() for it in walk_value(item))
+    return [it for it in found if isinstance(it, dict | TracedStream)]
 
 
-def trace_dicts(result: Any, parts: Sequence[Any], reader: Reader, *, members: bool = True) -> None:
-    """Note on each dict that a function has built from which `parts` it may stem."""
-    assert reader.traces is not None
-    read = (it.items for it in parts if isinstance(it, TracedStream))
-    dicts = [it for it in (*parts, *walk_value(list(read))) if isinstance(it, dict)]
+def trace_dicts(result: Any, ancestors: list[Any], reader: Reader, *, members: bool = True) -> None:
+    """Note on each dict that a function has built from which `ancestors` it may stem."""
+    read = (it.items for it in ancestors if isinstance(it, TracedStream))
+    dicts = [it for it in (*ancestors, *walk_value(list(read))) if isinstance(it, dict)]
     # A dict with no entry is one that a serializer has read.
     found = [
         ancestry_of(it, reader)
@@ -284,7 +278,7 @@ def as_built_in(value: Any) -> Any:
 
 
 def without_traces(value: Any) -> Any:
-    """Put the built-in types in the place of their subclasses, which no loaded value may keep."""
+    """Replace the traced types with the built-in ones, since no loaded value may keep them."""
     if type(value) in PRIMITIVES:
         return value
     if isinstance(value, TracedStream):
@@ -309,7 +303,11 @@ def without_traces(value: Any) -> Any:
 
 
 class TracingDecoder(AnyCodec):
-    """Decodes any stored form without its annotation, and remembers the sources."""
+    """Decodes any stored form without its annotation, and remembers the traces.
+
+    With `instances`, a value that is stored with its class id is decoded as an instance, and no
+    traced subclass is used. That is for Pydantic's validators, which may check exact types.
+    """
 
     passthrough = PRIMITIVES - {str}
 
@@ -319,7 +317,6 @@ class TracingDecoder(AnyCodec):
 
     def decode(self, data: Any, reader: Reader) -> Any:
         traces = reader.traces
-        assert traces is not None
         if type(data) is Changed:
             return self._copied(data.value, reader)
         inner, markers = data, []
@@ -328,7 +325,7 @@ class TracingDecoder(AnyCodec):
                 markers.append(inner)
                 inner = inner["value"]["root"] if inner[MARKER] == "root" else inner["value"]
             elif marker_of(inner) and id(inner) in traces:
-                # An outer upgrade may have edited it, and put it in two places.
+                # An outer upgrade may have edited it, and put it at two paths.
                 outer = traces[id(inner)]
                 value = self._copied(outer.value, reader)
                 traces[id(inner)] = replace(outer, value=value)
@@ -336,7 +333,7 @@ class TracingDecoder(AnyCodec):
             elif marker_of(inner) in ("ref", "content") and not self._stays_unread(inner, reader):
                 value, encoded = read_content(inner, reader)
                 if not encoded:
-                    # A copy, since a failed attempt must leave the content as it was.
+                    # A failed attempt must leave the content as it was, so it gets a copy.
                     value = copy(self._copied(value, reader)) if inner[MARKER] == "ref" else value
                     traces[id(inner)] = Trace(value, None, ABSENT, inner)
                     break
@@ -344,41 +341,38 @@ class TracingDecoder(AnyCodec):
             else:
                 value = self._open(inner, reader)
                 break
-        # Without its source, a union could not tell which member such a list or scalar is.
+        # Without its trace, a union could not tell which member such a list or scalar is.
         is_marked = markers or marker_of(inner) == "enum"
-        is_content = marker_of(inner) and id(inner) in traces  # whose edits are kept by identity
+        # The edits of a content are found by identity, so it must not be copied into a subclass.
+        is_content = marker_of(inner) and id(inner) in traces
         if (is_marked or type(value) is dict) and not (self._instances or is_content):
             value = TRACED_TYPES[type(value)](value) if type(value) in TRACED_TYPES else value
         if is_marked or type(value) is str or type(value) not in PRIMITIVES:
             self._remember(Trace(value, None, data, inner, markers), reader)
         return value
 
-    def fields(self, body: dict[str, Any], reader: Reader) -> dict[str, Any]:
+    def fields(self, data: dict[str, Any], reader: Reader) -> dict[str, Any]:
         done = {}
-        for name, item in body.items():
+        for name, item in data.items():
             if name != MARKER:
-                try:
-                    done[name] = self.decode(item, reader)
-                except CodecError as error:
-                    error.at(name)
-                    raise
+                done[name] = self.decode_named(item, reader, name)
         return done
 
     def _only_wraps(self, data: Any) -> bool:
+        """Say whether this is a marker that can be taken off, to show what is inside."""
         match marker_of(data):
             case "member":
                 name = data["type"].partition("[")[0]
-                return name not in _SCALAR_NAMES and not (self._instances and name in SEQUENCES)
+                return name not in SCALARS_BY_LABEL and not (self._instances and name in SEQUENCES)
             case "storable":
                 return "value" in data and not self._instances
             case marker:
                 return marker in ("any", "root", "versioned")
 
     def _stays_unread(self, data: dict[str, Any], reader: Reader) -> bool:
-        return is_stream(data, reader) and "type" not in data and not self._instances
+        return is_stream_ref(data, reader) and "type" not in data and not self._instances
 
     def _open(self, data: Any, reader: Reader) -> Any:
-        assert reader.traces is not None
         if type(data) is str:
             return _new_text(data)
         match marker_of(data):
@@ -391,7 +385,7 @@ class TracingDecoder(AnyCodec):
                 try:
                     value = {_as_key(key): item for key, item in pairs}
                 except TypeError:
-                    return pairs  # the keys are models
+                    return pairs  # The keys are models, and so dicts here.
                 return value if len(value) == len(pairs) else pairs
             case "ref":
                 return TracedStream(data, reader)
@@ -405,11 +399,10 @@ class TracingDecoder(AnyCodec):
         except Mismatch:
             if marker_of(data) != "typed" or data["type"] not in ("set", "frozenset"):
                 raise
-            return self.decode(data["value"], reader)  # the items are models
+            return self.decode(data["value"], reader)  # The items are models, and so dicts here.
 
     def _remember(self, trace: Trace, reader: Reader) -> None:
         traces, value = reader.traces, trace.value
-        assert traces is not None
         if isinstance(value, Traced):
             value.trace = trace
         elif type(value) in PRIMITIVES and (other := traces.get(id(value))):
@@ -423,8 +416,7 @@ class TracingDecoder(AnyCodec):
             trace.items = dict(value) if isinstance(value, dict) else list(value)
 
     def _copied(self, value: Any, reader: Reader) -> Any:
-        """Copy a value, so that an upgrade can edit it, and keep the sources within it."""
-        assert reader.traces is not None
+        """Copy a value, so that an upgrade can edit it, and keep the traces within it."""
         if isinstance(value, TracedStream) and value.trace:
             return self.decode(value.trace.stored, reader)
         if type(value) not in (*CONTAINERS, Drained):
@@ -432,7 +424,7 @@ class TracingDecoder(AnyCodec):
                 return value
             try:
                 return deepcopy(value)
-            except Exception:  # it holds a lock or the like
+            except Exception:  # It has a lock or the like.
                 return value
         items = {key: self._copied(item, reader) for key, item in children_of(value) or ()}
         if isinstance(value, list):
@@ -447,7 +439,6 @@ class TracingDecoder(AnyCodec):
 
 FOR_UPGRADES = TracingDecoder(instances=False)
 FOR_VALIDATORS = TracingDecoder(instances=True)
-"""Pydantic's validators get a value that is stored with its class id as an instance."""
 
 
 def _as_key(value: Any) -> Any:

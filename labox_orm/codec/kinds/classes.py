@@ -1,11 +1,18 @@
-"""What the codecs of models, dataclasses and named tuples share: a JSON object, by field name."""
+"""What the codecs of models, dataclasses and named tuples share: a JSON object, by field name.
+
+An instance is built without its constructor, since a validator may not be idempotent. Data that no
+longer fits its class goes to evolution/, through the `ClassContext`.
+"""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from enum import Enum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
+
+from pydantic.fields import FieldInfo
 
 from labox_orm.codec.base import (
     ABSENT,
@@ -13,37 +20,51 @@ from labox_orm.codec.base import (
     VALUE_NOTES,
     Changed,
     Codec,
-    CodecError,
-    Mismatch,
     Reader,
     Writer,
-    codec_for,
-    has_no_equality,
-    locate,
     marker_of,
-    too_deep,
 )
-from labox_orm.codec.contents import embed, serializer_for
-from labox_orm.codec.introspection import instance_dict
-from labox_orm.codec.kinds.fields import ClassField, decode_attribute, model_validators
-from labox_orm.codec.kinds.storables import encode_storable, is_inlined
+from labox_orm.codec.body import is_inlined
+from labox_orm.codec.contents import embed, find_serializer
+from labox_orm.codec.errors import CodecError, Mismatch, locate, too_deep
+from labox_orm.codec.introspection import has_no_equality, instance_dict
+from labox_orm.codec.kinds.fields import ClassField, model_validators, with_decorators
+from labox_orm.codec.kinds.storables import encode_storable
 from labox_orm.codec.kinds.unions import encode_undeclared
+from labox_orm.codec.kinds.untyped import ANY
+from labox_orm.codec.type_hints import substitute, union_of, walk_annotation
 from labox_orm.core import MAX_DEPTH, Registry, Storable, class_version_of, type_name
 
-if TYPE_CHECKING:
-    from labox_orm.codec.compiler import Compiler
+ByName = dict[str, Any]
+
+
+class ClassContext(Protocol):
+    """What the codec of a class needs from the modules above it."""
+
+    def compile_member(self, owner: Codec, annotation: Any) -> Codec:
+        """Compile an annotation within a class, which it may refer to as `Self`."""
+
+    def upgrade(self, codec: ClassCodec, data: ByName, version: int, reader: Reader) -> Any:
+        """Load data of another `class_version`."""
+
+    def adapt(
+        self, codec: ClassCodec, data: ByName, values: ByName, misfits: ByName, reader: Reader
+    ) -> Any:
+        """Load data that has other fields than the class, or fields that do not fit."""
 
 
 class ClassCodec(Codec):
-    """Objects are built without their constructors, since a validator may not be idempotent."""
+    """A class with fields. Whatever else an instance has goes into its notes."""
 
     keeps_extra = False
+    """Whether the class takes fields that it does not declare."""
 
-    def __init__(self, cls: type[Any], compiler: Compiler) -> None:
+    def __init__(self, cls: type[Any], args: Sequence[Any], context: ClassContext) -> None:
         super().__init__(cls.__name__)
         self.cls = cls
         self.version = class_version_of(cls)
-        self._compiler = compiler.within(self)
+        self._args = args
+        self._context = context
         self._post_init_checked = False
         self._inlined = is_inlined(cls)
         self._storable = issubclass(cls, Storable)
@@ -52,9 +73,17 @@ class ClassCodec(Codec):
     def find_fields(self) -> Iterable[ClassField]:
         raise NotImplementedError
 
+    def make_field(self, name: str, info: FieldInfo, variables: Mapping[Any, Any]) -> ClassField:
+        annotation = stored = substitute(with_decorators(self.cls, name, info), variables)
+        default = type(info.default)
+        # Pydantic does not validate a default, so `color: str = Color.RED` may have the member.
+        if issubclass(default, Enum) and default not in walk_annotation(annotation):
+            stored = union_of([annotation, default])
+        codec = self._context.compile_member(self, stored)
+        return ClassField(self.cls, name, info, annotation, codec)
+
     @cached_property
     def fields(self) -> dict[str, ClassField]:
-        # On first use, as a field may refer to the class itself.
         if not issubclass(self.cls, tuple):
             try:
                 object.__new__(self.cls)
@@ -84,20 +113,18 @@ class ClassCodec(Codec):
             if inspect.ismemberdescriptor(slot) and name not in self.fields and name[:2] != "__"
         ]
 
-    def attributes(self, obj: Any) -> dict[str, Any]:
-        """Return what an object holds beside its fields."""
+    def attributes(self, obj: Any) -> ByName:
+        """Return what an object has beside its fields."""
         found = {name: it for name, it in instance_dict(obj).items() if name not in self.fields}
         return found | {name: getattr(obj, name) for name in self.slots if hasattr(obj, name)}
 
     @cached_property
     def _plan(self) -> list[tuple[str, frozenset[type], Codec, str]]:
+        """For each field, what the hot loops need: name, passthrough, codec and `Writer.label`."""
         name = self.cls.__name__.partition("[")[0]
         return [
             (at, it.codec.passthrough, it.codec, f"{name}.{at}") for at, it in self.fields.items()
         ]
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, self.cls)
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
@@ -107,7 +134,7 @@ class ClassCodec(Codec):
         if not self._storable:
             registry, serializer = self._serializer
             if registry is not writer.registry:
-                serializer = serializer_for(self.cls, writer.registry)
+                serializer = find_serializer(self.cls, writer)
                 self._serializer = writer.registry, serializer
             if serializer is not None:
                 return embed(value, serializer, writer)
@@ -117,7 +144,7 @@ class ClassCodec(Codec):
         data = self.encode_instance(value, writer)
         if self.version == 1:
             return data
-        # A marker and not a note, so that a release which knows no versions refuses it.
+        # This is a marker and not a note, so that a release which knows no versions refuses it.
         return {MARKER: "versioned", "version": self.version, "value": data}
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
@@ -125,7 +152,7 @@ class ClassCodec(Codec):
 
     def check_post_init(self, value: Any) -> None:
         """Refuse a value that could never load, as its post-init hook fails the second time."""
-        if self._post_init_checked:  # once for each class, since the hook may be costly
+        if self._post_init_checked:  # The hook may be costly, so each class is checked once.
             return
         try:
             self.try_post_init(value)
@@ -149,51 +176,52 @@ class ClassCodec(Codec):
             "would not load as itself. Make it storable, or declare a union of the two."
         )
 
-    def encode_fields(self, obj: Any, values: Mapping[str, Any], writer: Writer) -> dict[str, Any]:
+    def encode_fields(self, obj: Any, values: Mapping[str, Any], writer: Writer) -> ByName:
         data = {}
-        outer = writer.place
+        outer = writer.label
         writer.depth += 1
         if writer.depth > MAX_DEPTH:
             raise too_deep()
         try:
-            for name, passthrough, codec, place in self._plan:
+            for name, passthrough, codec, label in self._plan:
                 value = values.get(name, ABSENT)
                 if type(value) in passthrough:
                     data[name] = value
                 elif value is not ABSENT:
-                    writer.place = place
+                    writer.label = label
                     if codec.streams and (wrapped := codec.wrap_stream(value)) is not value:
-                        value = self.replace(obj, name, wrapped)
+                        value = wrapped
+                        self.set_field(obj, name, value)
                     depth, count = writer.depth, len(writer.contents)
                     try:
                         data[name] = codec.encode(value, writer)
                     except Mismatch as mismatch:
                         if not self._is_default(obj, name, value):
                             raise
-                        writer.rewind((place, depth, count))
-                        data[name] = encode_undeclared(value, codec_for(Any), mismatch, writer)
+                        writer.rewind((label, depth, count))
+                        data[name] = encode_undeclared(value, ANY, mismatch, writer)
                 elif not self.fields[name].derived:
                     raise CodecError("the field has no value. Set it before saving.")
         except CodecError as error:
             self.locate(error, name)
             raise
         writer.depth -= 1
-        writer.place = outer
+        writer.label = outer
         return data
 
-    def replace(self, obj: Any, name: str, value: Any) -> Any:
-        """Put a stream in the place of its source, which saving uses up."""
-        return value
+    def set_field(self, obj: Any, name: str, value: Any) -> None:
+        """Set a field without validation, if the class allows that at all."""
 
     def was_set(self, obj: Any, name: str) -> bool:
+        """Say whether a field is known to have been given, and not left to its default."""
         return False
 
     def _is_default(self, obj: Any, name: str, value: Any) -> bool:
-        """Defaults are not validated, so `x: str = None` and its like hold another type."""
+        """Say whether a value is the default, which may be of another type: `x: str = None`."""
         info = self.fields[name].info
         if info.default_factory is not None:
             made = not self.was_set(obj, name)
-            return made and not isinstance(value, getattr(self.fields[name].codec, "cls", ()) or ())
+            return made and not isinstance(value, self.fields[name].codec.cls or ())
         return type(value) is type(info.default) and bool(value == info.default)
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -203,15 +231,13 @@ class ClassCodec(Codec):
             return self.decode_instance(data["value"], reader, data["version"])
         return self.decode_marker(data, reader)
 
-    def decode_instance(self, data: dict[str, Any], reader: Reader, version: int) -> Any:
+    def decode_instance(self, data: ByName, reader: Reader, version: int) -> Any:
         notes = data.get(MARKER)
         if notes and "arguments" in notes and (other := self.for_arguments(notes)) is not self:
             return other.decode_instance(data, reader, version)
         if version != self.version:
-            from labox_orm.codec.evolution.changed_class import upgrade_instance
-
-            return upgrade_instance(self, data, version, reader)
-        # Before any field is read, or a deep tree would be read once for each way through it.
+            return self._context.upgrade(self, data, version, reader)
+        # Refuse before any field is read. Otherwise a deep tree of unions takes exponential time.
         if reader.exact and not self._has_same_fields(data):
             raise self.misfit(data)
         values = {}
@@ -233,59 +259,63 @@ class ClassCodec(Codec):
                     del notices[seen:]
                 if notices:
                     seen = locate(notices, seen, self.locate, name)
-        if len(values) == len(self._plan) == len(data) - (notes is not None):
+        all_decoded = len(values) == len(data) - (notes is not None)
+        if all_decoded and len(values) == len(self._plan):
             return self.build(values, notes, reader, values, None)
         try:
-            if len(values) == len(data) - (notes is not None) and not self.input_validators:
+            if all_decoded and not self.input_validators:
                 return self.build(self.with_defaults(values), notes, reader, values, None)
-            from labox_orm.codec.evolution.changed_class import ChangedClassLoader
-
-            return ChangedClassLoader(self, data, values, misfits, reader).run()
+            return self._context.adapt(self, data, values, misfits, reader)
         except Mismatch as mismatch:
             mismatch.final = not reader.exact
             raise
 
     def build(
-        self,
-        values: dict[str, Any],
-        notes: dict[str, Any] | None,
-        reader: Reader,
-        given: Collection[str],
-        extra: dict[str, Any] | None,
+        self, values: ByName, notes: Any, reader: Reader, given: Collection[str], extra: Any
     ) -> Any:
-        """Make the object from its fields, of which those that are not `given` are defaults."""
+        """Make an instance.
+
+        Args:
+            values: Its fields, decoded.
+            notes: Its stored notes, or None.
+            given: The names of the fields that were stored. The others are defaults.
+            extra: The undeclared fields by name, decoded, or None.
+        """
         raise NotImplementedError
 
-    def for_arguments(self, notes: dict[str, Any]) -> ClassCodec:
+    def for_arguments(self, notes: ByName) -> ClassCodec:
         """Return the codec for the generic arguments that the notes name."""
         return self
 
     def locate(self, error: CodecError, name: str) -> None:
+        """Add a field to the path of an error or a notice."""
         error.at(name)
 
-    def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
-        return decode_attribute(None, data, reader, name)
+    @cached_property
+    def extra_codec(self) -> Codec:
+        """The codec of the fields that the class does not declare."""
+        return ANY
 
     def takes(self, kind: str, name: str) -> bool:
-        """Say whether today's class has a place for something in the notes of this kind."""
+        """Say whether today's class has room for something in the notes of this kind."""
         has_room = bool(self.cls.__dictoffset__) or name in self.slots
         return kind == "attributes" and has_room and name not in self.fields
 
-    def restore_attributes(self, obj: Any, notes: dict[str, Any], reader: Reader) -> None:
-        """Set the stored attributes, and report all in the notes that today's class leaves."""
+    def restore_attributes(self, obj: Any, notes: ByName, reader: Reader) -> None:
+        """Set the stored attributes, and report whatever in the notes the class has no room for."""
         for kind in VALUE_NOTES:
             for name, item in notes.get(kind, {}).items():
                 if not self.takes(kind, name):
                     reader.drop([name])
                 elif kind == "attributes":
-                    value = decode_attribute(None, item, reader, name)
+                    value = ANY.decode_named(item, reader, name)
                     if name in self.slots:
                         object.__setattr__(obj, name, value)
                     else:
                         vars(obj)[name] = value
 
-    def with_leftovers(self, data: dict[str, Any]) -> dict[str, Any]:
-        """Move among the fields what today's class would drop from the notes, for an upgrade."""
+    def with_leftovers(self, data: ByName) -> ByName:
+        """Show an upgrade, as if they were fields, the notes that today's class would drop."""
         if MARKER not in data:
             return data
         notes = dict(data[MARKER])
@@ -296,13 +326,13 @@ class ClassCodec(Codec):
                 data[name] = notes[kind].pop(name)
         return data
 
-    def _has_same_fields(self, data: dict[str, Any]) -> bool:
+    def _has_same_fields(self, data: ByName) -> bool:
         return all(name in data or field.derived for name, field in self.fields.items()) and (
             self.keeps_extra or data.keys() - self.fields.keys() <= {MARKER}
         )
 
-    def with_defaults(self, values: dict[str, Any]) -> dict[str, Any]:
-        done: dict[str, Any] = {}
+    def with_defaults(self, values: ByName) -> ByName:
+        done: ByName = {}
         for name, field in self.fields.items():
             if name in values:
                 done[name] = values[name]
@@ -315,28 +345,30 @@ class ClassCodec(Codec):
                     mismatch.at(name)
                     raise
             elif not field.derived:
-                raise Mismatch("the body has no value for this field, and it has no default.").at(
-                    name
-                )
+                reason = "the body has no value for this field, and it has no default."
+                raise Mismatch(reason).at(name)
         return done
 
 
 def encode_state(
-    state: Mapping[str, Any],
+    state: ByName,
     codecs: Mapping[str, Codec],
-    remade: Callable[[str, Any], bool],
     writer: Writer,
-) -> dict[str, Any]:
-    """Encode attributes that are not fields, leaving out the locks and clients that are remade."""
+    is_remade: Callable[[str, Any], bool] = lambda name, value: False,
+) -> ByName:
+    """Encode attributes that are not fields.
+
+    A lock or a client cannot be stored. It is left out if `is_remade` says that loading remakes it.
+    """
     data = {}
     writer.depth += 1
     for name, value in state.items():
         mark = writer.mark()
         try:
-            data[name] = (codecs.get(name) or codec_for(Any)).encode(value, writer)
+            data[name] = (codecs.get(name) or ANY).encode(value, writer)
         except CodecError as error:
             handle = isinstance(error, Mismatch) and has_no_equality(value)
-            if not (handle and remade(name, value)):
+            if not (handle and is_remade(name, value)):
                 error.at(name)
                 raise
             writer.rewind(mark)

@@ -17,11 +17,14 @@ from labox_orm.serializers import decode_zone, encode_zone
 
 
 class Composite(NamedTuple):
+    """How to take the arguments from a value, and how to make the value from them."""
+
     take: Callable[[Any], list[Any]]
     make: Callable[..., Any]
 
 
 def composite_name(value: Any, *, object_arrays: bool) -> str | None:
+    """Return the key of a value in `COMPOSITES`, or None if it has none."""
     if value is MISSING:
         return "pydantic.MISSING"
     name = type_key(type(value))

@@ -5,22 +5,19 @@ from __future__ import annotations
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from labox_orm.codec.base import (
     MARKER,
     VALUE_NOTES,
     Codec,
-    CodecError,
-    Mismatch,
     Reader,
     Writer,
     codec_for,
-    locate,
     marker_of,
-    too_deep,
     typed,
 )
+from labox_orm.codec.errors import CodecError, Mismatch, locate, too_deep
 from labox_orm.core import MAX_DEPTH
 
 SEQUENCES: dict[str, type] = {cls.__name__: cls for cls in (list, tuple, set, frozenset, deque)}
@@ -35,7 +32,7 @@ _STR = frozenset([str])
 
 
 class _ContainerCodec(Codec):
-    """A declared class, which may be abstract. Values of its first concrete class need no tag."""
+    """A declared class, perhaps abstract. Values of its first concrete class need no marker."""
 
     def __init__(self, cls: type, known: dict[str, type], items: str, form: type) -> None:
         super().__init__(f"{cls.__name__}[{items}]", [form])
@@ -44,6 +41,7 @@ class _ContainerCodec(Codec):
         self.usual = next(iter(self.concrete.values()))
 
     def encode_other(self, value: Any, writer: Writer) -> Any:
+        """Encode a value that is not of a built-in container class, as `Any` would."""
         if not isinstance(value, self.cls):
             raise self.wrong_type(value)
         return codec_for(Any).encode(value, writer)
@@ -60,7 +58,7 @@ class CollectionCodec(_ContainerCodec):
         self._item = item
 
     def accepts(self, value: Any) -> bool:
-        return isinstance(value, self.cls) and self._item.accepts_all(value)  # type: ignore[arg-type]
+        return isinstance(value, self.cls) and self._item.accepts_all(value)
 
     def item_codec(self, value: Any, key: Any) -> Codec | None:
         return self._item if type(value) in SEQUENCES.values() else None
@@ -112,7 +110,7 @@ class TupleCodec(Codec):
         return (
             isinstance(value, tuple)
             and len(value) == len(self._items)
-            and all(item.accepts(part) for item, part in zip(self._items, value, strict=True))
+            and all(codec.accepts(item) for codec, item in zip(self._items, value, strict=True))
         )
 
     def item_codec(self, value: Any, key: Any) -> Codec | None:
@@ -134,15 +132,15 @@ class TupleCodec(Codec):
             return self.decode_marker(data, reader)
         return tuple(self._each("decode", data, reader))
 
-    def _each(self, method: str, parts: Sequence[Any], state: Writer | Reader) -> list[Any]:
-        if len(parts) != len(self._items):
-            raise Mismatch(f"{self.label} has {len(self._items)} items, not {len(parts)}.")
+    def _each(self, method: str, items: Sequence[Any], state: Writer | Reader) -> list[Any]:
+        if len(items) != len(self._items):
+            raise Mismatch(f"{self.label} has {len(self._items)} items, not {len(items)}.")
         done: list[Any] = []
         seen = len(state.notices)
         try:
-            for item, part in zip(self._items, parts, strict=True):
-                passthrough = type(part) in item.passthrough
-                done.append(part if passthrough else getattr(item, method)(part, state))
+            for codec, item in zip(self._items, items, strict=True):
+                as_it_is = type(item) in codec.passthrough
+                done.append(item if as_it_is else getattr(codec, method)(item, state))
                 if state.notices:
                     seen = locate(state.notices, seen, CodecError.at_key, len(done) - 1)
         except CodecError as error:
@@ -185,7 +183,7 @@ class MappingCodec(_ContainerCodec):
         writer.depth -= 1
         if cls is defaultdict:
             return typed("defaultdict", data) | {"factory": self._factory_name(value)}
-        if cls is not dict and vars(value):  # as the `state_dict()` of PyTorch has
+        if cls is not dict and vars(value):  # PyTorch's `state_dict()` has attributes.
             attributes = codec_for(Any).encode(vars(value), writer)
             return typed(cls.__name__, data) | {"attributes": attributes}
         return data if cls is self.usual else typed(cls.__name__, data)
@@ -216,6 +214,7 @@ class MappingCodec(_ContainerCodec):
         try:
             keys = self.key.encode_all(done, writer)
         except CodecError as error:
+            # The error has the position of the key, and `LaboxError.path` needs the key itself.
             error.steps.append(".keys()")
             error.keys[-1:] = CodecError("").in_key(list(done)[int(error.keys[-1])]).keys
             raise
@@ -228,7 +227,7 @@ class MappingCodec(_ContainerCodec):
             return self._values("decode", data, reader)
         if marker_of(data) == "pairs":
             pairs = data["items"]
-        else:  # a model that has become a mapping may have left its notes
+        else:  # If this was a model when it was saved, it may have notes.
             pairs = [pair for pair in data.items() if pair[0] != MARKER]
             reader.drop(name for kind in VALUE_NOTES for name in data.get(MARKER, {}).get(kind, ()))
         keys = self.key.decode_all([key for key, _ in pairs], reader)
@@ -268,38 +267,41 @@ class MappingCodec(_ContainerCodec):
         )
 
 
-class TypedDictCodec(MappingCodec):
-    """A TypedDict."""
+class _Shape(NamedTuple):
+    codecs: dict[str, Codec]
+    required: set[str]
 
-    def __init__(
-        self, name: str, fields: Callable[[], tuple[dict[str, Codec], frozenset[str]]]
-    ) -> None:
+
+class TypedDictCodec(MappingCodec):
+    """A TypedDict. `compile` returns the codec of each key, and the keys that are required."""
+
+    def __init__(self, name: str, compile: Callable[[], tuple[dict[str, Codec], set[str]]]) -> None:
         super().__init__(dict, codec_for(Any), Codec(name))
-        self._label = name
-        self._compile = fields
+        self.label = name
+        self._compile = compile
 
     @cached_property
-    def _shape(self) -> tuple[dict[str, Codec], frozenset[str]]:
-        return self._compile()  # on first use, as a field may refer to the class itself
+    def _shape(self) -> _Shape:
+        return _Shape(*self._compile())
 
     def codec_at(self, key: Any) -> Codec:
-        return self._shape[0].get(key) or self.key
+        return self._shape.codecs.get(key) or self.key
 
     def declares(self, key: Any) -> bool:
-        return key in self._shape[0]
+        return key in self._shape.codecs
 
     def accepts(self, value: Any) -> bool:
         return (
             isinstance(value, dict)
-            and self._shape[1] <= value.keys()
+            and self._shape.required <= value.keys()
             and all(self.codec_at(key).accepts(item) for key, item in value.items())
         )
 
     def _values(
         self, method: str, entries: Mapping[Any, Any], state: Writer | Reader
     ) -> dict[Any, Any]:
-        if missing := self._shape[1] - entries.keys():
+        if missing := self._shape.required - entries.keys():
             raise Mismatch(f"{self.label} requires the key {min(missing)!r}.")
-        if isinstance(state, Reader) and state.exact and entries.keys() - self._shape[0].keys():
+        if isinstance(state, Reader) and state.exact and entries.keys() - self._shape.codecs.keys():
             raise self.misfit(entries)
         return super()._values(method, entries, state)

@@ -4,29 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic.fields import FieldInfo
 
-from labox_orm.codec.base import ABSENT, MARKER, CodecError, Reader, Writer, has_no_equality
-from labox_orm.codec.introspection import scratch_copy
-from labox_orm.codec.kinds.classes import ClassCodec, encode_state
+from labox_orm.codec.base import ABSENT, MARKER, Reader, Writer
+from labox_orm.codec.errors import CodecError
+from labox_orm.codec.introspection import has_no_equality, scratch_copy
+from labox_orm.codec.kinds.classes import ByName, ClassCodec, encode_state
 from labox_orm.codec.kinds.fields import ClassField
 from labox_orm.codec.type_hints import field_types
 
-if TYPE_CHECKING:
-    from labox_orm.codec.compiler import Compiler
 
+class DataclassCodec(ClassCodec):
+    """A dataclass. Its `__post_init__` runs on loading only to make what was not stored."""
 
-class _Generic(ClassCodec):
-    def __init__(self, cls: type[Any], args: Sequence[Any], compiler: Compiler) -> None:
-        super().__init__(cls, compiler)
-        self._args = args
-
-
-class DataclassCodec(_Generic):
     def find_fields(self) -> Iterator[ClassField]:
         declared = {field.name: field for field in dataclasses.fields(self.cls)}
         found = field_types(self.cls, self._args, declared)
@@ -34,13 +28,12 @@ class DataclassCodec(_Generic):
         variables = dict(zip(getattr(self.cls, "__parameters__", ()), self._args, strict=False))
         for name, own in declared.items():
             info = validated.get(name) or _info(found.get(name, Any), own)
-            field = self._compiler.field(self.cls, name, info, variables)
+            field = self.make_field(name, info, variables)
             field.derived = not own.init and info.is_required()
             yield field
 
-    def replace(self, obj: Any, name: str, value: Any) -> Any:
+    def set_field(self, obj: Any, name: str, value: Any) -> None:
         object.__setattr__(obj, name, value)
-        return value
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         values = {name: getattr(value, name, ABSENT) for name in self.fields}
@@ -48,7 +41,7 @@ class DataclassCodec(_Generic):
         state = getattr(value, "__dict__", None)
         has_more = self.slots or (state and not state.keys() <= values.keys())
         if has_more and (attributes := self.attributes(value)):
-            stored = encode_state(attributes, {}, lambda *_: self._can_finish, writer)
+            stored = encode_state(attributes, {}, writer, lambda *_: self._can_run_post_init)
             data[MARKER] = {"attributes": stored}
             if len(stored) < len(attributes):
                 data[MARKER]["post_init"] = True
@@ -56,21 +49,16 @@ class DataclassCodec(_Generic):
         return data
 
     def build(
-        self,
-        values: dict[str, Any],
-        notes: dict[str, Any] | None,
-        reader: Reader,
-        given: Collection[str],
-        extra: dict[str, Any] | None,
+        self, values: ByName, notes: Any, reader: Reader, given: Collection[str], extra: Any
     ) -> Any:
         obj = object.__new__(self.cls)
         unfinished = given is not values and any(it not in given for it in self._left_to_post_init)
         if notes:
             unfinished = unfinished or "post_init" in notes
             self.restore_attributes(obj, notes, reader)
-        if unfinished and self._can_finish:
+        if unfinished and self._can_run_post_init:
             values = values | self.attributes(obj)
-            self._finish(obj, values)
+            self._run_post_init(obj, values)
             remade = self._left_to_post_init.difference(given)
             values = {name: value for name, value in values.items() if name not in remade}
         for name, value in values.items():
@@ -82,9 +70,10 @@ class DataclassCodec(_Generic):
         stored = {
             name: it for name, it in self.attributes(value).items() if not has_no_equality(it)
         }
-        self._finish(object.__new__(self.cls), fields | stored)
+        self._run_post_init(object.__new__(self.cls), fields | stored)
 
-    def _finish(self, obj: Any, values: dict[str, Any]) -> None:
+    def _run_post_init(self, obj: Any, values: ByName) -> None:
+        """Run the hook on copies of the fields, which it has had its turn at before the save."""
         for name, value in values.items():
             object.__setattr__(obj, name, scratch_copy(value))
         try:
@@ -97,13 +86,13 @@ class DataclassCodec(_Generic):
         return {field.name for field in dataclasses.fields(self.cls) if not field.init}
 
     @cached_property
-    def _can_finish(self) -> bool:
+    def _can_run_post_init(self) -> bool:
         """Whether there is a `__post_init__` that needs no `InitVar`."""
         hook = getattr(self.cls, "__post_init__", None)
         return hook is not None and len(inspect.signature(hook).parameters) == 1
 
 
-class NamedTupleCodec(_Generic):
+class NamedTupleCodec(ClassCodec):
     """A named tuple."""
 
     def find_fields(self) -> Iterator[ClassField]:
@@ -111,21 +100,16 @@ class NamedTupleCodec(_Generic):
         for name in self.cls._fields:
             default = self.cls._field_defaults.get(name, dataclasses.MISSING)
             info = _info(found.get(name, Any), dataclasses.field(default=default))
-            yield self._compiler.field(self.cls, name, info)
+            yield self.make_field(name, info, {})
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         data = self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)
         if self.cls.__dictoffset__ and (attributes := self.attributes(value)):
-            data[MARKER] = {"attributes": encode_state(attributes, {}, lambda *_: False, writer)}
+            data[MARKER] = {"attributes": encode_state(attributes, {}, writer)}
         return data
 
     def build(
-        self,
-        values: dict[str, Any],
-        notes: dict[str, Any] | None,
-        reader: Reader,
-        given: Collection[str],
-        extra: dict[str, Any] | None,
+        self, values: ByName, notes: Any, reader: Reader, given: Collection[str], extra: Any
     ) -> Any:
         obj = tuple.__new__(self.cls, values.values())
         if notes:
@@ -134,6 +118,7 @@ class NamedTupleCodec(_Generic):
 
 
 def _info(annotation: Any, field: Any) -> FieldInfo:
+    """Describe a `dataclasses.Field` as Pydantic would."""
     if field.default_factory is not dataclasses.MISSING:
         default = FieldInfo(default_factory=field.default_factory)
     elif field.default is dataclasses.MISSING:

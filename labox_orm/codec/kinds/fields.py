@@ -1,22 +1,22 @@
-"""The fields of models, dataclasses and named tuples, and what old bodies need to fit them."""
+"""The fields of models, dataclasses and named tuples, with their aliases and validators."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 from functools import cached_property, partial
 from typing import Any, cast, get_args
 
 import pydantic
-from pydantic import AliasChoices, AliasPath, TypeAdapter, ValidationError
+from pydantic import AliasChoices, AliasPath, TypeAdapter
 from pydantic.fields import FieldInfo
 from typing_extensions import TypedDict
 
-from labox_orm.codec.adapters import validator_for
-from labox_orm.codec.base import Codec, CodecError, Mismatch, Reader, codec_for, locate
-from labox_orm.codec.type_hints import annotated, with_self
-from labox_orm.core import type_name
+from labox_orm.codec.adapters import validation_mismatch, validator_for
+from labox_orm.codec.base import Codec
+from labox_orm.codec.type_hints import annotated, config_of, with_self
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "before": pydantic.BeforeValidator,
@@ -24,10 +24,14 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "plain": pydantic.PlainValidator,
     "wrap": pydantic.WrapValidator,
 }
-
-
+CONSTRAINED: dict[Any, type] = {
+    **dict.fromkeys([pydantic.PastDate, pydantic.FutureDate], date),
+    **dict.fromkeys([pydantic.PastDatetime, pydantic.FutureDatetime], datetime),
+    **dict.fromkeys([pydantic.AwareDatetime, pydantic.NaiveDatetime], datetime),
+}
+"""Pydantic's classes that only constrain the values of another class."""
 _INPUT_VALIDATORS = (pydantic.BeforeValidator, pydantic.PlainValidator, pydantic.WrapValidator)
-# The settings of a class that bear on the values of its fields.
+# These are the prefixes of the settings that bear on the values of a class's fields.
 _SETTINGS = ("str_", "use_enum_values", "allow_inf_nan", "coerce_numbers_to_str", "regex_engine")
 
 
@@ -43,7 +47,7 @@ class ClassField:
     """Whether it is left to `__post_init__`, and so may be absent."""
 
     def aliases(self) -> Iterator[list[Any]]:
-        """Yield the paths at which an older body may hold this field."""
+        """Yield the paths at which older data may have this field."""
         alias = self.info.validation_alias
         choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
         for choice in (*choices, self.info.alias, self.info.serialization_alias):
@@ -67,39 +71,15 @@ class ClassField:
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:
+        # In a TypedDict, a validator finds the earlier fields in `info.data`, as in the class.
         names = list(getattr(self.owner, "__pydantic_fields__", ()))
         earlier = names[: names.index(self.name)] if self.name in names else []
         types = dict.fromkeys(earlier, Any) | {self.name: with_self(self.annotation, self.owner)}
         fields = cast(Any, TypedDict)("Fields", types, total=False)
-        config = getattr(self.owner, "model_config", getattr(self.owner, "__pydantic_config__", {}))
+        config = config_of(self.owner)
         settings = {key: it for key, it in config.items() if key.startswith(_SETTINGS)}
         fields.__pydantic_config__ = settings | {"arbitrary_types_allowed": True}
         return TypeAdapter(fields)
-
-
-def validation_mismatch(error: Exception, value: Any, *, skip: int = 0) -> Mismatch:
-    """Describe a failed validation without the values, which may be secrets."""
-    if type(error) in (ValueError, AssertionError):  # which is how a validator refuses
-        return Mismatch(f"the stored value is not valid: {redact(str(error), value):.200}.")
-    if not isinstance(error, ValidationError):
-        return Mismatch(f"validating the stored value raised {type_name(type(error))}.")
-    first = error.errors(include_input=False, include_url=False)[0]
-    mismatch = Mismatch(f"the stored value is not valid: {redact(first['msg'], value):.200}.")
-    for key in first["loc"][skip:][::-1]:
-        mismatch.at_key(key) if isinstance(key, int) else mismatch.at(key)
-    return mismatch
-
-
-def decode_attribute(codec: Codec | None, data: Any, reader: Reader, name: str) -> Any:
-    """Decode what is no field, with `None` for one that has no annotation."""
-    seen = len(reader.notices)
-    try:
-        value = (codec or codec_for(Any)).decode(data, reader)
-    except CodecError as error:
-        error.at(name)
-        raise
-    locate(reader.notices, seen, CodecError.at, name)
-    return value
 
 
 def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
@@ -111,7 +91,7 @@ def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
                 metadata.append(_VALIDATORS[found.info.mode](found.func))
         for found in decorators.field_serializers.values():
             if name in found.info.fields and found.info.mode == "plain":
-                # Only a type that nothing else can store is dumped with it, and then checked.
+                # `ForeignCodec` uses it, for a type that nothing else can store.
                 unbound = "self" in inspect.signature(found.func).parameters
                 function = partial(found.func, None) if unbound else found.func
                 metadata.append(pydantic.PlainSerializer(function, return_type=Any))
@@ -123,3 +103,12 @@ def model_validators(cls: type, mode: str) -> Sequence[Callable[..., Any]]:
     decorators = getattr(cls, "__pydantic_decorators__", None)
     found = decorators.model_validators.values() if decorators else ()
     return [it.func for it in found if it.info.mode == mode]
+
+
+def flatten_metadata(metadata: Sequence[Any]) -> list[Any]:
+    """Replace each `Field()` in the metadata of an `Annotated` with its constraints."""
+    return [
+        it
+        for entry in metadata
+        for it in (entry.metadata if isinstance(entry, FieldInfo) else [entry])
+    ]

@@ -3,58 +3,48 @@
 from __future__ import annotations
 
 import inspect
+from contextlib import suppress
 from functools import cached_property
+from types import NoneType
 from typing import Any
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import TypeAdapter
 from pydantic_core import from_json, to_json
 
-from labox_orm.codec.base import (
-    PRIMITIVES,
-    Mismatch,
-    Reader,
-    Writer,
-    codec_for,
-    has_no_equality,
-    marker_of,
-)
-from labox_orm.codec.introspection import comparable, instance_dict
+from labox_orm.codec.adapters import adapter_for
+from labox_orm.codec.base import ALL_FORMS, Reader, Writer, marker_of
+from labox_orm.codec.errors import Mismatch
+from labox_orm.codec.introspection import comparable, has_no_equality, instance_dict
 from labox_orm.codec.kinds.scalars import InstanceCodec, refuse_attributes
+from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.core import Storable, type_name
 
 
-def adapter_for(annotation: Any) -> TypeAdapter[list[Any]]:
-    # In a list, since Pydantic takes no config for a model or a dataclass at the top.
-    return TypeAdapter(list[annotation], config=ConfigDict(arbitrary_types_allowed=True))
-
-
 class ForeignCodec(InstanceCodec):
-    """Uses the class's serializer or else Pydantic, whose work is checked value by value."""
+    """A class with a serializer, one that Pydantic knows, or a subclass of str, int or float.
+
+    Nothing promises that the last two round-trip, so each value is loaded again and compared.
+    """
 
     def __init__(self, cls: type, annotation: Any) -> None:
-        super().__init__(cls)
+        base = next((it for it in (str, int, float) if issubclass(cls, it)), None)
+        has_schema = annotation is not cls or hasattr(cls, "__get_pydantic_core_schema__")
+        super().__init__(cls, ALL_FORMS - {NoneType} if has_schema else [base or dict, dict])
         self._annotation = annotation
-        self._base = next((base for base in (str, int, float) if issubclass(cls, base)), None)
-        self._has_schema = annotation is not cls or hasattr(cls, "__get_pydantic_core_schema__")
-
-    @property
-    def forms(self) -> frozenset[type]:
-        if self._has_schema:
-            return PRIMITIVES - {type(None)} | {list, dict}
-        return frozenset([self._base or dict, dict])
+        self._base = None if has_schema else base
+        self._is_dumped = has_schema or base is not None
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if not self.accepts(value):
             raise self.wrong_type(value)
-        if not (self._has_schema or self._base):
+        if not self._is_dumped:
             return self._encode_untyped(value, writer)
+        # A serializer of the class, or its own unpacker, comes before Pydantic.
         mark = writer.mark()
-        try:
-            data = codec_for(Any).encode(value, writer)
+        with suppress(Mismatch):
+            data = ANY.encode(value, writer)
             if marker_of(data) not in (None, "pairs"):
                 return data
-        except Mismatch:
-            pass
         writer.rewind(mark)
         try:
             data = self._dump(value)
@@ -66,13 +56,13 @@ class ForeignCodec(InstanceCodec):
         if not exact:
             raise self._unstorable(value)
         refuse_attributes(value, lost)
-        return codec_for(Any).encode(data, writer)
+        return ANY.encode(data, writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if marker_of(data) not in (None, "pairs") or not (self._has_schema or self._base):
+        if marker_of(data) not in (None, "pairs") or not self._is_dumped:
             return super().decode(data, reader)
         try:
-            return self._parse(codec_for(Any).decode(data, reader))
+            return self._parse(ANY.decode(data, reader))
         except Exception:
             raise self.misfit(data) from None
 
@@ -82,19 +72,19 @@ class ForeignCodec(InstanceCodec):
 
     def _encode_untyped(self, value: Any, writer: Writer) -> Any:
         try:
-            return codec_for(Any).encode(value, writer)
+            return ANY.encode(value, writer)
         except Mismatch as mismatch:
             explained = mismatch.steps or isinstance(value, Storable)
             raise mismatch if explained else self._unstorable(value) from None
 
     def _dump(self, value: Any) -> Any:
-        if self._base and not self._has_schema:
+        if self._base:
             return self._base.__getnewargs__(value)[0]
         options: dict[str, Any] = {"round_trip": True, "by_alias": True, "warnings": "error"}
         return from_json(self._adapter.dump_json([value], **options))[0]
 
     def _parse(self, data: Any) -> Any:
-        if self._base and not self._has_schema:
+        if self._base:
             if type(data) is not self._base:
                 raise TypeError(self.label)
             return self.cls(data)
@@ -123,6 +113,7 @@ def _lost_attributes(value: Any, twin: Any) -> list[str]:
 
 
 def _state(value: Any) -> dict[str, Any]:
+    """Return an object's `__dict__` and its public slots."""
     slots = (
         name
         for base in type(value).__mro__
@@ -139,5 +130,5 @@ def _same(one: Any, other: Any) -> bool:
     if has_no_equality(one):
         return one.__getstate__() is not None and bool(one.__getstate__() == other.__getstate__())
     if isinstance(one, str | int | float) and one.__getstate__() != other.__getstate__():
-        return False  # their equality ignores attributes
+        return False  # Their `==` ignores attributes.
     return bool(one == other)

@@ -3,35 +3,36 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from functools import cached_property
+from types import NoneType
 from typing import Any, cast, get_args
 
 from pydantic import BaseModel, PydanticUserError
 
 from labox_orm.codec.base import (
+    ALL_FORMS,
     MARKER,
     Changed,
     Codec,
-    CodecError,
-    Mismatch,
     Reader,
     Writer,
     codec_for,
     marker_of,
 )
-from labox_orm.codec.body import generic_origin
+from labox_orm.codec.body import generic_origin, is_inlined, own_class_id
+from labox_orm.codec.errors import CodecError, Mismatch
 from labox_orm.codec.introspection import scratch_copy
-from labox_orm.codec.kinds.classes import ClassCodec, encode_state
-from labox_orm.codec.kinds.fields import ClassField, decode_attribute
+from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassContext, encode_state
+from labox_orm.codec.kinds.fields import ClassField
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
-from labox_orm.codec.kinds.storables import is_inlined, own_class_id
 from labox_orm.codec.kinds.unions import LenientCodec
+from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.codec.type_hints import field_types
 from labox_orm.core import defined_classes
 
-# The slots themselves, which a `RootModel` hides behind class attributes.
+# A `RootModel` hides some of these slots behind class attributes, so they are set directly.
 _set_fields, _set_given, _set_extra, _set_private = (
     vars(BaseModel)[name].__set__
     for name in (
@@ -44,12 +45,12 @@ _set_fields, _set_given, _set_extra, _set_private = (
 
 
 class ModelCodec(ClassCodec):
-    """What is not a field goes into an object of notes, under the reserved key."""
+    """A model, with its private attributes, its extra fields, and which fields were set."""
 
     cls: type[BaseModel]
 
-    def __init__(self, cls: type[BaseModel], compiler: Any) -> None:
-        super().__init__(cls, compiler)
+    def __init__(self, cls: type[BaseModel], args: Sequence[Any], context: ClassContext) -> None:
+        super().__init__(cls, args, context)
         self.keeps_extra = cls.model_config.get("extra") == "allow"
         self._origin = generic_origin(cls)
         self._has_private = bool(cls.__private_attributes__)
@@ -60,7 +61,7 @@ class ModelCodec(ClassCodec):
         except (NameError, PydanticUserError) as error:
             raise CodecError(f"{self.label} is not fully defined: {error}") from None
         for name, info in self.cls.__pydantic_fields__.items():
-            yield self._compiler.field(self.cls, name, info)
+            yield self.make_field(name, info, {})
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, self.cls) or generic_origin(type(value)) is self._origin
@@ -72,6 +73,7 @@ class ModelCodec(ClassCodec):
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
+            # It is the same generic model with other arguments, such as a `Box[int]` in a `Box`.
             data = ModelCodec.encode_instance(
                 cast(ModelCodec, codec_for(type(value))), value, writer
             )
@@ -90,38 +92,37 @@ class ModelCodec(ClassCodec):
             self._add_notes(value, data, writer)
         return data
 
-    def _add_notes(self, value: Any, data: dict[str, Any], writer: Writer) -> None:
+    def _add_notes(self, value: Any, data: ByName, writer: Writer) -> None:
         extra = value.__pydantic_extra__ or {}
         given = value.__pydantic_fields_set__
-        notes: dict[str, Any] = {}
+        notes: ByName = {}
         if unset := [name for name in (*data, *extra) if name not in given]:
             notes["unset"] = unset
         if (self.slots or len(value.__dict__) != len(data)) and (
             attributes := self.attributes(value)
         ):
-            notes["attributes"] = encode_state(attributes, {}, _never, writer)
+            notes["attributes"] = encode_state(attributes, {}, writer)
         if private := value.__pydantic_private__:
-            notes["private"] = encode_state(private, self._private, self._is_remade, writer)
+            notes["private"] = encode_state(private, self._private, writer, self._is_remade)
         if len(notes.get("private", ())) < len(self.cls.__private_attributes__):
             self.check_post_init(value)
         if extra:
             if not self.keeps_extra or not all(type(name) is str for name in extra):
                 raise CodecError(f"{self.label} has extra fields that its class does not allow.")
-            codecs = dict.fromkeys(extra, self._extra)
-            for name, item in encode_state(extra, codecs, _never, writer).items():
+            codecs = dict.fromkeys(extra, self.extra_codec)
+            for name, item in encode_state(extra, codecs, writer).items():
                 taken = name == MARKER or name in self.fields
                 (notes.setdefault("extra", {}) if taken else data)[name] = item
         if notes:
             data[MARKER] = notes
 
-    def replace(self, obj: Any, name: str, value: Any) -> Any:
+    def set_field(self, obj: Any, name: str, value: Any) -> None:
         obj.__dict__[name] = value
-        return value
 
     def was_set(self, obj: Any, name: str) -> bool:
         return name in obj.__pydantic_fields_set__
 
-    def for_arguments(self, notes: dict[str, Any]) -> ClassCodec:
+    def for_arguments(self, notes: ByName) -> ClassCodec:
         cls = self._parametrized(notes["arguments"])
         return self if cls is self.cls else cast(ClassCodec, codec_for(cls))
 
@@ -131,18 +132,13 @@ class ModelCodec(ClassCodec):
         return self.keeps_extra if kind == "extra" else super().takes(kind, name)
 
     def build(
-        self,
-        values: dict[str, Any],
-        notes: dict[str, Any] | None,
-        reader: Reader,
-        given: Collection[str],
-        extra: dict[str, Any] | None,
+        self, values: ByName, notes: Any, reader: Reader, given: Collection[str], extra: Any
     ) -> Any:
         given = set(given)
         if self.keeps_extra:
             extra = extra or {}
             for name, item in (notes or {}).get("extra", {}).items():
-                extra[name] = self.decode_extra(item, reader, name)
+                extra[name] = self.extra_codec.decode_named(item, reader, name)
             given.update(extra)
         obj = object.__new__(self.cls)
         _set_fields(obj, values)
@@ -157,13 +153,10 @@ class ModelCodec(ClassCodec):
             self._restore_private(obj, (notes or {}).get("private", {}), reader)
         return obj
 
-    def decode_extra(self, data: Any, reader: Reader, name: str) -> Any:
-        return decode_attribute(self._extra, data, reader, name)
-
-    def _restore_private(self, obj: Any, stored: dict[str, Any], reader: Reader) -> None:
+    def _restore_private(self, obj: Any, stored: ByName, reader: Reader) -> None:
         declared = self.cls.__private_attributes__
         private = {
-            name: decode_attribute(self._private.get(name), item, reader, name)
+            name: self._private.get(name, ANY).decode_named(item, reader, name)
             for name, item in stored.items()
             if name in declared
         }
@@ -171,8 +164,8 @@ class ModelCodec(ClassCodec):
             private = self._post_init(obj) | private
         object.__setattr__(obj, "__pydantic_private__", private)
 
-    def _post_init(self, obj: Any) -> dict[str, Any]:
-        """Return the defaults of private attributes, and anew what could not be stored."""
+    def _post_init(self, obj: Any) -> ByName:
+        """Return the private attributes that the hook makes, and undo its edits of the fields."""
         kept = vars(obj), obj.__pydantic_fields_set__, obj.__pydantic_extra__
         if self._has_own_post_init:
             _set_state(obj, *map(scratch_copy, kept))
@@ -199,21 +192,19 @@ class ModelCodec(ClassCodec):
     @cached_property
     def _private(self) -> dict[str, Codec]:
         found = field_types(self.cls, (), self.cls.__private_attributes__)
-        untyped = codec_for(Any)
-        return {
-            name: LenientCodec(self._compiler.compile(it), untyped) for name, it in found.items()
-        }
+        compile = self._context.compile_member
+        return {name: LenientCodec(compile(self, it), ANY) for name, it in found.items()}
 
     @cached_property
-    def _extra(self) -> Codec:
+    def extra_codec(self) -> Codec:
         own = [base for base in self.cls.__mro__ if not base.__module__.startswith("pydantic.")]
         declared = any("__pydantic_extra__" in inspect.get_annotations(base) for base in own)
         found = field_types(self.cls, (), {"__pydantic_extra__"}) if declared else {}
         args = get_args(found.get("__pydantic_extra__"))
-        codec: Codec = self._compiler.compile(args[1] if args else Any)
-        return codec
+        return self._context.compile_member(self, args[1] if args else Any)
 
     def _is_remade(self, name: str, value: Any) -> bool:
+        """Say whether loading would give a private attribute such a value again."""
         if (attribute := self.cls.__private_attributes__.get(name)) is None:
             return False
         return (
@@ -243,13 +234,13 @@ class ModelCodec(ClassCodec):
 class RootModelCodec(ModelCodec):
     """A `RootModel` is stored as its root alone, unless it has notes."""
 
-    @property
-    def forms(self) -> frozenset[type]:
-        return codec_for(Any).forms - {type(None)}
+    def __init__(self, cls: type[BaseModel], args: Sequence[Any], context: ClassContext) -> None:
+        super().__init__(cls, args, context)
+        self.forms = ALL_FORMS - {NoneType}
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         data = super().encode_instance(value, writer)
-        # With the marker, its own version cannot be taken for that of its root.
+        # A `root` marker keeps the model's own markers apart from those of its root.
         bare = (
             len(data) == 1 and self.version == 1 and marker_of(data["root"]) not in _OUTER_MARKERS
         )
@@ -273,20 +264,16 @@ class RootModelCodec(ModelCodec):
         return self.decode_instance({"root": data}, reader, 1)
 
     def locate(self, error: CodecError, name: str) -> None:
-        error.steps.append(f".{name}")  # Pydantic's `loc` has no such key
+        error.steps.append(f".{name}")  # Pydantic's `loc` omits the root, and so does `keys`.
 
 
 _OUTER_MARKERS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
 
 
-def _set_state(obj: Any, fields: dict[str, Any], given: set[str], extra: Any) -> None:
+def _set_state(obj: Any, fields: ByName, given: set[str], extra: Any) -> None:
     _set_fields(obj, fields)
     _set_given(obj, given)
     _set_extra(obj, extra)
-
-
-def _never(name: str, value: Any) -> bool:
-    return False
 
 
 def _arguments(cls: Any) -> list[str]:

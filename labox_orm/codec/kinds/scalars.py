@@ -22,8 +22,6 @@ from labox_orm.codec.base import (
     MARKER,
     PRIMITIVES,
     Codec,
-    CodecError,
-    Mismatch,
     Reader,
     Writer,
     codec_for,
@@ -31,6 +29,7 @@ from labox_orm.codec.base import (
     typed,
 )
 from labox_orm.codec.contents import MAX_EMBEDDED, add_ref
+from labox_orm.codec.errors import CodecError, Mismatch
 from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import is_numpy_number
 from labox_orm.core import SerializationError
@@ -49,12 +48,9 @@ def refuse_attributes(value: Any, names: Iterable[str]) -> None:
 class InstanceCodec(Codec):
     """Any instance of a class, stored as it would be in an `Any` field."""
 
-    def __init__(self, cls: type) -> None:
-        super().__init__(cls.__name__)
+    def __init__(self, cls: type, forms: Iterable[type] = (dict,)) -> None:
+        super().__init__(cls.__name__, forms)
         self.cls = cls
-
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, self.cls)
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if not self.accepts(value):
@@ -75,9 +71,9 @@ class PrimitiveCodec(InstanceCodec):
     verbatim = True
 
     def __init__(self, cls: type, *also: type) -> None:
-        super().__init__(cls)
         self._classes = (cls, *also)
-        self.passthrough = self._forms = frozenset(self._classes)
+        super().__init__(cls, self._classes)
+        self.passthrough = self.forms
 
     def accepts(self, value: Any) -> bool:
         if isinstance(value, self._classes):
@@ -95,9 +91,8 @@ class TextCodec(InstanceCodec):
         read: Callable[[str], Any] | None = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(cls)
-        self._label = name or cls.__name__
-        self._forms = frozenset([str])
+        super().__init__(cls, [str])
+        self.label = name or cls.__name__
         self._write = write
         self._read = read or cls
 
@@ -125,7 +120,7 @@ class TextCodec(InstanceCodec):
 
 
 class BytesCodec(InstanceCodec):
-    """Always tagged, so that base64 never passes for a str."""
+    """Bytes are always in a marker, so that their base64 is never taken for a str."""
 
     cls: type[bytes | bytearray]
 
@@ -146,30 +141,22 @@ class BytesCodec(InstanceCodec):
 
 
 class SecretCodec(InstanceCodec):
-    """A class that only holds another value, as a secret does."""
+    """One of Pydantic's secrets, which is stored as the value that it hides."""
 
-    def __init__(
-        self, cls: type, inner: Codec, take: Callable[[Any], Any], make: Callable[[Any], Any]
-    ) -> None:
-        super().__init__(cls)
+    def __init__(self, cls: type, inner: Codec) -> None:
+        super().__init__(cls, inner.forms)
         self._inner = inner
-        self._take = take
-        self._make = make
-
-    @property
-    def forms(self) -> frozenset[type]:
-        return self._inner.forms
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
             return super().encode(value, writer)
         refuse_attributes(value, instance_dict(value).keys() - {"_secret_value"})
-        return self._inner.encode(self._take(value), writer)
+        return self._inner.encode(value.get_secret_value(), writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
         seen = len(reader.notices)
         try:
-            return self._make(self._inner.decode(data, reader))
+            return self.cls(self._inner.decode(data, reader))
         except Mismatch as mismatch:
             if mismatch.final:
                 raise
@@ -177,12 +164,8 @@ class SecretCodec(InstanceCodec):
             return self.decode_marker(data, reader)
 
 
-def secret(cls: type, inner: Codec) -> SecretCodec:
-    return SecretCodec(cls, inner, lambda value: value.get_secret_value(), cls)
-
-
 class EnumCodec(InstanceCodec):
-    """A member by its value, or by its name where JSON could not hold the value.
+    """A member by its value, or by its name where JSON has no form for the value.
 
     Under Pydantic's `use_enum_values`, a bare value stands for itself and members go by name.
     """
@@ -190,12 +173,9 @@ class EnumCodec(InstanceCodec):
     cls: type[Enum]
 
     def __init__(self, cls: type[Enum], *, bare_values: bool) -> None:
-        super().__init__(cls)
-        self._bare_values = self.verbatim = bare_values
         self._values = [member.value for member in cls.__members__.values()]
-        self._forms = frozenset(
-            type(value) if _is_scalar(value) else dict for value in self._values
-        )
+        super().__init__(cls, (type(it) if _is_strict_json(it) else dict for it in self._values))
+        self._bare_values = self.verbatim = bare_values
 
     def accepts(self, value: Any) -> bool:
         return type(value) is self.cls or (
@@ -204,10 +184,11 @@ class EnumCodec(InstanceCodec):
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if type(value) is not self.cls:
-            if not self._bare_values and _is_scalar(value) and value in self._values:
-                return {MARKER: "any", "value": value}  # a dataclass takes the config of its model
+            if not self._bare_values and _is_strict_json(value) and value in self._values:
+                # A dataclass within a model gets bare values from that model's `use_enum_values`.
+                return {MARKER: "any", "value": value}
             return super().encode(value, writer)
-        if not self._bare_values and _is_scalar(value._value_):
+        if not self._bare_values and _is_strict_json(value._value_):
             return value._value_
         if self.cls.__members__.get(value.name) is not value:
             raise Mismatch(f"this {self.label} has no name to be stored by. Use its value.")
@@ -224,7 +205,7 @@ class EnumCodec(InstanceCodec):
         return super().decode(data, reader)
 
 
-def _is_scalar(value: object) -> bool:
+def _is_strict_json(value: object) -> bool:
     return isfinite(value) if type(value) is float else type(value) in PRIMITIVES
 
 
@@ -235,7 +216,7 @@ def _zone_key(zone: ZoneInfo) -> str:
 
 
 def _fraction(text: str) -> Fraction:
-    # Not `Fraction(text)`, which would take as long as an exponent in damaged data says.
+    # `Fraction(text)` would accept an exponent, and a huge one in damaged data would hang it.
     return Fraction(*map(int, text.split("/", 1)))
 
 
@@ -263,7 +244,10 @@ SCALAR_CODECS: dict[type, InstanceCodec] = {
         TextCodec(complex, repr),
         TextCodec(Fraction, read=_fraction),
         TextCodec(ZoneInfo, _zone_key),
-        secret(SecretStr, _STR),
-        secret(SecretBytes, _BYTES),
+        SecretCodec(SecretStr, _STR),
+        SecretCodec(SecretBytes, _BYTES),
     )
 }
+
+
+SCALARS_BY_LABEL = {codec.label: codec for codec in SCALAR_CODECS.values()}

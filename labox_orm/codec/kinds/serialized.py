@@ -1,30 +1,26 @@
-"""Codecs for values that have a `StorableSpec`."""
+"""Codecs for values that go to a serializer: those with a `StorableSpec`, and streams."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from types import GenericAlias
 from typing import Any
 
-from labox_orm.codec.base import (
-    JSON,
-    Codec,
-    CodecError,
-    Reader,
-    Writer,
-    marker_of,
-)
+from labox_orm.codec.base import JSON, Codec, Reader, WrapperCodec, Writer
 from labox_orm.codec.contents import (
     WHOLE_TYPES,
     add_ref,
     content_at,
     embed,
-    serializer_for,
+    find_serializer,
+    is_stream_ref,
+    serializer_name,
 )
+from labox_orm.codec.errors import CodecError
 from labox_orm.codec.kinds.containers import CollectionCodec
 from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.scalars import BytesCodec
-from labox_orm.codec.spec import StorableSpec
+from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.streams import ItemStream, names_stream
 from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation
 from labox_orm.core import (
@@ -50,14 +46,14 @@ def _named_serializer(spec: StorableSpec, registry: Registry) -> AnySerializer |
 
 
 def _needs_encoding(serializer: AnySerializer, classes: bool) -> bool:
-    """Say whether a serializer gets JSON data in place of the value, as the body's does."""
+    """Say whether a serializer gets JSON data instead of the value, as the body's does."""
     return serializer.name in (JSON, JSON_LINES) or (
         classes and serializer.name.startswith("labox.msgpack.")
     )
 
 
 def _has_versions(annotation: Any) -> bool:
-    return any(class_version_of(origin_of(part)) > 1 for part in walk_annotation(annotation))
+    return any(class_version_of(origin_of(it)) > 1 for it in walk_annotation(annotation))
 
 
 def _loses_version(serializer: AnySerializer) -> CodecError:
@@ -67,15 +63,15 @@ def _loses_version(serializer: AnySerializer) -> CodecError:
     )
 
 
-class SerializedCodec(Codec):
+class SerializedCodec(WrapperCodec):
     """A value that is handed to a serializer."""
 
     def __init__(
         self, inner: Codec, spec: StorableSpec, annotation: Any, stream: StreamCodec | None
     ) -> None:
         super().__init__(inner.label)
-        self.cls = getattr(inner, "cls", None)
-        self._inner = inner
+        self.cls = inner.cls
+        self.inner = inner
         self._spec = spec
         self._has_classes = has_classes(annotation)
         self._has_versions = _has_versions(annotation)
@@ -83,12 +79,7 @@ class SerializedCodec(Codec):
         self.streams = stream is not None and names_stream(spec.serializer)
 
     def accepts(self, value: Any) -> bool:
-        return self._inner.accepts(value) or (
-            self._stream is not None and isinstance(value, Stream)
-        )
-
-    def alternatives(self) -> Sequence[Codec]:
-        return self._inner.alternatives()
+        return self.inner.accepts(value) or (self._stream is not None and isinstance(value, Stream))
 
     def wrap_stream(self, value: Any) -> Any:
         return self._stream.wrap_stream(value) if self._stream else value
@@ -102,11 +93,12 @@ class SerializedCodec(Codec):
                     "Iterable, or name a serializer for values."
                 )
             return self._stream.encode(value, writer)
-        chosen: Any = serializer or self._inferred(value, writer.registry)
+        chosen: Any = serializer or find_serializer(type(value), writer)
+        chosen = chosen or writer.registry.get_serializer(JSON)
         encoded = _needs_encoding(chosen, self._has_classes)
         if encoded:
             value = self._encode_inner(value, writer)
-        elif not self._inner.accepts(value):
+        elif not self.inner.accepts(value):
             raise self.wrong_type(value)
         elif self._has_versions:
             raise _loses_version(chosen)
@@ -117,27 +109,20 @@ class SerializedCodec(Codec):
         return data | {"encoded": True} if encoded and chosen.name != JSON else data
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if self._stream is not None and is_stream(data, reader):
+        if self._stream is not None and is_stream_ref(data, reader):
             return self._stream.decode(data, reader)
-        return self._inner.decode(data, reader)
-
-    def _inferred(self, value: Any, registry: Registry) -> AnySerializer:
-        return serializer_for(type(value), registry) or registry.get_serializer(JSON)
+        return self.inner.decode(data, reader)
 
     def _encode_inner(self, value: Any, writer: Writer) -> Any:
         # What is too large to embed must not leave the storage that was asked for.
         registry = writer.registry
         try:
             writer.registry = registry._with_default(self._spec.storage)
-            return self._inner.encode(value, writer)
+            return self.inner.encode(value, writer)
         except LaboxError as error:
             raise CodecError.of(error) from None
         finally:
             writer.registry = registry
-
-
-def is_stream(data: Any, reader: Reader) -> bool:
-    return marker_of(data) == "ref" and "value_stream" in content_at(data["ref"], reader)
 
 
 class StreamCodec(Codec):
@@ -152,7 +137,7 @@ class StreamCodec(Codec):
         self._spec = spec or StorableSpec()
         self._inline = CollectionCodec(Iterable, item)
         self._prefers_inline = spec is None
-        self._is_json = is_json(annotation)
+        self._has_json_items = is_json(annotation)
         self._has_classes = has_classes(annotation)
         self._has_versions = _has_versions(annotation)
 
@@ -169,7 +154,7 @@ class StreamCodec(Codec):
             or not is_iterable(value)
         ):
             return value
-        if isinstance(value, ItemStream) or (isinstance(value, Stream) and self._is_json):
+        if isinstance(value, ItemStream) or (isinstance(value, Stream) and self._has_json_items):
             return value
         return ItemStream(value)
 
@@ -187,7 +172,11 @@ class StreamCodec(Codec):
         serializer = self._serializer(writer.registry)
         whole = type(value) in WHOLE_TYPES.values()
         marks: dict[str, Any] = {"type": type(value).__name__} if whole else {}
-        if serializer and not self._is_json and _needs_encoding(serializer, self._has_classes):
+        if (
+            serializer
+            and not self._has_json_items
+            and _needs_encoding(serializer, self._has_classes)
+        ):
             marks["encoded"] = True
             if whole:
                 value = self._item.encode_all(value, writer)
@@ -198,17 +187,19 @@ class StreamCodec(Codec):
         return add_ref({"value_stream": value}, serializer, self._spec.storage, writer) | marks
 
     def decode(self, data: Any, reader: Reader) -> Any:
-        if not is_stream(data, reader):
+        if not is_stream_ref(data, reader):
             return self._inline.decode(data, reader)
-        stream = content_at(data["ref"], reader)["value_stream"]
+        content = content_at(data["ref"], reader)
+        stream = content["value_stream"]
         if cls := WHOLE_TYPES.get(data.get("type")):
             items = list(stream)
             return cls(self._item.decode_all(items, reader) if "encoded" in data else items)
-        if "encoded" in data or (self._has_classes and _holds_json(data, reader)):
+        if "encoded" in data or (self._has_classes and serializer_name(content) == JSON_LINES):
             return ItemStream.decoding(stream, self._item, reader)
         return stream
 
     def _stays_inline(self, value: Any) -> bool:
+        """Say whether this is a collection under an `Iterable` without a spec."""
         return self._prefers_inline and isinstance(value, Collection)
 
     def _serializer(self, registry: Registry) -> AnySerializer | None:
@@ -220,11 +211,7 @@ class StreamCodec(Codec):
                 "or name a stream serializer."
             )
         if serializer is None and not (
-            self._is_json or isinstance(self._item, BytesCodec | ForeignCodec)
+            self._has_json_items or isinstance(self._item, BytesCodec | ForeignCodec)
         ):
             return registry.get_serializer(JSON_LINES)
         return serializer
-
-
-def _holds_json(data: Any, reader: Reader) -> bool:
-    return getattr(reader.contents[data["ref"]].get("serializer"), "name", None) == JSON_LINES

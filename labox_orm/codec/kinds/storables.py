@@ -6,29 +6,15 @@ from copy import copy
 from typing import Any
 from uuid import UUID
 
-from labox_orm.codec.base import MARKER, CodecError, Mismatch, Reader, Writer, codec_for
-from labox_orm.codec.body import BodyUnpacker, generic_origin, repack_with_notices
+from labox_orm.codec.base import MARKER, Reader, Writer, codec_for
+from labox_orm.codec.body import generic_origin, is_inlined, repack_with_notices
 from labox_orm.codec.contents import add_content, content_at
+from labox_orm.codec.errors import CodecError, Mismatch
 from labox_orm.core import LaboxError, Storable, type_name
 
 
-def is_inlined(cls: type) -> bool:
-    """Say whether instances go into the enclosing body, having no storing of their own."""
-    if not issubclass(cls, Storable):
-        return True
-    unpacker = cls.storable_config().unpacker
-    return unpacker is None or (isinstance(unpacker, BodyUnpacker) and unpacker._inlines(cls))
-
-
-def own_class_id(cls: Any) -> str | None:
-    """Return the id that leads back to this very class, which that of a `Box[int]` does not."""
-    if not (isinstance(cls, type) and issubclass(cls, Storable) and generic_origin(cls) is cls):
-        return None
-    class_id = cls.storable_config().class_id
-    return class_id.hex if class_id else None
-
-
 def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
+    """Return a marker with the class id, and either the value's data or its contents' names."""
     cls = type(value)
     config = cls.storable_config()
     if config.class_id is None or config.unpacker is None:

@@ -11,45 +11,45 @@ from types import NoneType
 from typing import Any
 
 from labox_orm.codec.base import (
+    ALL_FORMS,
     MARKER,
     PRIMITIVES,
     Codec,
-    Mismatch,
-    Notice,
     Reader,
+    WrapperCodec,
     Writer,
     marker_of,
 )
+from labox_orm.codec.body import own_class_id
+from labox_orm.codec.errors import Mismatch, Notice
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
-from labox_orm.codec.kinds.scalars import SCALAR_CODECS
-from labox_orm.codec.kinds.storables import own_class_id
+from labox_orm.codec.kinds.scalars import SCALARS_BY_LABEL
 from labox_orm.core import Storable
 
-_SCALAR_LABELS = frozenset(codec.label for codec in SCALAR_CODECS.values())
-_BUILT_IN = _SCALAR_LABELS.union(SEQUENCES, MAPPINGS, abc.__all__, ["Any"])
+_BUILT_IN = frozenset([*SCALARS_BY_LABEL, *SEQUENCES, *MAPPINGS, *abc.__all__, "Any"])
 
 
 class UnionCodec(Codec):
-    """A union. A value is tagged with its member only if another could have written the same."""
+    """A union. A marker names a value's member only if another could have written the same.
+
+    Data whose member is not named, or is no longer there, loads as the first member that fits.
+    """
 
     def __init__(self, members: Sequence[Codec]) -> None:
-        super().__init__(" | ".join(member.label for member in members))
+        forms = (form for member in members for form in member.forms)
+        super().__init__(" | ".join(member.label for member in members), forms)
         self._members = members
         self.verbatim = all(member.verbatim for member in members)
         others = [member for member in members if member.passthrough != {NoneType}]
         self._only = others[0] if len(others) == 1 else None
         self.streams = self._only is not None and self._only.streams
-        # None always stands for itself: a member that converts to it is the one to be tagged.
+        # None always stands for itself. A member that encodes a value as None gets a marker.
         self.passthrough = frozenset(
             cls
             for member in members
             for cls in member.passthrough
             if cls is NoneType or all(it.verbatim or cls not in it.forms for it in members)
         )
-
-    @property
-    def forms(self) -> frozenset[type]:
-        return frozenset().union(*(member.forms for member in self._members))
 
     @cached_property
     def _shared(self) -> list[frozenset[type]]:
@@ -100,7 +100,7 @@ class UnionCodec(Codec):
             return member.decode(data["value"], reader)
         if self._only is not None:
             return self._only.decode(data, reader)
-        if marker == "storable" or (marker == "member" and data["type"] in _SCALAR_LABELS):
+        if marker == "storable" or (marker == "member" and data["type"] in SCALARS_BY_LABEL):
             return self.decode_marker(data, reader)
         if marker == "member":
             return self._decode_unnamed(data, reader)
@@ -150,8 +150,9 @@ class UnionCodec(Codec):
                 lossy = lossy or (member, value, attempt.notices)
         if lossy is None:
             raise failure or self.misfit(data)
-        reader.notices += lossy[2]
-        return lossy[:2]
+        member, value, notices = lossy
+        reader.notices += notices
+        return member, value
 
     def _warn_if_ambiguous(self, chosen: Codec, data: Any, reader: Reader) -> None:
         """A value from before its type became this union does not say which member it is."""
@@ -171,12 +172,13 @@ class UnionCodec(Codec):
 
     def _candidates(self, value: Any) -> list[tuple[int, Codec]]:
         """Return the members that take the value, those of its very class first."""
-        found = [entry for entry in enumerate(self._members) if entry[1].accepts(value)]
+        found = [(index, it) for index, it in enumerate(self._members) if it.accepts(value)]
         if len(found) > 1:
-            found.sort(key=lambda entry: getattr(entry[1], "cls", None) is not type(value))
+            found.sort(key=lambda entry: entry[1].cls is not type(value))
         return found
 
     def _unambiguous(self, index: int, value: Any, data: Any) -> Any:
+        """Return a member's data, in a marker if it could be taken for that of another."""
         kind = marker_of(data)
         if kind == "storable" and isinstance(value, Storable):
             return data
@@ -184,7 +186,7 @@ class UnionCodec(Codec):
             return data
         bare = kind in (None, "versioned") and not getattr(type(value), "__parameters__", ())
         if bare and (class_id := own_class_id(type(value))):
-            # Which outlasts any renaming and reordering.
+            # Unlike a name and an index, a class id outlasts any renaming and reordering.
             return {MARKER: "storable", "class_id": class_id, "value": data}
         return self._marked(index, data)
 
@@ -192,7 +194,7 @@ class UnionCodec(Codec):
         return {MARKER: "member", "type": self._members[index].label, "index": index, "value": data}
 
     def _named(self, data: dict[str, Any]) -> Codec | None:
-        """Find a member by its name, and among namesakes by its place."""
+        """Find a member by its name, and among those of one name by its index."""
         label, at_index = data["type"], self._members[data["index"] :][:1]
         members = [*at_index, *self._members]
         return next((it for it in members if it.label == label), None) or next(
@@ -207,7 +209,7 @@ def _classes(label: str) -> frozenset[str]:
 
 
 def is_other_class(stored: str, label: str) -> bool:
-    """Say whether a type has another class in the place of one that a union has stored."""
+    """Say whether a type has another class instead of one that a union has stored."""
     return bool(_classes(stored) - _classes(label) and _classes(label) - _classes(stored))
 
 
@@ -253,26 +255,16 @@ class LiteralCodec(Codec):
         return value
 
 
-class RecursiveCodec(Codec):
-    """Stands for another codec, which is made on first use since it may contain this one."""
+class RecursiveCodec(WrapperCodec):
+    """A recursive alias. Its value is compiled on first use, since that contains this codec."""
 
-    def __init__(self, label: str, make: Callable[[], Codec]) -> None:
-        super().__init__(label)
-        self._make = make
+    def __init__(self, label: str, compile: Callable[[], Codec]) -> None:
+        super().__init__(label, ALL_FORMS)
+        self._compile = compile
 
     @cached_property
-    def inner(self) -> Codec:
-        return self._make()
-
-    @property
-    def forms(self) -> frozenset[type]:
-        return PRIMITIVES | {list, dict}  # asking the inner codec could lead back here
-
-    def accepts(self, value: Any) -> bool:
-        return self.inner.accepts(value)
-
-    def alternatives(self) -> Sequence[Codec]:
-        return self.inner.alternatives()
+    def inner(self) -> Codec:  # type: ignore[override]
+        return self._compile()
 
     def encode(self, value: Any, writer: Writer) -> Any:
         return self.inner.encode(value, writer)
@@ -281,36 +273,23 @@ class RecursiveCodec(Codec):
         return self.inner.decode(data, reader)
 
 
-class LenientCodec(Codec):
+class LenientCodec(WrapperCodec):
     """A type with validators, which may have returned a value of any other type."""
 
     def __init__(self, inner: Codec, untyped: Codec) -> None:
-        super().__init__(inner.label)
+        super().__init__(inner.label, inner.forms)
+        self.inner = inner
+        self.cls = inner.cls
         self.passthrough = inner.passthrough
         self.verbatim = inner.verbatim
         self.streams = inner.streams
         self.version = inner.version
-        self.cls = getattr(inner, "cls", None)
-        self._inner = inner
         self._untyped = untyped
-
-    @property
-    def forms(self) -> frozenset[type]:
-        return self._inner.forms
-
-    def accepts(self, value: Any) -> bool:
-        return self._inner.accepts(value)
-
-    def alternatives(self) -> Sequence[Codec]:
-        return self._inner.alternatives()
-
-    def wrap_stream(self, value: Any) -> Any:
-        return self._inner.wrap_stream(value)
 
     def encode(self, value: Any, writer: Writer) -> Any:
         mark = writer.mark()
         try:
-            return self._inner.encode(value, writer)
+            return self.inner.encode(value, writer)
         except Mismatch as mismatch:
             writer.rewind(mark)
             return encode_undeclared(value, self._untyped, mismatch, writer)
@@ -322,7 +301,7 @@ class LenientCodec(Codec):
             and data["type"] in self.former_labels
         ):
             data = data["value"]
-        return self._inner.decode(data, reader)
+        return self.inner.decode(data, reader)
 
 
 def encode_undeclared(value: Any, untyped: Codec, mismatch: Mismatch, writer: Writer) -> Any:

@@ -9,35 +9,31 @@ from typing import Any
 
 from pydantic_core import MISSING
 
-from labox_orm.codec.base import (
-    PRIMITIVES,
-    Codec,
-    CodecError,
-    Mismatch,
-    Notice,
-    Reader,
-    Writer,
-    marker_of,
-    typed,
-)
-from labox_orm.codec.contents import embed, read_content, serializer_for
+from labox_orm.codec.base import ALL_FORMS, PRIMITIVES, Codec, Reader, Writer, marker_of, typed
+from labox_orm.codec.contents import embed, find_serializer, read_content
+from labox_orm.codec.errors import CodecError, Mismatch, Notice
 from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import COMPOSITES, composite_name
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES, CollectionCodec, MappingCodec
-from labox_orm.codec.kinds.scalars import SCALAR_CODECS, BytesCodec, refuse_attributes
+from labox_orm.codec.kinds.scalars import (
+    SCALAR_CODECS,
+    SCALARS_BY_LABEL,
+    BytesCodec,
+    refuse_attributes,
+)
 from labox_orm.codec.kinds.storables import decode_storable, encode_storable
 from labox_orm.codec.kinds.unions import is_other_class, lost_member
 from labox_orm.core import SerializationError, Storable, type_name
 
-_SCALARS_BY_NAME = {codec.label: codec for codec in SCALAR_CODECS.values()}
-
 
 class AnyCodec(Codec):
-    plain = PRIMITIVES
+    """It also reads the markers that the other codecs have no reading of their own for."""
+
+    passthrough = PRIMITIVES
     verbatim = True
 
     def __init__(self) -> None:
-        super().__init__("Any", PRIMITIVES | {list, dict})
+        super().__init__("Any", ALL_FORMS)
         self._items = CollectionCodec(Iterable, self)
         entries = MappingCodec(Mapping, self, self)
         self._containers: dict[type, Codec] = {
@@ -70,18 +66,18 @@ class AnyCodec(Codec):
             if value is not MISSING:
                 refuse_attributes(value, instance_dict(value))
             try:
-                parts = COMPOSITES[name].take(value)
+                arguments = COMPOSITES[name].take(value)
             except SerializationError as error:
                 raise CodecError.of(error) from None
-            return typed(name, self._items.encode(parts, writer))
-        if serializer := serializer_for(cls, writer.registry):
+            return typed(name, self._items.encode(arguments, writer))
+        if serializer := find_serializer(cls, writer):
             return embed(value, serializer, writer)
-        plain = "its .value or .name" if isinstance(value, Enum) else "a str, a number or a dict"
+        simpler = "its .value or .name" if isinstance(value, Enum) else "a str, a number or a dict"
         # A frame's cell has no annotation, and is out of the reach of the user's serializers.
         ways = "Store" if writer.alone else "Declare its type, give it a serializer, or store"
         raise Mismatch(
             f"no annotation names the class {type_name(cls)} here, so it would not load as itself. "
-            f"{ways} {plain} instead."
+            f"{ways} {simpler} instead."
         )
 
     def decode(self, data: Any, reader: Reader) -> Any:
@@ -94,13 +90,13 @@ class AnyCodec(Codec):
         return self.decode_as(self, data, reader)
 
     def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
-        """Read a tag that `codec` has no reading of its own for."""
+        """Read a marker on behalf of `codec`, and check that the value is of its type."""
         match marker_of(data):
-            case "ref" | "content" | "storable" if reader.traces and id(data) in reader.traces:
+            case "ref" | "content" | "storable" if id(data) in reader.traces:
                 # An upgrade has had this object, and may have edited it.
-                source = reader.traces[id(data)]
-                value = source.value
-                reader.notices += source.notices
+                trace = reader.traces[id(data)]
+                value = trace.value
+                reader.notices += trace.notices
             case "versioned" if isinstance(codec, AnyCodec | MappingCodec):
                 reader.notices.append(Notice().at("class_version"))
                 return codec.decode(data["value"], reader)
@@ -112,8 +108,8 @@ class AnyCodec(Codec):
                     return codec.decode(value, reader)
             case "member":
                 name = data["type"].partition("[")[0]
-                if name in _SCALARS_BY_NAME:
-                    value = _SCALARS_BY_NAME[name].decode(data["value"], reader)
+                if name in SCALARS_BY_LABEL:
+                    value = SCALARS_BY_LABEL[name].decode(data["value"], reader)
                 elif codec is self and name in SEQUENCES and type(data["value"]) is list:
                     value = self.decode(typed(name, data["value"]), reader)
                 elif is_other_class(data["type"], codec.label):
@@ -134,14 +130,14 @@ class AnyCodec(Codec):
 
     def _decode_typed(self, data: dict[str, Any], reader: Reader) -> Any:
         name = data["type"]
-        if scalar := _SCALARS_BY_NAME.get(name):
+        if scalar := SCALARS_BY_LABEL.get(name):
             return scalar.decode(data if isinstance(scalar, BytesCodec) else data["value"], reader)
         if cls := SEQUENCES.get(name) or MAPPINGS.get(name):
             return self._containers[cls].decode(data, reader)
         if composite := COMPOSITES.get(name):
-            parts = self._items.decode(data["value"], reader)
+            arguments = self._items.decode(data["value"], reader)
             try:
-                return composite.make(*parts)
+                return composite.make(*arguments)
             except Exception as error:
                 raise CodecError.of(error, f"making the {name}") from error
         raise Mismatch(f"the stored type {name!r:.60} is unknown. Upgrade labox-orm.")
