@@ -10,7 +10,6 @@ import typer
 from sqlalchemy import select
 
 from labox_orm import db, orm, upkeep
-from labox_orm.cli.entities import all_entities, find_attribute
 from labox_orm.cli.options import Apps, AsJson, Database, Storages, duration_option
 from labox_orm.cli.output import (
     complain,
@@ -20,7 +19,7 @@ from labox_orm.cli.output import (
     say,
     without_secrets,
 )
-from labox_orm.cli.setup import import_object, set_up
+from labox_orm.cli.setup import all_entities, find_attribute, import_object, set_up
 from labox_orm.core import ConfigurationError
 
 _PROBLEMS_SHOWN = 100

@@ -19,8 +19,17 @@ from labox_orm.validation import input, validators
 from labox_orm.validation.fields import Fields, fields_of
 from labox_orm.validation.input import validate_fields
 from labox_orm.validation.loading import load_expired, may_have_row
-from labox_orm.validation.steps import ANY, Step, Trial, one_step, steps, undoing_backrefs
-from labox_orm.validation.validators import Call, Options, refusal
+from labox_orm.validation.validators import (
+    ANY,
+    Call,
+    Options,
+    Step,
+    Trial,
+    one_step,
+    refusal,
+    steps,
+    undoing_backrefs,
+)
 
 Setter = Callable[[str, Any], None]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from sqlalchemy.orm import InstanceState, RelationshipProperty, Session
 from sqlalchemy.orm.attributes import instance_state
@@ -17,12 +17,45 @@ from labox_orm.core import (
 )
 from labox_orm.orm import compat, is_sql, load_bodies, slot_of
 from labox_orm.store import ManifestRef
-from labox_orm.validation import inlined, related
 from labox_orm.validation import refs as _refs
+from labox_orm.validation import related
 from labox_orm.validation.fields import ColumnField, Field, Fields, RelationField, fields_of
 from labox_orm.validation.loading import NOT_LOADED, is_async, reading
-from labox_orm.validation.selection import Selection
-from labox_orm.validation.values import dump_value, has_json_form
+from labox_orm.validation.values import dump_value, has_json_form, name_subclasses
+
+
+class Selection(NamedTuple):
+    """What is asked for at one level of a dump."""
+
+    include: Any = None
+    exclude: Any = None
+
+    def within(self, *names: Any, by_default: bool = True) -> Selection | None:
+        """Return the selection inside the part that has these names. None if it is left out."""
+        include, exclude = _entry(self.include, names), _entry(self.exclude, names)
+        is_included = by_default if self.include is None else include is not None
+        if not is_included or exclude is True:
+            return None
+        return Selection(None if include is True else include, exclude)
+
+
+def _entry(spec: Any, names: tuple[Any, ...]) -> Any:
+    """Return None for a part that is not named, True for all of it, or else what is inside."""
+    found = None
+    for name in (*names, "__all__") if spec else ():
+        entry = spec.get(name) if isinstance(spec, Mapping) else name in spec
+        if entry is not None and entry is not False:
+            entry = True if entry is ... else entry
+            found = entry if found is None else _merged(found, entry)
+    return found
+
+
+def _merged(one: Any, other: Any) -> Any:
+    if one is True or other is True:
+        return one
+    one, other = (it if isinstance(it, Mapping) else dict.fromkeys(it, True) for it in (one, other))
+    return {**other, **one}
+
 
 _OMITTED = object()
 
@@ -140,7 +173,7 @@ class Dump:
             if is_custom or self._options["mode"] == "python" or has_json_form(value):
                 data = dump_value(fields, field, state, value, **inside._asdict(), **self._options)
                 if field.classes and not is_custom:
-                    inlined.name_subclasses(field, value, data)
+                    name_subclasses(field, value, data)
                 # A stored dict in the shape of a ref would be read back as the body that it names.
                 if not _refs.is_ref(field, data):
                     return data

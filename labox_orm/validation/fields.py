@@ -19,7 +19,7 @@ from labox_orm.orm import MANIFEST_SUFFIX, compat
 from labox_orm.store import columns_of
 from labox_orm.validation import types
 from labox_orm.validation.decorators import Decorated, decorated
-from labox_orm.validation.limits import limits_of
+from labox_orm.validation.types import limits_of
 
 T = TypeVar("T")
 

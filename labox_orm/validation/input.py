@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Mapping
 from functools import partial
+from operator import is_
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, TypeAdapter
@@ -13,13 +15,21 @@ from sqlalchemy.orm.attributes import instance_state, set_attribute
 
 from labox_orm.orm import checked, compat, is_sql
 from labox_orm.store import ManifestRecord, ManifestRef
-from labox_orm.validation import inlined, types, validators
 from labox_orm.validation import refs as _refs
-from labox_orm.validation.copies import is_copy
+from labox_orm.validation import types, validators
 from labox_orm.validation.fields import ColumnField, Fields, RelationField, fields_of, primary_key
 from labox_orm.validation.loading import KEYED
-from labox_orm.validation.steps import one_step, undoing_backrefs
-from labox_orm.validation.validators import Call, Options, calling, current, record, refusal
+from labox_orm.validation.validators import (
+    Call,
+    Options,
+    calling,
+    current,
+    one_step,
+    record,
+    refusal,
+    undoing_backrefs,
+)
+from labox_orm.validation.values import read, refuse_masks
 
 
 def validate_fields(
@@ -40,7 +50,7 @@ def validate_fields(
             values |= fields.built(_refs_adapter).validate_python(refs)
         adapter = fields.built(_values_adapter, options.parsing)
         if options.parsing:
-            values |= inlined.read(fields, adapter, plain)
+            values |= read(fields, adapter, plain)
         else:  # the caller may go on to edit its own object, which a copy would miss
             for key, value in adapter.validate_python(plain).items():
                 values[key] = plain[key] if is_copy(value, plain[key]) else value
@@ -184,7 +194,7 @@ def _values_adapter(fields: Fields, parsing: bool) -> TypeAdapter[Any]:
         for key, field in fields.mapped.items()
     }
     for key in fields.columns if parsing else ():
-        annotations[key] = Annotated[annotations[key], AfterValidator(inlined.refuse_masks)]
+        annotations[key] = Annotated[annotations[key], AfterValidator(refuse_masks)]
     config = fields.dump_config if parsing else fields.config
     return types.adapter(record(fields.name, annotations), config)
 
@@ -243,3 +253,24 @@ def _entity(field: RelationField, value: object) -> object:
     if not options.allow_refs:
         raise PydanticCustomError("ref_forbidden", "Refs are not accepted here")
     return _refs.read_row_ref(field, value)
+
+
+def is_copy(copy: Any, original: Any) -> bool:
+    if copy is original:
+        return True
+    if not isinstance(original, type(copy)):
+        return False
+    if isinstance(copy, dict):
+        return _same_items(copy, original) and _same_items(copy.values(), original.values())
+    if isinstance(copy, list | tuple | deque):
+        return _same_items(copy, original)
+    if isinstance(copy, set | frozenset):
+        return {(type(it), it) for it in copy} == {(type(it), it) for it in original}
+    # Not `==` for all: it overlooks a change of time zone, or of a decimal's places.
+    return type(original) in (str, bytes, int, float) and bool(copy == original)
+
+
+def _same_items(copy: Any, original: Any) -> bool:
+    return len(copy) == len(original) and (
+        all(map(is_, copy, original)) or all(map(is_copy, copy, original))
+    )

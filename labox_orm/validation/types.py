@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from types import NoneType
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 from pydantic import ConfigDict, Discriminator, GetPydanticSchema, TypeAdapter
 from pydantic.fields import FieldInfo
-from sqlalchemy import JSON, Enum
+from pydantic_core import PydanticKnownError
+from sqlalchemy import JSON, BigInteger, Enum, Float, Integer, Numeric, SmallInteger, String
 from sqlalchemy.orm import Mapped, declared_attr
 from sqlalchemy.types import TypeEngine
 
 from labox_orm.codec import UNIONS, StorableSpec, annotated, field_types, resolve, union_of
+from labox_orm.orm import compat
 
 
 def declared_type(cls: type, key: str) -> Any:
@@ -112,3 +115,49 @@ def _constraints(annotation: Any) -> Iterator[Any]:
         if (tag := item.discriminator) is not None:
             yield Discriminator(tag) if isinstance(tag, str) else tag
         yield from item.metadata
+
+
+class Limits(NamedTuple):
+    length: int | None = None
+    bounds: tuple[int | Decimal, int | Decimal] | None = None
+    """A number must lie between these."""
+
+    def check(self, value: object) -> object:
+        if self.length and isinstance(value, str) and len(value) > self.length:
+            raise PydanticKnownError("string_too_long", {"max_length": self.length})
+        if self.bounds and isinstance(value, int | float | Decimal) and value == value:
+            low, high = self.bounds
+            if value <= low:
+                raise PydanticKnownError("greater_than", {"gt": low})
+            if value >= high:
+                raise PydanticKnownError("less_than", {"lt": high})
+        return value
+
+
+def limits_of(type_: TypeEngine[Any]) -> Limits:
+    """Return the widest limits among a type's variants, since the database is not known yet."""
+    variants = [type_, *compat.variants(type_)]
+    lengths = [length for it in variants if (length := _length(it))]
+    bounds = [pair for it in variants if (pair := _bounds(it))]
+    widest = None
+    if len(bounds) == len(variants):
+        widest = min(low for low, _ in bounds), max(high for _, high in bounds)
+    return Limits(max(lengths) if len(lengths) == len(variants) else None, widest)
+
+
+def _length(type_: TypeEngine[Any]) -> int | None:
+    return type_.length if isinstance(type_, String) and not isinstance(type_, Enum) else None
+
+
+def _bounds(type_: TypeEngine[Any]) -> tuple[int | Decimal, int | Decimal] | None:
+    if isinstance(type_, Integer):
+        bits = (
+            16 if isinstance(type_, SmallInteger) else 64 if isinstance(type_, BigInteger) else 32
+        )
+        lowest = 0 if getattr(type_, "unsigned", False) else -(2 ** (bits - 1))
+        return lowest - 1, lowest + 2**bits
+    if isinstance(type_, Numeric) and not isinstance(type_, Float) and type_.precision:
+        # The least that rounds up to a digit too many: 999.995 for `Numeric(5, 2)`.
+        limit = Decimal(f"{'9' * type_.precision}.5e{-(type_.scale or 0)}")
+        return limit.copy_negate(), limit
+    return None
