@@ -8,34 +8,23 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from typing import Any
 
-from pydantic_core import PydanticKnownError
 from sqlalchemy import ColumnDefault, Connection
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
 from labox_orm.orm import compat
 from labox_orm.store import ManifestRef
-from labox_orm.validation import input, validators
+from labox_orm.validation import validators
 from labox_orm.validation.fields import Fields, fields_of
-from labox_orm.validation.input import validate_fields
+from labox_orm.validation.input import set_initial_values, validate_fields
 from labox_orm.validation.loading import load_expired, may_have_row
-from labox_orm.validation.validators import (
-    ANY,
-    Call,
-    Options,
-    Step,
-    Trial,
-    one_step,
-    refusal,
-    steps,
-    undoing_backrefs,
-)
+from labox_orm.validation.validators import Batch, InputOptions, Validation, one_batch, open_batches
 
 Setter = Callable[[str, Any], None]
 
-_ASSIGNING = Options()
-# Only what cannot change defines a hash of its own.
-_MUTABLE: tuple[object, ...] = (None, object.__hash__)
+_ASSIGNING = InputOptions()
+# A class that defines a hash of its own is immutable. Any other has one of these.
+_MUTABLE_HASHES: tuple[object, ...] = (None, object.__hash__)
 
 
 def construct(init: Callable[..., None], entity: object, /, *args: Any, **kwargs: Any) -> None:
@@ -49,34 +38,30 @@ def construct(init: Callable[..., None], entity: object, /, *args: Any, **kwargs
         args, kwargs = (), {k: it for k, it in passed if it is not signature.parameters[k].default}
 
     def build(data: Any) -> object:
-        if not isinstance(data, Mapping):
-            raise PydanticKnownError("model_type", {"class_name": fields.name})
-        # Any other `__init__` may convert its arguments, so it is its assignments that count.
+        # Any other `__init__` may convert its arguments, so only its assignments are validated.
         if signature is not None or compat.is_default_constructor(init):
-            data = input.by_key(fields, data)
+            data = fields.by_key(data)
             given = {key: value for key, value in data.items() if key in fields.mapped}
             data |= validate_fields(fields, given, _ASSIGNING, state)
             # As in Pydantic, a dataclass's defaults are taken on trust.
-            step.validated = dict.fromkeys(signature.parameters if signature else (), ANY) | data
+            trusted = dict.fromkeys(signature.parameters if signature else (), NO_VALUE)
+            open_batches[state].validated = trusted | data
         init(entity, *args, **data)
-        input.set_initial_values(fields, state)
+        set_initial_values(fields, state)
         return entity
 
-    with one_step(state) as step, undoing_backrefs(fields, state):
-        if fields.methods("model_validator"):
-            validators.build_entity(fields, kwargs, Call(_ASSIGNING, state, build))
-        else:
-            build(kwargs)
+    validators.build_entity(fields, kwargs, Validation(_ASSIGNING, state, build))
 
 
 def assign(state: InstanceState[Any], key: str, value: object, setter: Setter) -> None:
-    step = steps.get(state)
-    if step is not None and step.has_validated(key, value):
+    batch = open_batches.get(state)
+    if batch is not None and batch.has_validated(key, value):
         setter(key, value)
     elif key in fields_of(state.mapper).mapped and not compat.is_placeholder(value):
         update(state, {key: value}, setter)
     elif key in state.mapper.composites:
-        with one_step(state):  # its columns are assigned one by one, and judged at the flush
+        # A composite assigns its columns one by one, so the model validators wait for the flush.
+        with one_batch(state):
             setter(key, value)
     else:
         setter(key, value)
@@ -84,22 +69,23 @@ def assign(state: InstanceState[Any], key: str, value: object, setter: Setter) -
 
 def update(state: InstanceState[Any], data: Mapping[str, Any], setter: Setter) -> None:
     """Assign all of these values, or none."""
-    fields, step = fields_of(state.mapper), steps.get(state)
+    fields, batch = fields_of(state.mapper), open_batches.get(state)
     if unknown := {key: value for key, value in data.items() if key not in fields.mapped}:
-        raise refusal(fields, "extra_forbidden", unknown)
+        raise fields.refusal("extra_forbidden", unknown)
     frozen = {key: value for key, value in data.items() if fields.mapped[key].info.frozen}
     if frozen and (state.has_identity or frozen.keys() & state.dict.keys()):
-        raise refusal(fields, "frozen_field", frozen)
+        raise fields.refusal("frozen_field", frozen)
     values = validate_fields(fields, data, _ASSIGNING, state)
-    if step is not None and step.trial is not None:
-        step.trial.show(values)
-    elif step is not None or not fields.methods("model_validator"):
+    if batch is not None and batch.show is not None:
+        batch.show(values)
+    elif batch is not None or not fields.model_validators:
         _assign_all(state, values, setter)
     else:
-        with one_step(state) as step:
-            # A ref is judged at the flush: its body would evict the old one, edits and all.
+        with one_batch(state) as batch:
+            # Trying out a `ManifestRef` would load its value, which evicts the old value and its
+            # unsaved edits. So it is judged at the flush.
             if not any(isinstance(value, ManifestRef) for value in values.values()):
-                values = _tried(fields, state, step, values)
+                values = _try_out(fields, state, batch, values)
             _assign_all(state, values, setter)
 
 
@@ -108,23 +94,26 @@ def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceSta
     fields, session = fields_of(mapper), state.session
     assert session is not None
     if state.pending:
-        input.set_initial_values(fields, state)
-    if missing := validators.missing(fields, state.dict, only_given=state.has_identity):
+        set_initial_values(fields, state)
+    if missing := fields.missing(state.dict, only_given=state.has_identity):
         keys = [it.key if it.dumped else it.relations[0].key for it in missing]
-        raise refusal(fields, "missing", dict.fromkeys(keys))
-    if fields.methods("model_validator") and (state.pending or session.is_modified(state.obj())):
-        with one_step(state):
+        raise fields.refusal("missing", dict.fromkeys(keys))
+    if fields.model_validators and (state.pending or session.is_modified(state.obj())):
+        with one_batch(state):
             validators.check_entity(fields, state)
 
 
 def read_default(
     key: str, default: ColumnDefault, state: InstanceState[Any], value: Any, values: Any
 ) -> Any:
-    """Listen to `init_scalar`. Defaults set ahead would overwrite a row's values in a `merge`."""
+    """Listen to `init_scalar`, to give a column its default when it is first read.
+
+    If the constructor set the defaults, `merge` would write them over the values of a row.
+    """
     if state.has_identity or value is not None:
         return value
-    if default.is_scalar and type(default.arg).__hash__ not in _MUTABLE:
-        return default.arg  # the INSERT will have the same
+    if default.is_scalar and type(default.arg).__hash__ not in _MUTABLE_HASHES:
+        return default.arg  # It need not be set, since the INSERT will have the same value.
     if may_have_row(state):
         return None
     value = deepcopy(default.arg) if default.is_scalar else default.arg(None)
@@ -132,19 +121,34 @@ def read_default(
     return values[key]
 
 
-def _tried(
-    fields: Fields, state: InstanceState[Any], step: Step, values: dict[str, Any]
+def _try_out(
+    fields: Fields, state: InstanceState[Any], batch: Batch, values: dict[str, Any]
 ) -> dict[str, Any]:
-    """Return the values if the model validators pass them, with whatever those assign in turn."""
-    load_expired(state)  # now, or the load would overwrite the values on trial
-    trial = step.trial = Trial(state)
+    """Return the values if the model validators pass them, with whatever those assign in turn.
+
+    The values go straight into the entity's `__dict__` and out again. That fires no event, so a
+    refusal leaves no history and no backref.
+    """
+    load_expired(state)  # A later load would overwrite the values that are being tried.
+    attributes, tried, hidden = state.dict, dict[str, Any](), dict[str, Any]()
+
+    def show(values: dict[str, Any]) -> None:
+        for key, value in values.items():
+            hidden.setdefault(key, attributes.get(key, NO_VALUE))
+            tried[key] = attributes[key] = value
+
+    batch.show = show
     try:
-        trial.show(values)
+        show(values)
         validators.check_entity(fields, state)
     finally:
-        step.trial = None
-        trial.withdraw()
-    return trial.values
+        batch.show = None
+        for key, old in hidden.items():
+            if old is NO_VALUE:
+                attributes.pop(key, None)
+            else:
+                attributes[key] = old
+    return tried
 
 
 def _assign_all(state: InstanceState[Any], values: dict[str, Any], setter: Setter) -> None:

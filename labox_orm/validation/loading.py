@@ -18,7 +18,7 @@ from labox_orm.store import is_awaited
 NOT_LOADED = (DetachedInstanceError, MissingGreenlet)
 
 KEYED = "labox_orm.keyed"
-"""In the `info` of a state that was made from input with a primary key."""
+"""Marks, in its state's `info`, an entity that was made from input with a primary key."""
 
 
 def may_have_row(state: InstanceState[Any]) -> bool:
@@ -33,14 +33,15 @@ def is_async(state: InstanceState[Any]) -> bool:
         return False
 
 
-def can_load(state: InstanceState[Any]) -> bool:
+def _can_load(state: InstanceState[Any]) -> bool:
     return state.session is not None and (is_awaited() or not is_async(state))
 
 
 def load_expired(state: InstanceState[Any]) -> None:
+    """Load the expired columns if that is possible. Reading one of them loads them all."""
     expired = state.expired_attributes.intersection(state.mapper.column_attrs.keys())
-    if expired and can_load(state):
-        with reading(state):
+    if expired and _can_load(state):
+        with guarded_loads(state):
             compat.column_value(state, min(expired))
 
 
@@ -63,12 +64,13 @@ def without_defaults(state: InstanceState[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def reading(state: InstanceState[Any]) -> Iterator[None]:
+def guarded_loads(state: InstanceState[Any]) -> Iterator[None]:
     """Let the application's code read an entity: nothing is flushed, and no driver is misused.
 
     A load that an `AsyncSession` cannot make here raises one of `NOT_LOADED` before it begins.
     """
-    if state.session is None:  # a new entity may lead to others that are in one
+    # A new entity has no session, but the code may follow it to entities that have one.
+    if state.session is None:
         state = next((other for other in _relatives(state) if other.session is not None), state)
     if (session := state.session) is None:
         yield
@@ -77,7 +79,7 @@ def reading(state: InstanceState[Any]) -> Iterator[None]:
     def refuse(execution: object) -> NoReturn:
         raise MissingGreenlet("An AsyncSession cannot load an attribute here.")
 
-    if is_refused := not can_load(state):
+    if is_refused := not _can_load(state):
         event.listen(session, "do_orm_execute", refuse)
     try:
         with session.no_autoflush:
@@ -89,8 +91,8 @@ def reading(state: InstanceState[Any]) -> Iterator[None]:
 
 def _relatives(state: InstanceState[Any]) -> Iterator[InstanceState[Any]]:
     for prop in state.mapper.relationships:
-        held = state.dict.get(prop.key)
-        if held is not None and not prop.uselist:
-            yield instance_state(held)
-        elif isinstance(held, list | set | dict):
-            yield from map(instance_state, held.values() if isinstance(held, dict) else held)
+        value = state.dict.get(prop.key)
+        if value is not None and not prop.uselist:
+            yield instance_state(value)
+        elif isinstance(value, list | set | dict):
+            yield from map(instance_state, value.values() if isinstance(value, dict) else value)

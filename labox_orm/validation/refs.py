@@ -1,15 +1,20 @@
-"""Refs: the dicts that stand for a row or a stored body in a dump."""
+"""Refs: the dicts that stand for a row, a stored value or a whole relationship in a dump.
+
+All three are `{"ref": RefTarget}`. A row is named by its primary key, and a stored value by the id
+of its manifest. A relationship is named by its entity's row and an added "attribute".
+"""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, Literal, NotRequired
 from uuid import UUID
 
 from pydantic import BaseModel, TypeAdapter, with_config
 from pydantic_core import PydanticCustomError, to_jsonable_python
-from sqlalchemy.orm import InstanceState, Mapper
+from sqlalchemy.orm import Mapper
 from typing_extensions import TypedDict
 
 from labox_orm.codec import UNIONS, origin_of
@@ -18,9 +23,9 @@ from labox_orm.store import ManifestRef, StorableColumn, make_ref
 from labox_orm.validation import types
 from labox_orm.validation.fields import ColumnField, Fields, RelationField, fields_of, primary_key
 
-LATEST = "LATEST"
+_LATEST = "LATEST"
 
-MAX_DEPTH = 32
+MAX_NESTING = 32
 """How many relationships deep entities may be inlined, in a dump and in input."""
 
 UNLOADED: Literal["labox_orm.unloaded"] = "labox_orm.unloaded"
@@ -45,24 +50,13 @@ class Ref(TypedDict):
 def row_ref(mapper: Mapper[Any], identity: Sequence[Any] | None, **more: str) -> dict[str, Any]:
     object_id = None
     if identity is not None:
-        parts = [str(to_jsonable_python(it, bytes_mode="base64", fallback=str)) for it in identity]
-        object_id = parts[0] if len(parts) == 1 else json.dumps(parts, separators=(",", ":"))
-    return _ref(mapper.class_.__name__, object_id, LATEST, **more)
+        texts = [str(to_jsonable_python(it, bytes_mode="base64", fallback=str)) for it in identity]
+        object_id = texts[0] if len(texts) == 1 else json.dumps(texts, separators=(",", ":"))
+    return _ref(mapper.class_.__name__, object_id, _LATEST, **more)
 
 
-def body_ref(column: StorableColumn, manifest_id: UUID) -> dict[str, Any]:
+def value_ref(column: StorableColumn, manifest_id: UUID) -> dict[str, Any]:
     return _ref(_stored_name(column), str(manifest_id), str(manifest_id))
-
-
-def identity_of(state: InstanceState[Any]) -> tuple[Any, ...] | None:
-    """Return the primary key that an entity has or has been given, without loading anything."""
-    keys = primary_key(state.mapper)
-    if state.identity is not None:
-        return tuple(
-            state.dict.get(key, old) for key, old in zip(keys, state.identity, strict=True)
-        )
-    identity = tuple(getattr(state.obj(), key) for key in keys)
-    return None if any(part is None for part in identity) else identity
 
 
 def is_ref(field: ColumnField | RelationField, value: object) -> bool:
@@ -83,8 +77,8 @@ def is_model(field: ColumnField) -> bool:
     return isinstance(field.core, type) and issubclass(field.core, BaseModel)
 
 
-def read_body_ref(fields: Fields, column: StorableColumn, value: object) -> ManifestRef[Any]:
-    target = _target(fields, value, [_stored_name(column)])
+def read_value_ref(column: StorableColumn, value: object) -> ManifestRef[Any]:
+    target = _target(value, [_stored_name(column)])
     if "attribute" in target:
         raise _invalid("a ref to a stored body has no attribute")
     try:
@@ -94,9 +88,9 @@ def read_body_ref(fields: Fields, column: StorableColumn, value: object) -> Mani
 
 
 def read_row_ref(field: RelationField, value: object) -> object:
-    """Return a stand-in for the row, which holds its primary key alone."""
+    """Return a stand-in for the row, which has nothing but its primary key."""
     mappers = {mapper.class_.__name__: mapper for mapper in field.target.self_and_descendants}
-    target = _target(fields_of(field.target), value, list(mappers))
+    target = _target(value, list(mappers))
     if "attribute" in target:
         raise _invalid("a ref with an attribute stands for a whole relationship")
     mapper = mappers[target["class_name"]]
@@ -108,9 +102,9 @@ def is_attribute_ref(value: object) -> bool:
     return isinstance(target, Mapping) and "attribute" in target
 
 
-def read_attribute_ref(fields: Fields, field: RelationField, value: object) -> str:
-    target = _target(fields, value, [it.class_.__name__ for it in fields.mapper.iterate_to_root()])
-    _identity(fields, target)
+def read_attribute_ref(field: RelationField, value: object) -> str:
+    target = _target(value, [it.class_.__name__ for it in field.owner.mapper.iterate_to_root()])
+    _identity(field.owner, target)
     if target["attribute"] != field.key:
         raise _invalid(f"attribute should be {field.key!r}")
     return UNLOADED
@@ -126,31 +120,32 @@ def _stored_name(column: StorableColumn) -> str:
     return "Union" if cls in UNIONS else cls.__name__
 
 
-def _target(fields: Fields, value: object, class_names: list[str]) -> RefTarget:
-    target: RefTarget = fields.built(_ref_adapter).validate_python(value)["ref"]
+def _target(value: object, class_names: list[str]) -> RefTarget:
+    target: RefTarget = _ref_adapter().validate_python(value)["ref"]
     if target["class_name"] not in class_names:
         raise _invalid(f"class_name should be {' or '.join(map(repr, class_names))}")
     return target
 
 
 def _identity(fields: Fields, target: RefTarget) -> dict[str, Any]:
-    if target["object_version"] != LATEST:
-        raise _invalid(f"object_version should be {LATEST!r}, as rows have no versions")
+    if target["object_version"] != _LATEST:
+        raise _invalid(f"object_version should be {_LATEST!r}, as rows have no versions")
     keys, text = primary_key(fields.mapper), target["object_id"]
     try:
-        parts = [text] if len(keys) == 1 else json.loads(text)
-        return dict(zip(keys, fields.built(_key_adapter).validate_python(parts), strict=True))
+        data = [text] if len(keys) == 1 else json.loads(text)
+        return dict(zip(keys, fields.built(_key_adapter).validate_python(data), strict=True))
     except (ValueError, RecursionError):
         raise _invalid(f"object_id should be a primary key of {fields.name}") from None
 
 
-def _ref_adapter(fields: Fields) -> TypeAdapter[Any]:
+@cache
+def _ref_adapter() -> TypeAdapter[Any]:
     return TypeAdapter(Ref)
 
 
 def _key_adapter(fields: Fields) -> TypeAdapter[Any]:
-    parts = tuple(fields.columns[key].core for key in primary_key(fields.mapper))
-    annotation = tuple[parts]  # type: ignore[valid-type]
+    cores = tuple(fields.columns[key].core for key in primary_key(fields.mapper))
+    annotation = tuple[cores]  # type: ignore[valid-type]
     return types.adapter(annotation, {"val_json_bytes": "base64", "arbitrary_types_allowed": True})
 
 

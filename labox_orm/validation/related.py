@@ -1,4 +1,4 @@
-"""Finding what a relationship holds, with as little loading as the dump allows."""
+"""Finding the members of a relationship, with as little loading as the dump allows."""
 
 from __future__ import annotations
 
@@ -9,21 +9,23 @@ from sqlalchemy.orm import InstanceState, PassiveFlag, Session
 from sqlalchemy.orm.attributes import get_history, instance_state
 
 from labox_orm.orm import compat
-from labox_orm.validation.fields import RelationField, primary_key
-from labox_orm.validation.refs import UNLOADED, identity_of
+from labox_orm.validation.fields import RelationField, key_of, primary_key
+from labox_orm.validation.refs import UNLOADED
 
 _NEVER_LAZY = ("raise", "raise_on_sql", "noload", None)
 
 
-class Key(tuple[Any, ...]):
+class Identity(tuple[Any, ...]):
     """The primary key of a related row that is not loaded."""
 
 
 def members(
     state: InstanceState[Any], field: RelationField, session: Session | None, *, load: bool
 ) -> list[Any] | None:
-    """Return the related entities, or their keys. None if it takes a session to tell."""
-    if field.by_key and not _is_assigned(state, field):
+    """Return the related entities or their identities, or None if only a session could tell."""
+    # A relationship that has been assigned is newer than its foreign key, which the flush will set.
+    is_assigned = field.key in state.dict and field.key in compat.changes(state)
+    if field.by_primary_key and not is_assigned:
         return _by_foreign_key(state, field, session if load else None)
     if field.key in state.dict:
         return _listed(field, state.dict[field.key])
@@ -40,16 +42,24 @@ def members(
         found = list(session.scalars(_query(state, field, field.prop.entity)).unique())
     else:
         rows = session.execute(_keys(state, field), bind_arguments={"mapper": field.target})
-        found = [Key(row) for row in rows]
+        found = [Identity(row) for row in rows]
     # A backref may have changed the collection without loading it.
     flags = PassiveFlag.PASSIVE_NO_INITIALIZE | PassiveFlag.INCLUDE_PENDING_MUTATIONS
     added, _, deleted = get_history(state.obj(), field.key, flags)
-    changed = {key_of(member) for member in (*added, *deleted)}
-    return [member for member in found if key_of(member) not in changed] + list(added)
+    changed = {identity_of(member) for member in (*added, *deleted)}
+    return [member for member in found if identity_of(member) not in changed] + list(added)
 
 
-def key_of(member: object) -> tuple[Any, ...] | None:
-    return member if isinstance(member, Key) else identity_of(instance_state(member))
+def identity_of(member: object) -> tuple[Any, ...] | None:
+    """Return the primary key that a member has or has been given, without loading anything."""
+    if isinstance(member, Identity):
+        return member
+    state = instance_state(member)
+    keys = primary_key(state.mapper)
+    if state.identity is not None:
+        return tuple(map(state.dict.get, keys, state.identity))
+    identity = tuple(getattr(member, key) for key in keys)
+    return None if any(item is None for item in identity) else identity
 
 
 def _listed(field: RelationField, value: Any) -> list[Any]:
@@ -58,28 +68,24 @@ def _listed(field: RelationField, value: Any) -> list[Any]:
     return list(value.values() if isinstance(value, dict) else value)
 
 
-def _is_assigned(state: InstanceState[Any], field: RelationField) -> bool:
-    """Say whether the relationship is newer than its foreign key, which the flush will set."""
-    return field.key in state.dict and field.key in compat.changes(state)
-
-
 def _by_foreign_key(
     state: InstanceState[Any], field: RelationField, session: Session | None
 ) -> list[Any]:
     entity = state.obj()
-    parts = {remote: getattr(entity, key) for key, remote in field.foreign_keys.items()}
-    identity = Key(parts[key] for key in primary_key(field.target))
-    if any(part is None for part in identity):
+    values = {remote: getattr(entity, key) for key, remote in field.foreign_keys.items()}
+    identity = Identity(values[key] for key in primary_key(field.target))
+    if any(item is None for item in identity):
         return []
     related = state.dict.get(field.key)
-    if related is None or key_of(related) != identity:
-        is_lazy = state.persistent and not state.modified and field.prop.lazy not in _NEVER_LAZY
-        if session is None:
-            related = None
-        elif is_lazy and field.key not in state.dict:
-            related = getattr(entity, field.key)
-        else:
-            related = session.get(field.target, identity)
+    if related is not None and identity_of(related) == identity:
+        return [related]
+    if session is None:
+        return [identity]
+    is_lazy = state.persistent and not state.modified and field.prop.lazy not in _NEVER_LAZY
+    if is_lazy and field.key not in state.dict:
+        related = getattr(entity, field.key)
+    else:
+        related = session.get(field.target, identity)
     return [identity if related is None else related]
 
 
@@ -92,7 +98,7 @@ def _keys(state: InstanceState[Any], field: RelationField) -> Select[Any]:
     """Select the related rows' keys, from the association table alone where that is enough."""
     prop, target = field.prop, field.target
     near, far = prop.synchronize_pairs, prop.secondary_synchronize_pairs or []
-    copies = dict(far)
+    copies = dict(far)  # This maps each column of the target to its copy in the association table.
     order = list(prop.order_by or ())
     if (
         compat.is_plain_join(prop.primaryjoin, near)
@@ -100,10 +106,10 @@ def _keys(state: InstanceState[Any], field: RelationField) -> Select[Any]:
         and all(column in copies for column in (*target.primary_key, *order))
         and target.inherits is None
     ):
-        entity, key = state.obj(), state.mapper.get_property_by_column
+        entity, mapper = state.obj(), state.mapper
         return (
             select(*(copies[column] for column in target.primary_key))
-            .where(*(copy == getattr(entity, key(column).key) for column, copy in near))
+            .where(*(copy == getattr(entity, key_of(mapper, column)) for column, copy in near))
             .order_by(*(copies[column] for column in order))
         )
     keys = (getattr(prop.entity.entity, key) for key in primary_key(target))

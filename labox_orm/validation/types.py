@@ -1,8 +1,13 @@
-"""The type of an attribute: read from its `Mapped[...]` annotation, or else from its column."""
+"""What an attribute may contain: its Python type, and the limits of its column.
+
+The type comes from the `Mapped[...]` annotation, or else from the column. Its *core* is what is
+left inside any `Annotated` and `| None`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from decimal import Decimal
 from types import NoneType
 from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
@@ -34,27 +39,24 @@ def return_type(function: Any) -> Any:
 
 
 def column_type(type_: TypeEngine[Any], declared: Any) -> Any:
-    """Return the type of a column's values, where it says more than the declared one."""
+    """Return the type of a column's values if it says more than the declared one, else that one."""
     if isinstance(type_, Enum) and declared in (Any, str):
         return type_.enum_class or Literal[tuple(type_.enums)]
-    if declared is not Any or isinstance(type_, JSON):
-        return declared
-    try:
-        return Any if type_.python_type is object else type_.python_type
-    except NotImplementedError:
-        return Any
+    if declared is Any and not isinstance(type_, JSON):
+        # For a type that it does not know, SQLAlchemy 2.0 raises and 2.1 gives `object`.
+        with suppress(NotImplementedError):
+            return Any if type_.python_type is object else type_.python_type
+    return declared
 
 
 def core_of(annotation: Any) -> Any:
-    """Return the type inside any `Annotated` and `| None`."""
-    *_, core = _layers(annotation)
-    return core
+    inner = _inside(annotation)
+    return annotation if inner is None else core_of(inner)
 
 
 def with_core(annotation: Any, core: Any) -> Any:
     """Put another type inside the same `Annotated` and `| None`, keeping only constraints."""
-    inner = _inside(annotation)
-    if inner is None:
+    if (inner := _inside(annotation)) is None:
         return core
     if get_origin(annotation) is Annotated:
         return annotated(with_core(inner, core), list(_constraints(annotation)))
@@ -68,37 +70,30 @@ def or_none(annotation: Any) -> Any:
     return union_of([annotation, NoneType])
 
 
-def metadata(annotation: Any) -> list[Any]:
-    layers = [layer for layer in _layers(annotation) if get_origin(layer) is Annotated]
-    return [item for layer in reversed(layers) for item in get_args(layer)[1:]]
+def metadata(annotation: Any, *kinds: type) -> list[Any]:
+    """Return the `Annotated` items of these kinds that surround the core, innermost first."""
+    if (inner := _inside(annotation)) is None:
+        return []
+    own = get_args(annotation)[1:] if get_origin(annotation) is Annotated else ()
+    return [*metadata(inner, *kinds), *(item for item in own if isinstance(item, kinds))]
 
 
 def has_spec(annotation: Any) -> bool:
     return isinstance(annotation, StorableSpec) or any(map(has_spec, get_args(annotation)))
 
 
-def field_info(annotation: Any) -> FieldInfo:
-    """Return what the annotation's `Field(...)` calls say, such as an alias."""
-    found = [item for item in metadata(annotation) if isinstance(item, FieldInfo)]
-    return FieldInfo.from_annotation(annotated(Any, found))
-
-
 def lazily(annotation: Callable[[], Any]) -> Any:
+    """Return a type that stands for `annotation()`, which is called when a schema is built."""
     return Annotated[Any, GetPydanticSchema(lambda _, build: build.generate_schema(annotation()))]
 
 
 def adapter(annotation: Any, config: ConfigDict) -> TypeAdapter[Any]:
-    # Wrapped, since a `TypeAdapter` refuses a config for a model or a `TypedDict`.
+    # In Pydantic 2, a `TypeAdapter` refuses a config for a bare model or `TypedDict`.
     return TypeAdapter(lazily(lambda: annotation), config=config)
 
 
-def _layers(annotation: Any) -> Iterator[Any]:
-    while annotation is not None:
-        yield annotation
-        annotation = _inside(annotation)
-
-
 def _inside(annotation: Any) -> Any:
+    """Remove one `Annotated` or `| None`. Return None if there is neither."""
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return args[0]
@@ -108,6 +103,7 @@ def _inside(annotation: Any) -> Any:
 
 
 def _constraints(annotation: Any) -> Iterator[Any]:
+    """Yield the metadata of an `Annotated`, without the aliases and defaults of any `Field`."""
     for item in get_args(annotation)[1:]:
         if not isinstance(item, FieldInfo):
             yield item
@@ -118,13 +114,16 @@ def _constraints(annotation: Any) -> Iterator[Any]:
 
 
 class Limits(NamedTuple):
+    """What fits into a column. The database would refuse the rest only at the flush."""
+
     length: int | None = None
     bounds: tuple[int | Decimal, int | Decimal] | None = None
-    """A number must lie between these."""
+    """A number must lie strictly between these."""
 
     def check(self, value: object) -> object:
         if self.length and isinstance(value, str) and len(value) > self.length:
             raise PydanticKnownError("string_too_long", {"max_length": self.length})
+        # A NaN is passed over, since ordering that of a `Decimal` raises.
         if self.bounds and isinstance(value, int | float | Decimal) and value == value:
             low, high = self.bounds
             if value <= low:
@@ -136,28 +135,22 @@ class Limits(NamedTuple):
 
 def limits_of(type_: TypeEngine[Any]) -> Limits:
     """Return the widest limits among a type's variants, since the database is not known yet."""
-    variants = [type_, *compat.variants(type_)]
-    lengths = [length for it in variants if (length := _length(it))]
-    bounds = [pair for it in variants if (pair := _bounds(it))]
-    widest = None
-    if len(bounds) == len(variants):
-        widest = min(low for low, _ in bounds), max(high for _, high in bounds)
-    return Limits(max(lengths) if len(lengths) == len(variants) else None, widest)
+    lengths, bounds = zip(*map(_own_limits, [type_, *compat.variants(type_)]), strict=True)
+    return Limits(
+        max(lengths) if all(lengths) else None,
+        (min(low for low, _ in bounds), max(high for _, high in bounds)) if all(bounds) else None,
+    )
 
 
-def _length(type_: TypeEngine[Any]) -> int | None:
-    return type_.length if isinstance(type_, String) and not isinstance(type_, Enum) else None
-
-
-def _bounds(type_: TypeEngine[Any]) -> tuple[int | Decimal, int | Decimal] | None:
+def _own_limits(type_: TypeEngine[Any]) -> Limits:
+    if isinstance(type_, String) and not isinstance(type_, Enum):
+        return Limits(length=type_.length)
     if isinstance(type_, Integer):
-        bits = (
-            16 if isinstance(type_, SmallInteger) else 64 if isinstance(type_, BigInteger) else 32
-        )
-        lowest = 0 if getattr(type_, "unsigned", False) else -(2 ** (bits - 1))
-        return lowest - 1, lowest + 2**bits
+        size = 2 if isinstance(type_, SmallInteger) else 8 if isinstance(type_, BigInteger) else 4
+        lowest = 0 if getattr(type_, "unsigned", False) else -(256**size) // 2
+        return Limits(bounds=(lowest - 1, lowest + 256**size))
     if isinstance(type_, Numeric) and not isinstance(type_, Float) and type_.precision:
-        # The least that rounds up to a digit too many: 999.995 for `Numeric(5, 2)`.
+        # This is the least number that rounds up to a digit too many: 999.995 for `Numeric(5, 2)`.
         limit = Decimal(f"{'9' * type_.precision}.5e{-(type_.scale or 0)}")
-        return limit.copy_negate(), limit
-    return None
+        return Limits(bounds=(limit.copy_negate(), limit))
+    return Limits()
