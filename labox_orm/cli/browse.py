@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
 from uuid import UUID
 
 import typer
-from sqlalchemy import BigInteger, ColumnElement, Connection, Engine, case, func, select
+from sqlalchemy import BigInteger, ColumnElement, Connection, case, func, select
 
 from labox_orm.cli.options import (
     SECONDS,
@@ -74,7 +73,7 @@ def ls(
         query = query.where(manifests.c.created_at < datetime.now(UTC) - older_than)
     if newer_than is not None:
         query = query.where(manifests.c.created_at >= datetime.now(UTC) - newer_than)
-    with set_up(database, storage, app) as setup, reading(setup.engine) as connection:
+    with set_up(database, storage, app) as setup, setup.connect() as connection:
         if classes:
             query = query.where(manifests.c.class_id.in_([_class_id(name) for name in classes]))
         found = _rows(connection, query)
@@ -84,7 +83,8 @@ def ls(
     elif rows:
         for row in rows:
             row["age"] = _age(row["created_at"])
-        when = "age" if is_terminal() else "created_at"  # 80 columns have no room for the time
+        # A terminal of 80 columns has no room for the whole time.
+        when = "age" if is_terminal() else "created_at"
         print_table(rows, "id", when, "class", "saved_for", "size", "tags")
     else:
         complain("No manifests found.")
@@ -106,20 +106,20 @@ def show(
         .where(contents.c.manifest_id == manifest_id)
         .order_by(contents.c.position)
     )
-    with set_up(database, storage, app) as setup, reading(setup.engine) as connection:
+    with set_up(database, storage, app) as setup, setup.connect() as connection:
         found = _rows(connection, select(manifests).where(manifests.c.id == manifest_id))
-        parts = _rows(connection, of_contents)
+        content_rows = _rows(connection, of_contents)
     if not found:
         raise no_manifest(manifest_id)
-    for part in parts:
-        del part["manifest_id"], part["position"], part["blob_id"]
+    for row in content_rows:
+        del row["manifest_id"], row["position"], row["blob_id"]
     if as_json:
-        print_json({**found[0], "contents": parts})
+        print_json({**found[0], "contents": content_rows})
         return
     print_fields(found[0])
-    for part in parts:
+    for row in content_rows:
         say()
-        print_fields(part)
+        print_fields(row)
 
 
 def stats(
@@ -152,7 +152,7 @@ def stats(
         .group_by(blobs.c.storage_name)
         .order_by(blobs.c.storage_name)
     )
-    with set_up(database, storage, app) as setup, reading(setup.engine) as connection:
+    with set_up(database, storage, app) as setup, setup.connect() as connection:
         own_id = database_id(connection).hex
         columns, storages = _rows(connection, by_column), _rows(connection, by_storage)
     totals = {
@@ -173,13 +173,6 @@ def stats(
         print_table(storages)
 
 
-@contextmanager
-def reading(engine: Engine) -> Iterator[Connection]:
-    with engine.connect() as connection:
-        database_id(connection)  # raises if the tables are absent or at another version
-        yield connection
-
-
 def no_manifest(manifest_id: UUID) -> MissingContentError:
     return MissingContentError(
         f"There is no manifest {manifest_id} in this database. `labox-orm ls` lists them."
@@ -187,6 +180,7 @@ def no_manifest(manifest_id: UUID) -> MissingContentError:
 
 
 def _rows(connection: Connection, query: Any) -> list[dict[str, Any]]:
+    """Return the rows as dicts, with a "class" beside each class id."""
     rows = [dict(row) for row in connection.execute(query).mappings()]
     for row in rows:
         if "class_id" in row:

@@ -1,4 +1,9 @@
-"""`ids`: a linter for class ids. It reads source files and never runs them."""
+"""`ids`: a linter for class ids. It reads source files and never runs them.
+
+`--fix` must change no byte but those of the placeholders, in a file of any encoding. Decoding and
+encoding again could change others, so a placeholder is found in the bytes by counting the dots
+before it. The new bytes are written only if they parse to the old syntax tree with the new ids.
+"""
 
 from __future__ import annotations
 
@@ -139,26 +144,26 @@ def _walk(folder: Path) -> Iterator[Path]:
             yield path
 
 
-def _decoded(data: bytes) -> str:
-    """Return a file's text as Python reads it, with one kind of line break."""
+def _parse(data: bytes) -> tuple[str, ast.Module]:
+    """Return a file's text as Python reads it, with one kind of line break, and its tree."""
     if b"\0" in data:
         raise ValueError("Python cannot read UTF-16 or NUL bytes. Save the file as UTF-8")
     encoding, _ = tokenize.detect_encoding(iter(data.splitlines(keepends=True)).__next__)
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        text = data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         message = f"This is not {error.encoding}. Save the file so, or declare its encoding"
         raise SyntaxError(message, (None, line, None, None)) from None
+    with warnings.catch_warnings(action="ignore"):
+        return text, ast.parse(text)
 
 
 def _definitions(path: Path, data: bytes) -> list[_Definition]:
     if b"class_id" not in data.replace(b"\0", b""):
         return []
-    text = _decoded(data)
-    with warnings.catch_warnings(action="ignore"):
-        tree = ast.parse(text)
-    lines = text.encode().split(b"\n")  # the parser counts columns in UTF-8 bytes
+    text, tree = _parse(data)
+    lines = text.encode().split(b"\n")  # The parser counts columns in UTF-8 bytes.
     found = []
     for name, value in _keywords(tree, ""):
         before = [*lines[: value.lineno - 1], lines[value.lineno - 1][: value.col_offset]]
@@ -183,9 +188,9 @@ def _keywords(node: ast.AST, scope: str) -> Iterator[tuple[str, ast.Constant]]:
 
 def _fix(path: Path, data: bytes, found: list[_Definition]) -> list[_Definition]:
     """Replace the placeholders and no other byte. Return the definitions as they then are."""
-    # Dots are counted in place of characters, as encoding the text again might change some bytes.
     pieces = data.split(b".")
     wanted = list(found)
+    # Going backwards keeps the count of dots true for the placeholders that are still to come.
     for index, it in reversed(list(enumerate(found))):
         if _is_placeholder(it):
             class_id, at = fresh_class_id(), it.dots_before
@@ -194,22 +199,21 @@ def _fix(path: Path, data: bytes, found: list[_Definition]) -> list[_Definition]
             wanted[index] = replace(it, class_id=class_id)
     new = b".".join(pieces)
     with suppress(SyntaxError):
-        if _shape(new) == _shape(data, wanted):
-            _replace(path.resolve(), new)
+        if _dump_tree(new) == _dump_tree(data, wanted):
+            _write(path.resolve(), new)
             return wanted
     raise ValueError("The placeholders cannot be replaced safely here. Do it by hand")
 
 
-def _shape(data: bytes, definitions: list[_Definition] | None = None) -> str:
+def _dump_tree(data: bytes, definitions: list[_Definition] | None = None) -> str:
     """Describe a file's syntax tree, or the one that it would have with these ids."""
-    with warnings.catch_warnings(action="ignore"):
-        tree = ast.parse(_decoded(data))
+    _, tree = _parse(data)
     for (_, value), it in zip(_keywords(tree, ""), definitions or (), strict=False):
         value.value = it.class_id  # type: ignore[assignment]
     return ast.dump(tree)
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _write(path: Path, data: bytes) -> None:
     """Swap the file in one step, so that a full disk cannot leave half of it."""
     if not os.access(path, os.W_OK):
         raise ValueError("The file is read-only")

@@ -8,14 +8,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 from uuid import uuid4
 
 import typer
 
-from labox_orm.cli.browse import no_manifest, reading
+from labox_orm.cli.browse import no_manifest
 from labox_orm.cli.options import Apps, AsJson, Database, ManifestId, Storages
 from labox_orm.cli.output import complain, print_json, say
 from labox_orm.cli.setup import set_up
@@ -29,6 +28,7 @@ from labox_orm.db import select_manifests
 from labox_orm.storables import StorableFile
 from labox_orm.store import ContentReader, Origin
 
+# Windows takes a file with one of these names for a device.
 _DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d|conin\$|conout\$) *(\.|$)", re.IGNORECASE)
 _MAX_STEM = 200
 
@@ -48,15 +48,16 @@ def export(
     files: list[dict[str, Any]] = []
     problems: list[dict[str, str]] = []
     with set_up(database, storage, app) as setup:
-        with reading(setup.engine) as connection:
+        with setup.connect() as connection:
             manifest = select_manifests(connection, [manifest_id]).get(manifest_id)
             origin = Origin(connection, setup.registry)
         if manifest is None:
             raise no_manifest(manifest_id)
-        readers = {part.key: ContentReader(manifest, part, origin) for part in manifest.contents}
+        readers = {it.key: ContentReader(manifest, it, origin) for it in manifest.contents}
         paths = [folder / name for name in _unique(_names(readers))]
+        # An unknown storage or an existing file stops the export before anything is written.
         for reader, path in zip(readers.values(), paths, strict=True):
-            setup.registry.get_storage(reader.content.blob.storage_name)  # before any is written
+            setup.registry.get_storage(reader.content.blob.storage_name)
             if os.path.lexists(path):
                 raise ConfigurationError(f"{path} exists. Remove it, or name another folder.")
         folder.mkdir(parents=True, exist_ok=True)
@@ -86,10 +87,10 @@ def _write(reader: ContentReader, path: Path) -> None:
             file.flush()
             os.fsync(file.fileno())
         try:
-            os.link(partial, path)  # unlike a rename, this never replaces a file
+            os.link(partial, path)  # Unlike a rename, this never replaces a file.
         except FileExistsError:
             raise
-        except OSError:  # a file system without links, as on a memory stick
+        except OSError:  # The file system has no links, as on a memory stick.
             path.touch(exist_ok=False)
             partial.replace(path)
     finally:
@@ -110,7 +111,8 @@ def _filename(readers: dict[str, ContentReader]) -> str | None:
     """Return a `StorableFile`'s own name, without any folders."""
     unpacker, reader = StorableFile.storable_config().unpacker, readers.get("filename")
     if reader and unpacker and reader.manifest.unpacker_name == unpacker.name:
-        with suppress(CorruptContentError, MissingContentError):  # reported when it is exported
+        # Damage is reported later, when this content is exported.
+        with suppress(CorruptContentError, MissingContentError):
             return _safe(re.split(r"[/\\]", json.loads(reader.read()) or "")[-1])
     return None
 
@@ -127,10 +129,10 @@ def _unique(names: Iterable[tuple[str, str]]) -> Iterator[str]:
     taken = set()
     for stem, extension in names:
         stem, extension = _cut(stem, _MAX_STEM), _cut(extension, 40)
-        for number in count(1):
-            name = f"{stem}{f'-{number}' if number > 1 else ''}{extension}"
-            if (folded := unicodedata.normalize("NFKD", name).casefold()) not in taken:
-                break
+        name, number = stem + extension, 1
+        while (folded := unicodedata.normalize("NFKD", name).casefold()) in taken:
+            number += 1
+            name = f"{stem}-{number}{extension}"
         taken.add(folded)
         yield name
 

@@ -26,9 +26,9 @@ _VARIABLES = ("LABOX_DATABASE_URL", "LABOX_STORAGE_URL", "AWS_ENDPOINT_URL")
 _SECRET_VARIABLES = ("PGPASSWORD", "MYSQL_PWD", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _IN_A_URL = re.compile(r"(://[^\s:/]*:)\S*(?=@)")
 _IN_AN_OPTION = re.compile(r"(?i)\b(\w*(?:password|passwd|pwd|secret|token)=)[^\s&;]+")
-# Controls, surrogates, line breaks, and the marks that reverse the direction of text.
+# This matches controls, surrogates, line breaks, and the marks that reverse the direction of text.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
-_LAST_COLUMN = 6
+_MIN_LAST_COLUMN_WIDTH = 6
 
 _secrets: set[str] = set()
 
@@ -43,6 +43,7 @@ def hide_secrets_of(arguments: Iterable[str]) -> None:
 
 
 def hide(url: str) -> None:
+    """Keep the secrets in this URL out of all later complaints."""
     _secrets.update(secrets_in(url.partition("?")[0]))
     for option in _IN_AN_OPTION.finditer(url):
         _secrets.update(secrets_in(option[0].partition("=")[2], "secret"))
@@ -50,7 +51,7 @@ def hide(url: str) -> None:
 
 def without_secrets(text: str) -> str:
     for secret in sorted(_secrets, key=len, reverse=True):
-        # As a whole word, since a password such as "postgres" is also part of other words.
+        # Match whole words, since a password such as "postgres" also occurs inside other words.
         text = re.sub(rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])", "***", text)
     return _IN_AN_OPTION.sub(r"\1***", _IN_A_URL.sub(r"\1***", text))
 
@@ -98,7 +99,7 @@ def print_table(rows: Sequence[Mapping[str, Any]], *names: str) -> None:
             print(*line, sep="\t")
         return
     console, table = Console(), Table(box=None, pad_edge=False)
-    room = console.width - _LAST_COLUMN
+    room = console.width - _MIN_LAST_COLUMN_WIDTH
     for name, column in zip(names, zip(*cells, strict=True), strict=True):
         # Columns stay on one line for as long as there is room, so that ids can be copied.
         room -= max(map(cell_len, (name, *column))) + 2

@@ -1,4 +1,4 @@
-"""From `--database`, `--storage` and `--app` to an engine and a registry."""
+"""From `--database`, `--storage` and `--app` to an engine, a registry and the entities."""
 
 from __future__ import annotations
 
@@ -16,19 +16,18 @@ from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from sqlalchemy import URL, Engine, create_engine, inspect, make_url
+from sqlalchemy import URL, Connection, Engine, create_engine, inspect, make_url, orm
 from sqlalchemy.exc import ArgumentError, NoSuchModuleError
-from sqlalchemy.orm import registry
 
 from labox_orm.cli.output import hide
 from labox_orm.core import ConfigurationError, Registry, Storage
-from labox_orm.db import backend_named
+from labox_orm.db import backend_named, database_id
 from labox_orm.orm import StorableMixin, with_subclasses
 from labox_orm.storages import configured_registry, default_registry, open_storage
 from labox_orm.store import columns_of
 
 _MYSQL_DRIVERS = {"mysqldb": "MySQLdb", "pymysql": "pymysql"}
-# The blocking drivers of each database, with their modules, in the order of preference.
+# These are the blocking drivers of each backend, with their modules, in order of preference.
 _DRIVERS = {
     "mariadb": _MYSQL_DRIVERS,
     "mysql": _MYSQL_DRIVERS,
@@ -40,9 +39,50 @@ _ASYNC_OPTIONS = ("async_fallback", "prepared_statement_cache_size", "statement_
 
 @dataclass(frozen=True)
 class Setup:
+    """What a command works on."""
+
     engine: Engine
     registry: Registry
     modules: list[ModuleType]
+
+    @contextmanager
+    def connect(self) -> Iterator[Connection]:
+        with self.engine.connect() as connection:
+            database_id(connection)  # This raises unless the tables are there, at a known version.
+            yield connection
+
+    def find_attribute(self, name: str) -> Any:
+        """Find `Entity.attribute` in the application's modules, or else in those they import."""
+        entity, _, key = name.rpartition(".")
+        found = {vars(module)[entity] for module in self.modules if entity in vars(module)} or {
+            cls
+            for cls in with_subclasses(StorableMixin)
+            if entity in (cls.__name__, f"{cls.__module__}.{cls.__name__}")
+        }
+        if len(found) != 1:
+            which = "several entities" if found else "no known entity"
+            raise ConfigurationError(
+                f"{name!r} names an attribute of {which}. "
+                "Write it as Entity.attribute, and give the entity's module with --app."
+            )
+        if not hasattr(cls := found.pop(), key):
+            raise ConfigurationError(f"{entity} has no attribute {key!r}.")
+        return getattr(cls, key)
+
+    def all_entities(self) -> list[type[Any]]:
+        """Return the entities with storable columns, under the bases that the modules use."""
+        mappers: set[orm.Mapper[Any]] = set()
+        for cls in _members(self.modules):
+            if _has_type(cls, type):
+                mapper = inspect(cls, raiseerr=False)
+                found = mapper.registry if mapper else vars(cls).get("registry")
+                mappers.update(found.mappers if isinstance(found, orm.registry) else ())
+        if not (entities := [mapper.class_ for mapper in mappers if columns_of(mapper)]):
+            raise ConfigurationError(
+                "Found no storable column. Give the module that has the entities with --app, or "
+                "name the columns as Entity.attribute."
+            )
+        return sorted(entities, key=lambda cls: (cls.__module__, cls.__qualname__))
 
 
 @contextmanager
@@ -54,29 +94,30 @@ def set_up(
         if not isinstance(found, ModuleType | Registry) and _as_engine(found) is None:
             raise ConfigurationError(f"--app {name} is no module, Registry or Engine.")
     registry = _registry(storages or (), imported)
-    engine = _engine(database, imported)
+    modules = [it for it in imported if isinstance(it, ModuleType)]
+    engine = _engine(database, imported, modules)
     try:
-        yield Setup(engine, registry, [it for it in imported if isinstance(it, ModuleType)])
+        yield Setup(engine, registry, modules)
     finally:
         engine.dispose()
 
 
 def import_object(name: str) -> Any:
     """Import `package.module` or `package/module.py`, or an attribute of it after a colon."""
-    # Not the colon of a Windows drive.
+    # A colon before a slash belongs to a Windows drive.
     module, attribute, *_ = [*re.split(r":(?![/\\])", name), ""]
     folder = Path.cwd()
     if module.endswith(".py"):
         path = Path(module).absolute()
         if not path.is_file():
             raise ConfigurationError(f"There is no file {module}.")
-        # Under the name by which its neighbours import it, so that its classes are defined once.
+        # Import it by the name that its neighbours use, so that its classes are defined once.
         folder = next(parent for parent in path.parents if not (parent / "__init__.py").exists())
         module = ".".join(path.relative_to(folder).with_suffix("").parts)
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
     try:
-        with redirect_stdout(sys.stderr):  # what the application prints is no part of our output
+        with redirect_stdout(sys.stderr):  # What the application prints must not mix with ours.
             return resolve_name(f"{module.removesuffix('.__init__')}:{attribute}")
     except (Exception, SystemExit) as error:
         raise ConfigurationError(
@@ -109,14 +150,14 @@ def _storage(text: str) -> Storage:
     return open_storage(text)
 
 
-def _engine(database: str | None, imported: Sequence[object]) -> Engine:
+def _engine(database: str | None, imported: Sequence[object], modules: list[ModuleType]) -> Engine:
+    """Prefer `--database`, then `--app MODULE:ENGINE`, the environment, and a module's engine."""
     named = [engine for it in imported if (engine := _as_engine(it))]
     if database is None and not named:
         database = os.environ.get("LABOX_DATABASE_URL") or None
     if database is not None:
-        return _connect(_parse(database))
-    members = [it for app in imported if isinstance(app, ModuleType) for it in vars(app).values()]
-    engines = set(named or filter(None, map(_as_engine, members)))
+        return _open_engine(_parse_url(database))
+    engines = set(named or filter(None, map(_as_engine, _members(modules))))
     if len(engines) != 1:
         raise ConfigurationError(
             f"{'The application has several engines' if engines else 'No database is given'}. "
@@ -125,24 +166,33 @@ def _engine(database: str | None, imported: Sequence[object]) -> Engine:
     [engine] = engines
     hide(engine.url.render_as_string(hide_password=False))
     if engine.dialect.is_async:
-        return _connect(engine.url).execution_options(**engine.get_execution_options())
+        return _open_engine(engine.url).execution_options(**engine.get_execution_options())
     _check_file(engine.url)
     return engine
 
 
-def _as_engine(found: object) -> Engine | None:
-    # By type alone, since a proxy such as Flask's `request` fails at any attribute.
+def _members(modules: list[ModuleType]) -> list[Any]:
+    return [member for module in modules for member in vars(module).values()]
+
+
+def _has_type(found: object, cls: type) -> bool:
+    # `isinstance` would read `__class__`, and a proxy such as Flask's `request` fails at any read.
+    return issubclass(type(found), cls)
+
+
+def _as_engine(found: Any) -> Engine | None:
+    # The class is known by name, since importing it needs greenlet.
     if type(found).__name__ == "AsyncEngine":
         found = getattr(found, "sync_engine", None)
-    return found if issubclass(type(found), Engine) else None  # type: ignore[return-value]
+    return found if _has_type(found, Engine) else None
 
 
-def _parse(text: str) -> URL:
+def _parse_url(text: str) -> URL:
     try:
         url = make_url(text.strip())
     except (ArgumentError, ValueError):
         url = None
-    # A part of a password with an @ is taken for the host, and would show in the driver's errors.
+    # What follows an @ in a password is taken for the host, and would show in the driver's errors.
     if url is None or (url.host and "@" in f"{url.host}{url.database}"):
         raise ConfigurationError(
             "The database is not given as a URL such as sqlite:///app.db or "
@@ -151,7 +201,7 @@ def _parse(text: str) -> URL:
     return url.set(drivername=re.sub(r"^postgres\b", "postgresql", url.drivername))
 
 
-def _connect(url: URL) -> Engine:
+def _open_engine(url: URL) -> Engine:
     backend = url.get_backend_name()
     backend_named(backend)  # This refuses a database that is not supported.
     _check_file(url)
@@ -175,7 +225,7 @@ def _with_blocking_driver(url: URL) -> URL:
         raise ImportError("the command needs one that is not async")
     query = {name: value for name, value in url.query.items() if name not in _ASYNC_OPTIONS}
     if backend == "postgresql" and "ssl" in query:
-        query["sslmode"] = query.pop("ssl")  # asyncpg's name for it
+        query["sslmode"] = query.pop("ssl")  # Only asyncpg calls it ssl.
     return url.set(drivername=f"{backend}+{driver}", query=query)
 
 
@@ -191,40 +241,3 @@ def _check_file(url: URL) -> None:
             f"There is no SQLite database at {os.path.abspath(path)}. A relative path follows "
             "sqlite:/// and an absolute one sqlite:////."
         )
-
-
-def find_attribute(name: str, setup: Setup) -> Any:
-    """Find `Entity.attribute` in the application's modules, or else in those that they import."""
-    entity, _, key = name.rpartition(".")
-    found = {vars(module)[entity] for module in setup.modules if entity in vars(module)} or {
-        cls
-        for cls in with_subclasses(StorableMixin)
-        if entity in (cls.__name__, f"{cls.__module__}.{cls.__name__}")
-    }
-    if len(found) != 1:
-        raise ConfigurationError(
-            f"{name!r} names an attribute of {'several entities' if found else 'no known entity'}. "
-            "Write it as Entity.attribute, and give the entity's module with --app."
-        )
-    if not hasattr(cls := found.pop(), key):
-        raise ConfigurationError(f"{entity} has no attribute {key!r}.")
-    return getattr(cls, key)
-
-
-def all_entities(setup: Setup) -> list[type[Any]]:
-    """Return the entities with storable columns, under the bases that the modules have or use."""
-    members = (member for module in setup.modules for member in vars(module).values())
-    bases: set[registry] = set()
-    # By type alone, since a proxy such as Flask's `request` fails at any attribute.
-    for cls in (member for member in members if issubclass(type(member), type)):
-        mapper = inspect(cls, raiseerr=False)
-        found = mapper.registry if mapper else vars(cls).get("registry")
-        if isinstance(found, registry):
-            bases.add(found)
-    entities = [mapper.class_ for base in bases for mapper in base.mappers if columns_of(mapper)]
-    if not entities:
-        raise ConfigurationError(
-            "Found no storable column. Give the module that has the entities with --app, or name "
-            "the columns as Entity.attribute."
-        )
-    return sorted(entities, key=lambda cls: (cls.__module__, cls.__qualname__))

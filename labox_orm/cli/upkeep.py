@@ -19,7 +19,7 @@ from labox_orm.cli.output import (
     say,
     without_secrets,
 )
-from labox_orm.cli.setup import all_entities, find_attribute, import_object, set_up
+from labox_orm.cli.setup import import_object, set_up
 from labox_orm.core import ConfigurationError
 
 _PROBLEMS_SHOWN = 100
@@ -102,8 +102,8 @@ def backfill(
     with set_up(database, storage, app) as setup, progress_bars() as progress:
         report = orm.backfill(
             setup.engine,
-            find_attribute(source, setup),
-            find_attribute(target, setup),
+            setup.find_attribute(source),
+            setup.find_attribute(target),
             convert=function,
             registry=setup.registry,
             progress=progress,
@@ -126,7 +126,7 @@ def rewrite(
 ) -> int:
     """Save values again in today's form, and name the rows that do not fit. Needs --app."""
     with set_up(database, storage, app) as setup, progress_bars() as progress:
-        targets = [find_attribute(name, setup) for name in columns or ()] or all_entities(setup)
+        targets = [setup.find_attribute(name) for name in columns or ()] or setup.all_entities()
         report = orm.rewrite(
             setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
         )
@@ -142,8 +142,8 @@ def claim(
         home = connection.execute(
             select(*db.tables.schema.c["database_id", "location", "address"])
         ).one()
-        places = [one.location for one in setup.registry.storages.values() if one.location]
-    where = " and ".join(map(repr, places)) or "the storages"
+        locations = [one.location for one in setup.registry.storages.values() if one.location]
+    where = " and ".join(map(repr, locations)) or "the storages"
     complain(
         f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
         "run it here if the original still writes there."
@@ -154,18 +154,19 @@ def claim(
 
 
 def _print(report: Any, as_json: bool) -> int:
+    """Print a report, and return the exit code."""
     fields = asdict(report)
     problems = [{**it, "message": without_secrets(it["message"])} for it in fields.pop("problems")]
     if as_json:
         print_json({"ok": report.ok, **fields, "problems": problems})
-        return 0 if report.ok else 1
-    print_fields({**fields, "problems": len(problems)})
-    if problems:
-        say()
-    for problem in problems[:_PROBLEMS_SHOWN]:
-        say(_subject(problem) + problem["message"])
-    if len(problems) > _PROBLEMS_SHOWN:
-        say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
+    else:
+        print_fields({**fields, "problems": len(problems)})
+        if problems:
+            say()
+        for problem in problems[:_PROBLEMS_SHOWN]:
+            say(_subject(problem) + problem["message"])
+        if len(problems) > _PROBLEMS_SHOWN:
+            say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
     return 0 if report.ok else 1
 
 
