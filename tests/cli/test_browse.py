@@ -5,7 +5,7 @@ from hashlib import sha256
 
 import pytest
 
-from labox_orm import ManifestRecord, StorableValue
+from labox_orm import ManifestRecord, StorableModel, StorableValue
 from tests.cli.support import saved
 from tests.fixtures.app import Run, Trial, add
 from tests.fixtures.databases import only_on
@@ -89,3 +89,16 @@ def test_empty_database_is_fine(cli, app):
     assert cli("ls", "--json").json == []
     assert "--app" in cli("ls", "--class", "Nothing").error()
     assert "Manifests:   0" in cli("stats").out
+
+
+def test_name_that_two_classes_share_is_refused(cli, app):
+    def define(class_id):
+        class Twin(StorableModel, class_id=class_id): ...
+
+        return Twin
+
+    class Twin(StorableModel, class_id="c11e000000000002"): ...
+
+    other = define("c11e000000000003")
+    assert "Several classes are named Twin" in cli("ls", "--class", "Twin").error()
+    assert cli("ls", "--json", "--class", f"{__name__}.{other.__qualname__}").json == []

@@ -110,3 +110,14 @@ def test_interruption_leaves_no_file(cli, app, tmp_path, monkeypatch, name):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert os.listdir("out") == []
+
+
+def test_unknown_manifest_makes_no_folder(cli, app, tmp_path):
+    assert "There is no manifest" in cli("export", "0" * 32, "out").error(1)
+    assert not (tmp_path / "out").exists()
+
+
+def test_content_named_data_is_not_taken_for_a_file(cli, app, tmp_path):
+    manifest = saved(app, Parts({"data": b"1", "filename": b'"other.txt"'}))
+    assert cli("export", manifest, "out").code == 0
+    assert files_in(tmp_path / "out") == {"data.bin": b"1", "filename.bin": b'"other.txt"'}

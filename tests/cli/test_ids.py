@@ -100,3 +100,20 @@ def test_file_that_cannot_be_fixed_is_reported_and_untouched(cli, tmp_path, data
     assert result.code == 1
     assert reason in result.out
     assert (tmp_path / "a.py").read_bytes() == data
+
+
+def test_fix_enters_folders_and_keeps_the_ids_that_are_there(cli, tmp_path):
+    (folder := tmp_path / "package").mkdir()
+    (folder / "notes.txt").write_text('class A(S, class_id="..."): ...')
+    kept = 'class A(S, class_id="abc12300"): ...\n'
+    (folder / "a.py").write_text(kept + 'class B(S, class_id="..."): ...')
+    assert cli("ids", "--fix").out.endswith("Classes: 2. Fixed: 1. Problems: 0.\n")
+    assert (folder / "a.py").read_text().startswith(kept)
+
+
+def test_read_only_file_is_not_replaced(cli, tmp_path, monkeypatch):
+    (tmp_path / "a.py").write_text(SOURCE, "utf-8")
+    # A mode would not stop root, who runs the tests in a container.
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
+    assert "a.py:1: skipped: The file is read-only." in cli("ids", "--fix").out
+    assert (tmp_path / "a.py").read_text("utf-8") == SOURCE

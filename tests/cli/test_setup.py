@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -18,10 +19,12 @@ from tests.fixtures.app import Run, add
         ("collect --grace -1d", "not a duration"),
         ("collect --grace 99999999999w", "100 years"),
         ("ls --tag site", "NAME=VALUE"),
+        ("ls --tag =north", "tag"),
         ("ls", "alembic upgrade head"),
         ("show 123", "not a manifest's id"),
         ("ids nowhere", "no file or folder nowhere"),
         ("stats --app nowhere", "No module named 'nowhere'"),
+        ("stats --app nowhere.py", "There is no file nowhere.py"),
         ("stats --app os:sep", "no module, Registry or Engine"),
         ("stats --database app.db", "such as sqlite:///app.db"),
         ("stats --database oracle://localhost/x", "does not support oracle"),
@@ -142,3 +145,20 @@ def test_closed_pipe_ends_a_real_process_quietly(app):
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_database_without_a_blocking_driver_says_what_to_install(cli, monkeypatch, closed_port):
+    monkeypatch.setattr("labox_orm.cli.setup.find_spec", lambda module: None)
+    line = cli("ls", "--database", f"postgresql+asyncpg://127.0.0.1:{closed_port}/app").error()
+    assert "one that is not async" in line
+    assert "labox-orm[postgres]" in line
+
+
+def test_unexpected_error_names_its_type_and_the_way_to_a_traceback(cli, app, monkeypatch):
+    monkeypatch.setattr("labox_orm.upkeep.verify", lambda *_, **__: {}["odd"])
+    assert cli("verify").error(1) == "Error: KeyError: 'odd' (LABOX_TRACEBACK=1 shows where)"
+
+
+def test_command_runs_outside_the_main_thread(cli):
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(cli, "--version").result().code == 0

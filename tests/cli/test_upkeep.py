@@ -95,3 +95,11 @@ def test_backfill_reports_rows_and_takes_a_function(cli, app, tmp_path):
     assert report == {"ok": True, "rows_filled": 1, "rows_empty": 0, "problems": []}
     assert cli("export", cli("ls", "--json").json[0]["id"], "out").code == 0
     assert list(files_in(tmp_path / "out").values()) == [b"[2]"]
+
+
+def test_only_json_lists_more_than_a_hundred_problems(cli, app, storage):
+    add(app, *(Run(raw=b"%d" % number) for number in range(103)))
+    for path in storage.files():
+        path.write_bytes(bytes(path.stat().st_size))
+    assert cli("verify").out.endswith("And 3 more, which --json lists.\n")
+    assert len(cli("verify", "--json").json["problems"]) == 103
