@@ -89,7 +89,7 @@ def update(state: InstanceState[Any], data: Mapping[str, Any], setter: Setter) -
             _assign_all(state, values, setter)
 
 
-def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
+def check_at_flush(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
     """Listen to `before_insert` and `before_update`, when foreign keys have been filled in."""
     fields, session = fields_of(mapper), state.session
     assert session is not None

@@ -291,8 +291,8 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
         return
     compat.check_sqlalchemy()
     mapper.class_manager.info[_KEY] = True
-    event.listen(mapper, "before_insert", changes.before_write, raw=True)
-    event.listen(mapper, "before_update", changes.before_write, raw=True)
+    event.listen(mapper, "before_insert", changes.check_at_flush, raw=True)
+    event.listen(mapper, "before_update", changes.check_at_flush, raw=True)
     compat.wrap_constructor(mapper, changes.construct)
     compat.load_past_setattr(mapper)
     for prop in compat.column_properties(mapper):

@@ -40,6 +40,7 @@ class RefTarget(TypedDict):
     attribute: NotRequired[str]
 
 
+# The name and the docstring of this class appear in the JSON schemas of applications.
 @with_config(extra="forbid")
 class Ref(TypedDict):
     """Stands for a row, or for a stored body, that is not inlined."""

@@ -48,6 +48,7 @@ _ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
 _dumped_entity: ContextVar[object] = ContextVar("dumped_entity")
 
 
+# The names and docstrings of these two appear in the JSON schemas of applications.
 class StoredFile(TypedDict):
     """Describes a file, whose bytes are not in the dump."""
 
