@@ -8,13 +8,13 @@ __all__ = ["add_column", "downgrade", "drop_column", "upgrade"]
 
 if TYPE_CHECKING:
     from labox_orm.migrations.columns import add_column, drop_column
-    from labox_orm.migrations.errors import MigrationError as MigrationError
+    from labox_orm.migrations.versions import MigrationError as MigrationError
     from labox_orm.migrations.versions import downgrade, upgrade
 else:
     # Alembic imports this package for its plugin while it is only half imported itself.
     __getattr__ = lazy_names(
         __name__,
-        MigrationError=".errors",
+        MigrationError=".versions",
         add_column=".columns",
         drop_column=".columns",
         upgrade=".versions",

@@ -12,6 +12,7 @@ from sqlalchemy import CHAR, Column, ForeignKeyConstraint, Table, TypeDecorator,
 from sqlalchemy.schema import conv
 
 from labox_orm.db import VERSION, ManifestId, metadata
+from labox_orm.migrations import sqlite
 from labox_orm.migrations.directives import (
     AddColumn,
     CreateIndex,
@@ -20,9 +21,8 @@ from labox_orm.migrations.directives import (
     refers_to_manifests,
     render_item,
 )
-from labox_orm.migrations.errors import MigrationError
 from labox_orm.migrations.history import declared_version
-from labox_orm.migrations.versions import installed_version, log
+from labox_orm.migrations.versions import MigrationError, installed_version, log
 
 VERSION_TABLE = "labox_alembic_version"
 
@@ -57,21 +57,12 @@ def _hide_our_tables(context: AutogenContext) -> None:
 
 
 def _is_unchanged_on_sqlite(context: AutogenContext, key: ForeignKeyConstraint) -> bool:
-    """SQLAlchemy does not reflect the ON DELETE of a key that came with ADD COLUMN."""
     if context.dialect.name != "sqlite" or not refers_to_manifests(key):
         return False
+    assert context.connection is not None
     table = context.table_key_to_table.get(key.table.key)
-    name = key.columns[0].name
-    wanted = {} if table is None else _keys(table)
-    if name not in wanted or context.connection is None:
-        return False
-    actions = context.connection.exec_driver_sql(
-        "SELECT on_update, on_delete FROM pragma_foreign_key_list(?, ?) "
-        """WHERE "from" = ? AND "table" = 'labox_manifests'""",
-        (key.table.name, key.table.schema or "main", name),
-    )
-    declared = (wanted[name].onupdate, wanted[name].ondelete)
-    return actions.first() == tuple((action or "NO ACTION").upper() for action in declared)
+    declared = None if table is None else _keys(table).get(key.columns[0].name)
+    return declared is not None and sqlite.has_actions(context.connection, declared)
 
 
 def _refuse_conversion(

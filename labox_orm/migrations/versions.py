@@ -7,14 +7,19 @@ from typing import Any
 
 from alembic import op
 from alembic.runtime.migration import MigrationContext
+from alembic.util import CommandError
 from sqlalchemy import Connection, inspect, select
 
+from labox_orm.core import SchemaError
 from labox_orm.db import find_referrers, insert_row, manifests, tables
 from labox_orm.migrations._steps import STEPS
-from labox_orm.migrations.errors import MigrationError
 
 # Under Alembic's logger, which is the one that an application's alembic.ini shows.
 log = logging.getLogger("alembic.labox_orm")
+
+
+class MigrationError(SchemaError, CommandError):
+    """A `SchemaError` that the `alembic` command prints without a traceback."""
 
 
 def upgrade(*, to: int) -> None:
