@@ -3,9 +3,12 @@
 A pickle names the module that defines each class, and those modules have moved. Each old module is
 therefore a stand-in in `sys.modules`, which looks for the name among those that the packages offer.
 So a file can move within its package with no change here, unless `_PRIVATE` names it.
+
+An editable install that was made from release 1 still names its module for Alembic's plugin.
 """
 
 import sys
+from collections.abc import Iterator
 from importlib import import_module
 from operator import itemgetter
 from pkgutil import resolve_name
@@ -18,7 +21,7 @@ _OLD_MODULES = {
     "builtin._storages": "_folder _fsspec _memory _process _s3",
     "core": "_config _errors _registry _serializer _storable _storage _stream _unpacker",
     "extra.pydantic": "_model _spec _streams _typed",
-    "migrations": "_errors",
+    "migrations": "_errors _plugin",
     "orm": "_attributes _backfill _cache _internals _mixin _model _queries _type",
     "orm._backfill": "_fill",
     "orm._internals": "instances",
@@ -52,15 +55,22 @@ _ARGUMENTS: dict[str, Any] = {
 }
 
 
-def _find(name: str) -> object:
-    if name in _PRIVATE:
-        return resolve_name(f"labox_orm.{_PRIVATE[name]}")
-    for package in _PACKAGES:
-        # A stand-in must not pass for a package, by its `__path__` or `__file__`.
-        if name[0] != "_" and hasattr(module := import_module(package, "labox_orm"), name):
-            found = getattr(module, name)
-            return _rebuilding(found) if name in _ARGUMENTS else found
-    raise AttributeError(name)
+class _StandIn(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        if name in _PRIVATE:
+            return resolve_name(f"labox_orm.{_PRIVATE[name]}")
+        if name == "setup" and self.__name__.endswith("_plugin"):
+            return resolve_name("labox_orm.migrations.plugin:setup")
+        for package in _PACKAGES:
+            # A stand-in must not pass for a package, by its `__path__` or `__file__`.
+            if name[0] != "_" and hasattr(module := import_module(package, "labox_orm"), name):
+                found = getattr(module, name)
+                return _rebuilding(found) if name in _ARGUMENTS else found
+        raise AttributeError(name)
+
+    def __iter__(self) -> Iterator[ModuleType]:
+        # Alembic up to 1.20.0 expects a plugin to be a collection of modules.
+        yield self
 
 
 def _rebuilding(cls: Any) -> type:
@@ -75,6 +85,5 @@ def _rebuilding(cls: Any) -> type:
 
 for _package, _modules in _OLD_MODULES.items():
     for _module in _modules.split():
-        _stand_in = ModuleType(f"labox_orm.{_package}.{_module}")
-        vars(_stand_in)["__getattr__"] = _find
-        sys.modules[_stand_in.__name__] = _stand_in
+        _name = f"labox_orm.{_package}.{_module}"
+        sys.modules[_name] = _StandIn(_name)

@@ -22,6 +22,7 @@ from labox_orm.db.schema import check_home as check_home
 from labox_orm.db.schema import claim as claim
 from labox_orm.db.schema import database_id as database_id
 from labox_orm.db.schema import insert_row as insert_row
+from labox_orm.db.schema import require_version as require_version
 from labox_orm.db.tables import ID as ID
 from labox_orm.db.tables import MYSQL as MYSQL
 from labox_orm.db.tables import VERSION as VERSION

@@ -92,7 +92,7 @@ def select_manifests(
     for batch in batches(wanted):
         with explain_missing_tables():
             rows = list(map(_Row._make, connection.execute(query, backend.among(batch)).all()))
-        if not rows or rows[0].version != tables.VERSION:
+        if not rows or rows[0].version not in tables.SUPPORTED_VERSIONS:
             database_id(connection)  # This raises if the version is the cause.
         for row in rows:
             if (manifest := found.get(row.manifest_id)) is None:

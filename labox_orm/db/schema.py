@@ -1,4 +1,8 @@
-"""Making and dropping the library's tables, and the one row that says whose they are."""
+"""Making and dropping the library's tables, and the one row that says whose they are.
+
+The row also has the tables' version. This code uses tables of any version up to its own, and those
+of a later version if their `min_code_version` allows it. Only the last case takes a second query.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,7 @@ from sqlalchemy import (
     Insert,
     Integer,
     MetaData,
+    Row,
     Table,
     Text,
     event,
@@ -29,9 +34,18 @@ from sqlalchemy.exc import DBAPIError
 from labox_orm.core import ConfigurationError, SchemaError
 from labox_orm.db.backends import BACKENDS, backend_of
 from labox_orm.db.references import find_referrers
-from labox_orm.db.tables import VERSION, manifests, metadata, schema
+from labox_orm.db.tables import (
+    MIN_CODE_VERSION,
+    SUPPORTED_VERSIONS,
+    VERSION,
+    manifests,
+    metadata,
+    reflect_version,
+    schema,
+)
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
+_UPGRADE = f"{_MIGRATE}, or without Alembic `labox-orm upgrade`."
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
 
 
@@ -54,9 +68,17 @@ def _create(target: MetaData | Table, connection: Connection, **kw: Any) -> None
 
 @event.listens_for(metadata, "after_create")
 def _add_row(target: MetaData, connection: Connection, **kw: Any) -> None:
-    # Look first: applications call `create_all` at each start, also where they may only read.
-    if not _is_live(connection) or connection.scalar(select(schema.c.id)) is None:
+    if schema in kw["tables"]:
         connection.execute(insert_row(connection, VERSION))
+    elif _is_live(connection):
+        _restore_row(connection)
+
+
+def _restore_row(connection: Connection) -> None:
+    # Look first: applications call `create_all` at each start, also where they may only read.
+    with explain_missing_tables():
+        if connection.scalar(select(schema.c.id)) is None:
+            connection.execute(insert_row(connection, reflect_version(connection)))
 
 
 def _drop(target: MetaData, connection: Connection, **kw: Any) -> None:
@@ -80,25 +102,36 @@ def insert_row(connection: Connection, version: int) -> Insert:
         _location(connection).label("location"),
         (literal(address) if (address := _address(connection)) else null()).label("address"),
     ).where(~exists(select(schema.c.id)))
+    if version > 1:
+        row = row.add_columns(literal_column(f"{MIN_CODE_VERSION}").label("min_code_version"))
     return schema.insert().from_select(row.selected_columns.keys(), row)
 
 
 def database_id(connection: Connection) -> UUID:
-    """Return this database's id, having checked that its tables are at our version."""
-    found: UUID = _read_row(connection, schema.c.database_id)[0]
+    """Return this database's id, having checked that this code may use its tables."""
+    found: UUID = _read_row(connection, schema.c.database_id).database_id
     return found
+
+
+def require_version(connection: Connection, version: int, feature: str) -> None:
+    """Refuse a feature, such as "Encryption", unless the tables have reached this version."""
+    if (found := _read_row(connection).version) < version:
+        raise SchemaError(
+            f"{feature} needs version {version} of the labox tables, which are at version {found}. "
+            f"First replace every process that runs an older labox-orm. {_UPGRADE}"
+        )
 
 
 def check_home(connection: Connection) -> None:
     """Refuse a copy of the database, which would take the original's objects for its own."""
-    location, address, here = _read_row(
-        connection, schema.c.location, schema.c.address, _location(connection)
+    row = _read_row(
+        connection, *schema.c["location", "address"], _location(connection).label("here")
     )
     reached_by = _address(connection)
-    if location != here or address not in (None, reached_by):
+    if row.location != row.here or row.address not in (None, reached_by):
         raise ConfigurationError(
-            f"This database was at {_describe(location, address)} and is now at "
-            f"{_describe(here, reached_by)}. If it is a copy, it could remove objects that the "
+            f"This database was at {_describe(row.location, row.address)} and is now at "
+            f"{_describe(row.here, reached_by)}. If it is a copy, it could remove objects that the "
             "original still needs. If it has only moved, or has a storage of its own, run "
             "`labox-orm claim`."
         )
@@ -106,8 +139,7 @@ def check_home(connection: Connection) -> None:
 
 def claim(connection: Connection) -> None:
     """Record the database's present location as its home, in the caller's transaction."""
-    with explain_missing_tables():
-        connection.execute(insert_row(connection, VERSION))
+    _restore_row(connection)
     _read_row(connection)
     connection.execute(
         schema.update().values(location=_location(connection), address=_address(connection))
@@ -132,7 +164,7 @@ def explain_missing_tables() -> Iterator[None]:
         raise
 
 
-def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> tuple[Any, ...]:
+def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> Row[Any]:
     with explain_missing_tables():
         row = connection.execute(select(schema.c.version, *columns)).first()
     if row is None:
@@ -140,16 +172,18 @@ def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> tuple[Any
             "The one row of labox_schema has been deleted. Restore it from a backup, or run "
             "`labox-orm claim` to make a new one."
         )
-    if row.version != VERSION:
+    is_later = row.version > VERSION
+    needed = connection.scalar(select(schema.c.min_code_version)) if is_later else row.version
+    if needed not in SUPPORTED_VERSIONS:
         raise SchemaError(
             f"The labox tables are at version {row.version}, and this labox-orm needs {VERSION}. "
-            + (f"{_MIGRATE}." if row.version < VERSION else "Install a later labox-orm.")
+            + ("Install a later labox-orm." if is_later else _UPGRADE)
         )
-    return tuple(row[1:])
+    return row
 
 
 def _is_live(connection: object) -> bool:
-    """False for a mock engine, which is also what Alembic has offline."""
+    """Return False for a mock engine, which is also what Alembic has offline."""
     return isinstance(connection, Connection)
 
 

@@ -1,7 +1,10 @@
 """The library's tables at the current schema version.
 
 They have a `MetaData` of their own, so that an application's naming convention and default schema
-do not change them. A change here needs a new step in `labox_orm.migrations`.
+do not change them. A change here needs the same change in a step of `labox_orm.migrations`.
+
+This code also runs on tables of version 1. So a statement may name a later column or table only
+after `require_version`. That rules out selecting or mapping all columns of a table that has one.
 """
 
 from __future__ import annotations
@@ -14,8 +17,10 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Connection,
     DateTime,
     Dialect,
+    Engine,
     ForeignKeyConstraint,
     Index,
     Integer,
@@ -27,11 +32,15 @@ from sqlalchemy import (
     TypeDecorator,
     Uuid,
     event,
+    inspect,
     text,
 )
 from sqlalchemy.types import TypeEngine
 
-VERSION = 1
+VERSION = 2
+SUPPORTED_VERSIONS = range(1, VERSION + 1)
+MIN_CODE_VERSION = 2
+"""The lowest `VERSION` of a labox-orm that may use tables of this one."""
 
 MYSQL = ("mysql", "mariadb")
 
@@ -61,6 +70,7 @@ class TagsJson(TypeDecorator[Any]):
         return self.impl_instance
 
     def coerce_compared_value(self, op: Any, value: Any) -> Any:
+        # Otherwise the key in `tags["site"]` would be bound as JSON.
         return self.impl_instance.coerce_compared_value(op, value)
 
 
@@ -96,9 +106,27 @@ def _name(length: int = 255) -> String:
     return String(length).with_variant(String(length, collation="utf8mb4_bin"), *MYSQL)
 
 
-metadata = MetaData()
+class _MetaData(MetaData):
+    def create_all(self, bind: Any, tables: Any = None, checkfirst: Any = True) -> None:
+        # Tables of version 1 must stay wholly at version 1. Adding later ones is an upgrade's job.
+        if tables is None and isinstance(bind, Engine | Connection) and reflect_version(bind) == 1:
+            tables = [schema, manifests, blobs, contents]
+        super().create_all(bind, tables, checkfirst)
 
-# One row, with id 1.
+
+def reflect_version(bind: Engine | Connection) -> int:
+    """Tell the version from the columns of labox_schema, whose row may be missing. 0 without it."""
+    inspector = inspect(bind)
+    translated = (bind.get_execution_options().get("schema_translate_map") or {}).get(None)
+    if not inspector.has_table(schema.name, translated):
+        return 0
+    columns = {column["name"] for column in inspector.get_columns(schema.name, translated)}
+    return VERSION if schema.c.min_code_version.name in columns else 1
+
+
+metadata = _MetaData()
+
+# It has one row, with id 1.
 schema = Table(
     "labox_schema",
     metadata,
@@ -106,9 +134,11 @@ schema = Table(
     Column("version", Integer, nullable=False),
     # Every key starts with it, so that databases can share a storage.
     Column("database_id", ID, nullable=False),
-    # What the server says of itself, and how it was reached. A clone differs in one of them.
+    # These are what the server says of itself, and how it was reached. A clone differs in one.
     Column("location", Text, nullable=False),
     Column("address", Text),
+    # Since version 2. It lets older code go on running after a step that only adds.
+    Column("min_code_version", Integer),
     PrimaryKeyConstraint("id", name="pk_labox_schema"),
 )
 
@@ -120,12 +150,12 @@ manifests = Table(
     Column("class_id", ID),
     Column("unpacker_name", _name(), nullable=False),
     Column("tags", TagsJson, nullable=False),
-    # "table.column" or "schema.table.column". NULL for a manifest that was saved on its own.
+    # This is "table.column" or "schema.table.column", or NULL for a manifest saved on its own.
     Column("saved_for", _name()),
     Column("keep_versions", Integer, nullable=False),
-    # No foreign key: the predecessor is collected first.
+    # This has no foreign key, because the predecessor is collected first.
     Column("previous_id", ID),
-    # The collector's mark, and the only column that ever changes.
+    # `collect` sets this when nothing refers to the manifest. No other column ever changes.
     Column("unreferenced_at", UtcDateTime),
     PrimaryKeyConstraint("id", name="pk_labox_manifests"),
 )
@@ -135,7 +165,7 @@ _by_tags = Index("ix_labox_manifests_tags", manifests.c.tags).ddl_if(dialect="po
 
 @event.listens_for(manifests, "before_create")
 def _add_index_options(*_: object, **__: object) -> None:
-    # This late, because naming a dialect imports it.
+    # The options are added this late because naming a dialect imports it.
     has_previous = text("previous_id IS NOT NULL")
     _by_previous.kwargs.update(postgresql_where=has_previous, sqlite_where=has_previous)
     _by_tags.kwargs.update(postgresql_using="gin", postgresql_ops={"tags": "jsonb_path_ops"})
@@ -144,17 +174,17 @@ def _add_index_options(*_: object, **__: object) -> None:
 blobs = Table(
     "labox_blobs",
     metadata,
-    # The key holds this id, so the primary key also makes keys unique across storages.
+    # The key contains this id, so the primary key also makes keys unique across storages.
     Column("id", ID),
     Column("storage_name", _name(), nullable=False),
     Column("storage_key", _name(), nullable=False),
     Column("size", BigInteger, nullable=False),
-    # The hash of an object that is one content. NULL for a pack.
+    # This is the hash of an object that is one content, or NULL for a pack.
     Column("content_hash", _name(128)),
-    # When a content last let go of it. With none left, it is removed a grace period later.
+    # This is when a content last stopped referring to it. With none left, the grace starts then.
     Column("released_at", UtcDateTime),
     Column("damaged", Boolean, nullable=False),
-    # The collector's claim on a key that had no row.
+    # `collect` inserts a tombstone for an orphan, so that a late writer cannot use its key.
     Column("tombstone", Boolean, nullable=False),
     PrimaryKeyConstraint("id", name="pk_labox_blobs"),
     Index("ix_labox_blobs_size_hash", "size", "content_hash"),

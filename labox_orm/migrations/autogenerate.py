@@ -1,4 +1,10 @@
-"""Our part in `alembic revision --autogenerate` and `alembic check`."""
+"""What the plugin does in `alembic revision --autogenerate` and `alembic check`.
+
+Before Alembic compares, our tables are hidden from it, since only the steps may change them. While
+it compares, a change of type to or from a storable column is refused. Afterwards its directives
+are rewritten: a column that refers to manifests is joined with its key and indexes into one
+directive, and a step is added if the application's revisions do not yet lead to our version.
+"""
 
 from __future__ import annotations
 
@@ -74,14 +80,14 @@ def _refuse_conversion(
     existing: Column[Any],
     declared: Column[Any],
 ) -> PriorityDispatchResult:
-    if isinstance(declared.type, ManifestId) and not _holds_ids(existing):
+    if isinstance(declared.type, ManifestId) and not _has_id_type(existing):
         raise MigrationError(
             f"{table_name}.{name} holds {type(existing.type).__name__} values, which changing it "
             "to StorableType would destroy. Keep it, add a storable column under another name, "
             "fill that with `labox_orm.backfill`, and then drop the old one."
         )
     loses_key = name in _keys(existing.table) and name not in _keys(declared.table)
-    if loses_key and not _holds_ids(declared):
+    if loses_key and not _has_id_type(declared):
         raise MigrationError(
             f"{table_name}.{name} holds the ids of stored objects, not their values, so its type "
             "cannot be changed. Keep it, add a column under another name, copy the values through "
@@ -90,13 +96,13 @@ def _refuse_conversion(
     return PriorityDispatchResult.CONTINUE
 
 
-def _holds_ids(column: Column[Any]) -> bool:
+def _has_id_type(column: Column[Any]) -> bool:
     kind = column.type.impl_instance if isinstance(column.type, TypeDecorator) else column.type
     return isinstance(kind, Uuid) or (isinstance(kind, CHAR) and kind.length == 32)
 
 
 def _keys(table: Table) -> dict[str, ForeignKeyConstraint]:
-    """The table's keys to the manifests, by the name of their column."""
+    """Return the table's keys to the manifests, by the name of their column."""
     keys = filter(refers_to_manifests, table.foreign_key_constraints)
     return {key.columns[0].name: key for key in keys}
 
@@ -118,8 +124,9 @@ def _rewrite(context: AutogenContext, upgrade: ops.UpgradeOps) -> PriorityDispat
 
     if _needs_tables(context) and (version := _version_at_head(context)) < VERSION:
         log.info("Detected labox-orm schema version %d", VERSION)
-        # The downgrade is these in reverse, and its step too has to come first.
-        directives = [Step("upgrade", VERSION), *directives, Step("downgrade", version).reverse()]
+        # Alembic reverses this list for the downgrade, in which our step has to come first too.
+        step, back = Step("upgrade", VERSION, version), Step("downgrade", version, VERSION)
+        directives = [step, *directives, back.reverse()]
     upgrade.ops[:] = directives
     return PriorityDispatchResult.CONTINUE
 
@@ -196,7 +203,7 @@ def _take_column(
         elif isinstance(other, ops.CreateIndexOp | ops.DropIndexOp):
             index = other.to_index()
             names = [indexed.name for indexed in index.columns]
-            # One that also spans another new or dropped column has to keep its place after that.
+            # An index that also spans another new or dropped column has to stay where it is.
             if names[:1] == [column.name] and changing.isdisjoint(names[1:]):
                 indexes.append(CreateIndex.from_index(index))
                 taken.append(other)

@@ -14,7 +14,28 @@ from labox_orm.migrations.versions import MigrationError
 
 
 def add_column(table_name: str, column: sa.Column[Any], *, schema: str | None = None) -> None:
-    """Like `op.add_column`, for a column that has one `ForeignKey` to `labox_manifests.id`."""
+    """Like `op.add_column`, for a column that refers to manifests. It never copies the table.
+
+    Args:
+        table_name: The table.
+        column: The column, with one `ForeignKey` to `labox_manifests.id`.
+        schema: The table's schema.
+
+    Raises:
+        MigrationError: The column lacks that key, or is NOT NULL and the table has rows.
+
+    Examples:
+        >>> import sqlalchemy as sa
+        >>> from alembic.migration import MigrationContext
+        >>> from alembic.operations import Operations
+        >>> from labox_orm import migrations
+        >>> column = sa.Column("plot", sa.Uuid, sa.ForeignKey("labox_manifests.id"))
+        >>> with engine.begin() as connection:
+        ...     with Operations.context(MigrationContext.configure(connection)):
+        ...         migrations.add_column("runs", column)
+        >>> [column["name"] for column in sa.inspect(engine).get_columns("runs")]
+        ['id', 'trial', 'plot']
+    """
     if [key.target_fullname for key in column.foreign_keys] != [str(manifests.c.id)]:
         raise MigrationError(
             f"{table_name}.{column.name} needs one sa.ForeignKey('{manifests.c.id}'). "
@@ -41,7 +62,7 @@ def drop_column(
     indexes: Sequence[str] = (),
     schema: str | None = None,
 ) -> None:
-    """Like `op.drop_column`, for a column that refers to manifests. `collect` removes its bodies.
+    """Like `op.drop_column`, for a column that refers to manifests. `collect` removes its values.
 
     Args:
         table_name: The table.
@@ -49,6 +70,20 @@ def drop_column(
         foreign_key: The name of its foreign key, which offline SQL for MySQL cannot look up.
         indexes: The names of its indexes, which go with it.
         schema: The table's schema.
+
+    Raises:
+        MigrationError: Offline SQL is wanted for MySQL, and `foreign_key` is not given.
+
+    Examples:
+        >>> import sqlalchemy as sa
+        >>> from alembic.migration import MigrationContext
+        >>> from alembic.operations import Operations
+        >>> from labox_orm import migrations
+        >>> with engine.begin() as connection:
+        ...     with Operations.context(MigrationContext.configure(connection)):
+        ...         migrations.drop_column("runs", "trial", indexes=["ix_runs_trial"])
+        >>> [column["name"] for column in sa.inspect(engine).get_columns("runs")]
+        ['id']
     """
     context = op.get_context()
     on_mysql = context.dialect.name in MYSQL

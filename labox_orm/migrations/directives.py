@@ -15,6 +15,7 @@ from labox_orm.db import ManifestId, manifests
 
 _PACKAGE = "labox_orm.migrations"
 _KEY_OPTIONS = ("onupdate", "ondelete", "deferrable", "initially", "match")
+_REPLACE_RELEASE_1 = "# First replace every process that runs release 1, which refuses version 2."
 
 
 def refers_to_manifests(key: ForeignKeyConstraint) -> bool:
@@ -22,7 +23,7 @@ def refers_to_manifests(key: ForeignKeyConstraint) -> bool:
 
 
 class OnDowngrade(ops.OpContainer):
-    """Holds the place of a directive that only the opposite direction has."""
+    """Stands in for a directive that only the opposite direction has, and renders as nothing."""
 
     def __init__(self, directive: ops.MigrateOperation) -> None:
         super().__init__()
@@ -34,8 +35,11 @@ class OnDowngrade(ops.OpContainer):
 
 @dataclass
 class Step(ops.MigrateOperation):
+    """A call of `upgrade` or `downgrade`."""
+
     function: Literal["upgrade", "downgrade"]
     to: int
+    from_version: int
 
     def reverse(self) -> OnDowngrade:
         return OnDowngrade(self)
@@ -78,8 +82,11 @@ def _render_nothing(context: AutogenContext, directive: OnDowngrade) -> list[str
 
 
 @renderers.dispatch_for(Step)
-def _render_step(context: AutogenContext, step: Step) -> str:
-    return _ours(context, step.function, to=repr(step.to))
+def _render_step(context: AutogenContext, step: Step) -> list[str]:
+    # Offline SQL needs no starting version to make all the tables, or to drop them.
+    start = repr(step.from_version) if step.from_version and step.to else None
+    call = _ours(context, step.function, to=repr(step.to), from_version=start)
+    return [_REPLACE_RELEASE_1, call] if step.to > 1 >= step.from_version else [call]
 
 
 @renderers.dispatch_for(AddColumn)
@@ -114,7 +121,7 @@ def _render_drop_column(context: AutogenContext, drop: DropColumn) -> str:
 
 
 def render_item(kind: str, item: Any, context: AutogenContext) -> str | None:
-    """Write our part of a `create_table`. None for what is not ours."""
+    """Write our types and keys in a `create_table`. Return None for what is not ours."""
     if kind == "type" and isinstance(item, ManifestId):
         return _id_type(context)
     if kind == "column" and not isinstance(item.type, ManifestId):

@@ -12,7 +12,7 @@ _PACKAGE = "labox_orm.migrations"
 
 
 def declared_version(scripts: ScriptDirectory, upgrade_token: str) -> int | None:
-    """Follow the `upgrade` and `downgrade` calls from base to heads. None without sources."""
+    """Follow the `upgrade` and `downgrade` calls from base to heads. None means no sources."""
     version = 0
     for script in reversed(list(scripts.walk_revisions())):
         if not script.path.endswith(".py"):

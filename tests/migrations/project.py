@@ -6,13 +6,16 @@ from pathlib import Path
 
 from alembic import command
 from alembic.config import Config
+from alembic.operations import Operations
+from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Column, Integer, MetaData, String, inspect, text
 from sqlalchemy.orm import DeclarativeBase, mapped_column
 
-from labox_orm import StorableMixin, StorableType
+from labox_orm import ManifestRecord, StorableMixin, StorableType
 
-OUR_TABLES = {"labox_blobs", "labox_contents", "labox_manifests", "labox_schema"}
+VERSION_1_TABLES = {"labox_blobs", "labox_contents", "labox_manifests", "labox_schema"}
+OUR_TABLES = set(ManifestRecord.metadata.tables)
 
 
 def new_base(**metadata_options):
@@ -131,3 +134,35 @@ def run_script(engine, script):
                 connection.exec_driver_sql(statement)
         finally:
             connection.invalidate()  # ends a transaction that the script left open
+
+
+def operate(engine, function, *args, **options):
+    with engine.begin() as connection, Operations.context(MigrationContext.configure(connection)):
+        function(*args, **options)
+
+
+def describe(engine):
+    """All that reflection tells about our tables."""
+    inspector = inspect(engine)
+    return {
+        table: (
+            [{**column, "type": repr(column["type"])} for column in inspector.get_columns(table)],
+            inspector.get_pk_constraint(table),
+            sorted(inspector.get_foreign_keys(table), key=lambda key: key["name"]),
+            [
+                {**index, "dialect_options": [*map(str, index.get("dialect_options", {}).values())]}
+                for index in inspector.get_indexes(table)
+            ],
+            inspector.get_unique_constraints(table),
+            inspector.get_check_constraints(table),
+        )
+        for table in inspector.get_table_names()
+        if table.startswith("labox_") and table != "labox_alembic_version"
+    }
+
+
+def fresh(engine):
+    ManifestRecord.metadata.create_all(engine)
+    description = describe(engine)
+    ManifestRecord.metadata.drop_all(engine)
+    return description

@@ -23,7 +23,7 @@ def test_tables_from_create_all_still_get_a_step_and_no_second_create(project):
     project.migrate(entity())
     ManifestRecord.metadata.create_all(project.engine)
     row = project.sql("SELECT * FROM labox_schema")
-    assert "upgrade(to=1)" in project.migrate(entity(trace=storable()))
+    assert "upgrade(to=2)" in project.migrate(entity(trace=storable()))
     assert project.sql("SELECT * FROM labox_schema") == row
     assert project.sql("SELECT * FROM alembic_version") == [tuple(project.heads())]
 
@@ -32,7 +32,7 @@ def test_database_made_by_create_all_gets_the_step_alone(project, caplog):
     run = entity(trace=storable())
     run.metadata.create_all(project.engine)
     source = project.migrate(run)
-    assert "upgrade(to=1)" in source
+    assert "upgrade(to=2)" in source
     assert "op." not in source
 
     project.downgrade()
@@ -53,9 +53,9 @@ def test_check_reports_a_missing_step(project):
 @pytest.mark.parametrize(
     ("imports", "call"),
     [
-        ("from labox_orm import migrations", "migrations.upgrade(to=1)"),
-        ("import labox_orm.migrations as lm", "lm.upgrade(to=1)"),
-        ("from labox_orm.migrations import upgrade as up; N = 1", "up(to=N)"),
+        ("from labox_orm import migrations", "migrations.upgrade(to=2)"),
+        ("import labox_orm.migrations as lm", "lm.upgrade(to=2)"),
+        ("from labox_orm.migrations import upgrade as up; N = 2", "up(to=N)"),
     ],
 )
 def test_step_written_by_hand_is_recognised(project, imports, call):
@@ -66,12 +66,12 @@ def test_step_written_by_hand_is_recognised(project, imports, call):
 
 @on_sqlite
 def test_step_that_was_undone_or_commented_out_is_written_again(project):
-    up, down = "labox_orm.migrations.upgrade(to=1)", "labox_orm.migrations.downgrade(to=0)"
+    up, down = "labox_orm.migrations.upgrade(to=2)", "labox_orm.migrations.downgrade(to=0)"
     project.write(up, down)
     project.write(down, up)
     project.write(f"pass  # {up}")
     project.upgrade()
-    assert "upgrade(to=1)" in project.migrate(entity(trace=storable()))
+    assert "upgrade(to=2)" in project.migrate(entity(trace=storable()))
 
 
 def test_application_without_storable_columns_lists_our_metadata(project):
@@ -165,7 +165,7 @@ def test_comparison_without_revisions_goes_by_the_database(engine):
     metadata = entity(trace=storable()).metadata
     with engine.begin() as connection:
         context = MigrationContext.configure(connection)
-        assert compare_metadata(context, metadata)[0] == ("labox_orm_upgrade", 1)
+        assert compare_metadata(context, metadata)[0] == ("labox_orm_upgrade", 2)
         metadata.create_all(connection)
         assert compare_metadata(context, metadata) == []
 

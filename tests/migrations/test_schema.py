@@ -143,7 +143,10 @@ def test_another_missing_table_is_not_explained_away(project, table):
     ("damage", "advice"),
     [
         ("UPDATE labox_schema SET version = 0", "alembic upgrade head"),
-        ("UPDATE labox_schema SET version = 99", "Install a later labox-orm"),
+        (
+            "UPDATE labox_schema SET version = 99, min_code_version = 99",
+            "Install a later labox-orm",
+        ),
         ("DELETE FROM labox_schema", "labox-orm claim"),
     ],
 )

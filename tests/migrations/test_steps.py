@@ -5,9 +5,7 @@ from pathlib import Path
 import pytest
 from alembic import command
 from alembic.config import Config
-from alembic.operations import Operations
-from alembic.runtime.migration import MigrationContext
-from sqlalchemy import Column, MetaData, Uuid, inspect
+from sqlalchemy import Column, MetaData, Uuid
 from sqlalchemy.exc import IntegrityError
 from sqlalchemy.orm import Session
 
@@ -16,38 +14,15 @@ from labox_orm.db.schema import check_home, database_id
 from labox_orm.db.tables import VERSION
 from labox_orm.migrations._steps import STEPS
 from tests.fixtures.databases import only_on
-from tests.migrations.project import OUR_TABLES, entity, run_script, storable
-
-
-def operate(engine, function, *args, **options):
-    with engine.begin() as connection, Operations.context(MigrationContext.configure(connection)):
-        function(*args, **options)
-
-
-def describe(engine):
-    """All that reflection tells about our tables."""
-    inspector = inspect(engine)
-    return {
-        table: (
-            [{**column, "type": repr(column["type"])} for column in inspector.get_columns(table)],
-            inspector.get_pk_constraint(table),
-            sorted(inspector.get_foreign_keys(table), key=lambda key: key["name"]),
-            [
-                {**index, "dialect_options": [*map(str, index.get("dialect_options", {}).values())]}
-                for index in inspector.get_indexes(table)
-            ],
-            inspector.get_unique_constraints(table),
-            inspector.get_check_constraints(table),
-        )
-        for table in OUR_TABLES
-    }
-
-
-def fresh(engine):
-    ManifestRecord.metadata.create_all(engine)
-    description = describe(engine)
-    ManifestRecord.metadata.drop_all(engine)
-    return description
+from tests.migrations.project import (
+    OUR_TABLES,
+    describe,
+    entity,
+    fresh,
+    operate,
+    run_script,
+    storable,
+)
 
 
 def add_run(engine, run):
@@ -73,14 +48,14 @@ def test_migrated_schema_equals_a_fresh_one(project):
 
 def test_upgrade_can_be_repeated_and_finishes_a_broken_one(project):
     expected = fresh(project.engine)
-    operate(project.engine, migrations.upgrade, to=1)
+    operate(project.engine, migrations.upgrade, to=VERSION)
     row = project.sql("SELECT * FROM labox_schema")
-    operate(project.engine, migrations.upgrade, to=1)
+    operate(project.engine, migrations.upgrade, to=VERSION)
     assert project.sql("SELECT * FROM labox_schema") == row
 
     project.sql("DELETE FROM labox_schema")
     project.sql("DROP TABLE labox_contents")
-    operate(project.engine, migrations.upgrade, to=1)
+    operate(project.engine, migrations.upgrade, to=VERSION)
     assert describe(project.engine) == expected
 
     for _ in range(2):

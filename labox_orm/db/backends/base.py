@@ -144,11 +144,18 @@ class Backend(ABC):
     def is_in_memory(self, url: sa.URL) -> bool:
         return False
 
-    # Locks. Only a database without row locks needs more than the first of these.
+    # Locks. Only a database without row locks needs more than the first two of these.
 
     @abstractmethod
     def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
         """Let this transaction wait for a lock for about a second, or else hardly at all."""
+
+    @abstractmethod
+    def migration_lock(self, connection: sa.Connection) -> AbstractContextManager[None]:
+        """Keep other migrations out of a block, whose DDL waits only briefly for a table's lock.
+
+        The block may be part of a longer transaction. If it fails as busy, it can be run again.
+        """
 
     def write_lock(self, connection: sa.Connection) -> AbstractContextManager[None]:
         """Hold the write lock for a block that is a whole transaction."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 from uuid import UUID
 
@@ -86,6 +87,19 @@ class MySQL(Backend):
 
     def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
         connection.execute(_LIMIT_WAITS, {"wait": int(wait)})
+
+    @contextmanager
+    def migration_lock(self, connection: sa.Connection) -> Iterator[None]:
+        before = connection.scalar(sa.text("SELECT @@lock_wait_timeout"))
+        try:
+            connection.exec_driver_sql("SET SESSION lock_wait_timeout = 1")
+            # Waiting for this lock holds up nobody else.
+            connection.exec_driver_sql("DO GET_LOCK('labox_schema', 3600)")
+            yield
+        finally:
+            if not connection.invalidated:
+                connection.exec_driver_sql("DO RELEASE_LOCK('labox_schema')")
+                connection.exec_driver_sql(f"SET SESSION lock_wait_timeout = {before:d}")
 
     def is_busy(self, error: DBAPIError) -> bool:
         return error_code(error) in (1205, 1213)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from datetime import datetime
 from functools import cache
 from typing import Any
@@ -45,6 +46,8 @@ _LIMIT_WAITS = sa.text(
     "SELECT set_config('lock_timeout', CASE WHEN :wait THEN '800ms' ELSE '5ms' END, true),"
     " set_config('row_security', 'off', true)"
 )
+_SET_LOCK_TIMEOUT = sa.text("SELECT set_config('lock_timeout', :timeout, true)")
+_LOCK_MIGRATIONS = sa.text(f"SELECT pg_advisory_xact_lock({int.from_bytes(b'labox')})")
 
 
 class PostgreSQL(Backend):
@@ -108,6 +111,17 @@ class PostgreSQL(Backend):
 
     def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
         connection.execute(_LIMIT_WAITS, {"wait": wait})
+
+    @contextmanager
+    def migration_lock(self, connection: sa.Connection) -> Iterator[None]:
+        # Rolling back to the savepoint frees the locks taken so far, and restores the timeout.
+        driver: Any = connection.connection.dbapi_connection
+        with nullcontext() if driver.autocommit else connection.begin_nested():
+            before = connection.scalar(sa.text("SHOW lock_timeout"))
+            connection.execute(_SET_LOCK_TIMEOUT, {"timeout": "200ms"})
+            connection.execute(_LOCK_MIGRATIONS)
+            yield
+            connection.execute(_SET_LOCK_TIMEOUT, {"timeout": before})
 
     def is_busy(self, error: DBAPIError) -> bool:
         return error_code(error) in ("55P03", "40P01")

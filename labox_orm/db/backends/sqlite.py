@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import sqlalchemy as sa
@@ -67,9 +67,14 @@ class SQLite(Backend):
     def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
         """The driver's `timeout` limits them already."""
 
+    def migration_lock(self, connection: sa.Connection) -> AbstractContextManager[None]:
+        # Within a transaction, `write_lock` needs a table that may not exist yet.
+        driver: Any = connection.connection.driver_connection
+        return nullcontext() if driver.in_transaction else self.write_lock(connection)
+
     @contextmanager
     def write_lock(self, connection: sa.Connection) -> Iterator[None]:
-        driver: Any = connection.connection.dbapi_connection
+        driver: Any = connection.connection.driver_connection
         if driver.in_transaction:
             connection.execute(tables.schema.update().where(sa.false()).values(id=1))
             yield
@@ -81,7 +86,7 @@ class SQLite(Backend):
             connection.exec_driver_sql("COMMIT")
         finally:
             if not connection.invalidated and driver.in_transaction:
-                driver.execute("ROLLBACK")
+                connection.connection.cursor().execute("ROLLBACK")
 
     def take_write_lock(self, connection: sa.Connection) -> bool:
         driver = connection.connection.driver_connection
