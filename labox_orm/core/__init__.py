@@ -4,10 +4,16 @@ from typing import TYPE_CHECKING
 
 from labox_orm.core.catalog import SERIALIZERS as SERIALIZERS
 from labox_orm.core.catalog import VALUE_TYPES as VALUE_TYPES
+from labox_orm.core.catalog import declare_specs as declare_specs
 from labox_orm.core.catalog import is_built_in as is_built_in
-from labox_orm.core.catalog import needs_extra as needs_extra
 from labox_orm.core.catalog import shipped_serializer as shipped_serializer
 from labox_orm.core.catalog import type_key as type_key
+from labox_orm.core.class_keywords import MIN_DIGITS as MIN_DIGITS
+from labox_orm.core.class_keywords import PLACEHOLDER as PLACEHOLDER
+from labox_orm.core.class_keywords import class_id_digits as class_id_digits
+from labox_orm.core.class_keywords import class_version_of as class_version_of
+from labox_orm.core.class_keywords import fresh_class_id as fresh_class_id
+from labox_orm.core.class_keywords import upgraders as upgraders
 from labox_orm.core.component import Buffer as Buffer
 from labox_orm.core.component import Component as Component
 from labox_orm.core.component import declare as declare
@@ -34,6 +40,7 @@ from labox_orm.core.errors import InvalidOptionError as InvalidOptionError
 from labox_orm.core.errors import MissingExtraError as MissingExtraError
 from labox_orm.core.errors import type_name as type_name
 from labox_orm.core.lazy import lazy_names as lazy_names
+from labox_orm.core.lazy import needs_extra as needs_extra
 from labox_orm.core.limits import MAX_CONTENTS as MAX_CONTENTS
 from labox_orm.core.limits import MAX_DEPTH as MAX_DEPTH
 from labox_orm.core.limits import MAX_NAME_LENGTH as MAX_NAME_LENGTH
@@ -43,21 +50,14 @@ from labox_orm.core.limits import check_text as check_text
 from labox_orm.core.media_types import UNKNOWN as UNKNOWN
 from labox_orm.core.media_types import extension_of as extension_of
 from labox_orm.core.media_types import media_type_of as media_type_of
-from labox_orm.core.registry import Registry
-from labox_orm.core.registry import declare_specs as declare_specs
+from labox_orm.core.registry import Registry, Storable, UnpackedValue, UnpackedValueStream, Unpacker
+from labox_orm.core.registry import Tags as Tags
+from labox_orm.core.registry import Unpacked as Unpacked
+from labox_orm.core.registry import defined_classes as defined_classes
 from labox_orm.core.serializer import AnySerializer as AnySerializer
 from labox_orm.core.serializer import BaseSerializer as BaseSerializer
 from labox_orm.core.serializer import Serializer, StreamSerializer
 from labox_orm.core.serializer import SerializerSpec as SerializerSpec
-from labox_orm.core.storable import MIN_DIGITS as MIN_DIGITS
-from labox_orm.core.storable import PLACEHOLDER as PLACEHOLDER
-from labox_orm.core.storable import Storable
-from labox_orm.core.storable import Tags as Tags
-from labox_orm.core.storable import class_id_digits as class_id_digits
-from labox_orm.core.storable import class_version_of as class_version_of
-from labox_orm.core.storable import defined_classes as defined_classes
-from labox_orm.core.storable import fresh_class_id as fresh_class_id
-from labox_orm.core.storable import upgraders as upgraders
 from labox_orm.core.storage import Storage
 from labox_orm.core.storage import StorageSpec as StorageSpec
 from labox_orm.core.stream import StoredContent as StoredContent
@@ -70,8 +70,6 @@ from labox_orm.core.threads import in_thread as in_thread
 from labox_orm.core.threads import on_loop as on_loop
 from labox_orm.core.threads import parallel_map as parallel_map
 from labox_orm.core.threads import stop_if_cancelled as stop_if_cancelled
-from labox_orm.core.unpacker import Unpacked as Unpacked
-from labox_orm.core.unpacker import UnpackedValue, UnpackedValueStream, Unpacker
 
 if TYPE_CHECKING:
     from labox_orm.storages import configure

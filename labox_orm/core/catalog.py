@@ -5,13 +5,14 @@ A name read from a database is only ever looked up here. Modules are imported on
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import inspect
 from functools import cache
 from importlib import import_module
 
-from labox_orm.core.errors import MissingExtraError
-from labox_orm.core.serializer import AnySerializer
+from labox_orm.core.component import Component, declare, declared, name_of
+from labox_orm.core.errors import InvalidOptionError, type_name
+from labox_orm.core.serializer import AnySerializer, BaseSerializer, SerializerSpec
+from labox_orm.core.storage import Storage, StorageSpec
 
 SERIALIZERS = {
     "labox.bytes.stream@v1": ("serializers", "BytesStreamSerializer"),
@@ -85,18 +86,54 @@ def shipped_serializer(name: str) -> AnySerializer:
     return instance
 
 
-@contextmanager
-def needs_extra(extra: str) -> Iterator[None]:
-    """Turn a failed import of an optional dependency into the name of the extra to install."""
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        raise MissingExtraError(
-            f"The package {error.name!r} is not installed. Install labox-orm with its "
-            f'"{extra}" extra: labox-orm[{extra}].',
-            name=error.name,
-        ) from error
-
-
 def is_built_in(name: str) -> bool:
     return name in SERIALIZERS and SERIALIZERS[name][0] == "serializers"
+
+
+def declare_specs(serializer: SerializerSpec | None, storage: StorageSpec | None) -> None:
+    """Check the components that a field or a column names, and make them known to registries."""
+    if serializer is not None:
+        spec_name(serializer, BaseSerializer)
+        instance = instantiated(serializer)
+        if isinstance(instance, BaseSerializer) and instance.name not in SERIALIZERS:
+            _refuse_clash(instance, declared(BaseSerializer).get(instance.name, instance))
+        declare(BaseSerializer, instance)
+    if storage is not None:
+        spec_name(storage, Storage)
+        declare(Storage, storage)
+
+
+def _refuse_clash(new: Component, old: Component) -> None:
+    """Refuse a second serializer of one name, unless it is the first one defined again."""
+
+    def options(serializer: Component) -> dict[str, object]:
+        plain = (str, bytes, int, float, tuple, type(None))
+        found = getattr(serializer, "__dict__", {}).items()
+        return {key: value for key, value in found if isinstance(value, plain)}
+
+    same_class = type(new) is type(old)
+    if options(new) != options(old) if same_class else type_name(type(new)) != type_name(type(old)):
+        raise InvalidOptionError(
+            f"{new!r} has the name of {old!r}{', with other options' if same_class else ''}, so "
+            "one would read what the other writes. Give one of them another name."
+        )
+
+
+def spec_name(spec: object, kind: type[Component]) -> str:
+    if isinstance(spec, str):
+        return spec
+    if isinstance(spec, kind) or (isinstance(spec, type) and issubclass(spec, kind)):
+        return getattr(spec, "name", None) or name_of(spec)
+    noun = "storage" if kind is Storage else "serializer"
+    raise InvalidOptionError(f"Expected a {noun}, its class or its name, not {spec!r:.80}.")
+
+
+def instantiated(entry: object) -> object:
+    """Return an instance for a component class that needs no arguments, else the entry itself."""
+    if not (isinstance(entry, type) and issubclass(entry, Component) and hasattr(entry, "name")):
+        return entry
+    try:
+        inspect.signature(entry).bind()
+    except TypeError:
+        return entry
+    return entry if inspect.isabstract(entry) else entry()

@@ -1,16 +1,23 @@
-"""The registry, which turns stored names back into classes and components."""
+"""Storables, their unpackers, and the registry that finds both from what a manifest records.
+
+The three share a module because each is defined in terms of the next: a storable class names its
+unpacker, an unpacker is handed the registry, and the registry returns storable classes.
+"""
 
 from __future__ import annotations
 
 import copy
-import inspect
-from collections.abc import Iterable, Mapping
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterable, Iterable, Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
-from typing import Any, Literal, cast
+from typing import Any, ClassVar, Generic, Literal, NotRequired, TypeAlias, TypedDict, TypeVar, cast
 from uuid import UUID
 
 from labox_orm.core import catalog
+from labox_orm.core.class_keywords import check_upgrade, checked_id, checked_version, fresh_class_id
 from labox_orm.core.component import Component, declare, declared, name_of
 from labox_orm.core.errors import (
     ConfigurationError,
@@ -25,9 +32,110 @@ from labox_orm.core.serializer import (
     SerializerSpec,
     StreamSerializer,
 )
-from labox_orm.core.storable import Storable, defined_classes
 from labox_orm.core.storage import Storage, StorageSpec
-from labox_orm.core.unpacker import Unpacker
+
+T = TypeVar("T")
+Tags: TypeAlias = Mapping[str, str | int | float | bool]
+
+defined_classes: dict[UUID, type[Storable]] = {}
+
+
+class UnpackedValue(TypedDict):
+    """One value. By default its type picks the serializer, and the registry the storage."""
+
+    value: Any
+    serializer: NotRequired[SerializerSpec | None]
+    storage: NotRequired[StorageSpec | None]
+
+
+class UnpackedValueStream(TypedDict):
+    """A stream. By default its first value picks the serializer, and the registry the storage."""
+
+    value_stream: Iterable[Any] | AsyncIterable[Any]
+    serializer: NotRequired[SerializerSpec | None]
+    storage: NotRequired[StorageSpec | None]
+
+
+Unpacked: TypeAlias = UnpackedValue | UnpackedValueStream
+
+
+class Unpacker(Component, ABC, Generic[T]):
+    """Splits an object into named contents, and puts it together again.
+
+    A manifest is always loaded by the unpacker that wrote it. When a class moves to a new one,
+    keep the old one in the registry.
+    """
+
+    @abstractmethod
+    def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
+        """Return the object's contents by name, without changing it or consuming its streams."""
+
+    @abstractmethod
+    def repack_object(self, cls: type[T], contents: Mapping[str, Any], registry: Registry, /) -> T:
+        """Build a `cls` from the shape that `unpack_object` returned, with every key filled in."""
+
+    def is_immutable(self, obj: T, /) -> bool:
+        """Say whether the object cannot be edited in place, and so needs no check at commit."""
+        return False
+
+
+@dataclass(frozen=True)
+class StorableConfig:
+    """How a class is stored. An abstract class has no id."""
+
+    class_id: UUID | None
+    unpacker: Unpacker[Any] | None
+    class_version: int = 1
+
+
+class Storable:
+    """A class whose instances can be stored: `class C(Storable, class_id="...", unpacker=U())`.
+
+    The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
+    renamed or moved. Subclasses inherit the unpacker, never the id.
+
+    A `StorableModel` or a `StorableDataclass` also takes `class_version=2` and up, for when its
+    stored values need `storable_upgrade`. Subclasses inherit that version, and may raise it.
+    """
+
+    __slots__ = ()
+    __storable_config__: ClassVar[StorableConfig] = StorableConfig(None, None)
+
+    def __init_subclass__(
+        cls,
+        *,
+        class_id: str | None = None,
+        unpacker: Unpacker[Any] | None = None,
+        class_version: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        # `dataclass(slots=True)` builds the class a second time, from the first one's namespace.
+        if "__storable_config__" not in vars(cls):
+            used = _checked_unpacker(cls, unpacker)
+            stores_version = getattr(used, "_stores_class_version", False)
+            cls.__storable_config__ = StorableConfig(
+                checked_id(cls, class_id), used, checked_version(cls, class_version, stores_version)
+            )
+            if stores_version:
+                check_upgrade(cls, class_version)
+        if cls.__storable_config__.class_id is not None:
+            _define(cls, cls.__storable_config__.class_id)
+        declare(Unpacker, unpacker)
+
+    @classmethod
+    def storable_config(cls) -> StorableConfig:
+        """Return the class's `class_id`, `unpacker` and `class_version`."""
+        return cls.__storable_config__
+
+    @classmethod
+    def get_storable_config(cls) -> StorableConfig:
+        """The same as `storable_config`."""
+        return cls.storable_config()
+
+    def storable_tags(self) -> Tags:
+        """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
+        return {}
 
 
 class Registry:
@@ -113,7 +221,7 @@ class Registry:
         """Return the storage for a name, a class or an instance, or else the default one."""
         if storage is None:
             return self.default_storage
-        name = _name(storage, Storage)
+        name = catalog.spec_name(storage, Storage)
         found = self._storages.get(name) or self.storages.get(name)
         if found is None:
             raise NotRegisteredError(
@@ -129,7 +237,7 @@ class Registry:
 
     def get_serializer(self, serializer: SerializerSpec) -> AnySerializer:
         """Return the serializer for a name, a class or an instance."""
-        name = _name(serializer, BaseSerializer)
+        name = catalog.spec_name(serializer, BaseSerializer)
         found: Component | None = self._serializers.get(name)
         if found is None and name in catalog.SERIALIZERS:
             found = catalog.shipped_serializer(name)
@@ -232,42 +340,35 @@ class Registry:
             self._default_name = found.name
 
 
-def declare_specs(serializer: SerializerSpec | None, storage: StorageSpec | None) -> None:
-    """Check the components that a field or a column names, and make them known to registries."""
-    if serializer is not None:
-        _name(serializer, BaseSerializer)
-        instance = _instantiated(serializer)
-        if isinstance(instance, BaseSerializer) and instance.name not in catalog.SERIALIZERS:
-            _refuse_clash(instance, declared(BaseSerializer).get(instance.name, instance))
-        declare(BaseSerializer, instance)
-    if storage is not None:
-        _name(storage, Storage)
-        declare(Storage, storage)
-
-
-def _refuse_clash(new: Component, old: Component) -> None:
-    """Refuse a second serializer of one name, unless it is the first one defined again."""
-
-    def options(serializer: Component) -> dict[str, object]:
-        plain = (str, bytes, int, float, tuple, type(None))
-        found = getattr(serializer, "__dict__", {}).items()
-        return {key: value for key, value in found if isinstance(value, plain)}
-
-    same_class = type(new) is type(old)
-    if options(new) != options(old) if same_class else type_name(type(new)) != type_name(type(old)):
+def _checked_unpacker(cls: type[Storable], unpacker: object) -> Unpacker[Any] | None:
+    if unpacker is None:
+        inherited = (base.storable_config() for base in cls.__mro__ if issubclass(base, Storable))
+        return next((config.unpacker for config in inherited if config.unpacker), None)
+    if not isinstance(unpacker, Unpacker):
         raise InvalidOptionError(
-            f"{new!r} has the name of {old!r}{', with other options' if same_class else ''}, so "
-            "one would read what the other writes. Give one of them another name."
+            f"The unpacker of {cls.__qualname__} must be an Unpacker instance, not {unpacker!r}."
         )
+    return unpacker
 
 
-def _name(spec: object, kind: type[Component]) -> str:
-    if isinstance(spec, str):
-        return spec
-    if isinstance(spec, kind) or (isinstance(spec, type) and issubclass(spec, kind)):
-        return getattr(spec, "name", None) or name_of(spec)
-    noun = "storage" if kind is Storage else "serializer"
-    raise InvalidOptionError(f"Expected a {noun}, its class or its name, not {spec!r:.80}.")
+def _define(cls: type[Storable], class_id: UUID) -> None:
+    other = defined_classes.get(class_id)
+    if other is not None and not _is_redefinition(cls, other):
+        raise InvalidOptionError(
+            f"{cls.__module__}.{cls.__qualname__} has the class id {class_id.hex}, which "
+            f"{other.__module__}.{other.__qualname__} has taken. Give the newer class its own, "
+            f'such as class_id="{fresh_class_id()}".'
+        )
+    defined_classes[class_id] = cls
+
+
+def _is_redefinition(cls: type[Storable], other: type[Storable]) -> bool:
+    def origin(of: type) -> tuple[str, str]:
+        # By file, since a script that is also imported runs under two module names.
+        file = getattr(sys.modules.get(of.__module__), "__file__", None)
+        return file or of.__module__, of.__qualname__
+
+    return cls.__storable_config__ is other.__storable_config__ or origin(cls) == origin(other)
 
 
 def _same_place(one: Storage, other: Storage) -> bool:
@@ -281,15 +382,4 @@ def _exports(module: ModuleType | str) -> list[object]:
         raise InvalidOptionError(
             f"The module {module.__name__} has no __all__. List in it what is to be registered."
         )
-    return [_instantiated(getattr(module, name)) for name in module.__all__]
-
-
-def _instantiated(entry: object) -> object:
-    """Return an instance for a component class that needs no arguments, else the entry itself."""
-    if not (isinstance(entry, type) and issubclass(entry, Component) and hasattr(entry, "name")):
-        return entry
-    try:
-        inspect.signature(entry).bind()
-    except TypeError:
-        return entry
-    return entry if inspect.isabstract(entry) else entry()
+    return [catalog.instantiated(getattr(module, name)) for name in module.__all__]

@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session
 
 from labox_orm import Registry, load, save
 from labox_orm.builtin import MemoryStorage
-from labox_orm.core.storable import defined_classes
+from labox_orm.core import defined_classes
 from labox_orm.db.tables import metadata
 from labox_orm.store.value_type import ValueType, repack
 

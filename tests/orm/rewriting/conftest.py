@@ -1,6 +1,6 @@
 import pytest
 
-from labox_orm.core.storable import defined_classes
+from labox_orm.core import defined_classes
 
 
 @pytest.fixture

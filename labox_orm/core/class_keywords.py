@@ -1,4 +1,4 @@
-"""Storable classes, and the ids by which stored objects find them again."""
+"""The `class_id` and `class_version` keywords of a storable class, and the checks on them."""
 
 from __future__ import annotations
 
@@ -6,85 +6,18 @@ import inspect
 import re
 import sys
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 from uuid import UUID, uuid4
 
-from labox_orm.core.component import declare
 from labox_orm.core.errors import InvalidOptionError, LaboxWarning
-from labox_orm.core.unpacker import Unpacker
-
-Tags: TypeAlias = Mapping[str, str | int | float | bool]
 
 PLACEHOLDER = "..."
 MIN_DIGITS = 8
 
-defined_classes: dict[UUID, type[Storable]] = {}
-
-
-@dataclass(frozen=True)
-class StorableConfig:
-    """How a class is stored. An abstract class has no id."""
-
-    class_id: UUID | None
-    unpacker: Unpacker[Any] | None
-    class_version: int = 1
-
-
-class Storable:
-    """A class whose instances can be stored: `class C(Storable, class_id="...", unpacker=U())`.
-
-    The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
-    renamed or moved. Subclasses inherit the unpacker, never the id.
-
-    A `StorableModel` or a `StorableDataclass` also takes `class_version=2` and up, for when its
-    stored values need `storable_upgrade`. Subclasses inherit that version, and may raise it.
-    """
-
-    __slots__ = ()
-    __storable_config__: ClassVar[StorableConfig] = StorableConfig(None, None)
-
-    def __init_subclass__(
-        cls,
-        *,
-        class_id: str | None = None,
-        unpacker: Unpacker[Any] | None = None,
-        class_version: int | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init_subclass__(**kwargs)
-        # `dataclass(slots=True)` builds the class a second time, from the first one's namespace.
-        if "__storable_config__" not in vars(cls):
-            used = _checked_unpacker(cls, unpacker)
-            cls.__storable_config__ = StorableConfig(
-                _checked_id(cls, class_id), used, _checked_version(cls, class_version, used)
-            )
-            if getattr(used, "_stores_class_version", False):
-                _check_upgrade(cls, class_version)
-        if cls.__storable_config__.class_id is not None:
-            _define(cls, cls.__storable_config__.class_id)
-        declare(Unpacker, unpacker)
-
-    @classmethod
-    def storable_config(cls) -> StorableConfig:
-        """Return the class's `class_id`, `unpacker` and `class_version`."""
-        return cls.__storable_config__
-
-    @classmethod
-    def get_storable_config(cls) -> StorableConfig:
-        """The same as `storable_config`."""
-        return cls.storable_config()
-
-    def storable_tags(self) -> Tags:
-        """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
-        return {}
-
 
 def class_version_of(cls: object) -> int:
-    if isinstance(cls, type) and issubclass(cls, Storable):
-        return cls.__storable_config__.class_version
-    return 1
+    config = getattr(cls, "__storable_config__", None) if isinstance(cls, type) else None
+    return 1 if config is None else int(config.class_version)
 
 
 def upgraders(cls: type) -> list[type]:
@@ -105,7 +38,7 @@ def class_id_digits(class_id: object) -> str | None:
     return digits if len(digits) <= 32 else None
 
 
-def _checked_id(cls: type, class_id: str | None) -> UUID | None:
+def checked_id(cls: type, class_id: str | None) -> UUID | None:
     if class_id is None:
         return None
     if class_id == PLACEHOLDER:
@@ -129,18 +62,7 @@ def _checked_id(cls: type, class_id: str | None) -> UUID | None:
     return UUID(f"{digits:0<32}")
 
 
-def _checked_unpacker(cls: type[Storable], unpacker: object) -> Unpacker[Any] | None:
-    if unpacker is None:
-        inherited = (base.storable_config() for base in cls.__mro__ if issubclass(base, Storable))
-        return next((config.unpacker for config in inherited if config.unpacker), None)
-    if not isinstance(unpacker, Unpacker):
-        raise InvalidOptionError(
-            f"The unpacker of {cls.__qualname__} must be an Unpacker instance, not {unpacker!r}."
-        )
-    return unpacker
-
-
-def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None) -> int:
+def checked_version(cls: type, version: object, stores_version: bool) -> int:
     # A subclass has its parent's fields, and so its stored values have the parent's history.
     parent = max(cls.__bases__, key=class_version_of)
     if version is None:
@@ -155,7 +77,7 @@ def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None)
             f"{cls.__qualname__} has class_version={version}, but inherits the fields of version "
             f"{class_version_of(parent)} of {parent.__qualname__}. Raise it, or leave it out."
         )
-    if version > 1 and not getattr(unpacker, "_stores_class_version", False):
+    if version > 1 and not stores_version:
         raise InvalidOptionError(
             f"{cls.__qualname__} cannot have a class_version, since its unpacker stores none. "
             "Derive it from StorableModel or StorableDataclass, or give the new form an unpacker "
@@ -166,7 +88,7 @@ def _checked_version(cls: type, version: object, unpacker: Unpacker[Any] | None)
     return version
 
 
-def _check_upgrade(cls: type[Storable], given_version: int | None) -> None:
+def check_upgrade(cls: Any, given_version: int | None) -> None:
     """Refuse or warn of a class whose upgrade would not run as its author expects."""
     name, config, owners = cls.__qualname__, cls.__storable_config__, upgraders(cls)
     versioned = [it for it in owners if it is not cls and class_version_of(it) > 1]
@@ -198,26 +120,6 @@ def _check_upgrade(cls: type[Storable], given_version: int | None) -> None:
             f"{name}.storable_upgrade never runs, since the class is at version 1. Write "
             "class_version=2 beside its class_id, or class_version=1 if that is meant."
         )
-
-
-def _define(cls: type[Storable], class_id: UUID) -> None:
-    other = defined_classes.get(class_id)
-    if other is not None and not _is_redefinition(cls, other):
-        raise InvalidOptionError(
-            f"{cls.__module__}.{cls.__qualname__} has the class id {class_id.hex}, which "
-            f"{other.__module__}.{other.__qualname__} has taken. Give the newer class its own, "
-            f'such as class_id="{fresh_class_id()}".'
-        )
-    defined_classes[class_id] = cls
-
-
-def _is_redefinition(cls: type[Storable], other: type[Storable]) -> bool:
-    def origin(of: type) -> tuple[str, str]:
-        # By file, since a script that is also imported runs under two module names.
-        file = getattr(sys.modules.get(of.__module__), "__file__", None)
-        return file or of.__module__, of.__qualname__
-
-    return cls.__storable_config__ is other.__storable_config__ or origin(cls) == origin(other)
 
 
 def _warn(message: str) -> None:
