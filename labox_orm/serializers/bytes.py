@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from labox_orm.core import Buffer, Serializer, StreamSerializer
-from labox_orm.serializers.refusals import wrong_type
-from labox_orm.serializers.value_path import STREAM, VALUE
+from labox_orm.serializers.errors import STREAM, VALUE, wrong_type
 
 
 class BytesSerializer(Serializer[bytes]):

@@ -7,9 +7,8 @@ from types import NoneType
 from typing import Any
 
 from labox_orm.core import Serializer
+from labox_orm.serializers.errors import VALUE, decoding, wrong_type
 from labox_orm.serializers.plain_data import PlainFormat
-from labox_orm.serializers.refusals import decoding, wrong_type
-from labox_orm.serializers.value_path import VALUE
 
 _CELL = PlainFormat(
     "CSV keeps a list of rows, each a list of str, int, float, bool and None.",

@@ -11,8 +11,14 @@ from urllib.parse import quote, unquote
 from pydantic_core import TzInfo
 
 from labox_orm.core import Serializer
-from labox_orm.serializers.refusals import check_utf8, decoding, wrong_type
-from labox_orm.serializers.value_path import THE_VALUE, VALUE, Location
+from labox_orm.serializers.errors import (
+    THE_VALUE,
+    VALUE,
+    Location,
+    check_utf8,
+    decoding,
+    wrong_type,
+)
 from labox_orm.serializers.zones import decode_zone, encode_zone
 
 Temporal: TypeAlias = datetime | date | time | timedelta

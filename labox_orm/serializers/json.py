@@ -10,9 +10,8 @@ from typing import Any
 from pydantic_core import PydanticSerializationError, from_json, to_json
 
 from labox_orm.core import Serializer, StreamSerializer
+from labox_orm.serializers.errors import STREAM, VALUE, Location, unreadable
 from labox_orm.serializers.plain_data import MAX_DIGITS, PlainFormat
-from labox_orm.serializers.refusals import unreadable
-from labox_orm.serializers.value_path import STREAM, VALUE, Location
 
 _SCALARS = (str, int, float, bool, NoneType)
 _JSON = PlainFormat(

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from labox_orm.core import MAX_DEPTH, SerializationError
-from labox_orm.serializers.refusals import check_utf8, wrong_type
-from labox_orm.serializers.value_path import Location
+from labox_orm.serializers.errors import Location, check_utf8, wrong_type
 
 # Python and pydantic-core both refuse to parse longer numbers.
 MAX_DIGITS = 4299

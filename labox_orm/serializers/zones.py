@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic_core import TzInfo
 
-from labox_orm.serializers.value_path import THE_VALUE, Location
+from labox_orm.serializers.errors import THE_VALUE, Location
 
 
 def encode_zone(zone: tzinfo, path: Location = THE_VALUE) -> list[Any]:
