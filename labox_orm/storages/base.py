@@ -1,14 +1,20 @@
-"""What the built-in storages share: the check of keys, and the wording of failures."""
+"""What the built-in storages share: key checks, error messages and per-process clients."""
 
 from __future__ import annotations
 
 import errno
+import os
 import re
+import threading
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 from labox_orm.core import Buffer, LaboxError, MissingContentError, Storage, StorageError
+
+T = TypeVar("T")
 
 # No part starts with a dot, and no character means anything to a glob, a URL or Windows.
 _PART = r"[A-Za-z0-9_-][A-Za-z0-9._-]*"
@@ -104,3 +110,37 @@ class ExplainedStorage(Storage):
         if isinstance(error, ConnectionError | TimeoutError):
             return "Check the address, and that the server is up."
         return _HINTS.get(error.errno or 0, "") if isinstance(error, OSError) else ""
+
+
+_holders: WeakSet[PerProcess[Any]] = WeakSet()
+_inherited: list[object] = []
+
+
+class PerProcess(Generic[T]):
+    """Holds a value that is made on first use, and again after a fork or a pickle."""
+
+    def __init__(self) -> None:
+        self._value: T | None = None
+        self._lock = threading.Lock()
+        _holders.add(self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return PerProcess, ()
+
+    def get(self, make: Callable[[], T]) -> T:
+        if self._value is None:
+            with self._lock:
+                if self._value is None:
+                    self._value = make()
+        return self._value
+
+
+def _after_fork() -> None:
+    for holder in _holders:
+        # Kept, as its finalizer would close connections that the parent still uses.
+        _inherited.append(holder._value)
+        holder._value, holder._lock = None, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -12,13 +12,7 @@ from io import BufferedWriter, FileIO
 from pathlib import Path
 
 from labox_orm.core import Buffer, ConfigurationError, MissingContentError
-from labox_orm.storages.base import (
-    PARTIAL,
-    Chunks,
-    ExplainedStorage,
-    check_key,
-    check_prefix,
-)
+from labox_orm.storages.base import PARTIAL, Chunks, ExplainedStorage, check_key, check_prefix
 from labox_orm.storages.locations import Location, folder_of
 
 _WRITE_BUFFER = 64 * 1024

@@ -13,6 +13,7 @@ from labox_orm.storages.base import (
     PARTIAL,
     Chunks,
     ExplainedStorage,
+    PerProcess,
     check_key,
     check_prefix,
 )
@@ -22,12 +23,11 @@ from labox_orm.storages.locations import (
     folder_of,
     is_local,
     scheme_of,
+    seconds_of,
     secrets_in,
     text_of,
     without_credentials,
 )
-from labox_orm.storages.process import PerProcess
-from labox_orm.storages.urls import seconds_of
 
 _WRITE_SIZE = 4 * 1024 * 1024
 

@@ -1,12 +1,15 @@
-"""Folders and URLs, as people type them."""
+"""Folders and URLs: the locations that people type, and the options of a signed URL."""
 
 from __future__ import annotations
 
+import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import TypeAlias
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from labox_orm.core import InvalidOptionError, type_name
 
@@ -111,3 +114,29 @@ def secrets_in(value: object, name: str = "") -> tuple[str, ...]:
         found += re.findall(r"[?&][^=&/]+=([^&]+)", value)
     # A very short one would be found in every message.
     return tuple(form for text in found if len(text) > 3 for form in (text, unquote(text)))
+
+
+def seconds_of(expires: timedelta) -> int:
+    if not isinstance(expires, timedelta) or expires <= timedelta(0):
+        raise InvalidOptionError(
+            f"expires must be a positive timedelta, such as timedelta(hours=1), not {expires!r}."
+        )
+    return math.ceil(expires.total_seconds())
+
+
+def content_disposition(filename: str) -> str:
+    """Return the header that names a download, as RFC 6266 has it, without any folders."""
+    name = re.split(r"[/\\]", filename)[-1]
+    name = "".join("_" if _is_control(c) else c for c in name)
+    if not name.strip(". "):
+        return "attachment"
+    plain = "".join(c for c in unicodedata.normalize("NFD", name) if not unicodedata.combining(c))
+    plain = re.sub(r'[^ -~]|["%]', "_", plain)
+    header = f'attachment; filename="{plain}"'
+    return header if plain == name else f"{header}; filename*=UTF-8''{quote(name, safe='')}"
+
+
+def _is_control(character: str) -> bool:
+    """Marks of direction count, as they can disguise an extension. Joiners are part of spelling."""
+    category = unicodedata.category(character)
+    return category in ("Cc", "Cf", "Cs", "Zl", "Zp") and character not in "\u200c\u200d"

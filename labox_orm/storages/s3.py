@@ -13,20 +13,21 @@ from labox_orm.storages.base import (
     PARTIAL,
     Chunks,
     ExplainedStorage,
+    PerProcess,
     check_key,
     check_prefix,
 )
 from labox_orm.storages.locations import (
     S3_SCHEMES,
+    content_disposition,
     scheme_of,
+    seconds_of,
     secrets_in,
     text_of,
     without_credentials,
 )
-from labox_orm.storages.process import PerProcess
 from labox_orm.storages.s3_client import Client, error_code
 from labox_orm.storages.s3_upload import upload
-from labox_orm.storages.urls import content_disposition, seconds_of
 
 MAX_EXPIRES = timedelta(days=7)
 
