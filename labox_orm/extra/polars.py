@@ -13,14 +13,14 @@ with needs_extra("polars"):
     import polars as pl
     import pyarrow as pa
 
-    from labox_orm.extra._arrow._parts import table_of
-    from labox_orm.extra._arrow._serializers import (
+    from labox_orm.extra._arrow.serializers import (
         ARROW,
         PARQUET,
         Conversion,
         TableSerializer,
         TableStreamSerializer,
     )
+    from labox_orm.extra._arrow.tables import table_of
 
 __all__ = [
     "ArrowDataFrameSerializer",

@@ -11,14 +11,14 @@ from labox_orm.serializers import Location, wrong_type
 with needs_extra("pyarrow"):
     import pyarrow as pa
 
-    from labox_orm.extra._arrow._parts import batch_of, table_of
-    from labox_orm.extra._arrow._serializers import (
+    from labox_orm.extra._arrow.serializers import (
         ARROW,
         PARQUET,
         Conversion,
         TableSerializer,
         TableStreamSerializer,
     )
+    from labox_orm.extra._arrow.tables import batch_of, table_of
 
 __all__ = [
     "ArrowTableSerializer",

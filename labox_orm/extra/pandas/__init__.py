@@ -5,13 +5,13 @@ from labox_orm.core import needs_extra
 with needs_extra("pandas"):
     import pandas as pd
 
-    from labox_orm.extra._arrow._serializers import (
+    from labox_orm.extra._arrow.serializers import (
         ARROW,
         PARQUET,
         TableSerializer,
         TableStreamSerializer,
     )
-    from labox_orm.extra.pandas._frames import Frames
+    from labox_orm.extra.pandas.frames import Frames
 
 __all__ = [
     "ArrowDataFrameSerializer",

@@ -14,9 +14,9 @@ import pandas as pd
 import pyarrow as pa
 
 from labox_orm.extra import _literals
-from labox_orm.extra._arrow._parts import pack, table_of, unique_names, unpack, whole
-from labox_orm.extra._arrow._serializers import Conversion
-from labox_orm.extra.pandas._arrays import (
+from labox_orm.extra._arrow.serializers import Conversion
+from labox_orm.extra._arrow.tables import pack, table_of, unique_names, unpack, whole
+from labox_orm.extra.pandas.columns import (
     Spec,
     decode_coded,
     decode_flat_index,

@@ -9,7 +9,7 @@ from tempfile import SpooledTemporaryFile
 import pyarrow as pa
 
 from labox_orm.core import Buffer
-from labox_orm.extra._arrow._parts import NOTE_KEY, Part, Sink, batch_of, seal, unseal
+from labox_orm.extra._arrow.tables import NOTE_KEY, Part, Sink, batch_of, seal, unseal
 from labox_orm.serializers import Location
 
 _END = b"\xff\xff\xff\xff\0\0\0\0"

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
+from pyarrow import types
 
 from labox_orm.core import Buffer, Serializer, StreamSerializer
-from labox_orm.extra._arrow import _ipc, _parquet
-from labox_orm.extra._arrow._fragile import are_equal, is_fragile
-from labox_orm.extra._arrow._parts import Part, encoding
+from labox_orm.extra._arrow import ipc, parquet
+from labox_orm.extra._arrow.tables import Part, encoding
 from labox_orm.serializers import STREAM, VALUE, Location, decoding, decoding_stream
 
 
@@ -25,14 +25,14 @@ class Format(NamedTuple):
 
 
 ARROW = Format(
-    "Arrow", "application/vnd.apache.arrow.stream", _ipc.write, _ipc.read_value, _ipc.read_chunks
+    "Arrow", "application/vnd.apache.arrow.stream", ipc.write, ipc.read_value, ipc.read_chunks
 )
 PARQUET = Format(
     "Parquet",
     "application/vnd.apache.parquet",
-    _parquet.write,
-    _parquet.read_value,
-    _parquet.read_chunks,
+    parquet.write,
+    parquet.read_value,
+    parquet.read_chunks,
 )
 
 # Parquet takes up to two levels for each of Arrow's, and both readers stop at a depth of their own.
@@ -134,3 +134,25 @@ def _check_known(field: pa.Field, path: Location) -> None:
             f"has the type {field.type!s:.100}, which Arrow would load as another. If it is "
             "an extension type, register it with pyarrow."
         )
+
+
+def is_fragile(of: pa.DataType, depth: int = 1) -> bool:
+    if of.num_fields and depth >= 3:
+        return True
+    if types.is_map(of):
+        return is_fragile(of.key_type, depth + 1) or _is_fragile_field(of.item_field, depth)
+    if types.is_fixed_size_list(of):
+        inner = of.value_type
+        if not of.list_size or not (types.is_integer(inner) or types.is_floating(inner)):
+            return True
+    return any(_is_fragile_field(of.field(index), depth) for index in range(of.num_fields))
+
+
+def are_equal(saved: pa.ChunkedArray, loaded: pa.ChunkedArray) -> bool:
+    loaded.validate(full=True)
+    # `equals` holds that NaN differs from itself.
+    return bool(saved.equals(loaded)) or repr(saved.to_pylist()) == repr(loaded.to_pylist())
+
+
+def _is_fragile_field(field: pa.Field, depth: int) -> bool:
+    return not field.nullable or types.is_null(field.type) or is_fragile(field.type, depth + 1)
