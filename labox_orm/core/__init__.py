@@ -1,4 +1,4 @@
-"""The vocabulary: storables, unpackers, serializers, storages, the registry and the errors."""
+"""The contracts of the library: its components, the registry that finds them, and the errors."""
 
 from typing import TYPE_CHECKING
 
@@ -19,9 +19,9 @@ from labox_orm.core.component import Component as Component
 from labox_orm.core.component import declare as declare
 from labox_orm.core.component import declared as declared
 from labox_orm.core.component import name_of as name_of
-from labox_orm.core.endings import innermost as innermost
 from labox_orm.core.endings import position_of as position_of
 from labox_orm.core.endings import to_the_end as to_the_end
+from labox_orm.core.endings import underlying_file as underlying_file
 from labox_orm.core.errors import BusyError as BusyError
 from labox_orm.core.errors import (
     ConfigurationError,

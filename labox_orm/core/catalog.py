@@ -1,6 +1,8 @@
-"""The fixed table of the serializers that ship with the library.
+"""The components that every registry knows without being told.
 
-A name read from a database is only ever looked up here. Modules are imported on first use.
+These are the serializers that ship with the library, and the components that a class, a field or a
+column declares. A name that is read from a database is only looked up in a table, and never
+imported. The module of a shipped serializer is imported when it is first used.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ SERIALIZERS = {
 _JSON_TYPES = ("dict", "list", "str", "int", "float", "bool", "NoneType")
 _NUMPY_TYPES = ("ndarray", "recarray", "generic", "str_", "bytes_")
 
-# A type is named by its top-level package, since libraries move classes between their modules.
+# The default serializer for each type, by `type_key`.
 VALUE_TYPES = {
     **{f"builtins.{name}": "labox.json.value@v1" for name in _JSON_TYPES},
     "builtins.bytes": "labox.bytes.value@v1",
@@ -64,7 +66,7 @@ STREAM_TYPES = {
     "builtins.bytearray": "labox.bytes.stream@v1",
     "builtins.bytes": "labox.bytes.stream@v1",
     "builtins.memoryview": "labox.bytes.stream@v1",
-    "builtins.object": "labox.json.stream@v1",  # whose refusal says how to stream anything else
+    "builtins.object": "labox.json.stream@v1",  # Its error says how to stream any other type.
     **{f"numpy.{name}": "labox.numpy.npy.stream@v1" for name in _NUMPY_TYPES},
     "pandas.DataFrame": "labox.pandas.arrow.stream@v1",
     "pandas.Series": "labox.pandas.arrow.stream@v1",
@@ -76,6 +78,7 @@ STREAM_TYPES = {
 
 
 def type_key(cls: type) -> str:
+    """Name a class by its top-level package, as libraries move classes between their modules."""
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
@@ -87,6 +90,7 @@ def shipped_serializer(name: str) -> AnySerializer:
 
 
 def is_built_in(name: str) -> bool:
+    """Return whether a serializer ships with the library and needs no extra."""
     return name in SERIALIZERS and SERIALIZERS[name][0] == "serializers"
 
 
@@ -104,7 +108,7 @@ def declare_specs(serializer: SerializerSpec | None, storage: StorageSpec | None
 
 
 def _refuse_clash(new: Component, old: Component) -> None:
-    """Refuse a second serializer of one name, unless it is the first one defined again."""
+    """Refuse a second serializer with the same name, unless it redefines the first."""
 
     def options(serializer: Component) -> dict[str, object]:
         plain = (str, bytes, int, float, tuple, type(None))
@@ -120,6 +124,7 @@ def _refuse_clash(new: Component, old: Component) -> None:
 
 
 def spec_name(spec: object, kind: type[Component]) -> str:
+    """Return the name of a component that is given as an instance, a class or a name."""
     if isinstance(spec, str):
         return spec
     if isinstance(spec, kind) or (isinstance(spec, type) and issubclass(spec, kind)):

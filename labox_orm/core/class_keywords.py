@@ -21,7 +21,7 @@ def class_version_of(cls: object) -> int:
 
 
 def upgraders(cls: type) -> list[type]:
-    """Return the classes that give this one a `storable_upgrade` other than the library's."""
+    """Return the user's classes that define `storable_upgrade` for this one, in MRO order."""
     owners = (base for base in cls.__mro__ if "storable_upgrade" in vars(base))
     return [base for base in owners if not base.__module__.startswith("labox_orm.")]
 
@@ -39,6 +39,7 @@ def class_id_digits(class_id: object) -> str | None:
 
 
 def checked_id(cls: type, class_id: str | None) -> UUID | None:
+    """Return a class id padded to a UUID, or None for a class that cannot be saved."""
     if class_id is None:
         return None
     if class_id == PLACEHOLDER:
@@ -63,7 +64,8 @@ def checked_id(cls: type, class_id: str | None) -> UUID | None:
 
 
 def checked_version(cls: type, version: object, stores_version: bool) -> int:
-    # A subclass has its parent's fields, and so its stored values have the parent's history.
+    # A subclass has its parent's fields, so its stored values need the parent's upgrades too.
+    """Return the version of a class, given its keyword and whether its unpacker stores one."""
     parent = max(cls.__bases__, key=class_version_of)
     if version is None:
         version = class_version_of(parent)
@@ -105,7 +107,7 @@ def check_upgrade(cls: Any, given_version: int | None) -> None:
                 "and a storable_upgrade of its own, which calls each parent's as needed."
             )
     attribute = vars(cls).get("class_version")
-    # With any other annotation it is a field, which may have this name.
+    # An annotation other than `ClassVar` makes it a field, and a field may have this name.
     if (
         type(attribute) is int
         and attribute != config.class_version

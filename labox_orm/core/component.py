@@ -44,7 +44,7 @@ _declared: dict[type, dict[str, Component]] = {}
 
 
 def declare(kind: type[Component], component: object) -> None:
-    """Make known to every registry a component that a class definition names.
+    """Make a component that a class definition names known to every registry.
 
     Any process that can load the class has run its definition, so it knows the component too.
     """

@@ -1,6 +1,7 @@
-"""Noticing that a file object has ended before its data did.
+"""Detects a file object or an HTTP response that ends before its data does.
 
-Most readers raise then. Those here return `b""`, as they do at a true end.
+Most readers raise if their data is cut short. `http.client`'s responses, a file that shrinks and a
+non-blocking pipe look as if they had reached a true end, so a truncated value would be stored.
 """
 
 from __future__ import annotations
@@ -16,8 +17,8 @@ from labox_orm.core.errors import SerializationError
 
 T = TypeVar("T")
 
-# Wrappers that end only when what they wrap ends, and where each keeps that. A member of an archive
-# is not among them, as it rightly ends sooner.
+# Wrappers that end only when the wrapped file does, each with the attribute that has that file.
+# A member of an archive is not listed, because it rightly ends before the archive.
 _WRAPPERS = {
     "_io.BufferedReader": "raw",
     "_io.TextIOWrapper": "buffer",
@@ -30,18 +31,18 @@ _WRAPPERS = {
 }
 
 
-def innermost(source: Any) -> Any:
-    """Return the file object or HTTP response that a source reads from in the end."""
+def underlying_file(source: Any) -> Any:
+    """Return the file object or HTTP response beneath all the wrappers of a source."""
     for cls in type(source).__mro__:
         name = _WRAPPERS.get(type_key(cls))
         if name and (inner := getattr(source, name, None)) is not None:
-            return innermost(inner)
+            return underlying_file(inner)
     return source
 
 
 def position_of(file: Any) -> object:
     """Return something that changes when a file object is read, even if it cannot seek."""
-    if _is_response(inner := innermost(file)):
+    if _is_response(inner := underlying_file(file)):
         return inner.length, inner.chunk_left
     try:
         return file.tell()
@@ -51,12 +52,12 @@ def position_of(file: Any) -> object:
 
 def to_the_end(source: Any, items: Iterable[T]) -> Generator[T, None, None]:
     """Yield the items that are read from a source, then raise if the source was cut short."""
-    inner = innermost(source)
+    inner = underlying_file(source)
     is_response = _is_response(inner)
     used_up = is_response and inner.isclosed() and inner.getheader("Content-Length") != "0"
     if is_response and inner is source:
-        inner.read(0)  # It raises if no chunk has come at all, which `readline` would hide.
-    # Not `yield from`, which would close a file object along with this generator.
+        inner.read(0)  # This raises if no chunk came at all, which `readline` would hide.
+    # `yield from` would close a file object along with this generator.
     for item in items:
         used_up = False
         yield item
@@ -72,14 +73,14 @@ def to_the_end(source: Any, items: Iterable[T]) -> Generator[T, None, None]:
     if is_response and inner.chunked and inner.chunk_left is not None:
         raise SerializationError("The response ended short of its last chunk. Fetch it again.")
     if isinstance(inner, io.RawIOBase) and not inner.closed:
-        _check_raw(inner)
+        _check_raw_file(inner)
 
 
 def _is_response(source: object) -> bool:
     return any(type_key(cls) == "http.HTTPResponse" for cls in type(source).__mro__)
 
 
-def _check_raw(file: io.RawIOBase) -> None:
+def _check_raw_file(file: io.RawIOBase) -> None:
     try:
         descriptor = file.fileno()
         status = os.fstat(descriptor)

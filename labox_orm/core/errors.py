@@ -7,46 +7,72 @@ from uuid import UUID
 
 
 class LaboxError(Exception):
-    """The root of all labox-orm errors."""
+    """The base class of all labox-orm errors. Each message says what failed, and what to do."""
 
     path: tuple[str | int, ...] = ()
-    """The field names, keys and indexes that lead from the column's value to the part at fault.
+    """The field names, keys and indexes that lead from the column's value to what is at fault.
 
     It is empty if the error is about the whole value, or about no value.
     """
 
-    def _within(self, place: object) -> Self:
-        """Put in front of the message what only an outer layer knows: the field or content."""
-        self.args = (f"{place}: {self}",)
+    def _within(self, label: object) -> Self:
+        """Prefix the message with a label that only an outer layer knows, such as a field."""
+        self.args = (f"{label}: {self}",)
         return self
 
 
 class LaboxWarning(UserWarning):
-    """The category of all labox-orm warnings."""
+    """The category of all labox-orm warnings.
+
+    To make them errors, call `warnings.simplefilter("error", LaboxWarning)`.
+    """
 
 
 class ConfigurationError(LaboxError):
-    """A model, a registry or the installation is not set up for what was asked."""
+    """A model, a registry or the installation is not set up for what was asked.
+
+    For example, no storage is configured. Trying again does not help: change the setup as the
+    message says.
+    """
 
 
 class NotRegisteredError(LaboxError):
-    """A class id, unpacker, serializer or storage is unknown to the registry."""
+    """A class id, unpacker, serializer or storage is unknown to the registry.
+
+    It is also raised for a type that has no serializer. Import the module that defines the class,
+    or add the component to the `Registry`.
+    """
 
 
 class SerializationError(LaboxError):
-    """A value cannot be stored exactly, or stored bytes do not fit their class."""
+    """A value cannot be stored exactly, or stored bytes do not fit their class.
+
+    When saving, `path` leads to what is at fault: convert that, or name another serializer. When
+    loading, the class has usually changed since the value was saved, and needs a
+    `storable_upgrade`.
+    """
 
 
 class StorageError(LaboxError):
-    """A storage refused an operation or could not be reached."""
+    """A storage refused an operation or could not be reached.
+
+    It does not mean that anything stored is lost. Mend the cause, such as a full disk or expired
+    credentials, and try again.
+    """
 
 
 class SchemaError(LaboxError):
-    """The library's tables are absent, or at another version."""
+    """The library's tables are absent, or at a version that this release cannot use.
+
+    Create or upgrade them as the message says.
+    """
 
 
 class BusyError(LaboxError):
-    """Another transaction has held a lock for longer than upkeep waits."""
+    """Upkeep gave up waiting for a lock that another transaction has.
+
+    End that transaction, or run the upkeep again later.
+    """
 
 
 class _ContentError(LaboxError):
@@ -57,29 +83,58 @@ class _ContentError(LaboxError):
 
 
 class MissingContentError(_ContentError):
-    """A manifest, or the object that holds one of its contents, is gone."""
+    """A manifest, or the object that has one of its contents, is gone.
+
+    Check that the storage is the one that the value was written to. If it is, restore the object
+    from a backup. `verify` lists everything that is missing.
+
+    Attributes:
+        key: The object's key, relative to the root of its storage, if known.
+        storage_name: The name of that storage, if known.
+        manifest_id: The id of the manifest, if known.
+    """
 
 
 class CorruptContentError(_ContentError):
-    """Stored bytes do not match their recorded size or hash."""
+    """Stored bytes do not match their recorded size or hash.
+
+    Restore the object from a backup. `verify` lists all damage.
+
+    Attributes:
+        key: The object's key, relative to the root of its storage, if known.
+        storage_name: The name of that storage, if known.
+        manifest_id: The id of the manifest, if known.
+    """
 
 
 class WrongTypeError(SerializationError, TypeError):
-    """A value is not of the type that its column or serializer takes."""
+    """A value is not of the type that its column or serializer takes.
+
+    A subclass counts as another type if it would load as its parent. Convert the value.
+    """
 
 
 class InvalidValueError(SerializationError, ValueError):
-    """A value breaks a constraint or a validator of its column's type."""
+    """A value breaks a constraint or a validator of its column's type.
+
+    Correct what `path` leads to, and assign the value again.
+    """
 
 
 class InvalidOptionError(ConfigurationError, ValueError):
-    """An argument of a class definition or a constructor is unusable."""
+    """An argument of a class definition, a constructor or a function is unusable.
+
+    The message names the argument, and says what it takes.
+    """
 
 
 class MissingExtraError(ConfigurationError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed.
 
-    path: Any = ()  # `ImportError` has an attribute of this name too
+    Install the extra that the message names, such as `labox-orm[pandas]`.
+    """
+
+    path: Any = ()  # `ImportError` has an attribute of this name too.
 
     def __str__(self) -> str:
         # ImportError would show its first message, without the context added later.

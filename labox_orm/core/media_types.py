@@ -32,7 +32,7 @@ _ADDED = {
 
 @cache
 def _table() -> mimetypes.MimeTypes:
-    table = mimetypes.MimeTypes()  # Python's own entries, without the operating system's
+    table = mimetypes.MimeTypes()  # A new one has none of the operating system's entries.
     for extension, media_type in _ADDED.items():
         table.add_type(media_type, extension)
     return table
@@ -44,6 +44,6 @@ def media_type_of(filename: str) -> str:
 
 @lru_cache(maxsize=256)
 def extension_of(media_type: str) -> str:
-    """Return an extension from the table, so that no text of a user's gets into a key."""
+    """Return an extension from the fixed table, so that no user's text gets into a storage key."""
     bare = media_type.partition(";")[0].strip()
     return _table().guess_extension(bare) or (".json" if bare.endswith("+json") else ".bin")

@@ -41,7 +41,17 @@ defined_classes: dict[UUID, type[Storable]] = {}
 
 
 class UnpackedValue(TypedDict):
-    """One value. By default its type picks the serializer, and the registry the storage."""
+    """A content that is one value, as `Unpacker.unpack_object` returns it.
+
+    Args:
+        value: The value.
+        serializer: An instance, a class or a name. By default the value's type decides.
+        storage: An instance, a class or a name. By default the column's, or else the registry's.
+
+    Examples:
+        >>> UnpackedValue(value=[["north", 1]], serializer="labox.csv@v1")
+        {'value': [['north', 1]], 'serializer': 'labox.csv@v1'}
+    """
 
     value: Any
     serializer: NotRequired[SerializerSpec | None]
@@ -49,7 +59,17 @@ class UnpackedValue(TypedDict):
 
 
 class UnpackedValueStream(TypedDict):
-    """A stream. By default its first value picks the serializer, and the registry the storage."""
+    """A content that is a stream of values, as `Unpacker.unpack_object` returns it.
+
+    Args:
+        value_stream: A plain or an async iterable, which is read when the session flushes.
+        serializer: An instance, a class or a name. By default the first value's type decides.
+        storage: An instance, a class or a name. By default the column's, or else the registry's.
+
+    Examples:
+        >>> UnpackedValueStream(value_stream=range(3), storage="archive")
+        {'value_stream': range(0, 3), 'storage': 'archive'}
+    """
 
     value_stream: Iterable[Any] | AsyncIterable[Any]
     serializer: NotRequired[SerializerSpec | None]
@@ -60,22 +80,58 @@ Unpacked: TypeAlias = UnpackedValue | UnpackedValueStream
 
 
 class Unpacker(Component, ABC, Generic[T]):
-    """Splits an object into named contents, and puts it together again.
+    """Splits a value into named contents, and puts it together again.
 
     A manifest is always loaded by the unpacker that wrote it. When a class moves to a new one,
-    keep the old one in the registry.
+    keep the old one in the registry. Test yours with `labox_orm.testing.check_unpacker`.
+
+    Args:
+        name: Replaces the class's name. It is recorded with what is written, so it must not change.
+
+    Raises:
+        InvalidOptionError: If the name is not a str of 1 to 255 characters.
+
+    Examples:
+        >>> class ClipUnpacker(Unpacker):
+        ...     name = "myapp.clip@v1"
+        ...
+        ...     def unpack_object(self, obj, registry):
+        ...         return {"rate": {"value": obj.rate}, "frames": {"value_stream": obj.frames}}
+        ...
+        ...     def repack_object(self, cls, contents, registry):
+        ...         return cls(contents["rate"]["value"], contents["frames"]["value_stream"])
+        >>> class Clip(Storable, class_id="9d41c7e0", unpacker=ClipUnpacker()):
+        ...     def __init__(self, rate, frames):
+        ...         self.rate, self.frames = rate, frames
+        >>> clip = load(session, save(session, Clip(44_100, [[0, 1], [2, 3]])))
+        >>> clip.rate, list(clip.frames)
+        (44100, [[0, 1], [2, 3]])
     """
 
     @abstractmethod
     def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
-        """Return the object's contents by name, without changing it or consuming its streams."""
+        """Return the contents by name, each an `UnpackedValue` or an `UnpackedValueStream`.
+
+        Args:
+            obj: The value. Do not change it, or consume its streams.
+            registry: The registry that it is saved with.
+
+        Raises:
+            SerializationError: If the value cannot be stored exactly.
+        """
 
     @abstractmethod
     def repack_object(self, cls: type[T], contents: Mapping[str, Any], registry: Registry, /) -> T:
-        """Build a `cls` from the shape that `unpack_object` returned, with every key filled in."""
+        """Build a value from its contents.
+
+        Args:
+            cls: The class of the value that was saved.
+            contents: What `unpack_object` returned, with every optional key filled in.
+            registry: The registry that it is loaded with.
+        """
 
     def is_immutable(self, obj: T, /) -> bool:
-        """Say whether the object cannot be edited in place, and so needs no check at commit."""
+        """Return whether the value cannot be edited in place, and so needs no check at commit."""
         return False
 
 
@@ -89,13 +145,39 @@ class StorableConfig:
 
 
 class Storable:
-    """A class whose instances can be stored: `class C(Storable, class_id="...", unpacker=U())`.
+    """The base of a class whose instances can be stored by an unpacker.
 
-    The class id is 8 to 32 hex digits. It alone identifies the class, which may therefore be
-    renamed or moved. Subclasses inherit the unpacker, never the id.
+    For a Pydantic model or a dataclass, derive from `StorableModel` or `StorableDataclass`, which
+    have one. The arguments below are keywords of the class statement.
 
-    A `StorableModel` or a `StorableDataclass` also takes `class_version=2` and up, for when its
-    stored values need `storable_upgrade`. Subclasses inherit that version, and may raise it.
+    Args:
+        class_id: 8 to 32 hex digits. It alone identifies the class, which may therefore be renamed
+            or moved. It is never inherited, and a class without one cannot be saved.
+        unpacker: Splits an instance into contents. Subclasses inherit it.
+        class_version: 2 and up, for a `StorableModel` or a `StorableDataclass` whose stored values
+            need `storable_upgrade`. Subclasses inherit it, and may raise it.
+
+    Raises:
+        InvalidOptionError: If a keyword is unusable, or another class has the id.
+
+    Examples:
+        >>> class NoteUnpacker(Unpacker):
+        ...     name = "myapp.note@v1"
+        ...
+        ...     def unpack_object(self, obj, registry):
+        ...         return {"text": {"value": obj.text}}
+        ...
+        ...     def repack_object(self, cls, contents, registry):
+        ...         return cls(contents["text"]["value"])
+        >>> class Note(Storable, class_id="7be04c19", unpacker=NoteUnpacker()):
+        ...     def __init__(self, text):
+        ...         self.text = text
+        ...
+        ...     def storable_tags(self):
+        ...         return {"length": len(self.text)}
+        >>> manifest = save(session, Note("Calibrate first."))
+        >>> load(session, manifest).text, manifest.tags
+        ('Calibrate first.', {'length': 16})
     """
 
     __slots__ = ()
@@ -134,7 +216,7 @@ class Storable:
         return cls.storable_config()
 
     def storable_tags(self) -> Tags:
-        """Return the tags of this object's manifest, which `ManifestRecord.has_tags` finds."""
+        """Return the tags of this value's manifest, which `ManifestRecord.has_tags` finds."""
         return {}
 
 
@@ -142,7 +224,8 @@ class Registry:
     """Knows the classes, unpackers, serializers and storages that manifests name.
 
     Without being told, it knows the serializers that ship with the library, every storable class
-    defined so far, and the components that those classes and their columns name.
+    defined so far, and the components that those classes and their columns name. A later entry
+    wins over an earlier one, in the order of the arguments.
 
     Args:
         modules: Modules, or their names, to scan through `__all__`. A component class counts if it
@@ -155,7 +238,22 @@ class Registry:
         default_storage: A storage, a name, or True for the last one registered. If omitted, the
             only one in `storages`, or else the default of the last of `registries` that has one.
 
-    A later entry wins over an earlier one, in the order of these arguments.
+    Raises:
+        InvalidOptionError: If an entry cannot be registered, or a module has no `__all__`.
+        NotRegisteredError: If `default_storage` names an unknown storage.
+
+    Examples:
+        >>> from labox_orm.builtin import FileStorage
+        >>> fast, cold = FileStorage("./ssd", name="fast"), FileStorage("./hdd", name="cold")
+        >>> registry = Registry(storages=[fast, cold], default_storage="fast")
+        >>> registry.get_storage("cold")
+        FileStorage("cold")
+        >>> registry.infer_serializer(dict)
+        JsonSerializer("labox.json.value@v1")
+
+        Pass it to `configure`, or give it to one session:
+
+        >>> other_session = Session(engine, info={"labox": registry})
     """
 
     def __init__(
@@ -178,8 +276,10 @@ class Registry:
             for entry in _exports(module):
                 self._add(entry)
         for registry in registries:
-            for entry in registry._entries():
-                self._add(entry)
+            self._storables |= registry._storables
+            for table in (registry._unpackers, registry._serializers, registry._storages):
+                for entry in table.values():
+                    self._add(entry)
             self._default_name = registry._default_name or self._default_name
         storages = list(storages)
         for entry in (*storables, *unpackers, *serializers, *storages):
@@ -209,7 +309,11 @@ class Registry:
 
     @property
     def default_storage(self) -> Storage:
-        """The storage of contents that name none."""
+        """The storage of contents that name none.
+
+        Raises:
+            ConfigurationError: If there is none.
+        """
         if self._default_name is None:
             raise ConfigurationError(
                 'No storage is configured. Call labox_orm.configure(storage="./blobs"), set '
@@ -218,7 +322,15 @@ class Registry:
         return self._storages[self._default_name]
 
     def get_storage(self, storage: StorageSpec | None = None) -> Storage:
-        """Return the storage for a name, a class or an instance, or else the default one."""
+        """Return a registered storage.
+
+        Args:
+            storage: A name, a class or an instance, or None for the default storage.
+
+        Raises:
+            NotRegisteredError: If no storage has the name.
+            ConfigurationError: If there is no default, or the name is that of another location.
+        """
         if storage is None:
             return self.default_storage
         name = catalog.spec_name(storage, Storage)
@@ -228,7 +340,7 @@ class Registry:
                 f"The storage {name!r} is not registered (known: {list(self.storages)}). Pass it "
                 "to configure(storage=...) or Registry(storages=[...]), or set LABOX_STORAGE_URL."
             )
-        if isinstance(storage, Storage) and not _same_place(storage, found):
+        if isinstance(storage, Storage) and not _same_location(storage, found):
             raise ConfigurationError(
                 f"Two different storages are named {name!r}, so what is written to one would be "
                 "looked for in the other. Give one of them another name=."
@@ -236,7 +348,15 @@ class Registry:
         return found
 
     def get_serializer(self, serializer: SerializerSpec) -> AnySerializer:
-        """Return the serializer for a name, a class or an instance."""
+        """Return a registered serializer.
+
+        Args:
+            serializer: A name, a class, or an instance, which is checked and returned as it is.
+
+        Raises:
+            NotRegisteredError: If no serializer has the name.
+            ConfigurationError: If one of another class has it, or an extra is not installed.
+        """
         name = catalog.spec_name(serializer, BaseSerializer)
         found: Component | None = self._serializers.get(name)
         if found is None and name in catalog.SERIALIZERS:
@@ -256,17 +376,34 @@ class Registry:
         return cast("AnySerializer", serializer if isinstance(serializer, Component) else found)
 
     def infer_serializer(self, cls: type) -> Serializer[Any]:
-        """Return the serializer for values of this type."""
+        """Return the serializer for values of this type.
+
+        Args:
+            cls: The type. The serializer of its nearest base class is used if it has none.
+
+        Raises:
+            NotRegisteredError: If there is no such serializer.
+        """
         found: Serializer[Any] = self._inferred.get((cls, False)) or self._infer(cls, stream=False)
         return found
 
     def infer_stream_serializer(self, cls: type) -> StreamSerializer[Any]:
-        """Return the serializer for streams of values of this type."""
-        found: StreamSerializer[Any] = self._infer(cls, stream=True)
-        return found
+        """Return the serializer for streams of values of this type.
+
+        Args:
+            cls: The type. The serializer of its nearest base class is used if it has none.
+
+        Raises:
+            NotRegisteredError: If there is no such serializer.
+        """
+        return cast("StreamSerializer[Any]", self._infer(cls, stream=True))
 
     def get_unpacker(self, name: str) -> Unpacker[Any]:
-        """Return the unpacker of this name."""
+        """Return the unpacker of this name.
+
+        Raises:
+            NotRegisteredError: If no unpacker has the name.
+        """
         found = self._unpackers.get(name) or declared(Unpacker).get(name)
         if found is None:
             raise NotRegisteredError(
@@ -276,7 +413,11 @@ class Registry:
         return cast("Unpacker[Any]", found)
 
     def get_storable(self, class_id: UUID) -> type[Storable]:
-        """Return the class that has this id."""
+        """Return the class that has this id.
+
+        Raises:
+            NotRegisteredError: If no class that has been imported has the id.
+        """
         found = self._storables.get(class_id) or defined_classes.get(class_id)
         if found is None:
             raise NotRegisteredError(
@@ -286,7 +427,7 @@ class Registry:
         return found
 
     def _with_default(self, storage: StorageSpec | None) -> Registry:
-        """Return this registry as a column with a storage of its own sees it."""
+        """Return a copy with another default storage, for a column that names its own."""
         if storage is None:
             return self
         view = copy.copy(self)
@@ -308,11 +449,8 @@ class Registry:
             "one with serializer=, or add one for this type to Registry(serializers=[...])."
         )
 
-    def _entries(self) -> list[object]:
-        tables = (self._storables, self._unpackers, self._serializers, self._storages)
-        return [entry for table in tables for entry in table.values()]
-
     def _add(self, entry: object) -> bool:
+        """Register an entry, and return whether it is of a kind that can be registered."""
         if isinstance(entry, type) and issubclass(entry, Storable):
             if class_id := entry.storable_config().class_id:
                 self._storables[class_id] = entry
@@ -324,7 +462,7 @@ class Registry:
         }
         for kind, table in tables.items():
             if isinstance(entry, kind):
-                table.pop(name_of(entry), None)  # so that the order is that of registration
+                table.pop(name_of(entry), None)  # This keeps the order of registration.
                 table[entry.name] = entry
                 return True
         return False
@@ -364,14 +502,14 @@ def _define(cls: type[Storable], class_id: UUID) -> None:
 
 def _is_redefinition(cls: type[Storable], other: type[Storable]) -> bool:
     def origin(of: type) -> tuple[str, str]:
-        # By file, since a script that is also imported runs under two module names.
+        # Compare files, because a script that is also imported runs under two module names.
         file = getattr(sys.modules.get(of.__module__), "__file__", None)
         return file or of.__module__, of.__qualname__
 
     return cls.__storable_config__ is other.__storable_config__ or origin(cls) == origin(other)
 
 
-def _same_place(one: Storage, other: Storage) -> bool:
+def _same_location(one: Storage, other: Storage) -> bool:
     return one is other or (one.location is not None and one.location == other.location)
 
 

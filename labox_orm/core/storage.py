@@ -21,6 +21,36 @@ class Storage(Component, ABC):
     Args:
         name: Replaces the class's name, so that several storages of one kind can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+
+    Raises:
+        InvalidOptionError: If the name or the threshold is unusable.
+
+    Examples:
+        >>> class DictStorage(Storage):
+        ...     name = "myapp.dict@v1"
+        ...     durable = False
+        ...     objects = {}
+        ...
+        ...     def write(self, key, chunks, *, size, content_type):
+        ...         self.objects[key] = b"".join(chunks)
+        ...
+        ...     def read(self, key, start, end):
+        ...         if key not in self.objects:
+        ...             raise FileNotFoundError(key)
+        ...         return self.objects[key][start:end]
+        ...
+        ...     def size(self, key):
+        ...         return len(self.objects[key]) if key in self.objects else None
+        ...
+        ...     def delete(self, key):
+        ...         self.objects.pop(key, None)
+        ...
+        ...     def keys(self, prefix):
+        ...         return (key for key in list(self.objects) if key.startswith(prefix))
+        >>> from labox_orm.testing import check_storage
+        >>> check_storage(DictStorage())
+        >>> configure(storage=DictStorage())
+        Registry(storages=['myapp.dict@v1'], default_storage='myapp.dict@v1')
     """
 
     pack_threshold: int = 64 * 1024
@@ -40,7 +70,7 @@ class Storage(Component, ABC):
 
     @property
     def location(self) -> str | None:
-        """Where the objects are, without credentials. Equal locations hold the same objects."""
+        """Where the objects are, without credentials. Equal locations have the same objects."""
         return None
 
     @abstractmethod
@@ -49,14 +79,27 @@ class Storage(Component, ABC):
     ) -> None:
         """Store the chunks as one object, and return only once it would survive a power cut.
 
-        `size` is their total length, if known. If `chunks` or the write raises, publish nothing.
+        If `chunks` or the write raises, let the error through and publish nothing.
+
+        Args:
+            key: A key that has never been used.
+            chunks: The bytes, which can be iterated once.
+            size: Their total length, if known.
+            content_type: Their media type, for a storage that serves objects over HTTP.
         """
 
     @abstractmethod
     def read(self, key: str, start: int, end: int) -> bytes:
-        """Return the bytes from `start` up to `end`, or fewer if the object ends before that.
+        """Return a range of an object's bytes, or fewer if the object ends before the range does.
 
-        Raise `MissingContentError` or `FileNotFoundError` only if the object is certainly absent.
+        Args:
+            key: The object's key.
+            start: The offset of the first byte.
+            end: The offset after the last byte.
+
+        Raises:
+            MissingContentError: Only if the object is certainly absent. `FileNotFoundError` is
+                taken to mean the same.
         """
 
     def read_into(self, key: str, start: int, buffer: memoryview) -> int:
@@ -88,7 +131,17 @@ class Storage(Component, ABC):
         filename: str | None = None,
         content_type: str | None = None,
     ) -> str:
-        """Return a URL of the object, signed where the storage can."""
+        """Return a URL of the object, signed where the storage can.
+
+        Args:
+            key: The object's key.
+            expires: How long the URL is to work.
+            filename: The name that a browser is to give the download.
+            content_type: The media type to serve it with.
+
+        Raises:
+            StorageError: If the storage has no URLs, which is the default.
+        """
         raise StorageError(f"{self!r} has no URLs. Read the content and serve it yourself.")
 
 

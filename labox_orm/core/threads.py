@@ -1,4 +1,16 @@
-"""Thread pools, and the bridges between blocking code and an event loop."""
+"""Thread pools, and the bridges between blocking code and an event loop.
+
+The library's logic is blocking code. There are two pools, and a forked child makes its own:
+
+- The I/O pool runs `parallel_map`. Its tasks must never wait for another task, or the pool could
+  fill up with waiters and deadlock.
+- The caller pool runs `in_thread`, for coroutines. Its tasks may wait for each other, so its size
+  is only a safety limit.
+
+A thread that `in_thread` started knows the coroutine that waits for it. `on_loop` sends work back
+to that coroutine's loop, as reading a user's async iterable requires. If the coroutine is
+cancelled, so is that work, and the thread stops at its next `stop_if_cancelled`.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +23,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice
@@ -25,13 +37,11 @@ IO_THREADS = 32
 
 @cache
 def _io_pool() -> ThreadPoolExecutor:
-    """Runs tasks that never wait for another task, so its bound cannot deadlock."""
     return ThreadPoolExecutor(IO_THREADS, "labox-io")
 
 
 @cache
 def _caller_pool() -> ThreadPoolExecutor:
-    """Runs blocking calls for coroutines. They may wait for each other, hence the high bound."""
     return ThreadPoolExecutor(1024, "labox-call")
 
 
@@ -134,6 +144,7 @@ def on_loop(coroutine: Coroutine[Any, Any, R]) -> Future[R]:
 
 
 def has_waiting_loop() -> bool:
+    """Return whether this thread runs a call for a coroutine."""
     return _caller.get() is not None
 
 
@@ -141,7 +152,7 @@ def iterate(source: AsyncIterable[T]) -> Generator[T, None, None]:
     """Iterate over an async iterable from blocking code, never reading ahead."""
     handed: queue.SimpleQueue[tuple[T, Future[bool]] | None] = queue.SimpleQueue()
 
-    # One task for the whole stream, since a generator may hold a task group or a timeout open.
+    # One task reads the whole stream, as a generator may keep a task group or a timeout open.
     async def pump() -> None:
         iterator = aiter(source)
         try:
@@ -170,13 +181,13 @@ def iterate(source: AsyncIterable[T]) -> Generator[T, None, None]:
 
 async def aiterate(source: Generator[T, None, None]) -> AsyncIterator[T]:
     """Iterate over a blocking generator without blocking the loop."""
-    turn = threading.Lock()
+    lock = threading.Lock()
 
     def take() -> list[T]:
-        # A hop between threads costs more than a small item, so take what comes at once.
+        # Switching threads costs more than a small item, so batch the items of one millisecond.
         deadline = time.monotonic() + 0.001
         batch = []
-        with turn:
+        with lock:
             for item in source:
                 batch.append(item)
                 if time.monotonic() > deadline:
@@ -184,8 +195,8 @@ async def aiterate(source: Generator[T, None, None]) -> AsyncIterator[T]:
         return batch
 
     def close() -> None:
-        with turn, closing(source):
-            pass
+        with lock:
+            source.close()
 
     try:
         while batch := await in_thread(take):

@@ -20,11 +20,11 @@ from labox_orm.core import (
     LaboxError,
     SerializationError,
     WrongTypeError,
-    innermost,
     position_of,
     to_the_end,
     type_key,
     type_name,
+    underlying_file,
 )
 
 CHUNK_SIZE = 1024 * 1024
@@ -279,7 +279,7 @@ def source_of(source: Any) -> Source:
 
 def _can_seek(file: Any) -> bool:
     # A `GzipFile` says that it can, even on top of a response.
-    if isinstance(file, gzip.GzipFile) and isinstance(inner := innermost(file), io.IOBase):
+    if isinstance(file, gzip.GzipFile) and isinstance(inner := underlying_file(file), io.IOBase):
         return inner.seekable()
     return hasattr(file, "seekable") and file.seekable()
 
