@@ -7,7 +7,7 @@ from types import NoneType
 from typing import Any
 
 from labox_orm.core import Serializer, StreamSerializer, needs_extra
-from labox_orm.serializers import STREAM, VALUE, Location, PlainFormat, decoding, decoding_stream
+from labox_orm.serializers import STREAM, VALUE, PlainFormat, ValuePath, decoding, decoding_stream
 
 with needs_extra("msgpack"):
     import msgpack
@@ -59,7 +59,7 @@ class MsgPackStreamSerializer(StreamSerializer[Any]):
         return decoding_stream("MessagePack", _decode_stream, chunks)
 
 
-def _encode(value: Any, path: Location) -> bytes:
+def _encode(value: Any, path: ValuePath) -> bytes:
     if not _MSGPACK.has_plain_types(value):
         _MSGPACK.check(value, path)
     try:

@@ -11,7 +11,7 @@ from labox_orm.core import Buffer, Serializer, StreamSerializer, needs_extra
 from labox_orm.serializers import (
     STREAM,
     VALUE,
-    Location,
+    ValuePath,
     check_no_attributes,
     decoding,
     decoding_stream,
@@ -83,7 +83,7 @@ class _Header(NamedTuple):
     end: int
 
 
-def _encode(value: object, path: Location) -> list[Buffer]:
+def _encode(value: object, path: ValuePath) -> list[Buffer]:
     array, comment = _as_array(value, path)
     fortran = array.flags.f_contiguous and not array.flags.c_contiguous
     fields = {"descr": _descr(array.dtype, path), "fortran_order": fortran, "shape": array.shape}
@@ -125,7 +125,7 @@ def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
         yield _decode(data, header)
 
 
-def _as_array(value: object, path: Location) -> tuple[NDArray[Any], str]:
+def _as_array(value: object, path: ValuePath) -> tuple[NDArray[Any], str]:
     """Return a plain array, and the comment that says what to make of it."""
     if type(value) is np.ndarray:
         return value, ""
@@ -145,7 +145,7 @@ def _as_array(value: object, path: Location) -> tuple[NDArray[Any], str]:
     raise wrong_type(value, path, advice)
 
 
-def _descr(dtype: np.dtype[Any], path: Location) -> object:
+def _descr(dtype: np.dtype[Any], path: ValuePath) -> object:
     if dtype.hasobject:
         raise path.refusal(
             f"has the dtype {dtype}, whose items NPY could only pickle. Convert it with "
@@ -176,7 +176,7 @@ def _is_plain(dtype: np.dtype[Any]) -> bool:
     )
 
 
-def _header(text: str, path: Location) -> bytes:
+def _header(text: str, path: ValuePath) -> bytes:
     """Frame the header as NumPy does, whose own writer for non-ASCII field names is private."""
     encoded = text.encode()
     if len(encoded) > _MAX_HEADER_SIZE - 64:

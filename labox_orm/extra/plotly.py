@@ -14,7 +14,7 @@ from pydantic_core import from_json, to_json
 from labox_orm.codec import import_library, object_array
 from labox_orm.core import Serializer, needs_extra, type_key
 from labox_orm.extra import _literals
-from labox_orm.serializers import VALUE, Location, decoding, descend, wrong_type
+from labox_orm.serializers import VALUE, ValuePath, decoding, descend, wrong_type
 
 with needs_extra("plotly"):
     from plotly._subplots import SubplotRef
@@ -107,7 +107,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
     cls = type(value)
     if _is_json_scalar(value):
         return value
-    path = reduce(Location.at, keys, VALUE)
+    path = reduce(ValuePath.at, keys, VALUE)
     if cls is dict and all(type(key) is str and _is_json_scalar(key) for key in value):
         parents = descend(value, path, parents)
         return {key: flatten(item, (*keys, key), patches, parents) for key, item in value.items()}

@@ -7,19 +7,13 @@ from typing import Any
 
 from labox_orm.core import needs_extra
 from labox_orm.extra import _literals
-from labox_orm.serializers import Location, wrong_type
+from labox_orm.serializers import ValuePath, wrong_type
 
 with needs_extra("polars"):
     import polars as pl
     import pyarrow as pa
 
-    from labox_orm.extra._arrow.serializers import (
-        ARROW,
-        PARQUET,
-        Conversion,
-        TableSerializer,
-        TableStreamSerializer,
-    )
+    from labox_orm.extra import _arrow
     from labox_orm.extra._arrow.tables import table_of
 
 __all__ = [
@@ -32,8 +26,8 @@ __all__ = [
 _EXTENSION: Any = getattr(pl, "BaseExtension", ())  # early versions of polars 1 have none
 
 
-class _Frames(Conversion):
-    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
+class _PolarsMixin(_arrow.TableMixin):
+    def _to_arrow(self, value: Any, path: ValuePath) -> tuple[pa.Table, Any]:
         if type(value) not in (pl.DataFrame, pl.Series):
             raise wrong_type(value, path, "This serializer takes a polars DataFrame or Series.")
         columns = [value] if type(value) is pl.Series else value.get_columns()
@@ -51,13 +45,13 @@ class _Frames(Conversion):
         note |= _literals.encode_attributes(value, path)
         return table_of(arrays, pa.schema(fields), len(value)), note
 
-    def from_arrow(self, table: pa.Table, note: Any) -> Any:
+    def _from_arrow(self, table: pa.Table, note: Any) -> Any:
         columns = [_series(*pair) for pair in zip(table.schema, table.columns, strict=True)]
         for index, leaves in note["casts"].items():
             column = columns[int(index)]
             columns[int(index)] = _cast_back(column, _loaded_dtype(column.dtype, iter(leaves)))
         value = columns[0] if note["series"] else _frame(columns, table.num_rows)
-        return _literals.restore_attributes(value, note)
+        return _literals.decode_attributes(value, note)
 
 
 def _frame(columns: list[pl.Series], rows: int) -> pl.DataFrame:
@@ -66,7 +60,7 @@ def _frame(columns: list[pl.Series], rows: int) -> pl.DataFrame:
     return pl.DataFrame({column.name: column for column in columns})
 
 
-def _exported(column: pl.Series, path: Location) -> tuple[pa.Array, pa.Field]:
+def _exported(column: pl.Series, path: ValuePath) -> tuple[pa.Array, pa.Field]:
     try:
         array = column.to_arrow()
         field = pa.field(column.name, array.type)
@@ -130,7 +124,7 @@ def _map_leaves(dtype: Any, convert: Callable[[Any], Any]) -> Any:
     return convert(dtype)
 
 
-def _stored_dtype(dtype: Any, path: Location) -> tuple[Any, list[Any]]:
+def _stored_dtype(dtype: Any, path: ValuePath) -> tuple[Any, list[Any]]:
     """Return the dtype to write, and for each of its leaves what it is to be cast back to."""
     leaves = []
 
@@ -171,39 +165,27 @@ def _loaded_dtype(stored: Any, leaves: Iterator[Any]) -> Any:
     return _map_leaves(stored, convert)
 
 
-class ParquetDataFrameSerializer(TableSerializer):
+class ParquetDataFrameSerializer(_PolarsMixin, _arrow.Parquet, _arrow.TableSerializer):
     """A polars `DataFrame` or `Series`, as a Parquet file."""
 
     name = "labox.polars.parquet.value@v1"
     types = (pl.DataFrame, pl.Series)
-    content_type = PARQUET.content_type
-    _format = PARQUET
-    _conversion = _Frames()
 
 
-class ParquetDataFrameStreamSerializer(TableStreamSerializer):
+class ParquetDataFrameStreamSerializer(_PolarsMixin, _arrow.Parquet, _arrow.TableStreamSerializer):
     """A stream of frames that share their columns, as one Parquet file."""
 
     name = "labox.polars.parquet.stream@v1"
-    content_type = PARQUET.content_type
-    _format = PARQUET
-    _conversion = _Frames()
 
 
-class ArrowDataFrameSerializer(TableSerializer):
+class ArrowDataFrameSerializer(_PolarsMixin, _arrow.Arrow, _arrow.TableSerializer):
     """A polars `DataFrame` or `Series`, in Arrow's IPC streaming format."""
 
     name = "labox.polars.arrow.value@v1"
-    content_type = ARROW.content_type
-    _format = ARROW
-    _conversion = _Frames()
 
 
-class ArrowDataFrameStreamSerializer(TableStreamSerializer):
+class ArrowDataFrameStreamSerializer(_PolarsMixin, _arrow.Arrow, _arrow.TableStreamSerializer):
     """A stream of frames, in Arrow's IPC streaming format. Their columns may differ."""
 
     name = "labox.polars.arrow.stream@v1"
     types = (pl.DataFrame, pl.Series)
-    content_type = ARROW.content_type
-    _format = ARROW
-    _conversion = _Frames()

@@ -4,7 +4,7 @@ from labox_orm.serializers.bytes import BytesSerializer, BytesStreamSerializer
 from labox_orm.serializers.csv import CsvSerializer
 from labox_orm.serializers.errors import STREAM as STREAM
 from labox_orm.serializers.errors import VALUE as VALUE
-from labox_orm.serializers.errors import Location as Location
+from labox_orm.serializers.errors import ValuePath as ValuePath
 from labox_orm.serializers.errors import added_attributes as added_attributes
 from labox_orm.serializers.errors import check_no_attributes as check_no_attributes
 from labox_orm.serializers.errors import decoding as decoding

@@ -14,21 +14,21 @@ E = TypeVar("E", bound=LaboxError)
 
 
 @dataclass(slots=True)
-class Location:
+class ValuePath:
     """One step down from a parent. It costs little until an error needs its text."""
 
     template: str
     """The step as a message shows it, with `{}` for the key."""
     key: object = None
-    parent: Location | None = None
+    parent: ValuePath | None = None
 
     def __str__(self) -> str:
         return f"{self.parent or ''}{self.template.format(self.key)}"
 
-    def at(self, key: object, template: str = "[{!r:.60}]") -> Location:
-        return Location(template, key, self)
+    def at(self, key: object, template: str = "[{!r:.60}]") -> ValuePath:
+        return ValuePath(template, key, self)
 
-    def attribute(self, name: str) -> Location:
+    def attribute(self, name: str) -> ValuePath:
         return self.at(name, ".{}")
 
     @property
@@ -48,13 +48,13 @@ class Location:
         return error
 
 
-VALUE = Location("value")
-STREAM = Location("stream")
-THE_VALUE = Location("the value")
+VALUE = ValuePath("value")
+STREAM = ValuePath("stream")
+THE_VALUE = ValuePath("the value")
 """For a caller that puts the location in front of the message itself."""
 
 
-def wrong_type(value: object, path: Location, takes: str) -> WrongTypeError:
+def wrong_type(value: object, path: ValuePath, takes: str) -> WrongTypeError:
     message = (
         f"{path} is of type {type_name(type(value))}, which would not load as it was saved. "
         f"{takes} Convert the value, or name another serializer."
@@ -73,7 +73,7 @@ def added_attributes(value: object) -> dict[str, Any]:
     }
 
 
-def check_no_attributes(value: object, path: Location, advice: str, own: str = "") -> None:
+def check_no_attributes(value: object, path: ValuePath, advice: str, own: str = "") -> None:
     for name in added_attributes(value):
         if name != own:
             raise path.attribute(name).refusal(f"is an attribute that would be lost. {advice}")
@@ -97,7 +97,7 @@ def decoding(form: str) -> Iterator[None]:
         raise unreadable(form, error) from error
 
 
-def check_utf8(text: str, path: Location) -> None:
+def check_utf8(text: str, path: ValuePath) -> None:
     try:
         text.encode()
     except UnicodeEncodeError as error:

@@ -14,7 +14,7 @@ from labox_orm.core import Serializer
 from labox_orm.serializers.errors import (
     THE_VALUE,
     VALUE,
-    Location,
+    ValuePath,
     check_utf8,
     decoding,
     wrong_type,
@@ -48,7 +48,7 @@ class Iso8601Serializer(Serializer[Temporal]):
         return type(value) in self.types
 
 
-def to_text(value: Any, path: Location = THE_VALUE) -> str:
+def to_text(value: Any, path: ValuePath = THE_VALUE) -> str:
     cls = type(value)
     if cls is datetime or cls is time:
         text: str = value.isoformat()
@@ -77,7 +77,7 @@ def from_text(text: str) -> Temporal:
     return date.fromisoformat(text)
 
 
-def _zone_suffix(value: datetime | time, zone: tzinfo, path: Location) -> str:
+def _zone_suffix(value: datetime | time, zone: tzinfo, path: ValuePath) -> str:
     """Return what the offset alone does not say, in brackets as RFC 9557 has them."""
     library, key, *name = encode_zone(zone, path)
     suffix = f"[{key}]" if isinstance(key, str) else ""

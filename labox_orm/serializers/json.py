@@ -10,7 +10,7 @@ from typing import Any
 from pydantic_core import PydanticSerializationError, from_json, to_json
 
 from labox_orm.core import Serializer, StreamSerializer
-from labox_orm.serializers.errors import STREAM, VALUE, Location, unreadable
+from labox_orm.serializers.errors import STREAM, VALUE, ValuePath, unreadable
 from labox_orm.serializers.plain_data import MAX_DIGITS, PlainFormat
 
 _SCALARS = (str, int, float, bool, NoneType)
@@ -74,7 +74,7 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             raise unreadable("JSON Lines", "the last line is cut short")
 
 
-def encode_json(value: Any, path: Location, form: PlainFormat = _JSON) -> bytes:
+def encode_json(value: Any, path: ValuePath, form: PlainFormat = _JSON) -> bytes:
     if not form.has_plain_types(value):
         form.check(value, path)
     try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from labox_orm.core import MAX_DEPTH, SerializationError
-from labox_orm.serializers.errors import Location, check_utf8, wrong_type
+from labox_orm.serializers.errors import ValuePath, check_utf8, wrong_type
 
 # Python and pydantic-core both refuse to parse longer numbers.
 MAX_DIGITS = 4299
@@ -44,7 +44,7 @@ class PlainFormat:
                 return False
         return True
 
-    def check(self, value: Any, path: Location, parents: tuple[int, ...] = ()) -> None:
+    def check(self, value: Any, path: ValuePath, parents: tuple[int, ...] = ()) -> None:
         """Raise for the first thing in the value that the format would reject or change."""
         cls = type(value)
         if cls is list:
@@ -59,16 +59,16 @@ class PlainFormat:
         else:
             self.check_scalar(value, path, self.scalars)
 
-    def _check_key(self, key: object, path: Location) -> None:
+    def _check_key(self, key: object, path: ValuePath) -> None:
         try:
             self.check_scalar(
-                key, Location("The key {0[0]!r:.60} of {0[1]}", (key, path)), self.keys
+                key, ValuePath("The key {0[0]!r:.60} of {0[1]}", (key, path)), self.keys
             )
         except SerializationError as error:
             error.path = (*path.at(key).keys, "[key]")  # as Pydantic has it
             raise
 
-    def check_scalar(self, value: Any, path: Location, allowed: frozenset[type]) -> None:
+    def check_scalar(self, value: Any, path: ValuePath, allowed: frozenset[type]) -> None:
         cls = type(value)
         if cls not in allowed:
             raise wrong_type(value, path, self.takes)
@@ -80,7 +80,7 @@ class PlainFormat:
             )
 
 
-def descend(container: object, path: Location, parents: tuple[int, ...]) -> tuple[int, ...]:
+def descend(container: object, path: ValuePath, parents: tuple[int, ...]) -> tuple[int, ...]:
     """Return the parents of a container's items, unless it is one of its own, or too deep."""
     if id(container) in parents:
         raise path.refusal("contains itself, and cannot be stored. Break the cycle.")

@@ -10,10 +10,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic_core import TzInfo
 
-from labox_orm.serializers.errors import THE_VALUE, Location
+from labox_orm.serializers.errors import THE_VALUE, ValuePath
 
 
-def encode_zone(zone: tzinfo, path: Location = THE_VALUE) -> list[Any]:
+def encode_zone(zone: tzinfo, path: ValuePath = THE_VALUE) -> list[Any]:
     try:
         data = _describe(zone)
         decode_zone(data)

@@ -1,4 +1,8 @@
-"""Tables in Arrow's IPC streaming format."""
+"""Tables in Arrow's IPC streaming format.
+
+The last batch of each table carries its note and its number of rows, as custom metadata. An IPC
+stream has one schema, so a table with another schema starts a new stream after the first.
+"""
 
 from __future__ import annotations
 
@@ -9,54 +13,57 @@ from tempfile import SpooledTemporaryFile
 import pyarrow as pa
 
 from labox_orm.core import Buffer
-from labox_orm.extra._arrow.tables import NOTE_KEY, Part, Sink, batch_of, seal, unseal
-from labox_orm.serializers import Location
+from labox_orm.extra._arrow.serializers import TableMixin
+from labox_orm.extra._arrow.tables import NOTE_KEY, Sink, TableWithNote, batch_of, seal, unseal
+from labox_orm.serializers import ValuePath
 
 _END = b"\xff\xff\xff\xff\0\0\0\0"
 _TRUSTED_LENGTH = 16 << 20
 
 
-def write(parts: Iterable[tuple[Location, Part]]) -> Iterator[Buffer]:
-    sink, writer, schema = Sink(), None, None
-    for _, (table, note) in parts:
-        if writer is None or not table.schema.equals(schema, check_metadata=True):
-            if writer is not None:
-                writer.close()  # a stream has one schema, so another stream follows it
-            schema = table.schema
-            writer = pa.ipc.new_stream(sink, schema)
-        # An empty table has no batches, but may have dictionaries.
-        *batches, last = (table.num_rows and table.to_batches()) or [batch_of(table)]
-        for batch in batches:
-            writer.write_batch(batch)
-        entry = json.dumps({"rows": table.num_rows, "note": note})
-        writer.write_batch(last, custom_metadata=seal(entry))
+class Arrow(TableMixin):
+    content_type = "application/vnd.apache.arrow.stream"
+    _format = "Arrow"
+
+    def _write(self, tables: Iterable[tuple[ValuePath, TableWithNote]]) -> Iterator[Buffer]:
+        sink, writer, schema = Sink(), None, None
+        for _, (table, note) in tables:
+            if writer is None or not table.schema.equals(schema, check_metadata=True):
+                if writer is not None:
+                    writer.close()
+                schema = table.schema
+                writer = pa.ipc.new_stream(sink, schema)
+            # An empty table has no batches, but may have dictionaries.
+            *batches, last = (table.num_rows and table.to_batches()) or [batch_of(table)]
+            for batch in batches:
+                writer.write_batch(batch)
+            entry = json.dumps({"rows": table.num_rows, "note": note})
+            writer.write_batch(last, custom_metadata=seal(entry))
+            yield from sink.take()
+        (writer or pa.ipc.new_stream(sink, pa.schema([]))).close()
         yield from sink.take()
-    (writer or pa.ipc.new_stream(sink, pa.schema([]))).close()
-    yield from sink.take()
 
-
-def read_value(data: bytes) -> Iterator[Part]:
-    source = pa.BufferReader(data)
-    yield from _read_stream(source)
-    if source.tell() < len(data) or not data.endswith(_END):
-        raise ValueError("the end is missing")
-
-
-def read_chunks(chunks: Iterator[bytes]) -> Iterator[Part]:
-    source = _ChunkFile(chunks)
-    while True:
+    def _read_bytes(self, data: bytes) -> Iterator[TableWithNote]:
+        source = pa.BufferReader(data)
         yield from _read_stream(source)
-        if source.cut_short:
+        if source.tell() < len(data) or not data.endswith(_END):
             raise ValueError("the end is missing")
-        if not source.has_more():
-            return
+
+    def _read_chunks(self, chunks: Iterator[bytes]) -> Iterator[TableWithNote]:
+        source = _ChunkFile(chunks)
+        while True:
+            yield from _read_stream(source)
+            if source.cut_short:
+                raise ValueError("the end is missing")
+            if not source.has_more():
+                return
 
 
-def _read_stream(source: object) -> Iterator[Part]:
+def _read_stream(source: object) -> Iterator[TableWithNote]:
     reader = pa.ipc.open_stream(source)
     batches = []
     for batch, metadata in reader.iter_batches_with_custom_metadata():
-        batch.validate(full=True)  # Arrow follows offsets without checking them
+        batch.validate(full=True)  # Arrow follows offsets without checking them.
         batches.append(batch)
         if metadata and NOTE_KEY in metadata:
             entry = json.loads(unseal(metadata))
@@ -64,7 +71,7 @@ def _read_stream(source: object) -> Iterator[Part]:
             if table.num_rows != entry["rows"]:
                 raise ValueError("the number of rows is wrong")
             batches = []
-            yield Part(table, entry["note"])
+            yield TableWithNote(table, entry["note"])
     if batches:
         raise ValueError("the last table is cut short")
 
@@ -85,7 +92,7 @@ class _ChunkFile:
         return bool(self._chunk)
 
     def read(self, size: int) -> bytes:
-        # A damaged length would pull the rest of the stream into memory, so long reads go by disk.
+        # A damaged length would pull the rest of the stream into memory, so long reads go to disk.
         with SpooledTemporaryFile(_TRUSTED_LENGTH) as spool:
             while size > 0 and self.has_more():
                 piece, self._chunk = self._chunk[:size], self._chunk[size:]

@@ -1,4 +1,4 @@
-"""The unit that both formats store, and small tools for tables."""
+"""A table with its note, which is what both formats store, and small tools for tables."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from labox_orm.serializers import Location
+from labox_orm.serializers import ValuePath
 
 NOTE_KEY = b"labox"
 _CHECKSUM_KEY = b"labox.crc32"
 
 
-class Part(NamedTuple):
+class TableWithNote(NamedTuple):
     """One value as a table, and JSON text with whatever else it takes to rebuild the value."""
 
     table: pa.Table
@@ -40,7 +40,7 @@ class Sink:
 
 
 def seal(note: str) -> dict[bytes, bytes]:
-    """Return a note as metadata. It holds sizes, which must be sound before they are used."""
+    """Return a note as metadata with a checksum, as its sizes are used before any hash check."""
     data = note.encode()
     return {NOTE_KEY: data, _CHECKSUM_KEY: b"%08x" % zlib.crc32(data)}
 
@@ -52,7 +52,7 @@ def unseal(metadata: Mapping[bytes, bytes]) -> str:
     return note
 
 
-def pack(array: pa.Array) -> str:
+def array_to_text(array: pa.Array) -> str:
     """Return a small array as text for a note."""
     batch = pa.record_batch([array], names=[""])
     sink = pa.BufferOutputStream()
@@ -61,11 +61,11 @@ def pack(array: pa.Array) -> str:
     return base64.b64encode(sink.getvalue()).decode()
 
 
-def unpack(text: str) -> pa.Array:
+def array_from_text(text: str) -> pa.Array:
     return pa.ipc.open_stream(base64.b64decode(text)).read_next_batch().column(0)
 
 
-def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Return a column as one array, without a copy if it is one already."""
     if isinstance(column, pa.Array):
         return column
@@ -77,16 +77,18 @@ def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def table_of(columns: Sequence[Any], schema: pa.Schema, rows: int) -> pa.Table:
     if columns:
         return pa.Table.from_arrays(columns, schema=schema)
-    # The only way to make a table that has rows but no columns.
-    batch = pa.record_batch([pa.nulls(rows)], names=[""], metadata=schema.metadata).select([])
-    return pa.Table.from_batches([batch])
+    return pa.Table.from_batches([_batch_without_columns(schema, rows)])
 
 
 def batch_of(table: pa.Table) -> pa.RecordBatch:
     if not table.num_columns:
-        nulls = [pa.nulls(table.num_rows)]
-        return pa.record_batch(nulls, names=[""], metadata=table.schema.metadata).select([])
-    return pa.RecordBatch.from_arrays([whole(c) for c in table.columns], schema=table.schema)
+        return _batch_without_columns(table.schema, table.num_rows)
+    return pa.RecordBatch.from_arrays([as_array(c) for c in table.columns], schema=table.schema)
+
+
+def _batch_without_columns(schema: pa.Schema, rows: int) -> pa.RecordBatch:
+    # Dropping a column is the only way to get rows without columns.
+    return pa.record_batch([pa.nulls(rows)], names=[""], metadata=schema.metadata).select([])
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -101,8 +103,8 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 
 @contextmanager
-def encoding(path: Location) -> Iterator[None]:
-    """Say where the value is that Arrow has rejected."""
+def encoding(path: ValuePath) -> Iterator[None]:
+    """Turn an error of Arrow's into a `SerializationError` for this path."""
     try:
         yield
     except (pa.ArrowException, UnicodeError, OverflowError) as error:

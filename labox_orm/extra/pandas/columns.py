@@ -15,8 +15,8 @@ from pandas.tseries.frequencies import to_offset
 
 from labox_orm.core import SerializationError
 from labox_orm.extra import _literals
-from labox_orm.extra._arrow.tables import encoding, pack, unpack, whole
-from labox_orm.serializers import Location, decode_zone, encode_zone
+from labox_orm.extra._arrow.tables import array_from_text, array_to_text, as_array, encoding
+from labox_orm.serializers import ValuePath, decode_zone, encode_zone
 
 Spec: TypeAlias = dict[str, Any]
 
@@ -28,7 +28,7 @@ _MASKED: dict[str, Any] = {
 }
 
 
-def encode_values(holder: Any, path: Location) -> tuple[Any, Spec]:
+def encode_values(holder: Any, path: ValuePath) -> tuple[Any, Spec]:
     """Encode the values of a series or a flat index."""
     with encoding(path):
         if isinstance(holder.dtype, np.dtype):
@@ -43,7 +43,7 @@ def decode_values(column: Any, spec: Spec) -> Any:
         return pd.arrays.ArrowExtensionArray(column)
     if kind == "string":
         return _decode_strings(column, spec)
-    array = whole(column)
+    array = as_array(column)
     if kind in ("object", "json"):
         return decode_objects(array, spec)
     if kind == "numpy":
@@ -71,14 +71,14 @@ def decode_values(column: Any, spec: Spec) -> Any:
     raise ValueError(f"unknown kind of column {kind!r}")
 
 
-def encode_flat_index(index: Any, path: Location) -> tuple[pa.Array, Spec]:
+def encode_flat_index(index: Any, path: ValuePath) -> tuple[pa.Array, Spec]:
     array, values = encode_values(index, path)
     spec = {"values": values, "name": _literals.encode(index.name, path.attribute("name"))}
     if isinstance(index, pd.RangeIndex):
         spec["range"] = [index.start, index.stop, index.step]
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
         spec["freq"] = encode_freq(index, path)
-    return whole(array), spec
+    return as_array(array), spec
 
 
 def decode_flat_index(column: Any, spec: Spec) -> Any:
@@ -90,23 +90,23 @@ def decode_flat_index(column: Any, spec: Spec) -> Any:
     return type(index)(index, freq=decode_freq(spec["freq"])) if "freq" in spec else index
 
 
-def encode_coded(codes: Any, choices: Any, path: Location) -> tuple[pa.Array, Spec]:
+def encode_coded(codes: Any, choices: Any, path: ValuePath) -> tuple[pa.Array, Spec]:
     """Encode positions in an index, of which categoricals and a MultiIndex's levels consist."""
     if isinstance(choices, pd.MultiIndex):
         raise path.refusal("is a MultiIndex. Convert it with .to_flat_index().")
     dictionary, spec = encode_flat_index(choices, path)
     if pa.types.is_dictionary(dictionary.type):  # Arrow has no dictionary of dictionaries
-        spec["packed"] = pack(dictionary)
+        spec["packed"] = array_to_text(dictionary)
         dictionary = dictionary.dictionary_decode()
     return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), dictionary), spec
 
 
 def decode_coded(array: pa.Array, spec: Spec) -> tuple[Any, Any]:
-    dictionary = unpack(spec["packed"]) if "packed" in spec else array.dictionary
+    dictionary = array_from_text(spec["packed"]) if "packed" in spec else array.dictionary
     return _numpy(array.indices.fill_null(-1)).copy(), decode_flat_index(dictionary, spec)
 
 
-def _encode_numpy(values: Any, path: Location) -> tuple[Any, Spec]:
+def _encode_numpy(values: Any, path: ValuePath) -> tuple[Any, Spec]:
     dtype = values.dtype
     if dtype.metadata:
         raise path.refusal(
@@ -133,13 +133,13 @@ def _decode_numpy(array: pa.Array, dtype: np.dtype[Any]) -> Any:
     return values
 
 
-def _encode_extension(values: Any, path: Location) -> tuple[Any, Spec]:
+def _encode_extension(values: Any, path: ValuePath) -> tuple[Any, Spec]:
     dtype = values.dtype
     cls = type(dtype)
     if cls is pd.StringDtype:
         missing = "NA" if dtype.na_value is pd.NA else "NaN"
         storage = dtype.storage.partition("_")[0]
-        array = whole(pa.array(values).cast(pa.large_string()))
+        array = as_array(pa.array(values).cast(pa.large_string()))
         return array, {"kind": "string", "storage": storage, "missing": missing}
     if cls is pd.ArrowDtype:
         return values.__arrow_array__(), {"kind": "arrow"}
@@ -161,7 +161,7 @@ def _encode_extension(values: Any, path: Location) -> tuple[Any, Spec]:
         (left, sides), (right, _) = (
             encode_values(end, path) for end in (values.left, values.right)
         )
-        array = pa.StructArray.from_arrays([whole(left), whole(right)], ["left", "right"])
+        array = pa.StructArray.from_arrays([as_array(left), as_array(right)], ["left", "right"])
         return array, {"kind": "interval", "sides": sides, "closed": dtype.closed}
     if cls is pd.SparseDtype:
         array, dense = _encode_numpy(_dense(values, path), path)
@@ -170,7 +170,7 @@ def _encode_extension(values: Any, path: Location) -> tuple[Any, Spec]:
     raise _unknown_dtype(dtype, path)
 
 
-def _dense(values: Any, path: Location) -> Any:
+def _dense(values: Any, path: ValuePath) -> Any:
     dense = np.asarray(values)
     if dense.dtype != values.dtype.subtype:  # as for ints whose gaps are NaN
         raise _unknown_dtype(values.dtype, path)
@@ -192,7 +192,7 @@ def _numpy(array: pa.Array) -> Any:
     return array.to_numpy(zero_copy_only=False)
 
 
-def _unknown_dtype(dtype: object, path: Location) -> SerializationError:
+def _unknown_dtype(dtype: object, path: ValuePath) -> SerializationError:
     return path.refusal(
         f"has the dtype {dtype!s:.80}, which would not load as it was saved. Convert it "
         "with .astype()."
@@ -210,7 +210,7 @@ _MISSING = {"None": None, "NaN": np.nan, "NA": pd.NA, "NaT": pd.NaT}
 _MISSING_BY_TYPE = {type(value): name for name, value in _MISSING.items()}
 
 
-def encode_objects(cells: NDArray[Any], path: Location) -> tuple[pa.Array, dict[str, Any]]:
+def encode_objects(cells: NDArray[Any], path: ValuePath) -> tuple[pa.Array, dict[str, Any]]:
     """Return a native column for one plain type and one kind of gap, and JSON text otherwise."""
     found = set(map(type, cells))
     gaps = found & _MISSING_BY_TYPE.keys()
@@ -257,7 +257,7 @@ _WITH_ARGUMENTS = {
 }
 
 
-def encode_freq(index: Any, path: Location) -> Any:
+def encode_freq(index: Any, path: ValuePath) -> Any:
     freq = index.freq
     data = freq.freqstr
     if (name := type(freq).__name__) in _WITH_ARGUMENTS:

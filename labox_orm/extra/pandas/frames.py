@@ -13,9 +13,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from labox_orm.extra import _literals
-from labox_orm.extra._arrow.serializers import Conversion
-from labox_orm.extra._arrow.tables import pack, table_of, unique_names, unpack, whole
+from labox_orm.extra import _arrow, _literals
+from labox_orm.extra._arrow.tables import (
+    array_from_text,
+    array_to_text,
+    as_array,
+    table_of,
+    unique_names,
+)
 from labox_orm.extra.pandas.columns import (
     Spec,
     decode_coded,
@@ -25,11 +30,11 @@ from labox_orm.extra.pandas.columns import (
     encode_flat_index,
     encode_values,
 )
-from labox_orm.serializers import Location, check_no_attributes, wrong_type
+from labox_orm.serializers import ValuePath, check_no_attributes, wrong_type
 
 
-class Frames(Conversion):
-    def to_arrow(self, value: Any, path: Location) -> tuple[pa.Table, Any]:
+class _PandasMixin(_arrow.TableMixin):
+    def _to_arrow(self, value: Any, path: ValuePath) -> tuple[pa.Table, Any]:
         if type(value) not in (pd.DataFrame, pd.Series):
             raise wrong_type(value, path, "This serializer takes a pandas DataFrame or Series.")
         note = {
@@ -42,7 +47,7 @@ class Frames(Conversion):
             columns = [("value" if value.name is None else value.name, value, path)]
         else:
             labels, note["labels"] = _encode_index(value.columns, path.attribute("columns"))
-            note["labels"]["arrays"] = [pack(array) for array in labels]
+            note["labels"]["arrays"] = [array_to_text(array) for array in labels]
             columns = [
                 (label, value.iloc[:, position], path.at(label))
                 for position, label in enumerate(value.columns)
@@ -64,7 +69,7 @@ class Frames(Conversion):
         )
         return table_of(arrays, schema, len(value)), note
 
-    def from_arrow(self, table: pa.Table, note: Any) -> Any:
+    def _from_arrow(self, table: pa.Table, note: Any) -> Any:
         count, columns = len(note["columns"]), table.columns
         arrays = map(decode_values, columns[:count], note["columns"])
         # With its dtype, or pandas would look for a better one than object.
@@ -76,17 +81,19 @@ class Frames(Conversion):
         if "labels" in note:
             rows = pd.RangeIndex(table.num_rows)
             value = pd.DataFrame(dict(enumerate(series)), index=rows, copy=True)
-            value.columns = _decode_index(map(unpack, note["labels"]["arrays"]), note["labels"])
+            value.columns = _decode_index(
+                map(array_from_text, note["labels"]["arrays"]), note["labels"]
+            )
         else:
             value = series[0].copy()
             value.name = _literals.decode(note["name"])
         value.index = _decode_index(columns[count:], note["index"])
         value.attrs = _literals.decode(note["attrs"])
         value.flags.allows_duplicate_labels = note["allows_duplicate_labels"]
-        return _literals.restore_attributes(value, note)
+        return _literals.decode_attributes(value, note)
 
 
-def _encode_index(index: Any, path: Location) -> tuple[list[pa.Array], Spec]:
+def _encode_index(index: Any, path: ValuePath) -> tuple[list[pa.Array], Spec]:
     if not type(index).__module__.startswith("pandas"):
         raise wrong_type(index, path, "Only pandas' own kinds of index are kept.")
     # The `sortorder` of a MultiIndex is only a hint, which pandas can do without.
@@ -107,7 +114,7 @@ def _encode_index(index: Any, path: Location) -> tuple[list[pa.Array], Spec]:
 def _decode_index(columns: Any, spec: Spec) -> Any:
     if "levels" not in spec:
         return decode_flat_index(next(iter(columns), None), spec)
-    codes, levels = zip(*map(decode_coded, map(whole, columns), spec["levels"]), strict=True)
+    codes, levels = zip(*map(decode_coded, map(as_array, columns), spec["levels"]), strict=True)
     names = [level.name for level in levels]
     return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
 
