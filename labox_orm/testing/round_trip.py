@@ -1,12 +1,24 @@
-"""Checks for serializers."""
+"""Checks for serializers and unpackers: what goes through bytes must come back equal."""
 
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
-from labox_orm.core import Buffer, SerializationError, Serializer, StreamSerializer, name_of
+from labox_orm.core import (
+    MAX_CONTENTS,
+    Buffer,
+    Registry,
+    SerializationError,
+    Serializer,
+    Stream,
+    StreamSerializer,
+    Unpacker,
+    check_name,
+    name_of,
+)
+from labox_orm.storages import MemoryStorage
 from labox_orm.testing.compare import Equal, failing_as, require, require_equal
 
 T = TypeVar("T")
@@ -37,15 +49,15 @@ def check_serializer(
     _check_setup(serializer, Serializer, values or refused)
     for index, value in enumerate(values):
         with failing_as(f"{serializer!r} fails on values[{index}]"):
-            data = to_bytes(serializer, value)
-            require(to_bytes(serializer, value) == data, _UNSTABLE)
+            data = _to_bytes(serializer, value)
+            require(_to_bytes(serializer, value) == data, _UNSTABLE)
             one, other = serializer.deserialize(data), serializer.deserialize(data)
             require_equal(value, one, "value", equal)
-            require(to_bytes(serializer, one) == to_bytes(serializer, other), _UNSTABLE)
+            require(_to_bytes(serializer, one) == _to_bytes(serializer, other), _UNSTABLE)
             require(isinstance(serializer.content_type_of(value), str), "it has no content type")
     for index, bad in enumerate(refused):
         with failing_as(f"{serializer!r} fails on refused[{index}]"):
-            _require_refusal(to_bytes, serializer, bad)
+            _require_refusal(_to_bytes, serializer, bad)
 
 
 def check_stream_serializer(
@@ -75,24 +87,57 @@ def check_stream_serializer(
     named["the empty stream"] = []
     for name, values in named.items():
         with failing_as(f"{serializer!r} fails on {name}"):
-            data = stream_to_bytes(serializer, values)
-            require(stream_to_bytes(serializer, values) == data, _UNSTABLE)
+            data = _stream_to_bytes(serializer, values)
+            require(_stream_to_bytes(serializer, values) == data, _UNSTABLE)
             for how, chunks in _cuts(data):
                 with failing_as(f"read {how}"):
                     loaded = list(serializer.deserialize_stream(iter(chunks)))
                     _require_same_stream(serializer, values, loaded, equal)
     for index, bad in enumerate(refused):
         with failing_as(f"{serializer!r} fails on refused[{index}]"):
-            _require_refusal(stream_to_bytes, serializer, bad)
+            _require_refusal(_stream_to_bytes, serializer, bad)
 
 
-def to_bytes(serializer: Serializer[Any], value: object) -> bytes:
+def check_unpacker(
+    unpacker: Unpacker[T],
+    objects: Iterable[T],
+    *,
+    registry: Registry | None = None,
+    equal: Equal | None = None,
+) -> None:
+    """Check that objects come back equal after their contents have been through bytes.
+
+    No database is needed, and nothing is written to a storage.
+
+    Args:
+        unpacker: The unpacker to check.
+        objects: Objects that it must keep. Give their streams as lists, which can be read twice.
+        registry: Needed if the contents name serializers or storages of your own.
+        equal: Compares a saved object with the loaded one, as in `check_serializer`.
+
+    Raises:
+        AssertionError: With the object, the content and what went wrong.
+    """
+    objects = list(objects)
+    registry = registry or Registry(storages=[MemoryStorage()])
+    _check_setup(unpacker, Unpacker, objects)
+    for index, obj in enumerate(objects):
+        with failing_as(f"{unpacker!r} fails on objects[{index}]"):
+            stored, contents = _through_bytes(unpacker, obj, registry)
+            require(
+                _through_bytes(unpacker, obj, registry)[0] == stored,
+                "the same object gave different contents, so every commit would take it for edited",
+            )
+            require_equal(obj, unpacker.repack_object(type(obj), contents, registry), "obj", equal)
+
+
+def _to_bytes(serializer: Serializer[Any], value: object) -> bytes:
     result = serializer.serialize(value)
     pieces = result if isinstance(result, list | tuple) else [result]
     return b"".join(map(_copied, pieces))
 
 
-def stream_to_bytes(serializer: StreamSerializer[Any], values: Iterable[object]) -> bytes:
+def _stream_to_bytes(serializer: StreamSerializer[Any], values: Iterable[object]) -> bytes:
     return b"".join(map(_copied, serializer.serialize_stream(iter(values))))
 
 
@@ -102,10 +147,10 @@ def _copied(piece: object) -> bytes:
     return bytes(piece)
 
 
-def _check_setup(serializer: Any, kind: type, samples: object) -> None:
-    with failing_as(f"{serializer!r} cannot be checked"):
-        require(isinstance(serializer, kind), f"it is not an instance of {kind.__name__}")
-        name_of(serializer)
+def _check_setup(component: Any, kind: type, samples: object) -> None:
+    with failing_as(f"{component!r} cannot be checked"):
+        require(isinstance(component, kind), f"it is not an instance of {kind.__name__}")
+        name_of(component)
         require(samples, "nothing was given to check it with")
 
 
@@ -138,3 +183,44 @@ def _cuts(data: bytes) -> Iterator[tuple[str, list[bytes]]]:
             f"cut at {cuts}",
             [data[start:end] for start, end in zip([0, *cuts], [*cuts, len(data)], strict=True)],
         )
+
+
+def _through_bytes(
+    unpacker: Unpacker[T], obj: T, registry: Registry
+) -> tuple[dict[str, bytes], dict[str, Any]]:
+    """Return the bytes of each content, and the contents as they would load."""
+    unpacked = unpacker.unpack_object(obj, registry)
+    require(isinstance(unpacked, Mapping), "unpack_object must return a dict of contents")
+    require(len(unpacked) <= MAX_CONTENTS, f"it returned more than {MAX_CONTENTS} contents")
+    stored, loaded = {}, {}
+    for name, content in unpacked.items():
+        with failing_as(f"content {name!r:.60}"):
+            check_name(name, "The name of a content")
+            stored[name], loaded[name] = _reloaded(content, registry)
+    return stored, loaded
+
+
+def _reloaded(content: Mapping[str, Any], registry: Registry) -> tuple[bytes, dict[str, Any]]:
+    require(
+        isinstance(content, Mapping)
+        and content.keys() - {"serializer", "storage"} in ({"value"}, {"value_stream"}),
+        'it must be a dict with "value" or "value_stream", and at most "serializer" and "storage"',
+    )
+    named = content.get("serializer") and registry.get_serializer(content["serializer"])
+    loaded: dict[str, Any] = {"storage": registry.get_storage(content.get("storage"))}
+    if "value" in content:
+        writer = named or registry.infer_serializer(type(content["value"]))
+        if not isinstance(writer, Serializer):
+            raise AssertionError(f"a value cannot have the stream serializer {writer!r}")
+        data = _to_bytes(writer, content["value"])
+        reader: Any = registry.get_serializer(writer.name)
+        loaded["value"] = reader.deserialize(data)
+    else:
+        values = list(Stream(content["value_stream"]))
+        writer = named or registry.infer_stream_serializer(type(values[0]) if values else dict)
+        if not isinstance(writer, StreamSerializer):
+            raise AssertionError(f"a stream cannot have the value serializer {writer!r}")
+        data = _stream_to_bytes(writer, values)
+        reader = registry.get_serializer(writer.name)
+        loaded["value_stream"] = Stream(list(reader.deserialize_stream(iter([data]))))
+    return data, loaded | {"serializer": reader}
