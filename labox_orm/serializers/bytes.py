@@ -9,7 +9,20 @@ from labox_orm.serializers.errors import STREAM, VALUE, wrong_type
 
 
 class BytesSerializer(Serializer[bytes]):
-    """A `bytes` value, unchanged and uncopied."""
+    """A `bytes` value, unchanged and uncopied.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the value is not exactly a `bytes`.
+
+    Examples:
+        >>> from labox_orm.builtin import BytesSerializer
+        >>> manifest = save(session, StorableValue(b"raw", BytesSerializer))
+        >>> load(session, manifest).value
+        b'raw'
+    """
 
     name = "labox.bytes.value@v1"
     types = (bytes,)
@@ -27,7 +40,20 @@ class BytesSerializer(Serializer[bytes]):
 
 
 class BytesStreamSerializer(StreamSerializer[Buffer]):
-    """One run of bytes, given in chunks. It loads as `bytes` chunks that are cut elsewhere."""
+    """One run of bytes, given in chunks. It loads as `bytes` chunks, cut at other offsets.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a chunk is not a `bytes`, `bytearray` or `memoryview`.
+
+    Examples:
+        >>> from labox_orm.builtin import BytesStreamSerializer
+        >>> manifest = save(session, StorableStream([b"ab", b"c"], BytesStreamSerializer))
+        >>> b"".join(load(session, manifest).value_stream)
+        b'abc'
+    """
 
     name = "labox.bytes.stream@v1"
     types = (bytes, bytearray, memoryview)
@@ -36,7 +62,7 @@ class BytesStreamSerializer(StreamSerializer[Buffer]):
         for index, chunk in enumerate(values):
             if type(chunk) not in self.types:
                 raise wrong_type(chunk, STREAM.at(index), "A stream of bytes takes bytes.")
-            # Copies only a mutable buffer, which its producer may fill again before it is written.
+            # This copies only a mutable buffer, which its producer may refill before it is written.
             yield bytes(chunk)
 
     def deserialize_stream(self, chunks: Iterator[bytes], /) -> Iterator[bytes]:

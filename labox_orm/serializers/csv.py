@@ -22,7 +22,21 @@ _FIELD = re.compile(r'(?:"((?:[^"]++|"")*+)"|([^",\n]*+))([,\n])')
 
 
 class CsvSerializer(Serializer[list[list[Any]]]):
-    """Rows of str, int, float, bool and None. Every str is quoted, and nothing else is."""
+    r"""Rows of str, int, float, bool and None. Every str is quoted, and nothing else is.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the value is not a list of lists, or a cell has another type.
+
+    Examples:
+        >>> from labox_orm.builtin import CsvSerializer
+        >>> CsvSerializer().serialize([["site", "count"], ["7", 7]])
+        b'"site","count"\n"7",7\n'
+        >>> CsvSerializer().deserialize(_)
+        [['site', 'count'], ['7', 7]]
+    """
 
     name = "labox.csv@v1"
     content_type = "text/csv"
@@ -46,6 +60,7 @@ def _line(row: list[Any], index: int) -> bytes:
         # An empty line is an empty row, so a lone None needs a word.
         return f"{line or ('null' if row else '')}\n".encode()
     except ValueError:
+        # Finding the path costs time, so it is done only now, for the message.
         for column, cell in enumerate(row):
             _CELL.check_scalar(cell, VALUE.at(index).at(column), _CELL.scalars)
         raise

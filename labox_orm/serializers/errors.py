@@ -15,7 +15,10 @@ E = TypeVar("E", bound=LaboxError)
 
 @dataclass(slots=True)
 class ValuePath:
-    """One step down from a parent. It costs little until an error needs its text."""
+    """The path to something within a value, as one step from its parent.
+
+    It costs little until an error needs its text.
+    """
 
     template: str
     """The step as a message shows it, with `{}` for the key."""
@@ -39,11 +42,11 @@ class ValuePath:
         return (*self.parent.keys, key if type(key) is str or type(key) is int else repr(key))
 
     def refusal(self, reason: str) -> SerializationError:
-        """Return an error whose message goes on from this location."""
+        """Return an error whose message continues from this path."""
         return self.locate(SerializationError(f"{self} {reason}"))
 
     def locate(self, error: E) -> E:
-        """Put this location in front of an error's `path`."""
+        """Put this path in front of an error's `path`."""
         error.path = (*self.keys, *error.path)
         return error
 
@@ -51,7 +54,7 @@ class ValuePath:
 VALUE = ValuePath("value")
 STREAM = ValuePath("stream")
 THE_VALUE = ValuePath("the value")
-"""For a caller that puts the location in front of the message itself."""
+"""For a caller that puts the path in front of the message itself."""
 
 
 def wrong_type(value: object, path: ValuePath, takes: str) -> WrongTypeError:
@@ -73,28 +76,28 @@ def added_attributes(value: object) -> dict[str, Any]:
     }
 
 
-def check_no_attributes(value: object, path: ValuePath, advice: str, own: str = "") -> None:
+def check_no_attributes(value: object, path: ValuePath, advice: str, ignore: str = "") -> None:
     for name in added_attributes(value):
-        if name != own:
+        if name != ignore:
             raise path.attribute(name).refusal(f"is an attribute that would be lost. {advice}")
 
 
-def unreadable(form: str, cause: object) -> SerializationError:
+def unreadable(format_name: str, cause: object) -> SerializationError:
     return SerializationError(
-        f"The stored bytes are not valid {form} ({cause!s:.200}). `labox-orm verify` tells whether "
+        f"The stored bytes are not valid {format_name} ({cause!s:.200}). `labox-orm verify` tells whether "
         "they are damaged."
     )
 
 
 @contextmanager
-def decoding(form: str) -> Iterator[None]:
+def decoding(format_name: str) -> Iterator[None]:
     """Turn whatever a parser raises on bad bytes into a `SerializationError`."""
     try:
         yield
     except LaboxError:
         raise
     except Exception as error:
-        raise unreadable(form, error) from error
+        raise unreadable(format_name, error) from error
 
 
 def check_utf8(text: str, path: ValuePath) -> None:
@@ -108,9 +111,9 @@ def check_utf8(text: str, path: ValuePath) -> None:
 
 
 def decoding_stream(
-    form: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
+    format_name: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
 ) -> Iterator[T]:
-    """Do as `decoding` does, but let an error of the storage pass as what it is."""
+    """Like `decoding`, but an error of the storage, raised by `chunks`, passes unchanged."""
     failures: list[Exception] = []
 
     def watched() -> Iterator[bytes]:
@@ -122,7 +125,7 @@ def decoding_stream(
             raise
 
     try:
-        with decoding(form):
+        with decoding(format_name):
             yield from decode(watched())
     except SerializationError:
         if not failures:

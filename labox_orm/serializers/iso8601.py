@@ -30,7 +30,21 @@ _MOMENT = re.compile(
 
 
 class Iso8601Serializer(Serializer[Temporal]):
-    """A `datetime`, `date`, `time` or `timedelta`, with its zone and fold."""
+    """A `datetime`, `date`, `time` or `timedelta`, with its zone and fold.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the value has another type, or a zone that could not be rebuilt.
+
+    Examples:
+        >>> from datetime import datetime
+        >>> from zoneinfo import ZoneInfo
+        >>> from labox_orm.builtin import Iso8601Serializer
+        >>> Iso8601Serializer().serialize(datetime(2026, 1, 2, tzinfo=ZoneInfo("Europe/Paris")))
+        b'2026-01-02T00:00:00+01:00[Europe/Paris]'
+    """
 
     name = "labox.iso8601@v1"
     types = (datetime, date, time, timedelta)
@@ -94,7 +108,7 @@ def _zone_suffix(value: datetime | time, zone: tzinfo, path: ValuePath) -> str:
             "has an offset that its pytz zone does not have at that time. Make it with the "
             "zone's localize() or normalize()."
         )
-    # A zone that was read from a file can have any key.
+    # A zone that was read from a file can have any key, so check that the key leads back to it.
     loaded = decode_zone([library, key]) if isinstance(key, str) else zone
     if loaded is not zone and value.replace(tzinfo=loaded).utcoffset() != value.utcoffset():
         raise path.refusal(
@@ -110,10 +124,10 @@ def _with_suffixes(text: str) -> datetime | time:
         raise ValueError("it is no datetime or time")
     key, name, library, fold = moment.groups()[1:]
     if key or library or name is not None:
-        place = key or (value.utcoffset() or timedelta()) // timedelta(seconds=1)
-        zone = decode_zone([library, place, *([] if name is None else [unquote(name)])])
+        offset = (value.utcoffset() or timedelta()) // timedelta(seconds=1)
+        zone = decode_zone([library, key or offset, *([] if name is None else [unquote(name)])])
         if library == "pytz" and isinstance(value, datetime):
-            value = value.astimezone(zone)  # pytz has an instance for each of a zone's offsets
+            value = value.astimezone(zone)  # Pytz has an instance for each offset of a zone.
         else:
             value = value.replace(tzinfo=zone)
     return value.replace(fold=1) if fold else value

@@ -31,7 +31,19 @@ _TOO_MANY_DIGITS = b"0" * (MAX_DIGITS + 1)
 
 
 class JsonSerializer(Serializer[Any]):
-    """Dicts with str keys, lists, str, int, float, bool and None, as compact UTF-8 JSON."""
+    """Dicts with str keys, lists, str, int, float, bool and None, as compact UTF-8 JSON.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If anything in the value would load as another type, as a tuple would.
+
+    Examples:
+        >>> from labox_orm.builtin import JsonSerializer
+        >>> JsonSerializer().serialize({"counts": [1, 2.5, None]})
+        b'{"counts":[1,2.5,null]}'
+    """
 
     name = "labox.json.value@v1"
     types = (dict, list, *_SCALARS)
@@ -49,7 +61,21 @@ class JsonSerializer(Serializer[Any]):
 
 
 class JsonStreamSerializer(StreamSerializer[Any]):
-    """A stream of what `JsonSerializer` takes, as JSON Lines."""
+    """A stream of what `JsonSerializer` takes, as JSON Lines.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If anything in a value would load as another type.
+
+    Examples:
+        >>> events = ({"step": step} for step in range(2))
+        >>> from labox_orm.builtin import JsonStreamSerializer
+        >>> manifest = save(session, StorableStream(events, JsonStreamSerializer))
+        >>> list(load(session, manifest).value_stream)
+        [{'step': 0}, {'step': 1}]
+    """
 
     name = "labox.json.stream@v1"
     types = JsonSerializer.types
@@ -74,17 +100,17 @@ class JsonStreamSerializer(StreamSerializer[Any]):
             raise unreadable("JSON Lines", "the last line is cut short")
 
 
-def encode_json(value: Any, path: ValuePath, form: PlainFormat = _JSON) -> bytes:
-    if not form.has_plain_types(value):
-        form.check(value, path)
+def encode_json(value: Any, path: ValuePath, plain: PlainFormat = _JSON) -> bytes:
+    if not plain.has_plain_types(value):
+        plain.check(value, path)
     try:
         data = to_json(value, inf_nan_mode="constants")
     except PydanticSerializationError:
-        form.check(value, path)
+        plain.check(value, path)
         raise
-    # An int can be written that is too long to read. The bytes show that sooner than a walk does.
+    # An int can be too long to parse again. Searching the bytes is faster than walking the value.
     if len(data) > MAX_DIGITS and _TOO_MANY_DIGITS in data.translate(_DIGITS_TO_ZERO):
-        form.check(value, path)
+        plain.check(value, path)
     return data
 
 

@@ -1,4 +1,4 @@
-"""Checks that a tree of dicts, lists and scalars holds only what a format gives back."""
+"""Checks that a tree of dicts, lists and scalars has only what a format gives back."""
 
 from __future__ import annotations
 
@@ -21,13 +21,17 @@ class PlainFormat:
     """What a format keeps. Types count exactly, since a subclass would load as its parent."""
 
     takes: str
+    """A sentence for messages, which says what the format keeps."""
     scalars: frozenset[type]
     keys: frozenset[type]
     ints: range = range(1 - 10**MAX_DIGITS, 10**MAX_DIGITS)
     int_limit: str = f"{MAX_DIGITS} digits"
 
     def has_plain_types(self, value: Any, depth: int = _QUICK_DEPTH) -> bool:
-        """Vouch for the types in a shallow value, several times faster than `check` can."""
+        """Return True if a shallow value has only the format's types. If not, `check` decides.
+
+        This is several times faster than `check`.
+        """
         scalars, cls = self.scalars, type(value)
         if cls is dict:
             keys = self.keys
@@ -65,7 +69,7 @@ class PlainFormat:
                 key, ValuePath("The key {0[0]!r:.60} of {0[1]}", (key, path)), self.keys
             )
         except SerializationError as error:
-            error.path = (*path.at(key).keys, "[key]")  # as Pydantic has it
+            error.path = (*path.at(key).keys, "[key]")  # Pydantic marks a key in the same way.
             raise
 
     def check_scalar(self, value: Any, path: ValuePath, allowed: frozenset[type]) -> None:
@@ -81,7 +85,7 @@ class PlainFormat:
 
 
 def descend(container: object, path: ValuePath, parents: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the parents of a container's items, unless it is one of its own, or too deep."""
+    """Return the ids of a container and its parents. Refuse a cycle, or too deep a value."""
     if id(container) in parents:
         raise path.refusal("contains itself, and cannot be stored. Break the cycle.")
     if len(parents) >= MAX_DEPTH:

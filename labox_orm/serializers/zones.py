@@ -28,14 +28,14 @@ def encode_zone(zone: tzinfo, path: ValuePath = THE_VALUE) -> list[Any]:
 def decode_zone(data: list[Any]) -> tzinfo:
     library, key, *name = data
     zone: tzinfo
-    # Without its library it is the standard library's equal: pandas 3 does not install pytz.
+    # If the library is absent, use the standard library's zone. Pandas 3 does not install pytz.
     if library == "pytz" and find_spec("pytz"):
         pytz = import_module("pytz")
         zone = pytz.timezone(key) if isinstance(key, str) else pytz.FixedOffset(key // 60)
     elif library == "dateutil" and find_spec("dateutil"):
         tz = import_module("dateutil.tz")
         if isinstance(key, str):
-            zone = tz.gettz(ZoneInfo(key).key)  # which has checked that the key is not a path
+            zone = tz.gettz(ZoneInfo(key).key)  # `ZoneInfo` refuses a key that is a file path.
         else:
             zone = tz.tzoffset(name[0] or None, key) if name else tz.UTC
     elif library == "dateutil_local" and find_spec("dateutil"):
