@@ -1,6 +1,6 @@
-"""The loose values inside frames and figures: labels, attributes and cells of dtype object.
+"""The values of any type inside frames and figures: labels, attributes and cells of dtype object.
 
-They take the form that an `Any` field has in a body, with nothing stored beside it.
+They are encoded as an `Any` field of a model is, but cannot have contents of their own.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ def encode(value: Any, path: ValuePath) -> Any:
 def dumps(value: Any, path: ValuePath) -> str:
     try:
         data = codec_for(Any).encode(value, Writer(_REGISTRY, alone=True))
-    except CodecError as problem:
-        raise path.locate(problem.as_error(str(path))) from problem.__cause__
+    except CodecError as error:
+        raise path.locate(error.as_error(str(path))) from error.__cause__
     except RecursionError:
         raise path.locate(too_deep().as_error(str(path))) from None
     return encode_json(data, path).decode()

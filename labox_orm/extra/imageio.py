@@ -17,7 +17,7 @@ with needs_extra("imageio"):
 __all__ = ["Media", "MediaSerializer"]
 
 
-class _Format(NamedTuple):
+class _ImageFormat(NamedTuple):
     signature: bytes
     extension: str
     lossless: bool
@@ -25,12 +25,14 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "image/png": _Format(rb"\x89PNG\r\n\x1a\n", ".png", True, {}),
-    "image/tiff": _Format(rb"II[*+]\0|MM\0[*+]", ".tiff", True, {}),
-    "image/bmp": _Format(rb"BM", ".bmp", True, {}),
-    "image/webp": _Format(rb"(?s)RIFF....WEBP", ".webp", True, {"lossless": True, "exact": True}),
-    "image/jpeg": _Format(rb"\xff\xd8\xff", ".jpg", False, {"quality": 95}),
-    "image/gif": _Format(rb"GIF8[79]a", ".gif", False, {}),
+    "image/png": _ImageFormat(rb"\x89PNG\r\n\x1a\n", ".png", True, {}),
+    "image/tiff": _ImageFormat(rb"II[*+]\0|MM\0[*+]", ".tiff", True, {}),
+    "image/bmp": _ImageFormat(rb"BM", ".bmp", True, {}),
+    "image/webp": _ImageFormat(
+        rb"(?s)RIFF....WEBP", ".webp", True, {"lossless": True, "exact": True}
+    ),
+    "image/jpeg": _ImageFormat(rb"\xff\xd8\xff", ".jpg", False, {"quality": 95}),
+    "image/gif": _ImageFormat(rb"GIF8[79]a", ".gif", False, {}),
 }
 
 
@@ -44,6 +46,18 @@ class Media:
         source: An array of pixels, or the bytes of an image file, which are kept as they are.
         content_type: The format: "image/png" (the default for pixels), "image/tiff", "image/bmp",
             "image/webp", "image/jpeg" or "image/gif".
+
+    Raises:
+        SerializationError: If the pixels do not fit the format, or the bytes are not an image.
+        WrongTypeError: If the source is neither an array nor bytes.
+
+    Examples:
+        >>> import numpy as np
+        >>> from labox_orm.extra.imageio import Media
+        >>> image = Media(np.zeros((2, 4, 3), np.uint8))
+        >>> loaded = load(session, save(session, image))
+        >>> loaded.content_type, loaded.data.shape
+        ('image/png', (2, 4, 3))
     """
 
     def __init__(self, source: NDArray[Any] | bytes, content_type: str | None = None) -> None:
@@ -76,7 +90,7 @@ class Media:
     def __hash__(self) -> int:
         return hash(self._encoded)
 
-    if not TYPE_CHECKING:  # or type checkers would allow any attribute
+    if not TYPE_CHECKING:  # Type checkers would otherwise allow any attribute.
 
         def __setattr__(self, name, value):
             if type(self) is Media and name not in ("_encoded", "_content_type"):
@@ -109,12 +123,26 @@ class Media:
     def _pixels(self) -> NDArray[Any]:
         with decoding(self._content_type):
             pixels = iio.imread(self._encoded, plugin="pillow")
-        # Backed by bytes, so that an edit, which would not be saved, cannot be made.
+        # An array over bytes is read-only. An edit to the pixels would not be saved.
         return np.frombuffer(pixels.tobytes(), pixels.dtype).reshape(pixels.shape)
 
 
 class MediaSerializer(Serializer[Media]):
-    """A `Media`, as its image file."""
+    """A `Media`, as its image file.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the value is not exactly a `Media`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from labox_orm.extra.imageio import Media, MediaSerializer
+        >>> image = Media(np.zeros((2, 4), np.uint8), "image/bmp")
+        >>> MediaSerializer().serialize(image)[:2], MediaSerializer().content_type_of(image)
+        (b'BM', 'image/bmp')
+    """
 
     name = "labox.imageio.media@v1"
     types = (Media,)
@@ -135,8 +163,8 @@ class MediaSerializer(Serializer[Media]):
 
 
 def _content_type_of(data: bytes) -> str:
-    for content_type, form in _FORMATS.items():
-        if re.match(form.signature, data):
+    for content_type, image_format in _FORMATS.items():
+        if re.match(image_format.signature, data):
             return content_type
     raise SerializationError(
         f"The bytes are not an image of a known type ({', '.join(_FORMATS)}). StorableFile keeps "
@@ -145,13 +173,17 @@ def _content_type_of(data: bytes) -> str:
 
 
 def _encode(pixels: NDArray[Any], content_type: str) -> bytes:
-    if not (form := _FORMATS.get(content_type)):
+    if not (image_format := _FORMATS.get(content_type)):
         raise SerializationError(
             f"Media cannot write {content_type!r:.60}. Use one of {', '.join(_FORMATS)}."
         )
     try:
         data: bytes = iio.imwrite(
-            "<bytes>", pixels, plugin="pillow", extension=form.extension, **form.options
+            "<bytes>",
+            pixels,
+            plugin="pillow",
+            extension=image_format.extension,
+            **image_format.options,
         )
     except Exception as error:
         raise _unfit(pixels, content_type, error) from error

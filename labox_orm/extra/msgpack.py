@@ -26,7 +26,20 @@ _MAX_STREAM_ITEM = 1 << 30
 
 
 class MsgPackSerializer(Serializer[Any]):
-    """What JSON keeps, and also bytes and keys of any scalar type. Ints have at most 64 bits."""
+    """What JSON keeps, and also bytes and keys of any scalar type. Ints have at most 64 bits.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If anything in the value would load as another type, or is too large.
+
+    Examples:
+        >>> from labox_orm.extra.msgpack import MsgPackSerializer
+        >>> manifest = save(session, StorableValue({1: b"raw"}, MsgPackSerializer))
+        >>> load(session, manifest).value
+        {1: b'raw'}
+    """
 
     name = "labox.msgpack.value@v1"
     content_type = "application/vnd.msgpack"
@@ -43,7 +56,20 @@ class MsgPackSerializer(Serializer[Any]):
 
 
 class MsgPackStreamSerializer(StreamSerializer[Any]):
-    """A stream of what `MsgPackSerializer` takes, one after the other."""
+    """A stream of what `MsgPackSerializer` takes, one after the other.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If `MsgPackSerializer` would refuse a value, or one exceeds 1 GiB.
+
+    Examples:
+        >>> from labox_orm.extra.msgpack import MsgPackStreamSerializer
+        >>> manifest = save(session, StorableStream([{1: b"a"}, 2], MsgPackStreamSerializer))
+        >>> list(load(session, manifest).value_stream)
+        [{1: b'a'}, 2]
+    """
 
     name = "labox.msgpack.stream@v1"
     content_type = "application/vnd.msgpack"
@@ -73,22 +99,22 @@ def _encode(value: Any, path: ValuePath) -> bytes:
 def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
     # Unpacking allocates a list at the length that the data claims. Skipping allocates nothing, so
     # a value is unpacked only once skipping has shown that all of it is there.
-    scout = msgpack.Unpacker(max_buffer_size=2 * _MAX_STREAM_ITEM - 1)
+    skipper = msgpack.Unpacker(max_buffer_size=2 * _MAX_STREAM_ITEM - 1)
     pending, start = bytearray(), 0
     for chunk in chunks:
-        scout.feed(chunk)
+        skipper.feed(chunk)
         pending += chunk
-        while _skips_one(scout):
-            size, start = scout.tell() - start, scout.tell()
+        while _skips_one(skipper):
+            size, start = skipper.tell() - start, skipper.tell()
             yield msgpack.unpackb(pending[:size], strict_map_key=False)
             del pending[:size]
     if pending:
         raise ValueError("the last value is cut short")
 
 
-def _skips_one(scout: msgpack.Unpacker) -> bool:
+def _skips_one(skipper: msgpack.Unpacker) -> bool:
     try:
-        scout.skip()
+        skipper.skip()
     except msgpack.OutOfData:
         return False
     return True

@@ -27,7 +27,7 @@ __all__ = ["NpySerializer", "NpyStreamSerializer"]
 
 _READ_ONLY_SIZE = 1 << 20
 _MAX_HEADER_SIZE = 1 << 20
-# The header is a Python literal, so other readers skip a comment and see a plain array.
+# A comment in the header marks these types. Other readers skip it, and see a plain array.
 _SCALAR = " # scalar"
 _RECARRAY = " # recarray"
 
@@ -37,6 +37,17 @@ class NpySerializer(Serializer[Any]):
 
     An array of 1 MiB or more loads read-only, as a view of the stored bytes. To change one, assign
     an edited `.copy()`.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the dtype has objects or metadata, or the array is masked.
+
+    Examples:
+        >>> import numpy as np
+        >>> load(session, save(session, np.arange(3, dtype=np.uint8)))
+        array([0, 1, 2], dtype=uint8)
     """
 
     name = "labox.numpy.npy@v1"
@@ -52,16 +63,29 @@ class NpySerializer(Serializer[Any]):
 
     def is_immutable(self, value: Any, /) -> bool:
         if isinstance(value, np.generic):
-            return not isinstance(value, np.void)  # a record's fields can be set
+            return not isinstance(value, np.void)  # The fields of a structured scalar can be set.
         if type(value) is not np.ndarray or value.dtype.names:
-            return False  # the fields of a read-only array can still be renamed
+            return False  # The fields of a read-only array can still be renamed.
         while isinstance(value, np.ndarray) and not value.flags.writeable:
             value = value.base
         return type(value) is bytes
 
 
 class NpyStreamSerializer(StreamSerializer[Any]):
-    """A stream of what `NpySerializer` takes, as one .npy file after another."""
+    """A stream of what `NpySerializer` takes, as one .npy file after another.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If `NpySerializer` would refuse a value.
+
+    Examples:
+        >>> import numpy as np
+        >>> manifest = save(session, StorableStream(np.zeros(size) for size in (1, 2)))
+        >>> list(load(session, manifest).value_stream)
+        [array([0.]), array([0., 0.])]
+    """
 
     name = "labox.numpy.npy.stream@v1"
     types = NpySerializer.types
@@ -87,10 +111,10 @@ def _encode(value: object, path: ValuePath) -> list[Buffer]:
     array, comment = _as_array(value, path)
     fortran = array.flags.f_contiguous and not array.flags.c_contiguous
     fields = {"descr": _descr(array.dtype, path), "fortran_order": fortran, "shape": array.shape}
-    header = _header(repr(fields) + comment, path)
+    header = _framed_header(repr(fields) + comment, path)
     if not array.nbytes:
         return [header]
-    # As opaque items, since a dtype may have no buffer format, or gaps that a copy would skip.
+    # View the items as opaque: a dtype may have no buffer format, or gaps that a copy would skip.
     items = (array.T if fortran else array).view(f"V{array.itemsize}")
     return [header, np.ascontiguousarray(items).reshape(-1).view(np.uint8).data]
 
@@ -110,16 +134,16 @@ def _decode(data: bytes, header: _Header) -> Any:
 def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
     buffer = bytearray()
 
-    def has(size: int) -> bool:
+    def fill(size: int) -> bool:
         while len(buffer) < size and (chunk := next(chunks, None)) is not None:
             buffer.extend(chunk)
         return len(buffer) >= size
 
-    while has(1):
-        has(12)
-        has(_header_span(buffer)[1])
+    while fill(1):
+        fill(12)
+        fill(_header_span(buffer)[1])
         header = _read_header(buffer)
-        has(header.end)
+        fill(header.end)
         data = bytes(memoryview(buffer)[: header.end])
         del buffer[: header.end]
         yield _decode(data, header)
@@ -155,7 +179,7 @@ def _descr(dtype: np.dtype[Any], path: ValuePath) -> object:
         if _is_plain(dtype):
             descr: Any = dtype.str
             if dtype.names:
-                # Inside brackets, as in the header: the parser has a limit on their depth.
+                # The parser limits the depth of brackets, so try it as deep as in the header.
                 [descr] = ast.literal_eval(repr([dtype_to_descr(dtype)]))
             if descr_to_dtype(descr) == dtype:
                 return descr
@@ -176,7 +200,7 @@ def _is_plain(dtype: np.dtype[Any]) -> bool:
     )
 
 
-def _header(text: str, path: ValuePath) -> bytes:
+def _framed_header(text: str, path: ValuePath) -> bytes:
     """Frame the header as NumPy does, whose own writer for non-ASCII field names is private."""
     encoded = text.encode()
     if len(encoded) > _MAX_HEADER_SIZE - 64:

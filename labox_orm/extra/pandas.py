@@ -2,7 +2,7 @@
 
 The table has the frame's columns, and then the levels of its index. Pyarrow's own conversion
 guesses the type of an object column, turns labels into text, and drops `freq` and more. So each
-column is converted here, to an Arrow array and a description of its dtype, which goes in the note.
+column is converted here, to an Arrow array and a `meta` dict about its dtype, which goes in the note.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ __all__ = [
     "ParquetDataFrameStreamSerializer",
 ]
 
-_Description: TypeAlias = dict[str, Any]
+_Meta: TypeAlias = dict[str, Any]
 
 _MASKED: dict[str, Any] = {
     "b": pd.arrays.BooleanArray,
@@ -97,8 +97,8 @@ class _PandasMixin(_arrow.TableMixin):
                 (label, value.iloc[:, position], path.at(label))
                 for position, label in enumerate(value.columns)
             ]
-        encoded = [_encode_values(column, place) for _, column, place in columns]
-        note["columns"] = [spec for _, spec in encoded]
+        encoded = [_encode_values(column, column_path) for _, column, column_path in columns]
+        note["columns"] = [meta for _, meta in encoded]
         levels, note["index"] = _encode_index(value.index, path.attribute("index"))
 
         level_names = [
@@ -110,15 +110,15 @@ class _PandasMixin(_arrow.TableMixin):
         dtypes = [column.dtype for _, column, _ in columns]
         schema = pa.schema(
             [(name, array.type) for name, array in zip(names, arrays, strict=True)],
-            {"pandas": _hints(names, dtypes)},
+            {"pandas": _pandas_metadata(names, dtypes)},
         )
         return table_of(arrays, schema, len(value)), note
 
     def _from_arrow(self, table: pa.Table, note: Any) -> Any:
         count, columns = len(note["columns"]), table.columns
         arrays = map(_decode_values, columns[:count], note["columns"])
-        # With its dtype, or pandas would look for a better one than object.
-        # Arrow's memory is read-only, and a frame copies only NumPy's arrays for certain.
+        # Without the dtype, pandas would infer a narrower one than object.
+        # Arrow's memory is read-only, and the frame below is sure to copy only NumPy's arrays.
         series = [
             pd.Series(of, dtype=of.dtype, copy=not isinstance(of, np.ndarray)) for of in arrays
         ]
@@ -139,36 +139,95 @@ class _PandasMixin(_arrow.TableMixin):
 
 
 class ParquetDataFrameSerializer(_PandasMixin, _arrow.Parquet, _arrow.TableSerializer):
-    """A pandas `DataFrame` or `Series`, as a Parquet file."""
+    """A pandas `DataFrame` or `Series`, as a Parquet file. It is the default for both.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a dtype, or anything else in the value, would not load as it is.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"count": [1, 2]})
+        >>> manifest = save(session, frame)
+        >>> load(session, manifest).equals(frame)
+        True
+    """
 
     name = "labox.pandas.parquet.value@v1"
     types = (pd.DataFrame, pd.Series)
 
 
 class ParquetDataFrameStreamSerializer(_PandasMixin, _arrow.Parquet, _arrow.TableStreamSerializer):
-    """A stream of frames that share their columns, as one Parquet file."""
+    """A stream of frames that share their columns, as one Parquet file.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a value would not load as it is, or has other columns.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.pandas import ParquetDataFrameStreamSerializer
+        >>> stream = StorableStream([frame, frame[:1]], ParquetDataFrameStreamSerializer)
+        >>> [len(each) for each in load(session, save(session, stream)).value_stream]
+        [2, 1]
+    """
 
     name = "labox.pandas.parquet.stream@v1"
 
 
 class ArrowDataFrameSerializer(_PandasMixin, _arrow.Arrow, _arrow.TableSerializer):
-    """A pandas `DataFrame` or `Series`, in Arrow's IPC streaming format."""
+    """A pandas `DataFrame` or `Series`, in Arrow's IPC streaming format.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a dtype, or anything else in the value, would not load as it is.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.pandas import ArrowDataFrameSerializer
+        >>> manifest = save(session, StorableValue(frame, ArrowDataFrameSerializer))
+        >>> load(session, manifest).value.equals(frame)
+        True
+    """
 
     name = "labox.pandas.arrow.value@v1"
 
 
 class ArrowDataFrameStreamSerializer(_PandasMixin, _arrow.Arrow, _arrow.TableStreamSerializer):
-    """A stream of frames, in Arrow's IPC streaming format. Their columns may differ."""
+    """A stream of frames, in Arrow's IPC streaming format. Their columns may differ.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a value would not load as it is.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.pandas import ArrowDataFrameStreamSerializer
+        >>> stream = StorableStream([frame, frame[:1]], ArrowDataFrameStreamSerializer)
+        >>> [len(each) for each in load(session, save(session, stream)).value_stream]
+        [2, 1]
+    """
 
     name = "labox.pandas.arrow.stream@v1"
     types = (pd.DataFrame, pd.Series)
 
 
-def _encode_index(index: Any, path: ValuePath) -> tuple[list[pa.Array], _Description]:
+def _encode_index(index: Any, path: ValuePath) -> tuple[list[pa.Array], _Meta]:
     if not type(index).__module__.startswith("pandas"):
         raise wrong_type(index, path, "Only pandas' own kinds of index are kept.")
     # The `sortorder` of a MultiIndex is only a hint, which pandas can do without.
-    check_no_attributes(index, path, "Put it in the frame's .attrs.", own="sortorder")
+    check_no_attributes(index, path, "Put it in the frame's .attrs.", ignore="sortorder")
     if isinstance(index, pd.RangeIndex):
         name = _literals.encode(index.name, path.attribute("name"))
         return [], {"range": [index.start, index.stop, index.step], "name": name}
@@ -177,20 +236,20 @@ def _encode_index(index: Any, path: ValuePath) -> tuple[list[pa.Array], _Descrip
             _encode_coded(codes, level, path.attribute("levels").at(number))
             for number, (codes, level) in enumerate(zip(index.codes, index.levels, strict=True))
         ]
-        return [array for array, _ in levels], {"levels": [spec for _, spec in levels]}
-    array, spec = _encode_flat_index(index, path)
-    return [array], spec
+        return [array for array, _ in levels], {"levels": [meta for _, meta in levels]}
+    array, meta = _encode_flat_index(index, path)
+    return [array], meta
 
 
-def _decode_index(columns: Any, spec: _Description) -> Any:
-    if "levels" not in spec:
-        return _decode_flat_index(next(iter(columns), None), spec)
-    codes, levels = zip(*map(_decode_coded, map(as_array, columns), spec["levels"]), strict=True)
+def _decode_index(columns: Any, meta: _Meta) -> Any:
+    if "levels" not in meta:
+        return _decode_flat_index(next(iter(columns), None), meta)
+    codes, levels = zip(*map(_decode_coded, map(as_array, columns), meta["levels"]), strict=True)
     names = [level.name for level in levels]
     return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
 
 
-def _hints(names: list[str], dtypes: list[Any]) -> str:
+def _pandas_metadata(names: list[str], dtypes: list[Any]) -> str:
     """Return the metadata by which `pandas.read_parquet` finds the index and nullable dtypes."""
     nullable = {
         name: dtype.name
@@ -210,85 +269,85 @@ def _hints(names: list[str], dtypes: list[Any]) -> str:
     return json.dumps({"index_columns": names[len(dtypes) :], "columns": columns})
 
 
-def _encode_values(holder: Any, path: ValuePath) -> tuple[Any, _Description]:
+def _encode_values(series: Any, path: ValuePath) -> tuple[Any, _Meta]:
     """Encode the values of a series or a flat index."""
     with encoding(path):
-        if isinstance(holder.dtype, np.dtype):
-            return _encode_numpy(holder.to_numpy(), path)
-        return _encode_extension(holder.array, path)
+        if isinstance(series.dtype, np.dtype):
+            return _encode_numpy(series.to_numpy(), path)
+        return _encode_extension(series.array, path)
 
 
-def _decode_values(column: Any, spec: _Description) -> Any:
+def _decode_values(column: Any, meta: _Meta) -> Any:
     """Return a NumPy or pandas array, which may be a read-only view of the column."""
-    kind = spec["kind"]
+    kind = meta["kind"]
     if kind == "arrow":
         return pd.arrays.ArrowExtensionArray(column)
     if kind == "string":
-        return _decode_strings(column, spec)
+        return _decode_strings(column, meta)
     array = as_array(column)
     if kind in ("object", "json"):
-        return _decode_objects(array, spec)
+        return _decode_objects(array, meta)
     if kind == "numpy":
-        return _decode_numpy(array, np.dtype(spec["dtype"]))
+        return _decode_numpy(array, np.dtype(meta["dtype"]))
     if kind == "masked":
         values = _numpy(array.fill_null(pa.scalar(0).cast(array.type)))
         return _MASKED[values.dtype.kind](values, _numpy(array.is_null()))
     if kind == "zoned":
         moments = pd.DatetimeIndex(_numpy(array)).tz_localize("UTC")
-        return moments.tz_convert(decode_zone(spec["zone"])).array
+        return moments.tz_convert(decode_zone(meta["zone"])).array
     if kind == "period":
-        return pd.arrays.PeriodArray(_numpy(array.fill_null(pd.NaT.value)), dtype=spec["dtype"])
+        return pd.arrays.PeriodArray(_numpy(array.fill_null(pd.NaT.value)), dtype=meta["dtype"])
     if kind == "categorical":
-        codes, categories = _decode_coded(array, spec["categories"])
+        codes, categories = _decode_coded(array, meta["categories"])
         return pd.Categorical.from_codes(
-            codes, dtype=pd.CategoricalDtype(categories, spec["ordered"])
+            codes, dtype=pd.CategoricalDtype(categories, meta["ordered"])
         )
     if kind == "interval":
-        left, right = (_decode_values(side, spec["sides"]) for side in array.flatten())
-        return pd.arrays.IntervalArray.from_arrays(left, right, spec["closed"])
+        left, right = (_decode_values(side, meta["sides"]) for side in array.flatten())
+        return pd.arrays.IntervalArray.from_arrays(left, right, meta["closed"])
     if kind == "sparse":
-        dense = _decode_values(array, spec["dense"])
-        dtype = pd.SparseDtype(dense.dtype, _literals.decode(spec["fill"]))
-        return pd.arrays.SparseArray(dense, dtype=dtype, kind=spec["layout"])
+        dense = _decode_values(array, meta["dense"])
+        dtype = pd.SparseDtype(dense.dtype, _literals.decode(meta["fill"]))
+        return pd.arrays.SparseArray(dense, dtype=dtype, kind=meta["layout"])
     raise ValueError(f"unknown kind of column {kind!r}")
 
 
-def _encode_flat_index(index: Any, path: ValuePath) -> tuple[pa.Array, _Description]:
+def _encode_flat_index(index: Any, path: ValuePath) -> tuple[pa.Array, _Meta]:
     array, values = _encode_values(index, path)
-    spec = {"values": values, "name": _literals.encode(index.name, path.attribute("name"))}
+    meta = {"values": values, "name": _literals.encode(index.name, path.attribute("name"))}
     if isinstance(index, pd.RangeIndex):
-        spec["range"] = [index.start, index.stop, index.step]
+        meta["range"] = [index.start, index.stop, index.step]
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
-        spec["freq"] = _encode_freq(index, path)
-    return as_array(array), spec
+        meta["freq"] = _encode_freq(index, path)
+    return as_array(array), meta
 
 
-def _decode_flat_index(column: Any, spec: _Description) -> Any:
-    name = _literals.decode(spec["name"])
-    if "range" in spec:
-        return pd.RangeIndex.from_range(range(*spec["range"]), name=name)
-    values = _decode_values(column, spec["values"])
+def _decode_flat_index(column: Any, meta: _Meta) -> Any:
+    name = _literals.decode(meta["name"])
+    if "range" in meta:
+        return pd.RangeIndex.from_range(range(*meta["range"]), name=name)
+    values = _decode_values(column, meta["values"])
     index = pd.Index(values, dtype=values.dtype, name=name, copy=True, tupleize_cols=False)
-    return type(index)(index, freq=_decode_freq(spec["freq"])) if "freq" in spec else index
+    return type(index)(index, freq=_decode_freq(meta["freq"])) if "freq" in meta else index
 
 
-def _encode_coded(codes: Any, choices: Any, path: ValuePath) -> tuple[pa.Array, _Description]:
-    """Encode positions in an index, of which categoricals and a MultiIndex's levels consist."""
+def _encode_coded(codes: Any, choices: Any, path: ValuePath) -> tuple[pa.Array, _Meta]:
+    """Encode a categorical, or a level of a MultiIndex: codes, and the index they point into."""
     if isinstance(choices, pd.MultiIndex):
         raise path.refusal("is a MultiIndex. Convert it with .to_flat_index().")
-    dictionary, spec = _encode_flat_index(choices, path)
-    if pa.types.is_dictionary(dictionary.type):  # Arrow has no dictionary of dictionaries
-        spec["packed"] = array_to_text(dictionary)
+    dictionary, meta = _encode_flat_index(choices, path)
+    if pa.types.is_dictionary(dictionary.type):  # Arrow has no dictionary of dictionaries.
+        meta["packed"] = array_to_text(dictionary)
         dictionary = dictionary.dictionary_decode()
-    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), dictionary), spec
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), dictionary), meta
 
 
-def _decode_coded(array: pa.Array, spec: _Description) -> tuple[Any, Any]:
-    dictionary = array_from_text(spec["packed"]) if "packed" in spec else array.dictionary
-    return _numpy(array.indices.fill_null(-1)).copy(), _decode_flat_index(dictionary, spec)
+def _decode_coded(array: pa.Array, meta: _Meta) -> tuple[Any, Any]:
+    dictionary = array_from_text(meta["packed"]) if "packed" in meta else array.dictionary
+    return _numpy(array.indices.fill_null(-1)).copy(), _decode_flat_index(dictionary, meta)
 
 
-def _encode_numpy(values: Any, path: ValuePath) -> tuple[Any, _Description]:
+def _encode_numpy(values: Any, path: ValuePath) -> tuple[Any, _Meta]:
     dtype = values.dtype
     if dtype.metadata:
         raise path.refusal(
@@ -303,7 +362,7 @@ def _encode_numpy(values: Any, path: ValuePath) -> tuple[Any, _Description]:
     if dtype.kind == "c":
         array = pa.StructArray.from_arrays([values.real, values.imag], ["real", "imag"])
     else:
-        array = pa.array(values, from_pandas=True)  # other tools expect null for NaN and NaT
+        array = pa.array(values, from_pandas=True)  # Other tools expect null for NaN and NaT.
     return array, {"kind": "numpy", "dtype": dtype.str}
 
 
@@ -315,7 +374,7 @@ def _decode_numpy(array: pa.Array, dtype: np.dtype[Any]) -> Any:
     return values
 
 
-def _encode_extension(values: Any, path: ValuePath) -> tuple[Any, _Description]:
+def _encode_extension(values: Any, path: ValuePath) -> tuple[Any, _Meta]:
     dtype = values.dtype
     cls = type(dtype)
     if cls is pd.StringDtype:
@@ -354,19 +413,19 @@ def _encode_extension(values: Any, path: ValuePath) -> tuple[Any, _Description]:
 
 def _dense(values: Any, path: ValuePath) -> Any:
     dense = np.asarray(values)
-    if dense.dtype != values.dtype.subtype:  # as for ints whose gaps are NaN
+    if dense.dtype != values.dtype.subtype:  # Ints whose gaps are NaN become floats.
         raise _unknown_dtype(values.dtype, path)
     return dense
 
 
-def _decode_strings(column: Any, spec: _Description) -> Any:
+def _decode_strings(column: Any, meta: _Meta) -> Any:
     dtype: Any
-    if spec["missing"] == "NA":
-        dtype = pd.StringDtype(spec["storage"])
-    elif pd.__version__.startswith("2.2."):
-        dtype = pd.api.types.pandas_dtype("string[pyarrow_numpy]")  # its name for the same dtype
+    if meta["missing"] == "NA":
+        dtype = pd.StringDtype(meta["storage"])
+    elif pd.__version__.startswith("2.2."):  # Pandas 2.2 has another name for this dtype.
+        dtype = pd.api.types.pandas_dtype("string[pyarrow_numpy]")
     else:
-        dtype = pd.StringDtype(spec["storage"], np.nan)
+        dtype = pd.StringDtype(meta["storage"], np.nan)
     return dtype.__from_arrow__(column)
 
 
@@ -389,7 +448,7 @@ def _encode_objects(cells: NDArray[Any], path: ValuePath) -> tuple[pa.Array, dic
     if len(gaps) <= 1 and len(kinds) == 1 and (native := _NATIVE.get(kinds.pop())):
         gap = gaps.pop() if gaps else NoneType
         if gap is not float or all(cell != cell for cell in cells if type(cell) is float):
-            # What Arrow rejects here, such as a long int, the general way keeps or reports.
+            # If Arrow rejects a cell, such as a long int, the column falls back to JSON.
             with suppress(OverflowError, UnicodeError, pa.ArrowInvalid):
                 array = pa.array(cells, native, mask=pd.isna(cells) if gap in found else None)
                 return array, {"kind": "object", "missing": _MISSING_BY_TYPE[gap]}
@@ -400,8 +459,8 @@ def _encode_objects(cells: NDArray[Any], path: ValuePath) -> tuple[pa.Array, dic
     return pa.array(texts, pa.large_string()), {"kind": "json"}
 
 
-def _decode_objects(array: pa.Array, spec: dict[str, Any]) -> NDArray[Any]:
-    if spec["kind"] == "json":
+def _decode_objects(array: pa.Array, meta: dict[str, Any]) -> NDArray[Any]:
+    if meta["kind"] == "json":
         texts = array.to_pylist()
         cells = (None if text is None else _literals.loads(text) for text in texts)
         return np.fromiter(cells, object, len(texts))
@@ -410,7 +469,7 @@ def _decode_objects(array: pa.Array, spec: dict[str, Any]) -> NDArray[Any]:
     else:
         values = np.fromiter(array.to_pylist(), object, len(array))
     if array.null_count:
-        values[array.is_null().to_numpy(zero_copy_only=False)] = _MISSING[spec["missing"]]
+        values[array.is_null().to_numpy(zero_copy_only=False)] = _MISSING[meta["missing"]]
     return values
 
 

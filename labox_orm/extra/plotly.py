@@ -1,4 +1,8 @@
-"""Plotly figures, as the JSON that plotly.js draws."""
+"""Plotly figures, as the JSON that plotly.js draws.
+
+What strict JSON has no form for, such as a tuple, an array or a date, is written as plotly.js is to
+draw it. A list of patches under the key "labox" then brings back the exact value on loading.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +28,29 @@ __all__ = ["FigureSerializer"]
 
 _GRID = "labox_grid"
 
+_Keys: TypeAlias = tuple[str | int, ...]
+_Patch: TypeAlias = tuple[_Keys, str, Any]
+"""The path of a value, the kind of patch, and its argument."""
+
+# The typed arrays of plotly.js, which has none for 64-bit ints.
+_TYPED = ("|i1", "|u1", "<i2", "<u2", "<i4", "<u4", "<f4", "<f8")
+
 
 class FigureSerializer(Serializer[Any]):
-    """A `plotly.graph_objects.Figure`: its data, layout, frames and grid of subplots."""
+    """A `plotly.graph_objects.Figure`: its data, layout, frames and grid of subplots.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If the value is not exactly a `Figure`, or a property cannot be kept.
+
+    Examples:
+        >>> import plotly.graph_objects as go
+        >>> manifest = save(session, go.Figure(go.Bar(y=[1, 2])))
+        >>> load(session, manifest).data[0].y
+        (1, 2)
+    """
 
     name = "labox.plotly.value@v1"
     types = (Figure,)
@@ -36,13 +60,13 @@ class FigureSerializer(Serializer[Any]):
     def serialize(self, value: Any, /) -> bytes:
         if type(value) is not Figure:
             raise wrong_type(value, VALUE, "FigureSerializer takes a plotly Figure.")
-        # Not `to_dict`, which narrows the dtypes of arrays.
+        # `to_dict` would narrow the dtypes of arrays.
         traces = [_type_last(trace._props) for trace in value.data]
         properties = {"data": traces, "layout": value.layout._props}
         if value.frames:
             properties["frames"] = [frame._props for frame in value.frames]
-        patches: list[Patch] = []
-        document = flatten(properties, (), patches)
+        patches: list[_Patch] = []
+        document = _flatten(properties, (), patches)
         if value._grid_ref is not None:
             document[_GRID] = {"text": value._grid_str, "rows": value._grid_ref}
         return to_json(document | {"labox": patches})
@@ -50,12 +74,12 @@ class FigureSerializer(Serializer[Any]):
     def deserialize(self, data: bytes, /) -> Any:
         with decoding("Plotly JSON"):
             document = from_json(data)
-            restore(document, document.pop("labox", []))
+            _apply_patches(document, document.pop("labox", []))
             return _figure(document)
 
 
 def _type_last(trace: dict[str, Any]) -> dict[str, Any]:
-    """Order the keys as copying a figure does to its original, which must not pass for an edit."""
+    """Put "type" last. Copying a figure does that to the original, and is not an edit."""
     return dict(sorted(trace.items(), key=lambda item: item[0] == "type"))
 
 
@@ -69,13 +93,13 @@ def _figure(document: dict[str, Any]) -> Figure:
     outlines = [_outline(frame) for frame in frames]
     figure = Figure(**_outline(document), frames=outlines, skip_invalid=True)
     figure.layout._compound_props.pop("template", None)
-    for part, properties in zip(
+    for owner, properties in zip(
         (figure.layout, *figure.data, *figure.frames),
         (document["layout"], *document["data"], *frames),
         strict=True,
     ):
-        part._props.clear()
-        part._props.update(properties)
+        owner._props.clear()
+        owner._props.update(properties)
     if grid := document.get(_GRID):
         figure._grid_str = grid["text"]
         figure._grid_ref = [[cell and _subplots(cell) for cell in row] for row in grid["rows"]]
@@ -94,15 +118,7 @@ def _outline(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-Keys: TypeAlias = tuple[str | int, ...]
-Patch: TypeAlias = tuple[Keys, str, Any]
-"""Where a value is, how to rebuild it, and with what."""
-
-# The typed arrays of plotly.js, which has none for 64-bit ints.
-_TYPED = ("|i1", "|u1", "<i2", "<u2", "<i4", "<u4", "<f4", "<f8")
-
-
-def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ...] = ()) -> Any:
+def _flatten(value: Any, keys: _Keys, patches: list[_Patch], parents: tuple[int, ...] = ()) -> Any:
     """Return the value as JSON data. Patches are added inner first, the order to apply them in."""
     cls = type(value)
     if _is_json_scalar(value):
@@ -110,7 +126,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
     path = reduce(ValuePath.at, keys, VALUE)
     if cls is dict and all(type(key) is str and _is_json_scalar(key) for key in value):
         parents = descend(value, path, parents)
-        return {key: flatten(item, (*keys, key), patches, parents) for key, item in value.items()}
+        return {key: _flatten(item, (*keys, key), patches, parents) for key, item in value.items()}
     if cls in (list, tuple):
         items = _items(value, keys, patches, descend(value, path, parents))
         if cls is tuple:
@@ -137,7 +153,7 @@ def flatten(value: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ..
     return _drawn(value)
 
 
-def restore(document: dict[str, Any], patches: list[Patch]) -> None:
+def _apply_patches(document: dict[str, Any], patches: list[_Patch]) -> None:
     for (*keys, last), kind, argument in patches:
         parent: Any = document
         for key in keys:
@@ -153,9 +169,9 @@ def _is_json_scalar(value: Any) -> bool:
     return value is None or type(value) is bool or (type(value) is int and abs(value) < 2**64)
 
 
-def _items(values: Any, keys: Keys, patches: list[Patch], parents: tuple[int, ...]) -> list[Any]:
+def _items(values: Any, keys: _Keys, patches: list[_Patch], parents: tuple[int, ...]) -> list[Any]:
     return [
-        item if _is_json_scalar(item) else flatten(item, (*keys, index), patches, parents)
+        item if _is_json_scalar(item) else _flatten(item, (*keys, index), patches, parents)
         for index, item in enumerate(values)
     ]
 
@@ -193,5 +209,5 @@ def _rebuilt(data: Any, kind: str, argument: Any) -> Any:
         array = object_array(argument, data)
     else:
         array = numpy.array(data, argument)
-    array.flags.writeable = False  # as plotly keeps them
+    array.flags.writeable = False  # Plotly keeps its arrays read-only.
     return array

@@ -23,7 +23,7 @@ __all__ = [
     "ParquetDataFrameStreamSerializer",
 ]
 
-_EXTENSION: Any = getattr(pl, "BaseExtension", ())  # early versions of polars 1 have none
+_EXTENSION: Any = getattr(pl, "BaseExtension", ())  # Polars 1.32 has no extension types.
 
 
 class _PolarsMixin(_arrow.TableMixin):
@@ -33,12 +33,13 @@ class _PolarsMixin(_arrow.TableMixin):
         columns = [value] if type(value) is pl.Series else value.get_columns()
         arrays, fields, casts = [], [], {}
         for index, column in enumerate(columns):
-            place = path.at(column.name)
-            stored, leaves = _stored_dtype(column.dtype, place)
+            column_path = path.at(column.name)
+            stored, leaves = _stored_dtype(column.dtype, column_path)
             if any(leaves):
                 casts[str(index)] = leaves
-            # Nothing fails to become text, but polars 1 takes a null struct for a failure.
-            array, field = _exported(_unsliced(column).cast(stored, strict=False).rechunk(), place)
+            # A cast to text cannot fail, but a strict one in polars 1 rejects a null struct.
+            cast = _unsliced(column).cast(stored, strict=False).rechunk()
+            array, field = _exported(cast, column_path)
             arrays.append(array)
             fields.append(field)
         note = {"series": type(value) is pl.Series, "casts": casts}
@@ -74,7 +75,7 @@ def _exported(column: pl.Series, path: ValuePath) -> tuple[pa.Array, pa.Field]:
                     f"has the dtype {column.dtype!s:.100}, which would load as {loaded!s:.100}. "
                     "Register the extension type with polars, or store its .ext.storage()."
                 )
-    except pl.exceptions.PanicException as error:  # which is no `Exception`
+    except pl.exceptions.PanicException as error:  # It does not derive from `Exception`.
         raise path.refusal(
             f"cannot be handed to Arrow ({error!s:.200}). Remove any NUL from its names, or "
             "convert it to another dtype."
@@ -101,7 +102,7 @@ def _cast_back(column: pl.Series, dtype: Any) -> pl.Series:
     try:
         return column.cast(dtype)
     except pl.exceptions.InvalidOperationError:
-        # Polars 1 takes some nested nulls for failures.
+        # A strict cast in polars 1 rejects some nested nulls.
         lenient = column.cast(dtype, strict=False)
         if lenient.cast(column.dtype, strict=False).to_arrow().equals(column.to_arrow()):
             return lenient
@@ -110,7 +111,7 @@ def _cast_back(column: pl.Series, dtype: Any) -> pl.Series:
 
 def _series(field: pa.Field, column: pa.ChunkedArray) -> pl.Series:
     table = pa.table([column], pa.schema([field.with_name("column")]))
-    # By way of a frame: in polars 1, casting a list series made straight from Arrow can crash.
+    # Go through a frame: in polars 1, casting a list series made straight from Arrow can crash.
     return pl.DataFrame(table).to_series().alias(field.name)
 
 
@@ -140,7 +141,8 @@ def _stored_dtype(dtype: Any, path: ValuePath) -> tuple[Any, list[Any]]:
 
 
 def _describe(dtype: Any) -> list[Any] | None:
-    # Pyarrow has no 128-bit ints, and a categorical's dictionary depends on the process's past.
+    # Pyarrow has no 128-bit ints, and a categorical's dictionary depends on what ran earlier.
+    """Return how to rebuild a dtype that is stored as text, or None if it is stored as it is."""
     name = dtype.base_type().__name__
     if name == "Enum":
         return [name, dtype.categories.to_list()]
@@ -166,26 +168,85 @@ def _loaded_dtype(stored: Any, leaves: Iterator[Any]) -> Any:
 
 
 class ParquetDataFrameSerializer(_PolarsMixin, _arrow.Parquet, _arrow.TableSerializer):
-    """A polars `DataFrame` or `Series`, as a Parquet file."""
+    """A polars `DataFrame` or `Series`, as a Parquet file. It is the default for both.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a dtype, or anything else in the value, would not load as it is.
+
+    Examples:
+        >>> import polars as pl
+        >>> frame = pl.DataFrame({"count": [1, 2]})
+        >>> manifest = save(session, frame)
+        >>> load(session, manifest).equals(frame)
+        True
+    """
 
     name = "labox.polars.parquet.value@v1"
     types = (pl.DataFrame, pl.Series)
 
 
 class ParquetDataFrameStreamSerializer(_PolarsMixin, _arrow.Parquet, _arrow.TableStreamSerializer):
-    """A stream of frames that share their columns, as one Parquet file."""
+    """A stream of frames that share their columns, as one Parquet file.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a value would not load as it is, or has other columns.
+
+    Examples:
+        >>> import polars as pl
+        >>> frame = pl.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.polars import ParquetDataFrameStreamSerializer
+        >>> stream = StorableStream([frame, frame[:1]], ParquetDataFrameStreamSerializer)
+        >>> [len(each) for each in load(session, save(session, stream)).value_stream]
+        [2, 1]
+    """
 
     name = "labox.polars.parquet.stream@v1"
 
 
 class ArrowDataFrameSerializer(_PolarsMixin, _arrow.Arrow, _arrow.TableSerializer):
-    """A polars `DataFrame` or `Series`, in Arrow's IPC streaming format."""
+    """A polars `DataFrame` or `Series`, in Arrow's IPC streaming format.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a dtype, or anything else in the value, would not load as it is.
+
+    Examples:
+        >>> import polars as pl
+        >>> frame = pl.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.polars import ArrowDataFrameSerializer
+        >>> manifest = save(session, StorableValue(frame, ArrowDataFrameSerializer))
+        >>> load(session, manifest).value.equals(frame)
+        True
+    """
 
     name = "labox.polars.arrow.value@v1"
 
 
 class ArrowDataFrameStreamSerializer(_PolarsMixin, _arrow.Arrow, _arrow.TableStreamSerializer):
-    """A stream of frames, in Arrow's IPC streaming format. Their columns may differ."""
+    """A stream of frames, in Arrow's IPC streaming format. Their columns may differ.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a value would not load as it is.
+
+    Examples:
+        >>> import polars as pl
+        >>> frame = pl.DataFrame({"count": [1, 2]})
+        >>> from labox_orm.extra.polars import ArrowDataFrameStreamSerializer
+        >>> stream = StorableStream([frame, frame[:1]], ArrowDataFrameStreamSerializer)
+        >>> [len(each) for each in load(session, save(session, stream)).value_stream]
+        [2, 1]
+    """
 
     name = "labox.polars.arrow.stream@v1"
     types = (pl.DataFrame, pl.Series)

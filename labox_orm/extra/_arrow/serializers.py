@@ -49,7 +49,7 @@ class TableMixin(BaseSerializer, ABC):
             with encoding(column_path := path.at(field.name)):
                 _check_depth(field.type, column_path)
                 column.validate(full=True)  # An invalid column can be written, but never loaded.
-                _check_known(field, column_path)
+                _check_type_is_known(field, column_path)
         converted = TableWithNote(table, json.dumps(note))
         if risky := [at for at, field in enumerate(table.schema) if _needs_read_back(field.type)]:
             self._read_back(converted, risky, path)
@@ -108,7 +108,7 @@ def _check_depth(of: pa.DataType, path: ValuePath, depth: int = 0) -> None:
         _check_depth(of.field(index).type, path, depth + 1)
 
 
-def _check_known(field: pa.Field, path: ValuePath) -> None:
+def _check_type_is_known(field: pa.Field, path: ValuePath) -> None:
     if not pa.ipc.read_schema(pa.schema([field]).serialize()).field(0).equals(field):
         raise path.refusal(
             f"has the type {field.type!s:.100}, which Arrow would load as another. If it is "
