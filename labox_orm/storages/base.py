@@ -16,10 +16,10 @@ from labox_orm.core import Buffer, LaboxError, MissingContentError, Storage, Sto
 
 T = TypeVar("T")
 
-# No part starts with a dot, and no character means anything to a glob, a URL or Windows.
-_PART = r"[A-Za-z0-9_-][A-Za-z0-9._-]*"
-_KEY = re.compile(rf"({_PART}/)*{_PART}")
-_PREFIX = re.compile(rf"({_PART}/)*")
+# No segment starts with a dot, and no character means anything to a glob, a URL or Windows.
+_SEGMENT = r"[A-Za-z0-9_-][A-Za-z0-9._-]*"
+_KEY = re.compile(rf"({_SEGMENT}/)*{_SEGMENT}")
+_PREFIX = re.compile(rf"({_SEGMENT}/)*")
 
 PARTIAL = ".partial"
 """Added to the key of an object that is still being written."""
@@ -33,6 +33,9 @@ _HINTS = {
     errno.EEXIST: "A part of the path is a file, where a folder is needed.",
     errno.EMFILE: "This process has too many files open: raise its limit.",
 }
+
+_instances: WeakSet[PerProcess[Any]] = WeakSet()
+_inherited: list[object] = []
 
 
 def check_key(key: str) -> str:
@@ -50,8 +53,8 @@ def check_prefix(prefix: str) -> str:
     return prefix
 
 
-class Chunks:
-    """The chunks of one write. Tells the errors of their source from those of the storage."""
+class WatchedChunks:
+    """The chunks of one write. It notes an error of their source, which is not the storage's."""
 
     def __init__(self, source: Iterable[Buffer]) -> None:
         self._source = source
@@ -59,7 +62,7 @@ class Chunks:
 
     def __iter__(self) -> Iterator[Buffer]:
         try:
-            # Not `yield from`, which would close the source along with this generator.
+            # `yield from` would close the source along with this generator.
             for chunk in self._source:  # noqa: UP028
                 yield chunk
         except Exception:
@@ -67,13 +70,16 @@ class Chunks:
             raise
 
 
-class ExplainedStorage(Storage):
+class BuiltinStorage(Storage):
     """A storage whose errors say where, why and what to do."""
 
     _secrets: tuple[str, ...] = ()
 
     @contextmanager
-    def _doing(self, action: str, key: str, chunks: Chunks | None = None) -> Iterator[None]:
+    def _explaining(
+        self, action: str, key: str, chunks: WatchedChunks | None = None
+    ) -> Iterator[None]:
+        """Turn any failure of the storage into a `StorageError` that shows no credential."""
         try:
             yield
         except Exception as error:
@@ -83,7 +89,7 @@ class ExplainedStorage(Storage):
             for secret in self._secrets:
                 reason = reason.replace(secret, "***")
             message = (
-                f"Could not {action} {key!r} in {self._place()}: {reason}. {self._hint(error)}"
+                f"Could not {action} {key!r} in {self._label()}: {reason}. {self._hint(error)}"
             )
             raise StorageError(message.rstrip()) from self._printable(error)
 
@@ -93,11 +99,11 @@ class ExplainedStorage(Storage):
         return None if any(secret in shown for secret in self._secrets) else error
 
     def _missing(self, key: str, hint: str = "Restore it from a backup.") -> MissingContentError:
-        error = MissingContentError(f"There is no object {key!r} in {self._place()}. {hint}")
+        error = MissingContentError(f"There is no object {key!r} in {self._label()}. {hint}")
         error.key, error.storage_name = key, self.name
         return error
 
-    def _place(self) -> str:
+    def _label(self) -> str:
         return f"{self!r} at {self.location!r}" if self.location else repr(self)
 
     def _describe(self, error: Exception) -> str:
@@ -112,17 +118,13 @@ class ExplainedStorage(Storage):
         return _HINTS.get(error.errno or 0, "") if isinstance(error, OSError) else ""
 
 
-_holders: WeakSet[PerProcess[Any]] = WeakSet()
-_inherited: list[object] = []
-
-
 class PerProcess(Generic[T]):
-    """Holds a value that is made on first use, and again after a fork or a pickle."""
+    """A client that is made on first use, and again after a fork or a pickle."""
 
     def __init__(self) -> None:
         self._value: T | None = None
         self._lock = threading.Lock()
-        _holders.add(self)
+        _instances.add(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         return PerProcess, ()
@@ -136,10 +138,10 @@ class PerProcess(Generic[T]):
 
 
 def _after_fork() -> None:
-    for holder in _holders:
-        # Kept, as its finalizer would close connections that the parent still uses.
-        _inherited.append(holder._value)
-        holder._value, holder._lock = None, threading.Lock()
+    for instance in _instances:
+        # Keep the parent's client alive, as its finalizer would close the parent's connections.
+        _inherited.append(instance._value)
+        instance._value, instance._lock = None, threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):

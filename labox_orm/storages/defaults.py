@@ -9,7 +9,7 @@ from typing import Any
 from labox_orm.core import InvalidOptionError, Registry, Storage
 from labox_orm.storages.folder import FileStorage
 from labox_orm.storages.fsspec import FsspecStorage
-from labox_orm.storages.locations import S3_SCHEMES, Location, is_local, scheme_of, text_of
+from labox_orm.storages.locations import S3_SCHEMES, is_local, scheme_of, text_of
 from labox_orm.storages.s3 import S3Storage
 
 _configured: Registry | None = None
@@ -21,12 +21,22 @@ def configure(
     registry: Registry | None = None,
     **storage_options: Any,
 ) -> Registry:
-    """Set the default registry of this process, in place of any earlier one, and return it.
+    """Set the default registry of this process, replacing any earlier one, and return it.
 
     Args:
         storage: A folder, any fsspec URL such as `s3://bucket/prefix`, or a `Storage`.
         registry: A ready registry, instead of `storage`.
         **storage_options: Passed to the storage that is made for a folder or a URL.
+
+    Raises:
+        InvalidOptionError: If the location or an option is unusable, or if both or neither of
+            `storage` and `registry` are given.
+
+    Examples:
+        >>> configure(storage="./blobs").default_storage
+        FileStorage("labox.file@v1")
+        >>> configure(storage="s3://lab/runs", endpoint_url="http://127.0.0.1:9000").default_storage
+        S3Storage("labox.s3@v1")
     """
     global _configured
     if storage is not None and registry is None:
@@ -48,17 +58,13 @@ def default_registry() -> Registry:
 
 
 def open_storage(location: Storage | str | os.PathLike[str], **options: Any) -> Storage:
-    if not isinstance(location, Storage):
-        location = _storage_at(location, **options)
-    elif options:
-        raise InvalidOptionError(
-            f"{location!r} is already made: pass {', '.join(options)} to its constructor."
-        )
-    return location
-
-
-def _storage_at(location: Location, **options: Any) -> Storage:
-    """Make the storage that suits a folder or a URL."""
+    """Return a storage as it is, or make the one that suits a folder or a URL."""
+    if isinstance(location, Storage):
+        if options:
+            raise InvalidOptionError(
+                f"{location!r} is already made: pass {', '.join(options)} to its constructor."
+            )
+        return location
     text = text_of(location)
     if not is_local(text):
         return (S3Storage if scheme_of(text) in S3_SCHEMES else FsspecStorage)(text, **options)

@@ -1,4 +1,11 @@
-"""A storage in a local folder."""
+"""A storage in a local folder.
+
+A write survives a power cut, and never shows half an object:
+
+1. The bytes go to the key plus ".partial", and that file is synced.
+2. It is renamed to the key, and its folder is synced.
+3. The folders above are synced too, once for each storage, since any of them may be new.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +18,15 @@ from datetime import timedelta
 from io import BufferedWriter, FileIO
 from pathlib import Path
 
-from labox_orm.core import Buffer, ConfigurationError, MissingContentError
-from labox_orm.storages.base import PARTIAL, Chunks, ExplainedStorage, check_key, check_prefix
+from labox_orm.core import Buffer, ConfigurationError
+from labox_orm.storages.base import PARTIAL, BuiltinStorage, WatchedChunks, check_key, check_prefix
 from labox_orm.storages.locations import Location, folder_of
 
 _WRITE_BUFFER = 64 * 1024
 _WRITE_BACK = 8 * 1024 * 1024
 
 
-class FileStorage(ExplainedStorage):
+class FileStorage(BuiltinStorage):
     """Keeps each object as a file, which is complete and synced before it gets its name.
 
     Args:
@@ -27,6 +34,17 @@ class FileStorage(ExplainedStorage):
             can be named but not used.
         name: Replaces `labox.file@v1`, so that several folders can be registered.
         pack_threshold: Contents of fewer bytes share files. 0 gives each a file of its own.
+
+    Raises:
+        InvalidOptionError: If `root` is not a folder's path, such as a URL of another scheme.
+        StorageError: From its methods, if the file system refuses, as when the disk is full.
+
+    Examples:
+        >>> from labox_orm.builtin import FileStorage
+        >>> storage = FileStorage("./archive", name="archive")
+        >>> storage.write("a/b.txt", [b"north"], size=5, content_type="text/plain")
+        >>> (storage.root / "a" / "b.txt").read_bytes()
+        b'north'
     """
 
     name = "labox.file@v1"
@@ -41,7 +59,7 @@ class FileStorage(ExplainedStorage):
     ) -> None:
         super().__init__(name=name, pack_threshold=pack_threshold)
         self._root = None if root is None else folder_of(root)
-        self._anchored: set[str] = set()  # folders whose own names are known to be on the disk
+        self._anchored: set[str] = set()  # The folders whose parents are known to be synced.
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_anchored": set()}
@@ -60,25 +78,25 @@ class FileStorage(ExplainedStorage):
     ) -> None:
         path = self._path(check_key(key))
         partial, folder = path + PARTIAL, os.path.dirname(path)
-        source = Chunks(chunks)
-        with self._doing("write", key, source):
+        source = WatchedChunks(chunks)
+        with self._explaining("write", key, source):
             file = self._create(partial)
             try:
                 with file:
-                    _fill(file, source)
+                    _write_and_sync(file, source)
                 os.replace(partial, path)
-                partial = path
+                partial = path  # If a sync fails now, remove the renamed file.
                 _sync_folder(folder)
-                self._anchor(folder)
+                self._sync_parents(folder)
             except BaseException:
                 with suppress(OSError):
                     os.unlink(partial)
                 raise
 
     def read(self, key: str, start: int, end: int) -> bytes:
-        with self._doing("read", key), self._open(key, start) as file:
+        with self._explaining("read", key), self._open(key, start) as file:
             if end - start > self.read_size:
-                end = min(end, os.fstat(file.fileno()).st_size)  # allocate no more than exists
+                end = min(end, os.fstat(file.fileno()).st_size)  # Allocate no more than exists.
             pieces = []
             while start < end and (piece := file.read(end - start)):
                 pieces.append(piece)
@@ -86,27 +104,27 @@ class FileStorage(ExplainedStorage):
             return b"".join(pieces)
 
     def read_into(self, key: str, start: int, buffer: memoryview) -> int:
-        with self._doing("read", key), self._open(key, start) as file:
+        with self._explaining("read", key), self._open(key, start) as file:
             filled = 0
             while filled < len(buffer) and (count := file.readinto(buffer[filled:])):
                 filled += count
             return filled
 
     def size(self, key: str) -> int | None:
-        with self._doing("look for", key), suppress(FileNotFoundError):
+        with self._explaining("look for", key), suppress(FileNotFoundError):
             return os.stat(self._path(check_key(key))).st_size
         return None
 
     def delete(self, key: str) -> None:
         # Emptied folders stay: a writer may be about to use one.
-        with self._doing("delete", key), suppress(FileNotFoundError):
+        with self._explaining("delete", key), suppress(FileNotFoundError):
             os.unlink(self._path(check_key(key)))
 
     def keys(self, prefix: str) -> Iterator[str]:
         pending = [check_prefix(prefix)]
         while pending:
             folder = pending.pop()
-            with self._doing("list", folder):
+            with self._explaining("list", folder):
                 try:
                     entries = os.scandir(self._path(folder))
                 except FileNotFoundError:
@@ -115,7 +133,7 @@ class FileStorage(ExplainedStorage):
                     for entry in entries:
                         if entry.is_dir(follow_symlinks=False):
                             pending.append(f"{folder}{entry.name}/")
-                        elif not entry.is_dir():  # a linked folder lies outside the root
+                        elif not entry.is_dir():  # A linked folder lies outside the root.
                             yield folder + entry.name
 
     def url(
@@ -140,27 +158,25 @@ class FileStorage(ExplainedStorage):
         try:
             file = FileIO(self._path(check_key(key)))
         except FileNotFoundError as error:
-            raise self._absent(key) from error
+            if os.path.isdir(self._path("")):
+                raise self._missing(key) from error
+            hint = "The folder itself is absent: check its path, or mount its disk."
+            raise self._missing(key, hint) from error
         if start:
             file.seek(start)
         return file
-
-    def _absent(self, key: str) -> MissingContentError:
-        if os.path.isdir(self._path("")):
-            return self._missing(key)
-        return self._missing(key, "The folder itself is absent: check its path, or mount its disk.")
 
     def _create(self, path: str) -> FileIO:
         try:
             return FileIO(path, "w")
         except FileNotFoundError:
             folder = os.path.dirname(path)
-            if folder in self._anchored:  # removed by hand, perhaps with its parents
+            if folder in self._anchored:  # Someone removed it, perhaps with its parents.
                 self._anchored.clear()
             os.makedirs(folder, exist_ok=True)
             return FileIO(path, "w")
 
-    def _anchor(self, folder: str) -> None:
+    def _sync_parents(self, folder: str) -> None:
         """Sync the folders above this one, as whoever made it may not have got to that yet."""
         parent = os.path.dirname(folder)
         if folder in self._anchored or parent == folder:
@@ -168,16 +184,16 @@ class FileStorage(ExplainedStorage):
         try:
             _sync_folder(parent)
         except OSError as error:
-            # Far enough up lie folders that are closed to this process, which so added no name.
+            # This process cannot have added a name to a folder above the root that is closed to it.
             above_root = len(parent) < len(self._root or "")
             if not (above_root and error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)):
                 raise
-        self._anchor(parent)
+        self._sync_parents(parent)
         self._anchored.add(folder)
 
 
-def _fill(file: FileIO, chunks: Iterable[Buffer]) -> None:
-    buffered = BufferedWriter(file, _WRITE_BUFFER)  # larger chunks go past it, uncopied
+def _write_and_sync(file: FileIO, chunks: Iterable[Buffer]) -> None:
+    buffered = BufferedWriter(file, _WRITE_BUFFER)  # Larger chunks bypass it, uncopied.
     try:
         written = started = 0
         for chunk in chunks:
@@ -190,7 +206,7 @@ def _fill(file: FileIO, chunks: Iterable[Buffer]) -> None:
         buffered.flush()
         _sync(file.fileno())
     finally:
-        file.close()  # so that what is still buffered after an error is dropped
+        file.close()  # After an error, this drops what is still buffered.
 
 
 def _start_writing_back(descriptor: int, start: int, end: int) -> None:
@@ -204,7 +220,7 @@ def _sync(descriptor: int) -> None:
     if sys.platform == "darwin":
         import fcntl
 
-        with suppress(OSError):  # there, fsync leaves the bytes in the drive's cache
+        with suppress(OSError):  # On macOS, fsync leaves the bytes in the drive's cache.
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
     os.fsync(descriptor)
@@ -212,12 +228,12 @@ def _sync(descriptor: int) -> None:
 
 def _sync_folder(folder: str) -> None:
     if os.name == "nt":
-        return  # Windows cannot open a folder
+        return  # Windows cannot open a folder.
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         _sync(descriptor)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network shares cannot
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some network shares cannot sync.
             raise
     finally:
         os.close(descriptor)

@@ -11,9 +11,9 @@ from typing import Any
 from labox_orm.core import Buffer, InvalidOptionError, MissingExtraError
 from labox_orm.storages.base import (
     PARTIAL,
-    Chunks,
-    ExplainedStorage,
+    BuiltinStorage,
     PerProcess,
+    WatchedChunks,
     check_key,
     check_prefix,
 )
@@ -30,9 +30,11 @@ from labox_orm.storages.locations import (
 )
 
 _WRITE_SIZE = 4 * 1024 * 1024
+# These options choose the server. Without them, two locations could look the same.
+_SERVER_OPTIONS = ("host", "port", "endpoint_url", "account_name", "base_url")
 
 
-class FsspecStorage(ExplainedStorage):
+class FsspecStorage(BuiltinStorage):
     """Keeps objects on any file system that fsspec knows, as durably as that file system does.
 
     Args:
@@ -40,6 +42,18 @@ class FsspecStorage(ExplainedStorage):
         name: Replaces `labox.fsspec@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         **options: Passed to the file system.
+
+    Raises:
+        InvalidOptionError: If the URL is malformed, or fsspec does not know its scheme.
+        MissingExtraError: At first use, if the file system's package is not installed.
+        StorageError: From its methods, if the file system refuses or cannot be reached.
+
+    Examples:
+        >>> from labox_orm.builtin import FsspecStorage
+        >>> storage = FsspecStorage("memory://lab/runs")
+        >>> storage.write("a/b.txt", [b"north"], size=5, content_type="text/plain")
+        >>> storage.read("a/b.txt", 0, 3)
+        b'nor'
     """
 
     name = "labox.fsspec@v1"
@@ -55,7 +69,7 @@ class FsspecStorage(ExplainedStorage):
         super().__init__(name=name, pack_threshold=pack_threshold)
         text = text_of(url)
         protocols = (scheme_of(text) or "file").split("::")
-        _check_known(protocols)
+        _check_protocols(protocols)
         self._folder = FileStorage(text, name=self.name) if is_local(text) else None
         self._url = folder_of(text) if self._folder else text
         self._options = options
@@ -72,13 +86,13 @@ class FsspecStorage(ExplainedStorage):
     def write(
         self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
     ) -> None:
-        if self._folder:  # fsspec never syncs a local file
+        if self._folder:  # fsspec never syncs a local file.
             self._folder.write(key, chunks, size=size, content_type=content_type)
             return
-        source = Chunks(chunks)
-        with self._doing("write", key, source):
+        source = WatchedChunks(chunks)
+        with self._explaining("write", key, source):
             fs, path = self._locate(check_key(key))
-            if not _bucket_of(fs, path):  # there, it would create a mistyped bucket
+            if not _bucket_of(fs, path):  # On an object store this would create a mistyped bucket.
                 _make_folder(fs, path.rpartition("/")[0])
             target = path + PARTIAL if _can_rename(fs) else path
             file = fs.open(target, "wb")
@@ -94,10 +108,10 @@ class FsspecStorage(ExplainedStorage):
                 raise
 
     def read(self, key: str, start: int, end: int) -> bytes:
-        with self._doing("read", key):
+        with self._explaining("read", key):
             fs, path = self._locate(check_key(key))
             if start >= end:
-                return b""  # some file systems answer an empty range with the whole object
+                return b""  # Some file systems answer an empty range with the whole object.
             try:
                 return bytes(fs.cat_file(path, start=start, end=end))
             except Exception as error:
@@ -110,7 +124,7 @@ class FsspecStorage(ExplainedStorage):
                 return b""
 
     def size(self, key: str) -> int | None:
-        with self._doing("look for", key):
+        with self._explaining("look for", key):
             fs, path = self._locate(check_key(key))
             try:
                 return int(fs.info(path)["size"])
@@ -119,7 +133,7 @@ class FsspecStorage(ExplainedStorage):
                 return None
 
     def delete(self, key: str) -> None:
-        with self._doing("delete", key):
+        with self._explaining("delete", key):
             fs, path = self._locate(check_key(key))
             try:
                 fs.rm_file(path)
@@ -128,11 +142,11 @@ class FsspecStorage(ExplainedStorage):
                     raise
 
     def keys(self, prefix: str) -> Iterator[str]:
-        # Not `find`, which takes a folder that it cannot list for an empty one.
+        # fsspec's `find` would treat a folder that it cannot list as empty.
         pending = [check_prefix(prefix)]
         while pending:
             folder = pending.pop()
-            with self._doing("list", folder):
+            with self._explaining("list", folder):
                 fs, path = self._locate(folder)
                 try:
                     entries = fs.ls(path, detail=True)
@@ -142,7 +156,7 @@ class FsspecStorage(ExplainedStorage):
             for entry in entries:
                 found = entry["name"].rstrip("/")
                 if found.strip("/") == path.strip("/"):
-                    continue  # some list the folder itself
+                    continue  # Some file systems list the folder itself.
                 if entry["type"] == "directory":
                     pending.append(f"{folder}{found.rpartition('/')[2]}/")
                 else:
@@ -159,7 +173,7 @@ class FsspecStorage(ExplainedStorage):
         """Return a signed URL, if the file system makes them. It carries no download name."""
         if self._folder:
             return self._folder.url(key, expires=expires)
-        with self._doing("sign a URL for", key), suppress(NotImplementedError):
+        with self._explaining("sign a URL for", key), suppress(NotImplementedError):
             fs, path = self._locate(check_key(key))
             return str(fs.sign(path, expiration=seconds_of(expires)))
         return super().url(key, expires=expires)
@@ -167,10 +181,6 @@ class FsspecStorage(ExplainedStorage):
     def _locate(self, key: str) -> tuple[Any, str]:
         fs, root = self._connections.get(_Connections).get(self._url, self._options)
         return fs, f"{root.rstrip('/')}/{key}" if root or fs.root_marker else key
-
-
-# Options that choose the server, without which two places could pass for one.
-_SERVER_OPTIONS = ("host", "port", "endpoint_url", "account_name", "base_url")
 
 
 class _Connections:
@@ -202,7 +212,7 @@ def _connect(url: str, options: dict[str, Any]) -> tuple[Any, str]:
     return fs, root
 
 
-def _check_known(protocols: list[str]) -> None:
+def _check_protocols(protocols: list[str]) -> None:
     import fsspec
 
     for protocol in protocols:
@@ -223,7 +233,7 @@ def _check_bucket(fs: Any, path: str) -> None:
         try:
             fs.info(bucket)
         except FileNotFoundError as error:
-            if not fs.exists(bucket):  # older releases of s3fs have no info on an empty bucket
+            if not fs.exists(bucket):  # Older releases of s3fs have no `info` on an empty bucket.
                 raise OSError(
                     f"there is no bucket {bucket!r}. Create it, or correct the URL"
                 ) from error
@@ -238,14 +248,14 @@ def _make_folder(fs: Any, folder: str) -> None:
 
 
 def _can_rename(fs: Any) -> bool:
-    """Whether `mv` is the file system's own. The default copies, and expands brackets."""
+    """Return whether `mv` is the file system's own. The default copies, and expands brackets."""
     from fsspec import AbstractFileSystem
 
     return not fs.async_impl and type(fs).mv is not AbstractFileSystem.mv
 
 
 def _abandon(fs: Any, file: Any, path: str) -> None:
-    """Drop an unfinished file, which closing it, or only letting go of it, would publish."""
+    """Discard an unfinished file. Closing it, even by garbage collection, would publish it."""
     from fsspec.spec import AbstractBufferedFile
 
     with suppress(Exception):

@@ -17,7 +17,7 @@ Location: TypeAlias = str | os.PathLike[str]
 
 S3_SCHEMES = ("s3", "s3a")
 
-# Two letters or more, so that a Windows drive is no scheme. "::" chains fsspec file systems.
+# A scheme has two letters or more, unlike a Windows drive. "::" chains fsspec file systems.
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+._-]+(?:::[A-Za-z0-9+._-]+)*)://")
 _ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.IGNORECASE)
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.I)
@@ -112,7 +112,7 @@ def secrets_in(value: object, name: str = "") -> tuple[str, ...]:
     else:
         found = [user[:-1].partition(":")[2] for user in _USER.findall(value)]
         found += re.findall(r"[?&][^=&/]+=([^&]+)", value)
-    # A very short one would be found in every message.
+    # A very short secret would be found in every message.
     return tuple(form for text in found if len(text) > 3 for form in (text, unquote(text)))
 
 
@@ -137,6 +137,6 @@ def content_disposition(filename: str) -> str:
 
 
 def _is_control(character: str) -> bool:
-    """Marks of direction count, as they can disguise an extension. Joiners are part of spelling."""
+    """Direction marks count, as they can disguise an extension. Joiners are part of spelling."""
     category = unicodedata.category(character)
     return category in ("Cc", "Cf", "Cs", "Zl", "Zp") and character not in "\u200c\u200d"

@@ -7,11 +7,24 @@ from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
 from labox_orm.core import Buffer, ConfigurationError
-from labox_orm.storages.base import ExplainedStorage, check_key, check_prefix
+from labox_orm.storages.base import BuiltinStorage, check_key, check_prefix
 
 
-class MemoryStorage(ExplainedStorage):
-    """Keeps objects in this process's memory, and loses them when it ends."""
+class MemoryStorage(BuiltinStorage):
+    """Keeps objects in this process's memory, and loses them when it ends.
+
+    Args:
+        name: Replaces `labox.memory@v1`, so that several can be registered.
+        pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+
+    Raises:
+        ConfigurationError: If it is pickled, since no other process can share its objects.
+
+    Examples:
+        >>> from labox_orm.builtin import MemoryStorage
+        >>> configure(storage=MemoryStorage()).default_storage.durable
+        False
+    """
 
     name = "labox.memory@v1"
     durable = False
@@ -21,7 +34,7 @@ class MemoryStorage(ExplainedStorage):
         self._objects: dict[str, bytes] = {}
 
     def __deepcopy__(self, memo: object) -> MemoryStorage:
-        return self  # a copy would be another place under the same name
+        return self  # A copy would be another location under the same name.
 
     def __reduce__(self) -> NoReturn:
         raise ConfigurationError(

@@ -11,9 +11,9 @@ from typing import Any
 from labox_orm.core import Buffer, InvalidOptionError
 from labox_orm.storages.base import (
     PARTIAL,
-    Chunks,
-    ExplainedStorage,
+    BuiltinStorage,
     PerProcess,
+    WatchedChunks,
     check_key,
     check_prefix,
 )
@@ -26,7 +26,7 @@ from labox_orm.storages.locations import (
     text_of,
     without_credentials,
 )
-from labox_orm.storages.s3_client import Client, error_code
+from labox_orm.storages.s3_client import S3Client, error_code
 from labox_orm.storages.s3_upload import upload
 
 MAX_EXPIRES = timedelta(days=7)
@@ -58,7 +58,7 @@ _NO_PERMISSION = (
 _UNREACHABLE = "Check endpoint_url or AWS_ENDPOINT_URL, and that the server can be reached."
 
 
-class S3Storage(ExplainedStorage):
+class S3Storage(BuiltinStorage):
     """Keeps objects in a bucket on S3, or on a server that speaks its protocol.
 
     Args:
@@ -66,6 +66,18 @@ class S3Storage(ExplainedStorage):
         name: Replaces `labox.s3@v1`, so that several buckets can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         **s3fs_options: Those of `s3fs.S3FileSystem`, such as `endpoint_url`, `key` and `secret`.
+
+    Raises:
+        InvalidOptionError: If the URL is malformed, or an option is unknown.
+        MissingExtraError: At first use, if the `s3` extra is not installed.
+        StorageError: From its methods, if the server refuses or cannot be reached.
+
+    Examples:
+        Nothing is sent until the storage is used.
+
+        >>> from labox_orm.builtin import S3Storage
+        >>> S3Storage("s3://lab/runs", endpoint_url="http://127.0.0.1:9000").location
+        's3://lab/runs on http://127.0.0.1:9000'
     """
 
     name = "labox.s3@v1"
@@ -82,7 +94,7 @@ class S3Storage(ExplainedStorage):
         self._bucket, self._prefix = _split(text_of(url))
         self._options = _checked(s3fs_options)
         self._secrets = secrets_in(s3fs_options)
-        self._clients: PerProcess[Client] = PerProcess()
+        self._clients: PerProcess[S3Client] = PerProcess()
 
     @property
     def location(self) -> str:
@@ -93,12 +105,12 @@ class S3Storage(ExplainedStorage):
     def write(
         self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
     ) -> None:
-        path, source = self._path(key), Chunks(chunks)
-        with self._doing("write", key, source):
+        path, source = self._path(key), WatchedChunks(chunks)
+        with self._explaining("write", key, source):
             upload(self._client, path, source, size, content_type)
 
     def read(self, key: str, start: int, end: int) -> bytes:
-        data = io.BytesIO()  # a list of pieces, once joined, would hold the range twice
+        data = io.BytesIO()  # Joining a list of pieces would need twice the memory.
         self._download(key, start, end, lambda _, piece: data.write(piece))
         return data.getvalue()
 
@@ -110,17 +122,17 @@ class S3Storage(ExplainedStorage):
 
     def size(self, key: str) -> int | None:
         path = self._path(key)
-        with self._doing("look for", key):
+        with self._explaining("look for", key):
             try:
                 return int(self._client.call("head_object", Key=path)["ContentLength"])
             except FileNotFoundError:
-                # The answer to a HEAD has no body, to say whether the key or the bucket is absent.
+                # The answer to a HEAD does not say whether the key or the bucket is absent.
                 self._client.call("list_objects_v2", Prefix=path, MaxKeys=1)
                 return None
 
     def delete(self, key: str) -> None:
         path = self._path(key)
-        with self._doing("delete", key):
+        with self._explaining("delete", key):
             if path.endswith(PARTIAL):
                 for found in self._uploads(whole := path.removesuffix(PARTIAL)):
                     if found["Key"] == whole:
@@ -130,10 +142,10 @@ class S3Storage(ExplainedStorage):
     def keys(self, prefix: str) -> Iterator[str]:
         path = self._prefix + check_prefix(prefix)
         markers = {"ContinuationToken": "NextContinuationToken"}
-        with self._doing("list", prefix):
+        with self._explaining("list", prefix):
             for page in self._client.pages("list_objects_v2", markers, Prefix=path):
                 for found in page.get("Contents", ()):
-                    if not found["Key"].endswith("/"):  # a console's stand-in for a folder
+                    if not found["Key"].endswith("/"):  # A web console makes such keys for folders.
                         yield found["Key"].removeprefix(self._prefix)
             for unfinished in {found["Key"] for found in self._uploads(path)}:
                 yield unfinished.removeprefix(self._prefix) + PARTIAL
@@ -146,7 +158,11 @@ class S3Storage(ExplainedStorage):
         filename: str | None = None,
         content_type: str | None = None,
     ) -> str:
-        """Return a signed URL, which lasts 7 days at most."""
+        """Return a signed URL, which lasts 7 days at most.
+
+        Raises:
+            InvalidOptionError: If `expires` is longer than that, or not positive.
+        """
         path, seconds = self._path(key), seconds_of(expires)
         if expires > MAX_EXPIRES:
             raise InvalidOptionError(
@@ -157,12 +173,12 @@ class S3Storage(ExplainedStorage):
             headers["ResponseContentDisposition"] = content_disposition(filename)
         if content_type:
             headers["ResponseContentType"] = content_type
-        with self._doing("sign a URL for", key):
+        with self._explaining("sign a URL for", key):
             return self._client.sign(path, seconds, **headers)
 
     @property
-    def _client(self) -> Client:
-        return self._clients.get(lambda: Client(self._bucket, self._options))
+    def _client(self) -> S3Client:
+        return self._clients.get(lambda: S3Client(self._bucket, self._options))
 
     def _path(self, key: str) -> str:
         return self._prefix + check_key(key)
@@ -171,7 +187,7 @@ class S3Storage(ExplainedStorage):
         self, key: str, start: int, end: int, take: Callable[[int, bytes], object]
     ) -> int:
         path = self._path(key)
-        with self._doing("read", key):
+        with self._explaining("read", key):
             try:
                 return self._client.download(path, start, end, take)
             except FileNotFoundError as error:

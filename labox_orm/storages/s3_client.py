@@ -14,7 +14,7 @@ T = TypeVar("T")
 _CONFIG: dict[str, Any] = {
     "max_pool_connections": 2 * IO_THREADS,
     "signature_version": "s3v4",
-    "response_checksum_validation": "when_required",  # the store checks its own hash
+    "response_checksum_validation": "when_required",  # The store checks its own hash.
 }
 # Signing the payload would hash it once more, on the one thread that all requests share.
 _S3_CONFIG = {"payload_signing_enabled": False}
@@ -22,7 +22,7 @@ _ASK_FIRST_SIZE = 4 * 1024 * 1024
 _RECEIVE_SIZE = 1024 * 1024
 
 
-class Client:
+class S3Client:
     def __init__(self, bucket: str, options: Mapping[str, Any]) -> None:
         with needs_extra("s3"):
             import s3fs
@@ -46,6 +46,7 @@ class Client:
         return self._run(self._call(method, **parameters))
 
     def pages(self, method: str, markers: Mapping[str, str], **parameters: Any) -> Iterator[Any]:
+        """Yield the pages of a listing. `markers` maps a parameter to its field in the last page."""
         while True:
             page = self.call(method, **parameters)
             yield page
@@ -71,7 +72,7 @@ class Client:
         try:
             return future.result()
         finally:
-            future.cancel()  # if the wait was interrupted
+            future.cancel()  # This stops the request if the wait was interrupted.
 
     async def _call(self, method: str, **parameters: Any) -> dict[str, Any]:
         response: dict[str, Any] = await self._fs._call_s3(
@@ -104,7 +105,7 @@ class Client:
                     position += len(piece)
                 break
             except (*S3_RETRYABLE_ERRORS, IncompleteReadError):
-                # s3fs retries a request, but nothing else does once its body has begun.
+                # s3fs retries a request, but not a response that breaks off.
                 if (tries := tries + 1) == self._fs.retries:
                     raise
             finally:

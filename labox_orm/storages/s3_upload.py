@@ -1,4 +1,9 @@
-"""Uploads to S3 in bounded memory, which either complete or leave nothing."""
+"""Uploads to S3 in bounded memory, which either complete or leave nothing.
+
+An object of one part takes one request. A larger one is a multipart upload: the caller's thread
+cuts and checksums the parts, while up to `BYTES_IN_FLIGHT` of them are sent on s3fs's event loop.
+On any error the upload waits for the parts under way, and is then aborted.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from contextlib import suppress
 from typing import Any
 
 from labox_orm.core import Buffer
-from labox_orm.storages.s3_client import Client
+from labox_orm.storages.s3_client import S3Client
 
 MIB = 1024 * 1024
 MAX_PARTS = 10_000
@@ -24,7 +29,7 @@ _SMALL_CHUNK = 16 * 1024
 _SEND_SIZE = 256 * 1024
 
 
-class Body:
+class RequestBody:
     """A request's body that refers to the caller's chunks instead of copying them.
 
     To botocore it is a file. To aiohttp it is an async iterable, as it would read a file in small
@@ -53,7 +58,7 @@ class Body:
             self._pieces.append(bytearray(chunk))
 
     def release(self) -> None:
-        """Free the chunks now: a finished request is a cycle that waits for the collector."""
+        """Free the chunks now: a finished request is a cycle, which Python frees only later."""
         self._pieces = []
 
     def crc32(self) -> str:
@@ -88,7 +93,7 @@ def part_size_for(size: int | None) -> int:
 
 
 def upload(
-    client: Client, key: str, chunks: Iterable[Buffer], size: int | None, content_type: str
+    client: S3Client, key: str, chunks: Iterable[Buffer], size: int | None, content_type: str
 ) -> None:
     part_size = part_size_for(size)
     parts = _cut(chunks, part_size)
@@ -102,7 +107,7 @@ def upload(
 
     created = client.call("create_multipart_upload", Key=key, ContentType=content_type)
     target = {"Key": key, "UploadId": created["UploadId"]}
-    running: dict[Future[dict[str, Any]], tuple[int, Body]] = {}
+    running: dict[Future[dict[str, Any]], tuple[int, RequestBody]] = {}
     finished: dict[int, dict[str, Any]] = {}
 
     def finish_until(left: int) -> None:
@@ -131,30 +136,30 @@ def upload(
         client.call("complete_multipart_upload", MultipartUpload=listed, **target)
     except BaseException:
         try:
-            wait(running)  # a part that arrives after the abort would be kept
+            wait(running)  # S3 would keep a part that arrives after the abort.
         finally:
-            with suppress(Exception):  # `keys` lists what is left, so that it is collected
+            with suppress(Exception):  # If this fails, `keys` lists the upload for `collect`.
                 client.call("abort_multipart_upload", **target)
         raise
 
 
-def _cut(chunks: Iterable[Buffer], part_size: int) -> Iterator[tuple[Body, bool]]:
+def _cut(chunks: Iterable[Buffer], part_size: int) -> Iterator[tuple[RequestBody, bool]]:
     """Yield parts of equal size, each with whether it is the last, which may be shorter."""
-    body = Body()
+    body = RequestBody()
     for chunk in chunks:
         rest = memoryview(chunk)
         while rest:
             if len(body) == part_size:
                 yield body, False
-                body = Body()
+                body = RequestBody()
             room = part_size - len(body)
             body.add(rest[:room])
             rest = rest[room:]
     yield body, True
 
 
-def _payload(client: Client, body: Body) -> dict[str, Any]:
-    # Summed here, as botocore would do it on the one thread that all requests share.
+def _payload(client: S3Client, body: RequestBody) -> dict[str, Any]:
+    # botocore would compute the checksum on the one thread that all requests share.
     checksum = {"ChecksumCRC32": body.crc32()} if client.sends_checksums else {}
     return {"Body": body, **checksum}
 
