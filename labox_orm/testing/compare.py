@@ -32,7 +32,7 @@ def failing_as(what: str) -> Iterator[None]:
 
 
 def require(condition: object, message: str) -> None:
-    if not condition:  # not `assert`, which `python -O` removes
+    if not condition:  # `python -O` would remove an `assert`.
         raise AssertionError(message)
 
 
@@ -42,37 +42,37 @@ def require_equal(saved: Any, loaded: Any, path: str, equal: Equal | None = None
         type(loaded) is cls or (isinstance(saved, Stream) and isinstance(loaded, Stream)),
         f"{path} was of type {type_name(cls)} and loaded as {type_name(type(loaded))}",
     )
-    parts = None if equal else _parts(saved)
-    if parts is not None:
-        others = _parts(loaded) or {}
+    children = None if equal else _children(saved)
+    if children is not None:
+        others = _children(loaded) or {}
         require(
-            parts.keys() == others.keys(),
-            f"{path} had {list(parts)!s:.200} and loaded with {list(others)!s:.200}",
+            children.keys() == others.keys(),
+            f"{path} had {list(children)!s:.200} and loaded with {list(others)!s:.200}",
         )
-        for step, part in parts.items():
-            require_equal(part, others[step], path + step)
+        for step, child in children.items():
+            require_equal(child, others[step], path + step)
     elif not (equal or _leaves_equal)(saved, loaded):
         raise AssertionError(f"{path} was {saved!r:.200} and loaded as {loaded!r:.200}")
     if equal is None and saved is not loaded:
-        _require_attributes(saved, loaded, path, parts or {})
+        _require_attributes(saved, loaded, path, children or {})
 
 
 def _require_attributes(saved: Any, loaded: Any, path: str, compared: Container[str]) -> None:
     """Compare the public attributes that `==` and the fields leave out."""
     for name, item in _state(saved).items():
-        # What is private may be a cache.
-        if name.startswith("_") or f".{name}" in compared or _is_no_data(saved, name):
+        # A private attribute may be a cache.
+        if name.startswith("_") or f".{name}" in compared or _is_ignored(saved, name):
             continue
         require(hasattr(loaded, name), f"{path} loaded without its attribute {name!r}")
         if _has_equality(item) and item is not saved:
             require_equal(item, getattr(loaded, name), f"{path}.{name}")
 
 
-def _is_no_data(value: object, name: str) -> bool:
+def _is_ignored(value: object, name: str) -> bool:
     if isinstance(value, StorableValue):
-        return name in ("serializer", "storage")  # which loading fills in
+        return name in ("serializer", "storage")  # Loading fills these in.
     if type(value).__module__.startswith(("pandas", "polars")):
-        return hasattr(type(value), name)  # a cached accessor, such as `.str`
+        return hasattr(type(value), name)  # It is a cached accessor, such as `.str`.
     return isinstance(value, UUID) and name == "is_safe"
 
 
@@ -81,7 +81,7 @@ def _has_equality(value: object) -> bool:
     return isinstance(value, Enum | None) or cls.__eq__ is not object.__eq__
 
 
-def _parts(value: Any) -> dict[str, Any] | None:
+def _children(value: Any) -> dict[str, Any] | None:
     """Return what a value consists of, by the steps that lead there, or None for a leaf."""
     if isinstance(value, Mapping):
         return {f"[{key!r}]": item for key, item in value.items()}
@@ -96,8 +96,8 @@ def _parts(value: Any) -> dict[str, Any] | None:
     if type_key(type(value)) == "numpy.ndarray" and value.dtype == object:
         return {".shape": value.shape} | _numbered(value.flat)
     if type_key(type(value)) == "plotly.Figure":
-        parts = (value.layout, *value.data, *value.frames)
-        return _numbered(part.to_plotly_json() for part in parts)
+        children = (value.layout, *value.data, *value.frames)
+        return _numbered(child.to_plotly_json() for child in children)
     cls: Any = type(value)
     if cls.__eq__ is object.__eq__ and not callable(value) and _state(value):
         return {f".{name}": item for name, item in _state(value).items()}
@@ -109,7 +109,7 @@ def _numbered(items: Iterable[Any]) -> dict[str, Any]:
 
 
 def _state(value: object) -> dict[str, Any]:
-    """Return the attributes of an object, of which a member of an enum has none of its own."""
+    """Return the attributes of an object. Those of an enum's member do not count."""
     return {} if isinstance(value, Enum) else attributes_of(value)
 
 
@@ -123,7 +123,7 @@ def _leaves_equal(saved: Any, loaded: Any) -> bool:
     if library in ("pandas", "polars") and name in ("DataFrame", "Series"):
         return _same_frames(saved, loaded, library, name)
     if library == "pyarrow" and name in ("Table", "RecordBatch"):
-        # `equals` holds that NaN differs from itself.
+        # To `equals`, NaN differs from itself.
         return bool(
             saved.schema.equals(loaded.schema, check_metadata=True)
             and saved.num_rows == loaded.num_rows
@@ -133,7 +133,7 @@ def _leaves_equal(saved: Any, loaded: Any) -> bool:
             )
         )
     if isinstance(saved, float | complex | Decimal):
-        return repr(saved) == repr(loaded)  # for NaN, -0.0 and trailing zeros
+        return repr(saved) == repr(loaded)  # `==` is wrong for NaN, -0.0 and trailing zeros.
     if isinstance(saved, datetime | time):
         # `==` lets the zone change, and fails for a time that the clocks pass twice.
         return _clock(saved) == _clock(loaded)
@@ -159,13 +159,13 @@ def _same_frames(saved: Any, loaded: Any, library: str, name: str) -> bool:
         return True
     pair: tuple[Any, ...] = saved, loaded
     if name == "DataFrame":
-        # Apart from the columns, as pandas 2.2 finds a label that holds NaN unequal to itself.
+        # Compare the labels apart, as pandas 2.2 finds one that contains NaN unequal to itself.
         labels = (import_module("pandas").Series(0, of.columns) for of in pair)
         testing.assert_series_equal(*labels, obj="DataFrame.columns")
         pair = tuple(of.set_axis(range(of.shape[1]), axis=1) for of in pair)
     check(*pair, check_exact=True, check_index_type=True)
     require_equal(saved.attrs, loaded.attrs, "attrs")
-    # Pandas takes None for NaN, and 1 for True, where the dtype is object.
+    # In a column of dtype object, pandas finds None equal to NaN, and 1 to True.
     frames = [of if name == "DataFrame" else of.to_frame() for of in (saved, loaded)]
     for position, (label, dtype) in enumerate(frames[0].dtypes.items()):
         if dtype.name == "object":

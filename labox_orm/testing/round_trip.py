@@ -44,6 +44,14 @@ def check_serializer(
 
     Raises:
         AssertionError: With the value and what went wrong.
+
+    Examples:
+        >>> from labox_orm.builtin import JsonSerializer
+        >>> from labox_orm.testing import check_serializer
+        >>> check_serializer(JsonSerializer(), [{"a": [1.5]}, None], refused=[(1, 2)])
+        >>> check_serializer(JsonSerializer(), [(1, 2)])
+        Traceback (most recent call last):
+        AssertionError: JsonSerializer("labox.json.value@v1") fails on values[0]: it raised ...
     """
     values, refused = list(values), list(refused)
     _check_setup(serializer, Serializer, values or refused)
@@ -70,7 +78,7 @@ def check_stream_serializer(
     """Check that streams come back equal, wherever their bytes are cut into chunks.
 
     The empty stream is always checked too. A serializer whose `types` has `bytes` may give back
-    the same bytes in other pieces.
+    the same bytes in other chunks.
 
     Args:
         serializer: The stream serializer to check.
@@ -80,6 +88,11 @@ def check_stream_serializer(
 
     Raises:
         AssertionError: With the stream, the cuts and what went wrong.
+
+    Examples:
+        >>> from labox_orm.builtin import JsonStreamSerializer
+        >>> from labox_orm.testing import check_stream_serializer
+        >>> check_stream_serializer(JsonStreamSerializer(), [[1, {"a": 2}]], refused=[[b"raw"]])
     """
     named = {f"streams[{index}]": list(stream) for index, stream in enumerate(streams)}
     refused = list(refused)
@@ -117,6 +130,10 @@ def check_unpacker(
 
     Raises:
         AssertionError: With the object, the content and what went wrong.
+
+    Examples:
+        >>> from labox_orm.testing import check_unpacker
+        >>> check_unpacker(StorableModelUnpacker(), [Trial(site="north", counts=[1, 2])])
     """
     objects = list(objects)
     registry = registry or Registry(storages=[MemoryStorage()])

@@ -10,29 +10,40 @@ from contextlib import suppress
 
 from labox_orm.core import Buffer, MissingContentError, Storage, name_of
 
-_LARGE = 17 * 1024 * 1024 + 1  # more than one part of a multipart upload
+_LARGE = 17 * 1024 * 1024 + 1  # This is more than one part of a multipart upload.
 
 
 def check_storage(storage: Storage) -> None:
-    """Check that a storage keeps the promises of `Storage`, or raise `AssertionError`.
+    """Check that a storage keeps the promises of `Storage`.
 
     It writes about 35 MiB under a random prefix, and removes them again. Whether a write would
     survive a power cut is beyond it.
+
+    Args:
+        storage: The storage to check. Objects that it already has are left alone.
+
+    Raises:
+        AssertionError: With the promise that was broken, and how.
+
+    Examples:
+        >>> from labox_orm.builtin import MemoryStorage
+        >>> from labox_orm.testing import check_storage
+        >>> check_storage(MemoryStorage())
     """
     if not isinstance(storage, Storage):
         raise AssertionError(f"Expected an instance of Storage, not {storage!r:.80}.")
     for promise, check in _CHECKS.items():
-        trial = _Trial(storage)
+        sandbox = _Sandbox(storage)
         try:
-            check(trial)
+            check(sandbox)
         except Exception as error:
             found = error if isinstance(error, AssertionError) else f"it raised {error!r}"
             raise AssertionError(f"{storage!r} must {promise}, but {found}.") from error
         finally:
-            trial.clean_up()
+            sandbox.clean_up()
 
 
-class _Trial:
+class _Sandbox:
     """A storage, and the keys that one check has used in it."""
 
     def __init__(self, storage: Storage) -> None:
@@ -79,65 +90,65 @@ def _noise(size: int) -> bytes:
     return random.Random(size).randbytes(size)
 
 
-def _round_trips(trial: _Trial) -> None:
+def _round_trips(sandbox: _Sandbox) -> None:
     for data in (b"", b"\xff\x00\r\n\x1a", _noise(100_000)):
-        trial.expect_stored(trial.write([data], len(data)), data)
-    trial.expect_stored(trial.write([]), b"")
-    trial.expect_stored(trial.write([b"a", b"", memoryview(b"-bc")[1:], b"d"]), b"abcd")
+        sandbox.expect_stored(sandbox.write([data], len(data)), data)
+    sandbox.expect_stored(sandbox.write([]), b"")
+    sandbox.expect_stored(sandbox.write([b"a", b"", memoryview(b"-bc")[1:], b"d"]), b"abcd")
 
 
-def _large_streams(trial: _Trial) -> None:
+def _large_streams(sandbox: _Sandbox) -> None:
     data = _noise(_LARGE)
     view = memoryview(data)
-    key = trial.write(view[start : start + 1_000_003] for start in range(0, _LARGE, 1_000_003))
-    trial.expect_stored(key, data)
+    key = sandbox.write(view[start : start + 1_000_003] for start in range(0, _LARGE, 1_000_003))
+    sandbox.expect_stored(key, data)
 
 
-def _ranges(trial: _Trial) -> None:
+def _ranges(sandbox: _Sandbox) -> None:
     data = b"0123456789"
-    key = trial.write([data], len(data))
+    key = sandbox.write([data], len(data))
     for start, end in ((0, 1), (3, 7), (9, 10), (4, 4), (0, 0), (7, 50), (10, 12), (20, 30)):
         wanted = data[start:end]
-        _expect(f"read(key, {start}, {end})", trial.storage.read(key, start, end), wanted)
+        _expect(f"read(key, {start}, {end})", sandbox.storage.read(key, start, end), wanted)
         buffer = bytearray(end - start)
         call = f"read_into(key, {start}, <{len(buffer)} bytes>)"
-        _expect(call, trial.storage.read_into(key, start, memoryview(buffer)), len(wanted))
+        _expect(call, sandbox.storage.read_into(key, start, memoryview(buffer)), len(wanted))
         _expect(call, bytes(buffer[: len(wanted)]), wanted)
 
 
-def _absence(trial: _Trial) -> None:
-    key = trial.key()
-    _expect("size()", trial.storage.size(key), None)
+def _absence(sandbox: _Sandbox) -> None:
+    key = sandbox.key()
+    _expect("size()", sandbox.storage.size(key), None)
     for method, last in (("read", 1), ("read_into", memoryview(bytearray(1)))):
         with suppress(MissingContentError, FileNotFoundError):
-            getattr(trial.storage, method)(key, 0, last)
+            getattr(sandbox.storage, method)(key, 0, last)
             raise AssertionError(f"{method}() did not raise MissingContentError")
 
 
-def _deletes(trial: _Trial) -> None:
-    gone, kept = trial.write([b"gone"]), trial.write([b"kept"])
-    trial.storage.delete(gone)
-    _expect("size() after delete()", trial.storage.size(gone), None)
-    trial.storage.delete(gone)
-    trial.storage.delete(trial.key("ff"))
-    trial.expect_stored(kept, b"kept")
+def _deletes(sandbox: _Sandbox) -> None:
+    gone, kept = sandbox.write([b"gone"]), sandbox.write([b"kept"])
+    sandbox.storage.delete(gone)
+    _expect("size() after delete()", sandbox.storage.size(gone), None)
+    sandbox.storage.delete(gone)
+    sandbox.storage.delete(sandbox.key("ff"))
+    sandbox.expect_stored(kept, b"kept")
 
 
-def _listings(trial: _Trial) -> None:
-    _expect("keys() of an unused prefix", trial.listed(), [])
-    keys = [trial.write([b"x"], key=trial.key(folder)) for folder in ("aa", "aa", "aab")]
-    _expect("keys()", trial.listed(), sorted(keys))
-    _expect("keys() of one folder", trial.listed("aa/"), sorted(keys[:2]))
-    trial.storage.delete(keys.pop())
-    keys.append(trial.write([b""]))
-    _expect("keys() after more changes", trial.listed(), sorted(keys))
+def _listings(sandbox: _Sandbox) -> None:
+    _expect("keys() of an unused prefix", sandbox.listed(), [])
+    keys = [sandbox.write([b"x"], key=sandbox.key(folder)) for folder in ("aa", "aa", "aab")]
+    _expect("keys()", sandbox.listed(), sorted(keys))
+    _expect("keys() of one folder", sandbox.listed("aa/"), sorted(keys[:2]))
+    sandbox.storage.delete(keys.pop())
+    keys.append(sandbox.write([b""]))
+    _expect("keys() after more changes", sandbox.listed(), sorted(keys))
 
 
 class _Interrupt(BaseException):
     """Stands in for a cancelled task, or Ctrl-C."""
 
 
-def _failed_writes(trial: _Trial) -> None:
+def _failed_writes(sandbox: _Sandbox) -> None:
     def failing(size: int, error: BaseException) -> Iterator[bytes]:
         yield bytes(size)
         raise error
@@ -147,32 +158,32 @@ def _failed_writes(trial: _Trial) -> None:
         (10, _Interrupt()),
         (_LARGE, _Interrupt()),
     ):
-        key = trial.key()
+        key = sandbox.key()
         try:
-            trial.write(failing(size, error), key=key)
+            sandbox.write(failing(size, error), key=key)
         except (Exception, _Interrupt) as raised:
             if raised is not error:
                 raise AssertionError(f"write() raised {raised!r} instead of {error!r}") from raised
         else:
             raise AssertionError(f"write() swallowed {error!r}")
-        _expect(f"after {error!r}, size()", trial.storage.size(key), None)
-        _expect(f"after {error!r}, keys()", trial.listed(), [])
+        _expect(f"after {error!r}, size()", sandbox.storage.size(key), None)
+        _expect(f"after {error!r}, keys()", sandbox.listed(), [])
 
 
-def _threads(trial: _Trial) -> None:
+def _threads(sandbox: _Sandbox) -> None:
     def work(number: int) -> None:
         data = _noise(20_000 + number)
-        key = trial.write([data[:10_000], data[10_000:]], key=trial.key(f"0{number % 2}"))
-        trial.expect_stored(key, data)
-        _expect("read()", trial.storage.read(shared, number, number + 99), whole[number:][:99])
+        key = sandbox.write([data[:10_000], data[10_000:]], key=sandbox.key(f"0{number % 2}"))
+        sandbox.expect_stored(key, data)
+        _expect("read()", sandbox.storage.read(shared, number, number + 99), whole[number:][:99])
 
-    shared = trial.write([whole := _noise(1000)])
+    shared = sandbox.write([whole := _noise(1000)])
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(work, range(16)))
 
 
-_CHECKS: dict[str, Callable[[_Trial], object]] = {
-    "have a permanent name": lambda trial: name_of(trial.storage),
+_CHECKS: dict[str, Callable[[_Sandbox], object]] = {
+    "have a permanent name": lambda sandbox: name_of(sandbox.storage),
     "give back what was written": _round_trips,
     "read ranges, cut short at the object's end": _ranges,
     "report an absent object": _absence,
