@@ -2,7 +2,7 @@
 
 The table has the frame's columns, and then the levels of its index. Pyarrow's own conversion
 guesses the type of an object column, turns labels into text, and drops `freq` and more. So each
-column is converted here, to an Arrow array and a `meta` dict about its dtype, which goes in the note.
+column is converted here, to an Arrow array, and a `meta` dict for the note that has its dtype.
 """
 
 from __future__ import annotations

@@ -82,22 +82,22 @@ def check_no_attributes(value: object, path: ValuePath, advice: str, ignore: str
             raise path.attribute(name).refusal(f"is an attribute that would be lost. {advice}")
 
 
-def unreadable(format_name: str, cause: object) -> SerializationError:
+def unreadable(form: str, cause: object) -> SerializationError:
     return SerializationError(
-        f"The stored bytes are not valid {format_name} ({cause!s:.200}). `labox-orm verify` tells whether "
+        f"The stored bytes are not valid {form} ({cause!s:.200}). `labox-orm verify` tells whether "
         "they are damaged."
     )
 
 
 @contextmanager
-def decoding(format_name: str) -> Iterator[None]:
+def decoding(form: str) -> Iterator[None]:
     """Turn whatever a parser raises on bad bytes into a `SerializationError`."""
     try:
         yield
     except LaboxError:
         raise
     except Exception as error:
-        raise unreadable(format_name, error) from error
+        raise unreadable(form, error) from error
 
 
 def check_utf8(text: str, path: ValuePath) -> None:
@@ -111,7 +111,7 @@ def check_utf8(text: str, path: ValuePath) -> None:
 
 
 def decoding_stream(
-    format_name: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
+    form: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
 ) -> Iterator[T]:
     """Like `decoding`, but an error of the storage, raised by `chunks`, passes unchanged."""
     failures: list[Exception] = []
@@ -125,7 +125,7 @@ def decoding_stream(
             raise
 
     try:
-        with decoding(format_name):
+        with decoding(form):
             yield from decode(watched())
     except SerializationError:
         if not failures:

@@ -29,7 +29,7 @@ def attributes_of(obj: object) -> dict[str, Any]:
         name: value
         for name, value in state.items()
         if not name.startswith("__")
-        # By name, since Django and Werkzeug have such a class of their own.
+        # Compare the name, since Django and Werkzeug have such a class of their own.
         and type(getattr(type(obj), name, None)).__name__ != "cached_property"
     }
 
@@ -37,7 +37,7 @@ def attributes_of(obj: object) -> dict[str, Any]:
 def unpack_attributes(
     obj: object, attributes: Mapping[str, Any], registry: Registry, storage: StorageSpec | None
 ) -> dict[str, Any]:
-    """Return the contents that hold these attributes of an object."""
+    """Return the contents that store these attributes of an object."""
     writer, data = Writer(registry), {}
     for name, value in attributes.items():
         mark = writer.mark()
@@ -45,10 +45,10 @@ def unpack_attributes(
             data[name] = codec_for(Any).encode(value, writer)
         except RecursionError:
             raise too_deep().at(name).as_error(type_name(type(obj))) from None
-        except CodecError as problem:
+        except CodecError as fault:
             if not _is_cache(obj, name):
-                error = problem.at(name).as_error(type_name(type(obj)), _ADVICE)
-                raise error from problem.__cause__
+                error = fault.at(name).as_error(type_name(type(obj)), _ADVICE)
+                raise error from fault.__cause__
             writer.rewind(mark)
     content = {"value": data, "serializer": JSON, "storage": storage}
     return {_CONTENT: content, **writer.contents} if data else {}
@@ -62,8 +62,8 @@ def restore_attributes(obj: object, contents: Mapping[str, Any], registry: Regis
         reader = Reader(registry, contents)
         try:
             set_attribute(obj, name, codec_for(Any).decode(data, reader))
-        except CodecError as problem:
-            raise problem.at(name).as_error(type_name(type(obj))) from problem.__cause__
+        except CodecError as fault:
+            raise fault.at(name).as_error(type_name(type(obj))) from fault.__cause__
         report_notices([notice.at(name) for notice in reader.notices], type(obj))
 
 
@@ -76,6 +76,6 @@ def set_attribute(obj: object, name: str, value: object) -> None:
 
 
 def _is_cache(obj: object, name: str) -> bool:
-    """Say whether an attribute is private, and one that a loaded object is known to do without."""
+    """Return whether an attribute is private, and a loaded object is known to do without it."""
     default = getattr(type(obj), name, ...)
     return name.startswith("_") and (default is None or _LOADED in vars(obj))

@@ -29,10 +29,22 @@ class StorableDataclassUnpacker(BodyUnpacker[Any]):
 class StorableDataclass(HasBody, unpacker=StorableDataclassUnpacker()):
     """A base for dataclasses, whose fields are stored as those of a `StorableModel` are.
 
-    Example:
-        @dataclass
-        class Point(StorableDataclass, class_id="..."):
-            x: float
+    Args:
+        class_id: A keyword of the class statement, as for `Storable`. Only a class with one can
+            be saved.
+        class_version: Another. Raise it when stored values need `storable_upgrade`.
+
+    Raises:
+        InvalidOptionError: If a keyword is unusable, or another class has the id.
+        ConfigurationError: When it is saved, if the class is not a dataclass.
+
+    Examples:
+        >>> from dataclasses import dataclass
+        >>> @dataclass
+        ... class Point(StorableDataclass, class_id="c41a90e7"):
+        ...     xy: tuple[float, float]
+        >>> load(session, save(session, Point((1.0, 2.5))))
+        Point(xy=(1.0, 2.5))
     """
 
     __slots__ = ()

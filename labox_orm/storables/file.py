@@ -62,7 +62,7 @@ class _FileStream(Stream[bytes]):
     def size(self) -> int | None:
         content = self.content
         if isinstance(content, PipeSource) and not content.is_copied:
-            content.check_readable()  # now, before the flush has written anything
+            content.check_readable()  # Fail now, before the flush has written anything.
             return None
         return content.size
 
@@ -101,7 +101,7 @@ class _FileUnpacker(Unpacker["StorableFile"]):
         return file
 
     def is_immutable(self, obj: StorableFile, /) -> bool:
-        return type(obj) is StorableFile  # a subclass takes attributes
+        return type(obj) is StorableFile  # A subclass can have attributes.
 
 
 class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
@@ -118,6 +118,26 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
             and never closed. Or another `StorableFile`, to give its bytes a new name.
         filename: By default the name of the path or the file object, without its folder.
         content_type: By default the one that goes with the extension of `filename`.
+
+    Raises:
+        WrongTypeError: If the source is of another type, or is a file in text mode.
+        SerializationError: If the source cannot be read, or the name or the content type is
+            unusable. At the flush, if the source has changed or is cut short.
+
+    Examples:
+        >>> file = load(session, save(session, StorableFile(b"site,count", "counts.csv")))
+        >>> file
+        <StorableFile 'counts.csv', text/csv, 10 bytes>
+        >>> file.read()
+        b'site,count'
+        >>> with file.open() as reader:
+        ...     reader.seek(5), reader.read()
+        (5, b'count')
+        >>> async with file.aopen() as reader:
+        ...     print(await reader.read(4))
+        b'site'
+        >>> file.url()
+        'file:///...csv'
     """
 
     def __init__(
@@ -161,7 +181,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     def __aiter__(self) -> AsyncIterator[bytes]:
         return aiterate(self._chunks())
 
-    if not TYPE_CHECKING:  # or type checkers would allow any attribute
+    if not TYPE_CHECKING:  # Type checkers would otherwise allow any attribute.
 
         def __setattr__(self, name, value):
             if type(self) is StorableFile and name not in _OWN:
@@ -179,7 +199,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         return self._copied(lambda value: deepcopy(value, memo))
 
     def __getstate__(self) -> dict[str, Any]:
-        # With its bytes, as the other side may have neither the source nor the storage.
+        # Pickle the bytes, as the other process may have neither the source nor the storage.
         stream = _FileStream(BytesSource(self.read()), self.content_type)
         return {**vars(self), **attributes_of(self), "_stream": stream}
 
@@ -208,18 +228,32 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         return {**named, "content_type": self.content_type}
 
     def read(self) -> bytes:
-        """Return all the bytes, checked against their hash."""
+        """Return all the bytes, checked against their hash.
+
+        Raises:
+            MissingContentError: If the stored object is gone.
+            CorruptContentError: If its bytes do not match their size or hash.
+            StorageError: If the storage cannot be reached.
+        """
         return self._stream.content.read()
 
     def open(self) -> io.BufferedReader:
         """Return a seekable file object that fetches only the ranges that are read.
 
-        The hash is checked if it is read through from the start.
+        The hash is checked if it is read through from the start. Its reads raise what `read` does.
         """
         return io.BufferedReader(RangeReader(self._stream.content, self.filename), BUFFER_SIZE)
 
     def url(self, expires: timedelta = _AN_HOUR) -> str:
-        """Return a URL that downloads the file under its name, signed where the storage can."""
+        """Return a URL that downloads the file under its name, signed where the storage can.
+
+        Args:
+            expires: How long a signed URL works. On S3 it is at most 7 days.
+
+        Raises:
+            StorageError: If the file is not stored yet, or its storage has no URLs.
+            InvalidOptionError: If the storage cannot sign a URL for that long.
+        """
         stored = self._stream.stored
         if stored is None:
             raise StorageError(f"{self!r} has no URL until it is stored. Flush its session first.")

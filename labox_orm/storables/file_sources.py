@@ -1,4 +1,12 @@
-"""Where the bytes of a file come from until it is stored."""
+"""Where the bytes of a file come from until it is stored.
+
+A source is read only at the flush, so each kind guards against storing other bytes than were meant:
+
+- Bytes and a `BytesIO` are captured at once.
+- A path or a seekable file object is stamped with its size, modification time and inode, and a
+  checksum of its start, if the operating system knows it. A read that finds another stamp fails.
+- A pipe or a response can be read once. Its position is noted, to tell if someone else reads it.
+"""
 
 from __future__ import annotations
 
@@ -29,15 +37,15 @@ from labox_orm.core import (
 
 CHUNK_SIZE = 1024 * 1024
 
-# These report data that is cut short with errors that derive from `Exception` alone.
-_READERS = frozenset(["_lzma", "http", "tarfile", "urllib3", "zipfile", "zlib"])
+# These modules report data that is cut short with errors that derive from `Exception` alone.
+_READER_MODULES = frozenset(["_lzma", "http", "tarfile", "urllib3", "zipfile", "zlib"])
 
-# By the id of a file object, since several sources may share one, and so its position.
-_turns: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+# A lock for each file object, by id. Several sources may share one, and so its position.
+_locks: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class Source(ABC):
-    """Has the reading methods of `StoredContent`."""
+    """The bytes of an unsaved file, which are read much as a `StoredContent` is."""
 
     sha256 = None
 
@@ -77,27 +85,27 @@ class BytesSource(Source):
 
 
 class _SeekableSource(Source):
-    _what: str
+    _label: str
     _start = 0
-    _turn: AbstractContextManager[object]
+    _lock: AbstractContextManager[object]
     _stamp: tuple[int, ...] | None = None
-    _head: int | None = None
+    _head_crc: int | None = None
 
     @abstractmethod
     def _opened(self) -> AbstractContextManager[IO[bytes]]: ...
 
     @property
     def size(self) -> int:
-        with _reading(self._what), self._opened() as file:
+        with _reading(self._label), self._opened() as file:
             self._check_stamp(file)
             return self._measure(file)
 
     def chunks(self) -> Generator[bytes, None, None]:
-        with _reading(self._what), self._opened() as file:
+        with _reading(self._label), self._opened() as file:
             self._check_stamp(file)
             size, position = self._measure(file), 0
             while chunk := self._read(file, position, position + CHUNK_SIZE):
-                if not position and self._head not in (None, zlib.crc32(chunk)):
+                if not position and self._head_crc not in (None, zlib.crc32(chunk)):
                     raise self._changed()
                 position += len(chunk)
                 if position > size:
@@ -108,15 +116,15 @@ class _SeekableSource(Source):
             raise self._changed()
 
     def read_range(self, start: int, end: int) -> bytes:
-        with _reading(self._what), self._opened() as file:
+        with _reading(self._label), self._opened() as file:
             self._check_stamp(file)
             return self._read(file, start, end)
 
-    def _remember(self, file: IO[bytes]) -> None:
+    def _take_stamp(self, file: IO[bytes]) -> None:
         self._stamp = _stamp_of(file)
         if self._stamp:
             # A small file can be written twice within one tick of the file system's clock.
-            self._head = zlib.crc32(self._read(file, 0, CHUNK_SIZE))
+            self._head_crc = zlib.crc32(self._read(file, 0, CHUNK_SIZE))
 
     def _check_stamp(self, file: IO[bytes]) -> None:
         if self._stamp and self._stamp != _stamp_of(file):
@@ -124,12 +132,12 @@ class _SeekableSource(Source):
 
     def _changed(self) -> SerializationError:
         return SerializationError(
-            f"Someone has changed {self._what} since its StorableFile was made. Finish writing it "
+            f"Someone has changed {self._label} since its StorableFile was made. Finish writing it "
             "first, and flush before you reuse it; or pass its bytes."
         )
 
     def _measure(self, file: IO[bytes]) -> int:
-        with self._turn:
+        with self._lock:
             file.seek(0, os.SEEK_END)
             size = file.tell() - self._start
         if size < 0:
@@ -138,7 +146,7 @@ class _SeekableSource(Source):
 
     def _read(self, file: IO[bytes], start: int, end: int) -> bytes:
         pieces = []
-        with self._turn:
+        with self._lock:
             file.seek(self._start + start)
             while start < end and (piece := _as_bytes(file.read(end - start))):
                 pieces.append(piece)
@@ -149,42 +157,42 @@ class _SeekableSource(Source):
 class PathSource(_SeekableSource):
     def __init__(self, path: str) -> None:
         self._path = os.path.abspath(os.path.expanduser(path))
-        self._what = f"the file {self._path!r:.300}"
-        self._turn = threading.Lock()
-        with _reading(self._what, "Give the path of a file, or bytes (for text, its .encode())."):
+        self._label = f"the file {self._path!r:.300}"
+        self._lock = threading.Lock()
+        with _reading(self._label, "Give the path of a file, or bytes (for text, its .encode())."):
             is_file = stat.S_ISREG(os.stat(self._path).st_mode)
         if not is_file:
             raise SerializationError(
                 f"{self._path!r} is not a regular file. Archive a folder first; open a pipe, and "
                 "pass the file object."
             )
-        with _reading(self._what, "Check its permissions."), self._opened() as file:
-            self._remember(file)
+        with _reading(self._label, "Check its permissions."), self._opened() as file:
+            self._take_stamp(file)
 
     def _opened(self) -> IO[bytes]:
         return open(self._path, "rb", buffering=0)
 
 
-class FileSource(_SeekableSource):
-    _what = "the file object"
+class FileObjectSource(_SeekableSource):
+    _label = "the file object"
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
-        self._turn = _turns.setdefault(id(file), threading.RLock())
-        with self._turn, self._opened():
+        self._lock = _locks.setdefault(id(file), threading.RLock())
+        with self._lock, self._opened():
             self._start = file.tell()
             if self._start and not file.read(1):
                 raise _at_its_end()
-            self._remember(file)
+            self._take_stamp(file)
 
     @contextmanager
     def _opened(self) -> Iterator[IO[bytes]]:
-        with self._turn:
+        with self._lock:
             position = self._file.tell()
         try:
             yield self._file
         finally:
-            with self._turn:
+            with self._lock:
                 if not getattr(self._file, "closed", False):
                     self._file.seek(position)
 
@@ -271,7 +279,7 @@ def source_of(source: Any) -> Source:
         declared_size = source.content_length if is_upload else 0
         if type(inner) is not io.BytesIO and not _can_seek(source):
             return PipeSource(source, declared_size)
-        found = _snapshot(inner) if type(inner) is io.BytesIO else FileSource(source)
+        found = _snapshot(inner) if type(inner) is io.BytesIO else FileObjectSource(source)
         if declared_size:
             _check_upload(source.tell() + found.size, declared_size)
         return found
@@ -293,7 +301,7 @@ def _check_upload(size: int, declared_size: int) -> None:
 
 
 def _snapshot(file: io.BytesIO) -> BytesSource:
-    data = file.getvalue()[file.tell() :]  # from the start, no copy is made until the next write
+    data = file.getvalue()[file.tell() :]  # From offset 0, this makes no copy.
     if file.tell() and not data:
         raise _at_its_end()
     return BytesSource(data)
@@ -306,24 +314,27 @@ def _stamp_of(file: IO[bytes]) -> tuple[int, ...] | None:
     except (AttributeError, OSError):
         return None
     if hasattr(file, "flush"):
-        file.flush()  # or what was written earlier would show later, as a change
+        file.flush()  # Otherwise buffered writes would show later, as a change.
     status = os.fstat(descriptor)
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
 @contextmanager
-def _reading(what: str, hint: str = "Keep it there, and open, until the flush.") -> Iterator[None]:
+def _reading(label: str, hint: str = "Keep it there, and open, until the flush.") -> Iterator[None]:
     try:
         yield
     except LaboxError:
         raise
     except Exception as error:
-        if isinstance(error, EOFError) or type(error).__module__.partition(".")[0] in _READERS:
+        if (
+            isinstance(error, EOFError)
+            or type(error).__module__.partition(".")[0] in _READER_MODULES
+        ):
             hint = "Its data is cut short or damaged: fetch it again."
-        elif not isinstance(error, OSError | ValueError):  # ValueError is how a closed file fails
+        elif not isinstance(error, OSError | ValueError):  # A closed file raises ValueError.
             raise
         reason = getattr(error, "strerror", None) or str(error).rstrip(".")
-        raise SerializationError(f"Could not read {what}: {reason}. {hint}") from error
+        raise SerializationError(f"Could not read {label}: {reason}. {hint}") from error
 
 
 def _how_to_open(file: object) -> str:

@@ -10,19 +10,49 @@ from labox_orm.codec import BodyUnpacker, HasBody, generic_origin
 
 
 class StorableModelUnpacker(BodyUnpacker[BaseModel]):
-    """Stores a model's fields in the content "body", and beside it what their specs ask for."""
+    """Stores a model's fields in the content "body", and beside it what their specs ask for.
+
+    Every `StorableModel` has it already.
+
+    Args:
+        name: Replaces the class's name, which is recorded with what it writes.
+
+    Raises:
+        SerializationError: If a field would not load as it is, or what is stored does not fit.
+
+    Examples:
+        >>> contents = StorableModelUnpacker().unpack_object(Trial(site="north"), Registry())
+        >>> list(contents)
+        ['body']
+    """
 
     name = "labox.pydantic@v1"
 
 
 class StorableModel(BaseModel, HasBody, unpacker=StorableModelUnpacker(), defer_build=True):
-    """A Pydantic model that can be stored: `class Trial(StorableModel, class_id="...")`.
+    """A Pydantic model that can be stored.
 
-    It is validated on assignment too. What loads equals what was saved, in value and type, or the
-    save raises `SerializationError`.
+    It is validated on assignment too. What loads equals what was saved, in value and type.
+
+    Args:
+        class_id: A keyword of the class statement, as for `Storable`. Only a class with one can
+            be saved.
+        class_version: Another. Raise it when stored values need `storable_upgrade`.
+
+    Raises:
+        InvalidOptionError: If a keyword is unusable, or another class has the id.
+        SerializationError: When it is saved, if a field would not load as it is.
+
+    Examples:
+        >>> from datetime import date
+        >>> class Survey(StorableModel, class_id="e7302b5f"):
+        ...     days: set[date]
+        ...     scan: bytes = b""
+        >>> load(session, save(session, Survey(days={date(2026, 5, 1)})))
+        Survey(days={datetime.date(2026, 5, 1)}, scan=b'')
     """
 
-    # Arbitrary types, since any storable or class with a serializer can be a field.
+    # Any storable, and any class that has a serializer, can be the type of a field.
     model_config = ConfigDict(validate_assignment=True, arbitrary_types_allowed=True)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Storables that hold one value or one stream, and the unpacker of bare values."""
+"""Storables that wrap one value or one stream, and the unpacker of bare values."""
 
 from __future__ import annotations
 
@@ -36,8 +36,8 @@ PLAIN = PlainUnpacker()
 declare(Unpacker, PLAIN)
 
 
-class _HolderUnpacker(Unpacker[Any]):
-    """Stores the one attribute of a holder that has the name of a key of `Unpacked`."""
+class _WrapperUnpacker(Unpacker[Any]):
+    """Stores a `StorableValue` or a `StorableStream`: `attribute` is "value" or "value_stream"."""
 
     def __init__(self, name: str, attribute: str) -> None:
         super().__init__(name=name)
@@ -54,29 +54,30 @@ class _HolderUnpacker(Unpacker[Any]):
         # A subclass may have a constructor of its own.
         obj = cls.__new__(cls)
         setattr(obj, self._attribute, content[self._attribute])
-        # By name, so that a copy or a pickle of the holder carries no storage's credentials.
+        # Keep only the names, so that a copy or a pickle carries no storage's credentials.
         obj.serializer = content["serializer"].name
         obj.storage = content["storage"].name
         restore_attributes(obj, contents, registry)
         return obj
 
     def _added(self, obj: Any, content: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a holder's other attributes, unless it has an unpacker of its own for them."""
+        """Return a wrapper's other attributes, unless it has an unpacker of its own for them."""
         if obj.storable_config().unpacker is not self:
             return {}
-        held = content[self._attribute]
+        wrapped = content[self._attribute]
         return {
             name: value
             for name, value in attributes_of(obj).items()
-            # A property keeps what is held under a name of its own, as `value_stream` does.
-            if name not in content and not (value is held and name in self._set_with(obj, held))
+            # A property, such as `value_stream`, keeps the wrapped value under another name too.
+            if name not in content
+            and not (value is wrapped and name in self._set_with(obj, wrapped))
         }
 
-    def _set_with(self, obj: Any, held: object) -> Mapping[str, Any]:
-        """Return the attributes that loading sets when it assigns what is held."""
+    def _set_with(self, obj: Any, wrapped: object) -> Mapping[str, Any]:
+        """Return the attributes that loading sets when it assigns the wrapped value."""
         cls: Any = type(obj)
         blank = cls.__new__(cls)
-        setattr(blank, self._attribute, held)
+        setattr(blank, self._attribute, wrapped)
         return attributes_of(blank)
 
 
@@ -84,9 +85,24 @@ class StorableValue(
     Storable,
     Generic[T],
     class_id="b81e6f0d4c7a49d3a5520c9e7d13f864",
-    unpacker=_HolderUnpacker("labox.value@v1", "value"),
+    unpacker=_WrapperUnpacker("labox.value@v1", "value"),
 ):
-    """One value, with its own choice of serializer and storage."""
+    """One value, with its own choice of serializer and storage.
+
+    Args:
+        value: The value.
+        serializer: An instance, a class or a name. By default the value's type decides.
+        storage: An instance, a class or a name. By default the column's, or else the registry's.
+
+    Raises:
+        SerializationError: When it is saved, if the serializer cannot keep the value exactly.
+        NotRegisteredError: When it is saved, if the serializer or the storage is unknown.
+
+    Examples:
+        >>> table = StorableValue([["north", 1]], serializer="labox.csv@v1")
+        >>> load(session, save(session, table))
+        StorableValue([['north', 1]])
+    """
 
     def __init__(
         self,
@@ -109,12 +125,30 @@ class StorableStream(
     Storable,
     Generic[T],
     class_id="3d97c2a85be04f6f8c41e07ab2965d1c",
-    unpacker=_HolderUnpacker("labox.stream@v1", "value_stream"),
+    unpacker=_WrapperUnpacker("labox.stream@v1", "value_stream"),
 ):
     """A stream of values, from a plain or an async iterable, stored in constant memory.
 
     Once it is saved or loaded, `value_stream` serves `for` and `async for` any number of times,
     also after its session has closed.
+
+    Args:
+        value_stream: The values. They are read when the session flushes.
+        serializer: An instance, a class or a name. By default the first value's type decides.
+        storage: An instance, a class or a name. By default the column's, or else the registry's.
+
+    Raises:
+        WrongTypeError: If `value_stream` is a single value, such as a str, a dict or a frame.
+        SerializationError: When it is saved, if a value cannot be kept exactly, or the source is
+            an iterator that has been read already.
+
+    Examples:
+        >>> manifest = save(session, StorableStream({"step": step} for step in range(2)))
+        >>> steps = load(session, manifest).value_stream
+        >>> list(steps)
+        [{'step': 0}, {'step': 1}]
+        >>> [each["step"] async for each in steps]
+        [0, 1]
     """
 
     def __init__(
@@ -129,6 +163,7 @@ class StorableStream(
 
     @property
     def value_stream(self) -> Stream[T]:
+        """The values: from the source until they are saved, and then from the storage."""
         return self._stream
 
     @value_stream.setter

@@ -46,7 +46,7 @@ class S3Client:
         return self._run(self._call(method, **parameters))
 
     def pages(self, method: str, markers: Mapping[str, str], **parameters: Any) -> Iterator[Any]:
-        """Yield the pages of a listing. `markers` maps a parameter to its field in the last page."""
+        """Yield the pages of a listing. `markers` maps a parameter to a field of each page."""
         while True:
             page = self.call(method, **parameters)
             yield page
