@@ -36,7 +36,7 @@ _PRIVATE = {
     "Body": "store:LoadedValue",
     "BytesSource": "storables.file_sources:BytesSource",
     "ItemStream": "codec.streams:ItemStream",
-    "PerProcess": "storages.process:PerProcess",
+    "PerProcess": "storages.base:PerProcess",
     "TagsJson": "db.tables:TagsJson",
     "UtcDateTime": "db.tables:UtcDateTime",
     "_DetachedError": "orm.attributes:_DetachedError",

@@ -21,8 +21,8 @@ class StorableModelUnpacker(BodyUnpacker[BaseModel]):
         SerializationError: If a field would not load as it is, or what is stored does not fit.
 
     Examples:
-        >>> contents = StorableModelUnpacker().unpack_object(Trial(site="north"), Registry())
-        >>> list(contents)
+        >>> registry = configure(storage="./blobs")
+        >>> list(StorableModelUnpacker().unpack_object(Trial(site="north"), registry))
         ['body']
     """
 
