@@ -11,6 +11,8 @@ from labox_orm.serializers.errors import decoding as decoding
 from labox_orm.serializers.errors import decoding_stream as decoding_stream
 from labox_orm.serializers.errors import wrong_type as wrong_type
 from labox_orm.serializers.iso8601 import Iso8601Serializer
+from labox_orm.serializers.iso8601 import decode_zone as decode_zone
+from labox_orm.serializers.iso8601 import encode_zone as encode_zone
 from labox_orm.serializers.iso8601 import from_text as from_text
 from labox_orm.serializers.iso8601 import to_text as to_text
 from labox_orm.serializers.json import JsonSerializer, JsonStreamSerializer
@@ -18,8 +20,6 @@ from labox_orm.serializers.json import decode_json as decode_json
 from labox_orm.serializers.json import encode_json as encode_json
 from labox_orm.serializers.plain_data import PlainFormat as PlainFormat
 from labox_orm.serializers.plain_data import descend as descend
-from labox_orm.serializers.zones import decode_zone as decode_zone
-from labox_orm.serializers.zones import encode_zone as encode_zone
 
 __all__ = [
     "BytesSerializer",
