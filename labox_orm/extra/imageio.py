@@ -77,9 +77,10 @@ class Media:
                 f"The bytes are {self._content_type}, not {content_type!r:.60}. To convert them, "
                 "pass Media(source).data."
             )
-        lossless = _FORMATS[self._content_type].lossless
-        if isinstance(source, np.ndarray) and lossless and not _same(source, self.data):
-            raise _unfit(source, self._content_type, "they would load as other pixels")
+        if isinstance(source, np.ndarray) and _FORMATS[self._content_type].lossless:
+            loaded = self.data
+            if source.dtype != loaded.dtype or not np.array_equal(source, loaded, equal_nan=True):
+                raise _unfit(source, self._content_type, "they would load as other pixels")
 
     def __repr__(self) -> str:
         return f"<Media {self._content_type}, {len(self._encoded)} bytes>"
@@ -188,10 +189,6 @@ def _encode(pixels: NDArray[Any], content_type: str) -> bytes:
     except Exception as error:
         raise _unfit(pixels, content_type, error) from error
     return data
-
-
-def _same(one: NDArray[Any], other: NDArray[Any]) -> bool:
-    return one.dtype == other.dtype and np.array_equal(one, other, equal_nan=True)
 
 
 def _unfit(pixels: NDArray[Any], content_type: str, cause: object) -> SerializationError:

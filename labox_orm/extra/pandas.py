@@ -405,17 +405,13 @@ def _encode_extension(values: Any, path: ValuePath) -> tuple[Any, _Meta]:
         array = pa.StructArray.from_arrays([as_array(left), as_array(right)], ["left", "right"])
         return array, {"kind": "interval", "sides": sides, "closed": dtype.closed}
     if cls is pd.SparseDtype:
-        array, dense = _encode_numpy(_dense(values, path), path)
+        cells = np.asarray(values)
+        if cells.dtype != dtype.subtype:  # Ints whose gaps are NaN become floats.
+            raise _unknown_dtype(dtype, path)
+        array, dense = _encode_numpy(cells, path)
         fill = _literals.encode(dtype.fill_value, path.attribute("sparse").attribute("fill_value"))
         return array, {"kind": "sparse", "dense": dense, "fill": fill, "layout": values.kind}
     raise _unknown_dtype(dtype, path)
-
-
-def _dense(values: Any, path: ValuePath) -> Any:
-    dense = np.asarray(values)
-    if dense.dtype != values.dtype.subtype:  # Ints whose gaps are NaN become floats.
-        raise _unknown_dtype(values.dtype, path)
-    return dense
 
 
 def _decode_strings(column: Any, meta: _Meta) -> Any:

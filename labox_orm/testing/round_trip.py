@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from labox_orm.core import (
@@ -63,9 +64,7 @@ def check_serializer(
             require_equal(value, one, "value", equal)
             require(_to_bytes(serializer, one) == _to_bytes(serializer, other), _UNSTABLE)
             require(isinstance(serializer.content_type_of(value), str), "it has no content type")
-    for index, bad in enumerate(refused):
-        with failing_as(f"{serializer!r} fails on refused[{index}]"):
-            _require_refusal(_to_bytes, serializer, bad)
+    _require_refusals(_to_bytes, serializer, refused)
 
 
 def check_stream_serializer(
@@ -106,9 +105,7 @@ def check_stream_serializer(
                 with failing_as(f"read {how}"):
                     loaded = list(serializer.deserialize_stream(iter(chunks)))
                     _require_same_stream(serializer, values, loaded, equal)
-    for index, bad in enumerate(refused):
-        with failing_as(f"{serializer!r} fails on refused[{index}]"):
-            _require_refusal(_stream_to_bytes, serializer, bad)
+    _require_refusals(_stream_to_bytes, serializer, refused)
 
 
 def check_unpacker(
@@ -171,12 +168,11 @@ def _check_setup(component: Any, kind: type, samples: object) -> None:
         require(samples, "nothing was given to check it with")
 
 
-def _require_refusal(write: Callable[[Any, Any], bytes], serializer: object, bad: object) -> None:
-    try:
-        write(serializer, bad)
-    except SerializationError:
-        return
-    raise AssertionError("it raised no SerializationError")
+def _require_refusals(write: Callable[..., bytes], serializer: object, refused: list[Any]) -> None:
+    for index, value in enumerate(refused):
+        with failing_as(f"{serializer!r} fails on refused[{index}]"), suppress(SerializationError):
+            write(serializer, value)
+            raise AssertionError("it raised no SerializationError")
 
 
 def _require_same_stream(

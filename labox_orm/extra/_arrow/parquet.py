@@ -39,6 +39,7 @@ _GROUP_ROWS = 1 << 20
 _SPOOL_SIZE = 16 << 20
 # Most readers reject a file without columns.
 _PLACEHOLDER = "__empty__"
+_NO_COLUMNS = pa.schema({_PLACEHOLDER: pa.null()})
 
 _STAND_INS = {
     pa.float16(): pa.float32(),
@@ -85,9 +86,7 @@ class Parquet(TableMixin):
                 entries.append({key: new for key, new in entry.items() if previous.get(key) != new})
                 previous = entry
                 yield from sink.take()
-            writer = writer or stack.enter_context(
-                _writer(sink, pa.schema({_PLACEHOLDER: pa.null()}))
-            )
+            writer = writer or stack.enter_context(_writer(sink, _NO_COLUMNS))
             writer.add_key_value_metadata(seal(json.dumps(entries)))
         yield from sink.take()
 
@@ -119,17 +118,11 @@ def _stored_table(converted: TableWithNote, path: ValuePath) -> tuple[pa.Table, 
         "dictionaries": dictionaries,
         "note": note,
     }
-    stored = pa.table(
-        columns or [pa.nulls(table.num_rows)],
-        names=unique_names(table.column_names) or [_PLACEHOLDER],
-        # Arrow's reader would take this key for its own. The entry has the whole schema.
-        metadata=_without(table.schema.metadata, b"ARROW:schema"),
-    )
-    return stored, entry
-
-
-def _without(metadata: dict[bytes, bytes] | None, key: bytes) -> dict[bytes, bytes] | None:
-    return metadata and {name: value for name, value in metadata.items() if name != key}
+    # Arrow's reader would take this key for its own. The entry has the whole schema.
+    if metadata := table.schema.metadata:
+        metadata = {key: value for key, value in metadata.items() if key != b"ARROW:schema"}
+    names = unique_names(table.column_names) or [_PLACEHOLDER]
+    return pa.table(columns or [pa.nulls(table.num_rows)], names=names, metadata=metadata), entry
 
 
 def _check_columns(schema: pa.Schema, first: pa.Schema, path: ValuePath) -> None:
