@@ -158,3 +158,18 @@ def test_unpacker_that_returns_bare_values_is_told_the_shape(session, folder):
 
     with pytest.raises(labox_orm.SerializationError, match=r'weights.*\{"value": '):
         save(session, Net())
+
+
+def test_a_component_needs_a_name_that_a_database_can_store():
+    class Nameless(labox_orm.Serializer):
+        serialize = deserialize = bytes
+
+    with pytest.raises(ConfigurationError, match=r'Nameless has no name.*"myapp.nameless@v1"'):
+        Registry(serializers=[Nameless()])
+    with pytest.raises(ConfigurationError, match="name of MemoryStorage must be a str of 1 to"):
+        MemoryStorage(name="")
+
+
+def test_repr_names_the_storages():
+    registry = Registry(storages=[MemoryStorage(name="a")])
+    assert repr(registry) == "Registry(storages=['a'], default_storage='a')"

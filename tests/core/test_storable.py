@@ -85,3 +85,8 @@ def test_dataclass_with_slots_keeps_its_id():
         x: int
 
     assert Registry().get_storable(Slotted.storable_config().class_id) is Slotted
+
+
+def test_an_unpacker_must_be_an_instance():
+    with pytest.raises(ConfigurationError, match="must be an Unpacker instance"):
+        define(unpacker=NoContents)

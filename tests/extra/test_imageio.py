@@ -94,3 +94,9 @@ def test_a_subclass_takes_attributes_and_needs_a_serializer_of_its_own():
     (photo := Photo(RGB)).caption = "x"
     assert not MEDIA.is_immutable(photo)
     check_serializer(MEDIA, [], refused=[photo])
+
+
+def test_equal_images_hash_alike_and_show_their_format():
+    media = Media(RGB)
+    assert len({media, Media(media.encoded)}) == 1
+    assert repr(media) == f"<Media image/png, {len(media.encoded)} bytes>"

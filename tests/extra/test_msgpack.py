@@ -48,3 +48,9 @@ def test_damage_is_reported_without_allocating_what_it_claims(data):
         assert tracemalloc.get_traced_memory()[1] < 10 << 20
     finally:
         tracemalloc.stop()
+
+
+def test_a_value_too_large_to_read_from_a_stream_is_refused(monkeypatch):
+    monkeypatch.setattr("labox_orm.extra.msgpack._MAX_STREAM_ITEM", 10)
+    with pytest.raises(SerializationError, match=r"stream\[1\] takes more than 1 GiB"):
+        dump_stream(STREAM, [b"", bytes(10)])

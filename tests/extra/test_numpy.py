@@ -172,3 +172,20 @@ def test_a_dtype_loads_or_is_refused_at_any_depth():
         dtype = np.dtype([("a", dtype)])
     assert reloaded(NPY, np.zeros(1, dtype)).dtype == dtype
     assert "nest too deep" in refusal(NPY, np.zeros(1, [("a", dtype)]))
+
+
+def test_a_scalar_is_immutable_unless_it_has_fields():
+    assert NPY.is_immutable(np.float32(1))
+    assert not NPY.is_immutable(np.zeros(1, PADDED)[0])
+
+
+def test_a_subclass_of_a_scalar_is_refused():
+    class Metres(np.float64): ...
+
+    assert "Metres, which would not load" in refusal(NPY, Metres(1))
+
+
+def test_a_header_of_over_a_mebibyte_is_neither_written_nor_read():
+    assert "over 1 MiB" in refusal(NPY, np.zeros(1, [("a" * 2**20, "i1")]))
+    with pytest.raises(SerializationError, match="header is too long"):
+        NPY.deserialize(b"\x93NUMPY\3\0" + (2**21).to_bytes(4, "little"))

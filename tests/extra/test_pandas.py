@@ -304,3 +304,24 @@ def test_computing_with_a_frame_does_not_change_its_bytes():
     frame.to_numpy(), frame.T, frame.take([0]), frame.groupby("a").sum(), frame.index.str.upper()
     series.str.len(), series.index.inferred_freq, series.resample("D").first(), series.plot
     assert (dump(ARROW, frame), dump(ARROW, series)) == before
+
+
+class OwnArray(pd.arrays.IntegerArray): ...
+
+
+class OwnIndex(pd.RangeIndex): ...
+
+
+class OwnOffset(pd.offsets.DateOffset): ...
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: pd.Series(OwnArray(np.ones(1, int), np.zeros(1, bool)), copy=False), "the dtype"),
+        (lambda: pd.Series([1], OwnIndex(1)), "Only pandas' own kinds of index"),
+        (lambda: pd.Series(1, pd.date_range("2024", periods=2, freq=OwnOffset(days=2))), "freq is"),
+    ],
+)
+def test_what_pandas_could_not_rebuild_is_refused(make, message):
+    assert message in refusal(ParquetDataFrameSerializer(), make())

@@ -121,3 +121,9 @@ def test_an_array_whose_dtype_has_metadata_is_refused():
     figure = go.Figure(layout={"meta": {"x": 1}})
     figure.layout.meta["x"] = np.zeros(1, np.dtype("f8", metadata={"unit": "m"}))
     assert "metadata" in refusal(FIGURES, figure)
+
+
+def test_a_numpy_date_is_drawn_as_text_and_comes_back():
+    figure = go.Figure(layout={"xaxis": {"tick0": np.datetime64("2024-01-02")}})
+    assert json.loads(FIGURES.serialize(figure))["layout"]["xaxis"]["tick0"] == "2024-01-02"
+    assert type(reloaded(FIGURES, figure).layout.xaxis.tick0) is np.datetime64

@@ -199,3 +199,32 @@ def test_metadata_under_the_key_that_arrow_uses_comes_back():
 def test_dictionaries_that_differ_in_the_sign_of_zero_come_back():
     table = pa.table({"x": pa.chunked_array([coded([0], [0.0]), coded([0], [-0.0])])})
     assert repr(reloaded(PARQUET, table)["x"].to_pylist()) == "[0.0, -0.0]"
+
+
+def test_chunks_that_share_a_dictionary_come_back_from_parquet():
+    chunk = pa.DictionaryArray.from_arrays([1, 0], ["b", "a", "unused"])
+    table = pa.table({"kind": pa.chunked_array([chunk, chunk])})
+    loaded = reloaded(ParquetTableSerializer(), table)
+    assert loaded.equals(table)
+    assert loaded["kind"].chunk(0).dictionary == chunk.dictionary
+
+
+@pytest.mark.parametrize(("kept", "message"), [(0, "cut short"), (1, "number of rows is wrong")])
+def test_an_arrow_stream_that_lacks_a_batch_is_rejected(kept, message):
+    serializer, sink = ArrowTableSerializer(), io.BytesIO()
+    reader = pa.ipc.open_stream(dump(serializer, pa.table({"a": pa.chunked_array([[1], [2]])})))
+    batch, metadata = list(reader.iter_batches_with_custom_metadata())[kept]
+    with pa.ipc.new_stream(sink, reader.schema) as writer:
+        writer.write_batch(batch, custom_metadata=metadata)
+    with pytest.raises(SerializationError, match=message):
+        serializer.deserialize(sink.getvalue())
+
+
+def test_a_parquet_file_that_lacks_a_row_is_rejected():
+    serializer, table, sink = ParquetTableSerializer(), pa.table({"a": [1, 2]}), io.BytesIO()
+    metadata = pq.read_metadata(io.BytesIO(dump(serializer, table))).metadata
+    with pq.ParquetWriter(sink, table.schema) as writer:
+        writer.write_table(table[:1])
+        writer.add_key_value_metadata({key: metadata[key] for key in (b"labox", b"labox.crc32")})
+    with pytest.raises(SerializationError, match="number of rows is wrong"):
+        serializer.deserialize(sink.getvalue())

@@ -89,3 +89,20 @@ def test_a_zone_from_a_file_that_has_the_key_of_another_is_refused():
     check_serializer(
         Iso8601Serializer(), [datetime(2024, 1, 1, tzinfo=ZoneInfo.no_cache("Asia/Tokyo"))]
     )
+
+
+def test_only_its_own_types_are_immutable():
+    class Day(date): ...
+
+    assert ISO.is_immutable(date.min)
+    assert not ISO.is_immutable(Day(2024, 1, 1))
+
+
+def test_an_offset_of_a_fraction_of_a_second_is_refused():
+    value = datetime(2024, 1, 1, tzinfo=timezone(timedelta(microseconds=1)))
+    assert "could not be rebuilt" in refusal(ISO, value)
+
+
+def test_a_date_with_a_zone_is_damage():
+    with pytest.raises(SerializationError, match="no datetime or time"):
+        ISO.deserialize(b"2024-01-01[Europe/Paris]")

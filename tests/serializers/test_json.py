@@ -92,3 +92,10 @@ def test_a_stream_is_json_lines():
 def test_a_number_cut_short_does_not_pass_for_a_smaller_one():
     with pytest.raises(SerializationError, match="cut short"):
         load_stream(LINES, b"1\n23")
+
+
+def test_a_long_list_is_checked_to_its_last_item():
+    serializer, numbers = JsonSerializer(), list(range(100))
+    assert serializer.deserialize(serializer.serialize(numbers)) == numbers
+    with pytest.raises(SerializationError, match=r"value\[100\] is of type tuple"):
+        serializer.serialize([*numbers, ()])

@@ -1,6 +1,7 @@
 """Attributes that a program adds to a file, a value or a stream are saved, or refused."""
 
 import copy
+import json
 import pickle
 import threading
 from datetime import date
@@ -12,6 +13,7 @@ from sqlalchemy import create_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
 from labox_orm import (
+    Registry,
     SerializationError,
     Storable,
     StorableFile,
@@ -21,6 +23,7 @@ from labox_orm import (
     StorableValue,
     Unpacker,
 )
+from labox_orm.builtin import JsonSerializer, MemoryStorage
 from tests.fixtures.app import add, count, stored
 
 
@@ -181,3 +184,33 @@ def test_a_copy_of_a_file_has_attributes_of_its_own(clone):
     other.width = 2
     assert photo.width == 1
     assert (other._labels is photo._labels) == (clone is copy.copy)
+
+
+def test_reprs_show_what_is_wrapped():
+    assert repr(StorableValue([1])) == "StorableValue([1])"
+    assert repr(StorableStream([1])) == "StorableStream(<unsaved stream>)"
+
+
+def test_a_stored_attribute_that_no_longer_decodes_is_named():
+    unpacker, value = StorableValue.storable_config().unpacker, StorableValue(1)
+    value.day, registry = date(2024, 1, 1), Registry(storages=[MemoryStorage()])
+    contents = unpacker.unpack_object(value, registry)
+    contents["value"] |= {"serializer": JsonSerializer(), "storage": registry.default_storage}
+    attributes = contents["labox.attributes"]
+    attributes["value"] = json.loads(json.dumps(attributes["value"]).replace("2024-01", "2024-13"))
+    with pytest.raises(SerializationError, match=r"StorableValue\.day"):
+        unpacker.repack_object(StorableValue, contents, registry)
+
+
+def test_a_wrapper_with_an_unpacker_of_its_own_decides_about_its_attributes():
+    inherited = StorableValue.storable_config().unpacker
+
+    class Delegating(Unpacker):
+        name = "tests.delegating@v1"
+        unpack_object, repack_object = inherited.unpack_object, inherited.repack_object
+
+    class Own(StorableValue, unpacker=Delegating()): ...
+
+    value = Own(1)
+    value.lock = threading.Lock()
+    assert list(Delegating().unpack_object(value, Registry())) == ["value"]

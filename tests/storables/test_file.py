@@ -389,3 +389,36 @@ def test_a_copy_is_the_file_and_a_pickle_holds_its_bytes(engine, folder):
     pickled = pickle.dumps(file)
     next(folder.rglob("*.pdf")).unlink()
     assert pickle.loads(pickled) == StorableFile(DATA, NAME)
+
+
+def test_a_copy_keeps_the_name_and_the_content_type():
+    file = StorableFile(b"x", "a.txt", "text/x-own")
+    assert StorableFile(file) == file
+    assert file != b"x"
+
+
+def test_an_unsaved_path_is_read_by_ranges_until_it_changes(tmp_path):
+    (path := tmp_path / "a.bin").write_bytes(DATA)
+    with StorableFile(path).open() as reader:
+        reader.seek(100_000)
+        assert reader.read(5) == DATA[100_000:100_005]
+        path.write_bytes(DATA[:-1])
+        reader.seek(200_000)
+        with pytest.raises(SerializationError, match="Someone has changed"):
+            reader.read(5)
+
+
+def test_a_real_file_at_its_end_is_refused():
+    with tempfile.TemporaryFile() as source:
+        source.write(b"x")
+        with pytest.raises(SerializationError, match="is at its end"):
+            StorableFile(source)
+
+
+def test_a_reader_that_turns_out_to_give_text_is_refused():
+    class Reader:
+        def read(self, size):
+            return "text"
+
+    with pytest.raises(SerializationError, match="text mode"):
+        StorableFile(Reader()).read()

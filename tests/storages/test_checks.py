@@ -70,11 +70,36 @@ class BoundToOneThread(MemoryStorage):
         return super().size(key) if threading.current_thread() is self.owner else None
 
 
+class ReadsAbsenceAsEmpty(MemoryStorage):
+    promise = "did not raise MissingContentError"
+
+    def read(self, key, start, end):
+        return self._objects.get(key, b"")[start:end]
+
+
+class WrapsErrors(MemoryStorage):
+    promise = "raised RuntimeError.* instead of OSError"
+
+    def write(self, key, chunks, **details):
+        try:
+            super().write(key, chunks, **details)
+        except OSError as error:
+            raise RuntimeError from error
+
+
+class CutsLongReads(MemoryStorage):
+    promise = "gave 1000 bytes .* instead of 100000 bytes"
+
+    def read(self, key, start, end):
+        return super().read(key, start, end)[:1000]
+
+
 @pytest.mark.parametrize(
     "broken",
     [
         *(ChangesLineEnds, TakesAnEmptyRangeForAll, RaisesKeyError, DeletesOnlyOnce),
         *(ListsNeighbours, PublishesWhenInterrupted, SwallowsErrors, BoundToOneThread),
+        *(ReadsAbsenceAsEmpty, WrapsErrors, CutsLongReads),
     ],
 )
 def test_names_the_broken_promise_and_removes_only_its_own_objects(broken):

@@ -147,3 +147,26 @@ def test_url_is_the_files(storage, root):
 def test_without_a_root_it_refuses_to_write():
     with pytest.raises(ConfigurationError, match="has no folder"):
         put(FileStorage(), b"x")
+
+
+def fail_to_sync(monkeypatch, folder, code):
+    def sync(descriptor):
+        if folder.exists() and os.path.samestat(os.fstat(descriptor), folder.stat()):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("labox_orm.storages.folder._sync", sync)
+
+
+@pytest.mark.parametrize(("up", "code"), [(1, errno.EACCES), (0, errno.EINVAL)])
+def test_a_folder_that_need_not_or_cannot_sync_is_passed_over(storage, root, monkeypatch, up, code):
+    fail_to_sync(monkeypatch, root.parent if up else root, code)
+    put(storage, b"x")
+    assert storage.read(KEY, 0, 1) == b"x"
+
+
+@pytest.mark.parametrize(("up", "code"), [(0, errno.EACCES), (1, errno.EIO)])
+def test_any_other_folder_that_fails_to_sync_fails_the_write(storage, root, monkeypatch, up, code):
+    fail_to_sync(monkeypatch, root.parent if up else root, code)
+    with pytest.raises(StorageError, match=os.strerror(code)):
+        put(storage, b"x")
+    assert list(storage.keys(PREFIX)) == []

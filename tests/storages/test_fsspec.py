@@ -1,4 +1,5 @@
 import traceback
+from datetime import timedelta
 
 import fsspec
 import pytest
@@ -56,3 +57,47 @@ def test_a_missing_package_is_named():
     storage = FsspecStorage("share://host/x", refuse=ImportError("Install sharefs"))
     with pytest.raises(ConfigurationError, match="Install sharefs"):
         put(storage, b"x")
+
+
+def test_a_server_that_is_down_gets_a_hint():
+    storage = FsspecStorage("share://host/x", refuse=ConnectionRefusedError("refused"))
+    with pytest.raises(StorageError, match="that the server is up"):
+        put(storage, b"x")
+
+
+@pytest.mark.parametrize("method", ["cat_file", "rm_file"])
+def test_a_failure_on_an_object_that_exists_is_not_absence(tmp_path, monkeypatch, method):
+    def fail(*args, **kwargs):
+        raise OSError("the share is busy")
+
+    storage = FsspecStorage(f"share://host{tmp_path}")
+    put(storage, b"x")
+    monkeypatch.setattr(Share, method, fail)
+    with pytest.raises(StorageError, match="the share is busy"):
+        storage.read(KEY, 0, 1) if method == "cat_file" else storage.delete(KEY)
+
+
+def test_a_folder_that_lists_itself_is_not_a_key(tmp_path, monkeypatch):
+    def ls(self, path, **options):
+        return [self.info(path), *LocalFileSystem.ls(self, path, **options)]
+
+    storage = FsspecStorage(f"share://host{tmp_path}")
+    put(storage, b"x")
+    monkeypatch.setattr(Share, "ls", ls)
+    assert list(storage.keys(PREFIX)) == [KEY]
+
+
+def test_a_write_survives_losing_the_race_to_make_its_folder(tmp_path, monkeypatch):
+    def makedirs(self, path, exist_ok):
+        monkeypatch.undo()
+        self.makedirs(path, exist_ok)
+        raise FileExistsError(path)
+
+    monkeypatch.setattr(Share, "makedirs", makedirs)
+    put(FsspecStorage(f"share://host{tmp_path}"), b"x")
+    assert (tmp_path / KEY).read_bytes() == b"x"
+
+
+def test_a_local_folder_has_file_urls(tmp_path):
+    url = FsspecStorage(tmp_path).url(KEY, expires=timedelta(hours=1))
+    assert url == (tmp_path / KEY).as_uri()

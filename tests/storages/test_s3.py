@@ -322,3 +322,9 @@ def test_a_signed_url_downloads_under_the_files_name(storage, s3_traffic, filena
 def test_an_impossible_lifetime_is_refused(storage, expires):
     with pytest.raises(ConfigurationError, match="7 days|positive timedelta"):
         storage.url(KEY, expires=expires)
+
+
+def test_a_url_without_a_name_or_a_type_overrides_no_header(storage):
+    query = parse_qs(urlsplit(storage.url(KEY, expires=timedelta(hours=1))).query)
+    assert query["X-Amz-Expires"] == ["3600"]
+    assert not [name for name in query if name.startswith("response-")]

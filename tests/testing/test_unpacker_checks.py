@@ -1,10 +1,11 @@
 import itertools
 from dataclasses import dataclass
+from operator import eq
 
 import numpy as np
 import pytest
 
-from labox_orm import Unpacker
+from labox_orm import StorableFile, Unpacker
 from labox_orm.builtin import JsonSerializer
 from labox_orm.testing import check_unpacker
 
@@ -54,3 +55,15 @@ def test_a_sound_unpacker_passes():
 def test_a_broken_unpacker_fails(extra, message):
     with pytest.raises(AssertionError, match=message):
         check_unpacker(LogUnpacker(extra), LOGS)
+
+
+def test_a_value_with_a_stream_serializer_fails():
+    content = {"value": 1, "serializer": "labox.json.stream@v1"}
+    with pytest.raises(AssertionError, match="a value cannot have the stream serializer"):
+        check_unpacker(LogUnpacker(lambda: {"more": content}), [Log(np.zeros(1), [])])
+
+
+def test_a_file_passes_without_a_storage():
+    check_unpacker(
+        StorableFile.storable_config().unpacker, [StorableFile(b"a,b", "a.csv")], equal=eq
+    )
