@@ -33,7 +33,7 @@ _RECARRAY = " # recarray"
 
 
 class NpySerializer(Serializer[Any]):
-    """An array or a NumPy scalar of any dtype that holds no Python objects.
+    """An array or a NumPy scalar of any dtype that contains no Python objects.
 
     An array of 1 MiB or more loads read-only, as a view of the stored bytes. To change one, assign
     an edited `.copy()`.

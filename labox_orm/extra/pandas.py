@@ -474,7 +474,7 @@ def _encode_freq(index: Any, path: ValuePath) -> Any:
     data = freq.freqstr
     if (name := type(freq).__name__) in _WITH_ARGUMENTS:
         arguments = {"n": freq.n, "normalize": freq.normalize, **freq.kwds}
-        arguments.pop("calendar", None)  # made from the weekmask and the holidays
+        arguments.pop("calendar", None)  # Pandas makes it from the weekmask and the holidays.
         data = [name, _literals.encode(arguments, path.attribute("freq"))]
     with suppress(ValueError, TypeError):
         # Pandas can carry along a frequency that it would reject for a new index.

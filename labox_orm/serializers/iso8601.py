@@ -91,7 +91,7 @@ def from_text(text: str) -> Temporal:
     if ":" in text:
         return datetime.fromisoformat(text) if "T" in text else time.fromisoformat(text)
     if duration := _DURATION.fullmatch(text):
-        size = timedelta(*(int(part or 0) for part in duration.groups()[1:]))
+        size = timedelta(*(int(digits or 0) for digits in duration.groups()[1:]))
         return -size if duration[1] else size
     return date.fromisoformat(text)
 

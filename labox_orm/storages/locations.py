@@ -97,7 +97,7 @@ def folder_of(location: Location) -> str:
 
 
 def without_credentials(url: str) -> str:
-    """Drop the user and password of a URL, and a query, which may hold a token."""
+    """Drop the user and password of a URL, and a query, which may contain a token."""
     return re.sub(r"\?[^/]*=.*", "", _USER.sub("", url))
 
 
