@@ -328,3 +328,40 @@ def test_a_url_without_a_name_or_a_type_overrides_no_header(storage):
     query = parse_qs(urlsplit(storage.url(KEY, expires=timedelta(hours=1))).query)
     assert query["X-Amz-Expires"] == ["3600"]
     assert not [name for name in query if name.startswith("response-")]
+
+
+def test_a_failed_listing_of_uploads_is_an_error(storage, s3_traffic):
+    s3_traffic.intercept = lambda request: "uploads" in request.query and (500, "InternalError")
+    with pytest.raises(StorageError, match="InternalError"):
+        list(storage.keys(PREFIX))
+
+
+def test_deleting_what_the_server_calls_absent_is_no_error(storage, s3_traffic):
+    s3_traffic.intercept = lambda request: (404, "NoSuchKey")
+    storage.delete(KEY)
+    assert s3_traffic.methods == ["DELETE"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (b"200 OK\r\nContent-Length: 4\r\n\r\n0123", "ignored the range"),
+        (b"206 OK\r\nContent-Length: 2\r\nContent-Range: bytes 2-3/4\r\n\r\n2", "Could not read"),
+    ],
+    ids=["the whole object", "cut short on the last try"],
+)
+def test_a_wrong_answer_to_a_range_is_an_error(reply, message):
+    def serve(server):
+        with server.accept()[0] as connection:
+            connection.recv(65536)
+            connection.sendall(b"HTTP/1.1 " + reply)
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=serve, args=[server], daemon=True).start()
+        endpoint = f"http://127.0.0.1:{server.getsockname()[1]}"
+        storage = S3Storage(
+            "s3://b", endpoint_url=endpoint, key="id", secret="dummy", config_kwargs=ONE_TRY
+        )
+        storage._client._fs.retries = 1
+        with pytest.raises(StorageError, match=message):
+            storage.read(KEY, 2, 4)
