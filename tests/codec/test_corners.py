@@ -182,6 +182,12 @@ def test_subclass_that_cannot_be_made_from_its_base_is_refused():
         put([Pair("a", "b")], list[Pair])
 
 
+def test_model_that_is_not_fully_defined_is_refused():
+    cls = model("Run", item="Undefined")
+    with pytest.raises(SerializationError, match="Run is not fully defined"):
+        put(object.__new__(cls))
+
+
 def test_extra_fields_that_the_class_does_not_allow_are_refused():
     point = Point(x=1)
     object.__setattr__(point, "__pydantic_extra__", {"y": 2})

@@ -178,12 +178,13 @@ class ClassCodec(Codec):
 
     def encode_fields(self, obj: Any, values: Mapping[str, Any], writer: Writer) -> ByName:
         data = {}
+        plan = self._plan  # Compiling may fail, and that is no error of one field.
         outer = writer.label
         writer.depth += 1
         if writer.depth > MAX_DEPTH:
             raise too_deep()
         try:
-            for name, passthrough, codec, label in self._plan:
+            for name, passthrough, codec, label in plan:
                 value = values.get(name, ABSENT)
                 if type(value) in passthrough:
                     data[name] = value
