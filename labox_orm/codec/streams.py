@@ -21,6 +21,7 @@ from labox_orm.core import (
     StreamSerializer,
     aiterate,
     declared,
+    type_name,
 )
 
 T = TypeVar("T")
@@ -33,6 +34,14 @@ def names_stream(serializer: SerializerSpec | None) -> bool:
         return isinstance(known, StreamSerializer) if known else ".stream@" in serializer
     cls = serializer if isinstance(serializer, type) else type(serializer)
     return issubclass(cls, StreamSerializer)
+
+
+def not_in_a_field(source: object) -> CodecError:
+    """Refuse the source of a stream where it cannot be replaced with an `ItemStream`."""
+    return CodecError(
+        f"only a field of a model or a dataclass can hold a {type_name(type(source))} as a "
+        "stream. Put it in one or in a StorableStream, or pass a list."
+    )
 
 
 class UnreadItems(Notice):

@@ -142,6 +142,17 @@ def test_iterator_is_stored_as_a_stream(annotation):
     assert list(again(cls(items=iter([1, 2]))).items) == [1, 2]
 
 
+def test_iterator_in_a_named_tuple_is_refused_before_it_is_used_up():
+    class Run(NamedTuple):
+        items: Annotated[Iterable[int], StorableSpec(JsonStreamSerializer)]
+
+    run = Run(iter([1, 2]))
+    with pytest.raises(SerializationError, match="Run.items: only a field of a model"):
+        put(run)
+    assert list(run.items) == [1, 2]
+    assert list(again(Run(range(2))).items) == [0, 1]
+
+
 @pytest.mark.parametrize(
     ("annotation", "make", "message"),
     [

@@ -211,7 +211,8 @@ class ClassCodec(Codec):
         return data
 
     def set_field(self, obj: Any, name: str, value: Any) -> None:
-        """Set a field without validation, if the class allows that at all."""
+        """Set a field without validation."""
+        raise NotImplementedError
 
     def was_set(self, obj: Any, name: str) -> bool:
         """Say whether a field is known to have been given, and not left to its default."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Collection, Iterator
+from collections.abc import AsyncIterator, Collection, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import has_no_equality, scratch_copy
 from labox_orm.codec.kinds.classes import ByName, ClassCodec, encode_state
 from labox_orm.codec.kinds.fields import ClassField
+from labox_orm.codec.streams import not_in_a_field
 from labox_orm.codec.type_hints import field_types
 
 
@@ -101,6 +102,11 @@ class NamedTupleCodec(ClassCodec):
             default = self.cls._field_defaults.get(name, dataclasses.MISSING)
             info = _info(found.get(name, Any), dataclasses.field(default=default))
             yield self.make_field(name, info, {})
+
+    def set_field(self, obj: Any, name: str, value: Any) -> None:
+        # The tuple would keep an iterator that saving uses up, so a second save would be empty.
+        if isinstance(source := getattr(obj, name), Iterator | AsyncIterator):
+            raise not_in_a_field(source)
 
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         data = self.encode_fields(value, dict(zip(value._fields, value, strict=True)), writer)

@@ -21,7 +21,7 @@ from labox_orm.codec.kinds.containers import CollectionCodec
 from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.scalars import BytesCodec
 from labox_orm.codec.storable_spec import StorableSpec
-from labox_orm.codec.streams import ItemStream, names_stream
+from labox_orm.codec.streams import ItemStream, names_stream, not_in_a_field
 from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation
 from labox_orm.core import (
     AnySerializer,
@@ -32,7 +32,6 @@ from labox_orm.core import (
     StreamSerializer,
     class_version_of,
     is_iterable,
-    type_name,
 )
 
 JSON_LINES = "labox.json.stream@v1"
@@ -165,10 +164,7 @@ class StreamCodec(Codec):
             raise self.wrong_type(value)
         if self.wrap_stream(value) is not value:
             # Nothing here could remember that it has been read, so a second save would be empty.
-            raise CodecError(
-                f"only a field of a model or a dataclass can hold a {type_name(type(value))} as a "
-                "stream. Put it in one or in a StorableStream, or pass a list."
-            )
+            raise not_in_a_field(value)
         serializer = self._serializer(writer.registry)
         whole = type(value) in WHOLE_TYPES.values()
         marks: dict[str, Any] = {"type": type(value).__name__} if whole else {}
