@@ -30,8 +30,7 @@ from labox_orm import (
     load,
 )
 from labox_orm.builtin import JsonStreamSerializer
-from tests.codec.support import REGISTRY, again, engine, exactly, forget, get, put, reread
-from tests.codec.test_versions import (
+from tests.codec.evolution.test_versions import (
     OTHER,
     OUTER,
     PARIS,
@@ -42,6 +41,7 @@ from tests.codec.test_versions import (
     old_rod,
     to_millimetres,
 )
+from tests.codec.support import REGISTRY, again, engine, exactly, forget, get, put, reread
 
 Hashed = Annotated[str, AfterValidator(lambda it: f"#{it}")]
 Start, Stop = (create_model(it, at=(int, 0)) for it in ("Start", "Stop"))

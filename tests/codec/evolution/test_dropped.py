@@ -19,8 +19,7 @@ from pydantic import (
 
 from labox_orm import ConfigurationError, LaboxWarning, SerializationError, StorableModel
 from labox_orm.store.value_type import ValueType
-from tests.codec.support import VAULT, again, get, put, reread
-from tests.codec.test_versions import (
+from tests.codec.evolution.test_versions import (
     OUTER,
     ROD,
     Increased,
@@ -28,6 +27,7 @@ from tests.codec.test_versions import (
     new_rod,
     old_rod,
 )
+from tests.codec.support import VAULT, again, get, put, reread
 
 OldLab = create_model("Lab", name=str, place=str)
 Lab = create_model("Lab", name=str)

@@ -52,7 +52,7 @@ def row(text):
 
 
 def test_every_row_of_the_page_has_a_test():
-    page = (Path(__file__).parents[2] / "docs/changing-classes.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/changing-classes.md").read_text(encoding="utf-8")
     page = page[page.index("## Fields") :]  # test_versions.py has the forms that an upgrade gets
     assert set(re.findall(r"^\| (.+?) \|", page, re.MULTILINE)) - {"Change", "---"} == set(ROWS)
 
