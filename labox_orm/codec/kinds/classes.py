@@ -29,9 +29,8 @@ from labox_orm.codec.contents import embed, find_serializer
 from labox_orm.codec.errors import CodecError, Mismatch, locate, too_deep
 from labox_orm.codec.introspection import has_no_equality, instance_dict
 from labox_orm.codec.kinds.fields import ClassField, model_validators, with_decorators
-from labox_orm.codec.kinds.storables import encode_storable
 from labox_orm.codec.kinds.unions import encode_undeclared
-from labox_orm.codec.kinds.untyped import ANY
+from labox_orm.codec.kinds.untyped import ANY, encode_storable
 from labox_orm.codec.type_hints import substitute, union_of, walk_annotation
 from labox_orm.core import MAX_DEPTH, Registry, Storable, class_version_of, type_name
 

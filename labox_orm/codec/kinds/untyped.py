@@ -1,16 +1,29 @@
-"""The codec of `Any`, where each value must say what it is."""
+"""The codec of `Any`, where each value must say what it is: a storable does so by its class id."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from enum import Enum
 from typing import Any
+from uuid import UUID
 
 from pydantic_core import MISSING
 
-from labox_orm.codec.base import ALL_FORMS, PRIMITIVES, Codec, Reader, Writer, marker_of, typed
-from labox_orm.codec.contents import embed, find_serializer, read_content
+from labox_orm.codec.base import (
+    ALL_FORMS,
+    MARKER,
+    PRIMITIVES,
+    Codec,
+    Reader,
+    Writer,
+    codec_for,
+    marker_of,
+    typed,
+)
+from labox_orm.codec.body import generic_origin, is_inlined, repack_with_notices
+from labox_orm.codec.contents import add_content, content_at, embed, find_serializer, read_content
 from labox_orm.codec.errors import CodecError, Mismatch, Notice
 from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import COMPOSITES, composite_name
@@ -21,9 +34,8 @@ from labox_orm.codec.kinds.scalars import (
     BytesCodec,
     refuse_attributes,
 )
-from labox_orm.codec.kinds.storables import decode_storable, encode_storable
 from labox_orm.codec.kinds.unions import is_other_class, lost_member
-from labox_orm.core import SerializationError, Storable, type_name
+from labox_orm.core import LaboxError, SerializationError, Storable, type_name
 
 
 class AnyCodec(Codec):
@@ -121,7 +133,7 @@ class AnyCodec(Codec):
             case "typed":
                 value = self._decode_typed(data, reader)
             case "storable":
-                value = decode_storable(data, reader)
+                value = _decode_storable(data, reader)
             case kind:
                 raise Mismatch(f"the stored {kind!r:.40} value does not fit {codec.label}.")
         if not codec.accepts(value):
@@ -144,3 +156,48 @@ class AnyCodec(Codec):
 
 
 ANY = AnyCodec()
+
+
+def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
+    """Return a marker with the class id, and either the value's data or its contents' names."""
+    cls = type(value)
+    config = cls.storable_config()
+    if config.class_id is None or config.unpacker is None:
+        raise Mismatch(
+            f"{type_name(cls)} is not the declared type and has no "
+            f"{'unpacker' if config.class_id else 'class id'}, so it would not load as itself. "
+            "Give it one, or declare it."
+        )
+    data: dict[str, Any] = {MARKER: "storable", "class_id": config.class_id.hex}
+    if is_inlined(cls):
+        return data | {"value": codec_for(generic_origin(cls)).encode_own(value, writer)}
+    names = {}
+    try:
+        contents: Any = config.unpacker.unpack_object(value, writer.registry)
+        for name, content in contents.items():
+            serializer, storage = content.get("serializer"), content.get("storage")
+            names[name] = add_content(copy(content), serializer, storage, writer, f".{name}")
+    except (CodecError, RecursionError):
+        raise
+    except Exception as error:
+        raise CodecError.of(error, f"the unpacker {config.unpacker.name!r}") from error
+    return data | {"unpacker": config.unpacker.name, "contents": names}
+
+
+def _decode_storable(data: dict[str, Any], reader: Reader) -> Any:
+    try:
+        cls = reader.registry.get_storable(UUID(data["class_id"]))
+        if "value" in data:
+            return codec_for(cls).decode(data["value"], reader)
+        unpacker = cls.storable_config().unpacker
+        if unpacker is None or unpacker.name != data["unpacker"]:
+            unpacker = reader.registry.get_unpacker(data["unpacker"])
+    except LaboxError as error:
+        raise CodecError.of(error) from None
+    contents = {name: content_at(ref, reader) for name, ref in data["contents"].items()}
+    try:
+        value, notices = repack_with_notices(unpacker, cls, contents, reader.registry)
+    except Exception as error:
+        raise CodecError.of(error, f"the unpacker {unpacker.name!r}") from error
+    reader.notices += notices
+    return value
