@@ -93,7 +93,7 @@ def has_body_hooks(cls: type) -> bool:
 
 
 def generic_origin(cls: type) -> type:
-    """Return `SecretCodec` for Pydantic's `Box[int]`, and any other class as it is."""
+    """Return `Box` for Pydantic's `Box[int]`, and any other class as it is."""
     metadata = getattr(cls, "__pydantic_generic_metadata__", None)
     return (metadata and metadata["origin"]) or cls
 

@@ -72,7 +72,6 @@ from labox_orm.codec.type_hints import (
     field_types,
     is_alias,
     is_optional_key,
-    is_protocol,
     is_record,
     is_recursive,
     origin_of,
@@ -173,7 +172,8 @@ class Compiler:
             return LiteralCodec([MISSING], ANY)
         if annotation is None:
             return SCALAR_CODECS[NoneType]
-        if origin in (Any, object) or not isinstance(origin, type) or is_protocol(origin):
+        is_protocol = getattr(origin, "_is_protocol", False)
+        if origin in (Any, object) or not isinstance(origin, type) or is_protocol:
             return ANY
         return self._class(origin, args, annotation, metadata)
 

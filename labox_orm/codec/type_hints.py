@@ -209,7 +209,3 @@ def is_optional_key(annotation: Any) -> bool:
     if origin is Annotated or origin is ReadOnly:
         return is_optional_key(get_args(annotation)[0])
     return origin is NotRequired
-
-
-def is_protocol(cls: type) -> bool:
-    return getattr(cls, "_is_protocol", False)

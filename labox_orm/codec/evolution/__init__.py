@@ -1,6 +1,6 @@
 """Loading stored data into types that have changed since it was saved.
 
-Data that still fits never comes here, and is not validated. The same holds within data that does
+Data that still fits never comes here, and is not validated. The same is true within data that does
 come here: only what has changed is validated, since a validator may not be idempotent.
 
 The codec of a class calls in at two points, through its `ClassContext`:

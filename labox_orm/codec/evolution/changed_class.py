@@ -263,16 +263,15 @@ def _by_alias(field: ClassField, others: ByName) -> tuple[list[Any], Any]:
     for path in field.aliases():
         first: Any = others.get(path[0])
         is_changed = type(first) is Changed
-        item = AliasPath(*path).search_dict_for_path(
-            {path[0]: first.value} if is_changed else others
-        )
+        data = {path[0]: first.value} if is_changed else others
+        item = AliasPath(*path).search_dict_for_path(data)
         if item is not PydanticUndefined:
             return path, Changed(item) if is_changed else item
     return [], None
 
 
 def _untaken(item: Any, path: list[Any], taken: list[list[Any]]) -> list[Notice]:
-    """Return a notice for a stored item, or for what in it that no `AliasPath` has taken."""
+    """Return a notice for a stored item, or for each piece of it that no `AliasPath` has taken."""
     if path in taken:
         return []
     if not any(alias[: len(path)] == path for alias in taken):
@@ -286,6 +285,7 @@ def _untaken(item: Any, path: list[Any], taken: list[list[Any]]) -> list[Notice]
 
 
 def _as_handler(handle: Callable[[Any], Any]) -> Callable[..., Any]:
+    """Give a function the signature of the handler that Pydantic passes to a wrap validator."""
     return lambda data, outer_location=None: handle(data)
 
 

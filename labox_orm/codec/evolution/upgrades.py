@@ -30,6 +30,7 @@ from labox_orm.codec.kinds.classes import ClassCodec
 from labox_orm.codec.type_hints import has_classes
 from labox_orm.core import type_name
 
+# Matches a time with its zone in brackets, which `fromisoformat` quotes when it refuses one.
 _ZONED = re.compile(r"\d\d:\d\d[\d:.+-]*\[")
 
 
