@@ -8,12 +8,13 @@ from labox_orm.orm.attributes import MANIFEST_SUFFIX as MANIFEST_SUFFIX
 from labox_orm.orm.attributes import checked as checked
 from labox_orm.orm.attributes import is_sql as is_sql
 from labox_orm.orm.attributes import load_bodies as load_bodies
-from labox_orm.orm.backfilling import BackfillReport, RowProblem, backfill
+from labox_orm.orm.backfilling import BackfillReport, backfill
+from labox_orm.orm.batches import RowProblem
 from labox_orm.orm.column_type import StorableType
+from labox_orm.orm.loading import ahistory, history, preload
 from labox_orm.orm.mixin import StorableMixin
-from labox_orm.orm.queries import ahistory, history, preload
 from labox_orm.orm.rewriting import RewriteReport, rewrite
-from labox_orm.orm.rewriting.rows import with_subclasses as with_subclasses
+from labox_orm.orm.rewriting import with_subclasses as with_subclasses
 from labox_orm.orm.tracking import StaleValueError
 from labox_orm.orm.tracking import slot_of as slot_of
 

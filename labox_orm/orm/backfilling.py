@@ -1,0 +1,341 @@
+"""The course of a backfill, and its report."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic_core import from_json
+from sqlalchemy.orm import ColumnProperty, Mapper, QueryableAttribute
+from sqlalchemy.types import NullType
+
+from labox_orm.core import InvalidOptionError, Registry, SerializationError, Serializer, type_name
+from labox_orm.db import backend_of, database_id
+from labox_orm.orm.attributes import storable_column
+from labox_orm.orm.batches import (
+    Key,
+    RowProblem,
+    Rows,
+    batch_engine,
+    dotted,
+    row_problem,
+    transaction,
+)
+from labox_orm.storables import StorableFile, StorableValue
+from labox_orm.storages import default_registry
+from labox_orm.store import Save, save_values
+from labox_orm.upkeep import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackfillReport:
+    """What `backfill` did."""
+
+    rows_filled: int = 0
+    rows_empty: int = 0
+    """Rows whose source is JSON null, and whose target therefore stays NULL."""
+    problems: tuple[RowProblem, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether every row that has a source now has a target."""
+        return not self.problems
+
+
+def backfill(
+    engine: sa.Engine,
+    source: QueryableAttribute[Any],
+    target: QueryableAttribute[Any],
+    *,
+    convert: Callable[[Any], Any] | None = None,
+    registry: Registry | None = None,
+    progress: Progress | None = None,
+) -> BackfillReport:
+    """Fill a storable column, where it is NULL, from a JSON, text or binary column.
+
+    Each batch is committed, so it can be interrupted and run again, also beside the application.
+    A row that does not validate, or has keys that its model would drop, is reported and skipped.
+
+    Args:
+        engine: The database.
+        source: The old attribute, such as `Run.old_json`. It is only read.
+        target: The storable attribute, such as `Run.trial`.
+        convert: Makes the target's value from the source's, in place of validation.
+        registry: By default the one from `configure`.
+        progress: Called with a step's name, the rows done and their total.
+    """
+    engine = batch_engine(engine, "backfill")
+    registry = registry or default_registry()
+    rows = UnfilledRows(engine, source, target, convert)
+    convert = convert or Validator(rows, registry)
+    with engine.connect() as connection:
+        database_id(connection)  # raises if the migration has not run
+
+    filled = empty = done = 0
+    problems: list[RowProblem] = []
+    total = rows.count() if progress else None
+    for batch in rows.batches():
+        for report in _fill(rows, batch, convert, registry):
+            filled, empty = filled + report.rows_filled, empty + report.rows_empty
+            problems += report.problems
+        done += len(batch)
+        if progress:
+            progress("filling", done, max(done, total or 0))
+    # Asked of the database, since people drop the old column on the strength of this report.
+    if (busy := rows.count() - empty - len(problems)) > 0:
+        message = f"Rows that were locked, changed or added meanwhile: {busy}. Run backfill again."
+        problems.append(RowProblem(None, message))
+    if rows.are_filtered():
+        message = "Row-level security may hide rows. Run backfill as a user that bypasses it."
+        problems.append(RowProblem(None, message))
+    return BackfillReport(rows_filled=filled, rows_empty=empty, problems=tuple(problems))
+
+
+def _fill(
+    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+) -> Iterator[BackfillReport]:
+    """Fill a batch in one transaction, or in several if one of its rows spoils it."""
+    try:
+        yield _fill_at_once(rows, keys, convert, registry)
+    except SerializationError as error:
+        if len(keys) == 1:
+            yield BackfillReport(problems=(row_problem(keys[0], error),))
+        else:
+            yield from _fill(rows, keys[: len(keys) // 2], convert, registry)
+            yield from _fill(rows, keys[len(keys) // 2 :], convert, registry)
+
+
+def _fill_at_once(
+    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+) -> BackfillReport:
+    column, sources = rows.target, rows.read(keys)
+    saves: dict[Key, Save] = {}
+    problems = []
+    for key, (_, old) in sources.items():
+        try:
+            if old is not None and (value := convert(old)) is not None:
+                value = column.value_type.validated(value)
+                saves[key] = Save(column.new_manifest(), column.value_type, value)
+        except Exception as error:
+            problems.append(row_problem(key, error))
+    filled = []
+    if saves:
+        with transaction(rows.engine, registry) as session:
+            save_values(session, session.connection(), list(saves.values()))
+            changes = {key: (sources[key][0], save.manifest.id) for key, save in saves.items()}
+            filled = rows.swap(session.connection(), changes)
+    empty = len(sources) - len(saves) - len(problems)
+    return BackfillReport(rows_filled=len(filled), rows_empty=empty, problems=tuple(problems))
+
+
+class UnfilledRows(Rows):
+    """The rows that have a source and no target."""
+
+    def __init__(self, engine: sa.Engine, source: Any, target: Any, convert: object) -> None:
+        column = storable_column(target, "backfill(target=)")
+        old = _source_column(source)
+        mapper = _common_mapper(source, target)
+        type_ = old.type.dialect_impl(engine.dialect)
+        self.is_decorated = isinstance(type_, sa.TypeDecorator)
+        while isinstance(type_, sa.TypeDecorator):
+            type_ = type_.impl_instance
+        self.is_json = isinstance(type_, sa.JSON)
+        if not self.is_json and not _holds_text_or_bytes(type_):
+            raise InvalidOptionError(
+                f"backfill() reads a JSON, text or binary column, and {source} is {old.type!r}."
+            )
+        text = backend_of(engine).json_as_text(old) if self.is_json else old
+        # What the application would read, where that is more than the database's own text.
+        self._typed = [old] if convert or self.is_decorated else []
+        # Given a plain IS NULL, planners read the target's whole index again for every batch.
+        is_unfilled = sa.case((column.column.is_(None), 1), else_=0) > 0
+        raw, size = sa.type_coerce(text, NullType()), sa.func.length(text)
+        super().__init__(
+            engine, mapper, column, old.is_not(None), is_unfilled, state=raw, size=size
+        )
+
+    def read(self, keys: list[Key]) -> dict[Key, tuple[Any, Any]]:
+        """Return each row's source as the driver gives it, and as it is to be converted."""
+        try:
+            found = self._fetch(self._states(keys).add_columns(*self._typed))
+        except sa.exc.SQLAlchemyError:
+            raise
+        except Exception as error:
+            raise SerializationError(f"The column's type failed to read it: {error}") from error
+        width = len(self._keys)
+        return {row[:width]: (row[width], row[-1]) for row in found}
+
+
+def _source_column(source: object) -> sa.Column[Any]:
+    prop = source.property if isinstance(source, QueryableAttribute) else None
+    if not isinstance(prop, ColumnProperty) or not isinstance(prop.columns[0], sa.Column):
+        raise InvalidOptionError(
+            f"backfill(source=) takes a mapped column such as Run.old_json, not {source!s:.80}."
+        )
+    return prop.columns[0]
+
+
+def _common_mapper(source: Any, target: Any) -> Mapper[Any]:
+    one: Mapper[Any] = source.parent.mapper
+    other: Mapper[Any] = target.parent.mapper
+    if not (one.isa(other) or other.isa(one)):
+        raise InvalidOptionError(f"backfill() needs {source} and {target} to be on one entity.")
+    return one if one.isa(other) else other
+
+
+def _holds_text_or_bytes(type_: Any) -> bool:
+    with suppress(NotImplementedError):
+        return type_.python_type in (str, bytes) and not isinstance(type_, sa.Enum | sa.Uuid)
+    return False
+
+
+_CONVERT = "give backfill a function to convert with."
+_SAMPLE_ROWS = 100
+
+
+class Validator:
+    """Makes the target's value from the source's, by the target's type."""
+
+    def __init__(self, rows: UnfilledRows, registry: Registry) -> None:
+        self._rows = rows
+        self._cls = cls = rows.target.value_type.cls
+        self._is_json = rows.is_json and not rows.is_decorated
+        self._is_decoded = rows.is_json and rows.is_decorated
+        self._registry, self._serializer = registry, rows.target.value_type.serializer
+        self._adapter: TypeAdapter[Any] | None = None
+        with suppress(PydanticSchemaGenerationError):
+            self._adapter = TypeAdapter(cls)
+
+    def __call__(self, old: Any) -> Any:
+        cls = self._cls
+        if self._is_json:
+            # SQLite keeps a JSON number as a number.
+            old = old if isinstance(old, str | bytes) else repr(old)
+            if old.strip() in ("null", b"null"):
+                return None
+        old = bytes(old) if isinstance(old, memoryview) else old
+        is_document = isinstance(old, str | bytes) and not self._is_decoded
+        if _is_subclass(cls, StorableFile) and is_document:
+            if isinstance(old, bytes):
+                return cls(old)
+            self._check_not_path(old)
+            kind = "application/json" if self._is_json else "text/plain; charset=utf-8"
+            return cls(old.encode(), content_type=kind)
+        if cls is Any or _is_subclass(cls, StorableValue):
+            value = from_json(old) if self._is_json else old
+            return value if cls is Any else cls(value)
+        if self._adapter is None:
+            return self._deserialized(old)
+        if not is_document or cls is bytes or (cls is str and not self._is_json):
+            return self._whole(self._adapter, self._adapter.validate_python, old)
+        if old.strip() in ("null", b"null"):
+            return None
+        value = self._whole(self._adapter, self._adapter.validate_json, old)
+        if rounded := _rounded_numbers(old):
+            for number in _decimals(self._adapter.dump_python(value, warnings=False)):
+                if number in rounded:
+                    raise SerializationError(
+                        f"{rounded[number]} would be rounded to {number}, as Pydantic reads a JSON "
+                        "number as a float. Put it in quotes in the old column."
+                    )
+        return value
+
+    def _check_not_path(self, old: str) -> None:
+        if is_path(text := self._text(old), among_paths=self._holds_paths):
+            raise SerializationError(
+                f"{text!r:.200} looks like a path, and only that text would be stored. To store "
+                "the file that it names, pass convert=StorableFile (in the command, --convert "
+                "labox_orm:StorableFile); for the text, convert=lambda t: StorableFile(t.encode())."
+            )
+
+    @cached_property
+    def _holds_paths(self) -> bool:
+        texts = []
+        with suppress(SerializationError):  # the row that cannot be read is reported in its turn
+            sample = self._rows.read(next(self._rows.batches(), [])[:_SAMPLE_ROWS])
+            texts = [self._text(old) for _, old in sample.values() if isinstance(old, str)]
+        return are_mostly_paths([text for text in texts if text])
+
+    def _text(self, old: str) -> str:
+        """Return the text of a source. Of a JSON document, only a string counts as text."""
+        if not self._is_json:
+            return old
+        return str(json.loads(old)) if old.startswith('"') else ""
+
+    def _deserialized(self, old: Any) -> Any:
+        """Read bytes that are in the column's own format, such as NPY or Parquet."""
+        cls, registry, named = self._cls, self._registry, self._serializer
+        if _is_subclass(type(old), cls):
+            return old
+        if isinstance(old, bytes):
+            found = registry.get_serializer(named) if named else registry.infer_serializer(cls)
+            if isinstance(found, Serializer):
+                return found.deserialize(old)
+        raise SerializationError(f"To make a {type_name(cls)} of it, {_CONVERT}")
+
+    def _whole(self, adapter: TypeAdapter[Any], validate: Callable[..., Any], old: Any) -> Any:
+        """Validate, and refuse to lose the keys that a model would silently ignore."""
+        value = validate(old)
+        try:
+            validate(old, extra="forbid")
+        except ValidationError as error:
+            kept = adapter.dump_python(value, by_alias=True, warnings=False)
+            extras = ("extra_forbidden", "unexpected_keyword_argument")
+            unknown = [it["loc"] for it in error.errors() if it["type"] in extras]
+            if lost := [dotted(loc) for loc in unknown if not _has(kept, loc)]:
+                raise SerializationError(
+                    f"{type_name(self._cls)} would drop {', '.join(lost[:5])}. Add the fields, or "
+                    + _CONVERT
+                ) from None
+        return value
+
+
+def _rounded_numbers(document: str | bytes) -> dict[Decimal, str]:
+    """Return the numbers of a JSON text that no float holds, by what a float makes of them."""
+    texts: list[str] = []
+    json.loads(document, parse_float=texts.append, parse_int=str)
+    return {near: text for text in texts if (near := Decimal(repr(float(text)))) != Decimal(text)}
+
+
+def _decimals(data: object) -> Iterator[Decimal]:
+    if isinstance(data, Decimal):
+        yield data
+    elif isinstance(data, Collection) and not isinstance(data, str | bytes):
+        for item in data.values() if isinstance(data, dict) else data:
+            yield from _decimals(item)
+
+
+def _is_subclass(cls: Any, base: Any) -> bool:
+    return isinstance(cls, type) and isinstance(base, type) and issubclass(cls, base)
+
+
+def _has(data: Any, loc: tuple[Any, ...]) -> bool:
+    for part in loc[:-1]:
+        with suppress(LookupError, TypeError):  # the name of a union's member is no key
+            data = data[part]
+    return isinstance(data, dict) and loc[-1] in data
+
+
+_LINE = re.compile(r'[^\0-\x1f<>"|{}]{1,1024}')
+_EXTENSION = r"\.(?:[A-Za-z][A-Za-z0-9]{0,7}|7z|3gp)"
+_FOLDER_AND_EXTENSION = re.compile(rf"[^\s/\\]*[/\\]\S.*{_EXTENSION}")
+_FOLDER_OR_EXTENSION = re.compile(rf"\S*[/\\]\S*|(?:[/~]|[A-Za-z]:\\)\S.*|.*\S{_EXTENSION}")
+
+
+def are_mostly_paths(texts: Sequence[str]) -> bool:
+    return 2 * sum(is_path(text, among_paths=True) for text in texts) > len(texts)
+
+
+def is_path(text: str, *, among_paths: bool) -> bool:
+    form = _FOLDER_OR_EXTENSION if among_paths else _FOLDER_AND_EXTENSION
+    text = text.rstrip(" ")  # CHAR columns are padded
+    return bool(_LINE.fullmatch(text) and (form.fullmatch(text) or os.path.isfile(text)))

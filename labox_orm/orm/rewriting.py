@@ -1,0 +1,437 @@
+"""The course of a rewrite, and its report."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Mapper, QueryableAttribute, Session
+
+from labox_orm.codec import Notice, UnreadItems, gathering_notices
+from labox_orm.core import (
+    InvalidOptionError,
+    LaboxWarning,
+    MissingContentError,
+    Registry,
+    SerializationError,
+    Storable,
+    StorageError,
+    StreamSerializer,
+    is_built_in,
+    type_name,
+)
+from labox_orm.db import (
+    Manifest,
+    batches,
+    contents,
+    database_id,
+    manifests,
+    missing_manifest,
+    select_manifests,
+)
+from labox_orm.orm.attributes import storable_column
+from labox_orm.orm.batches import (
+    BATCH_ROWS,
+    Key,
+    RowProblem,
+    Rows,
+    batch_engine,
+    row_problem,
+    transaction,
+)
+from labox_orm.storages import default_registry
+from labox_orm.store import (
+    ContentReader,
+    Decoder,
+    LoadedValue,
+    ManifestWriter,
+    Origin,
+    PendingStream,
+    Save,
+    StorableColumn,
+    columns_of,
+    digest,
+    registry_of,
+)
+from labox_orm.upkeep import Progress
+
+# The seconds to wait before each further try of the rows that the application was using.
+_PAUSES = (0.0, 0.2, 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RewriteReport:
+    """What `rewrite` did, or in a dry run would have done. A row counts once for each column."""
+
+    dry_run: bool = False
+    columns: tuple[str, ...] = ()
+    """The attributes that were checked, such as "Run.trial"."""
+    rows_rewritten: int = 0
+    rows_unchanged: int = 0
+    """Rows that were in today's form already. NULLs are not counted."""
+    problems: tuple[RowProblem, ...] = ()
+
+    @property
+    def ok(self) -> bool:
+        """Whether there are no problems."""
+        return not self.problems
+
+
+def rewrite(
+    engine: sa.Engine,
+    *columns: QueryableAttribute[Any] | type[Any],
+    dry_run: bool = False,
+    registry: Registry | None = None,
+    progress: Progress | None = None,
+) -> RewriteReport:
+    """Load each row's value, and save it in today's form unless it has that already.
+
+    A row is reported and left alone if its value does not load, would lose a stored field, loads
+    with a warning, or cannot be saved. Each batch is committed, so it can be interrupted and run
+    again, also beside the application, whose commits it never overwrites. Tags and history stay.
+
+    Args:
+        engine: The database.
+        columns: Storable attributes, such as `Run.trial`. An entity or a declarative base stands
+            for all the storable attributes of itself and its subclasses.
+        dry_run: Write nothing, and only find the problems.
+        registry: By default the one from `configure`.
+        progress: Called with a column's name, the rows done and their total.
+
+    Raises:
+        ConfigurationError: There is no column, or the engine is async.
+        WrongTypeError: One of the columns is not storable.
+        SchemaError: The library's tables are absent, or at another version.
+        StorageError: A storage failed. The batches that were finished stay.
+
+    Example:
+        for problem in rewrite(engine, Run.trial, dry_run=True).problems:
+            print(problem.column, problem.key, problem.message)
+    """
+    engine = batch_engine(engine, "rewrite")
+    targets = rows_of(engine, columns)
+    run = _Run(engine, registry or default_registry(), dry_run)
+    for rows in targets:
+        run.rewrite_column(rows, progress)
+    return RewriteReport(
+        dry_run=dry_run,
+        columns=tuple(rows.label for rows in targets),
+        rows_rewritten=run.rewritten,
+        rows_unchanged=run.unchanged,
+        problems=tuple(run.problems),
+    )
+
+
+class _Run:
+    def __init__(self, engine: sa.Engine, registry: Registry, dry_run: bool) -> None:
+        self.rewritten = self.unchanged = 0
+        self.problems: list[RowProblem] = []
+        self._engine, self._registry, self._dry_run = engine, registry, dry_run
+        self._missing: dict[str, set[str]] = {}
+        with engine.connect() as connection:
+            self._database_id = database_id(connection)  # raises if the migration has not run
+
+    def rewrite_column(self, rows: StoredRows, progress: Progress | None) -> None:
+        done, total = 0, rows.count() if progress else 0
+        busy: dict[Key, UUID] = {}
+        for refs in rows.refs():
+            busy |= self._rewrite_batch(rows, refs)
+            done += len(refs)
+            if progress:
+                progress(rows.label, done, max(done, total))
+        for pause in _PAUSES:
+            if busy:
+                time.sleep(pause)
+                again, busy = rows.refs_again(busy), {}
+                for refs in again:
+                    busy |= self._rewrite_batch(rows, refs)
+        message = "The row was locked or changed each time that it was tried. Run rewrite again."
+        self.problems += (row_problem(key, message, rows.label) for key in busy)
+        if rows.are_filtered():
+            message = "Row-level security may hide rows. Run rewrite as a user that bypasses it."
+            self.problems.append(RowProblem(None, message, rows.label))
+
+    def _rewrite_batch(self, rows: StoredRows, refs: dict[Key, UUID]) -> dict[Key, UUID]:
+        """Return the rows that must be tried again, as others have locked or changed them."""
+        with transaction(self._engine, self._registry) as session:
+            planned = plan(session, rows.target, refs, dry_run=self._dry_run)
+        saves, failures = planned.saves, planned.failures
+        self.unchanged += len(refs) - len(saves) - len(failures)
+        busy = self._report(rows, refs, failures)
+        pending = {key: refs[key] for key in saves}
+        if self._dry_run or not saves:
+            self.rewritten += len(saves)
+            return busy
+        try:
+            swapped = set(self._store(rows, pending, saves))
+        except (sa.exc.SQLAlchemyError, LaboxWarning):
+            raise
+        except Exception as error:
+            raise_if_outage(error)
+            if len(pending) == 1:
+                return busy | self._report(rows, refs, dict.fromkeys(pending, error))
+            # A stream fails only as it is uploaded. The others are used up, and are loaded anew.
+            items, half = list(pending.items()), len(pending) // 2
+            for part in (items[:half], items[half:]):
+                busy |= self._rewrite_batch(rows, dict(part))
+            return busy
+        self.rewritten += len(swapped)
+        return busy | {key: ref for key, ref in pending.items() if key not in swapped}
+
+    def _store(self, rows: StoredRows, refs: dict[Key, UUID], saves: dict[Key, Save]) -> list[Key]:
+        """Save the values, and return the rows that have taken them."""
+        changes = {key: (refs[key], save.manifest.id) for key, save in saves.items()}
+        try:
+            with transaction(self._engine, self._registry) as session:
+                connection = session.connection()
+                store(session, list(saves.values()))
+                _lock_history(connection, (save.manifest for save in saves.values()))
+                return rows.swap(connection, changes)
+        except sa.exc.OperationalError as error:
+            # SQLite has one lock for all rows, which cannot be skipped.
+            if getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
+                return []
+            raise
+
+    def _report(
+        self, rows: StoredRows, refs: dict[Key, UUID], failures: dict[Key, Exception]
+    ) -> dict[Key, UUID]:
+        """Note the problems of rows that still have the value at fault, and return the others."""
+        changed = {key: refs[key] for key in rows.changed({key: refs[key] for key in failures})}
+        for key in refs:
+            if key in failures and key not in changed:
+                self._check_not_all_missing(failures[key])
+                self.problems.append(row_problem(key, failures[key], rows.label))
+        return changed
+
+    def _check_not_all_missing(self, error: Exception) -> None:
+        """Take it for an outage if a storage is empty, as an unmounted disk or a wrong path is."""
+        if not (isinstance(error, MissingContentError) and error.storage_name and error.key):
+            return
+        missing = self._missing.setdefault(error.storage_name, set())
+        # One lost object is damage. The storage is asked once, when a second is missed.
+        if len(missing) < 2:
+            missing.add(error.key)
+            storage = self._registry.get_storage(error.storage_name)
+            if len(missing) == 2 and not any(storage.keys(f"{self._database_id.hex}/")):
+                raise StorageError(
+                    f"{storage!r} has none of this database's objects. Check that it is the right "
+                    "location, and that it is mounted."
+                ) from error
+
+
+def _lock_history(connection: sa.Connection, stand_ins: Iterable[Manifest]) -> None:
+    """Keep `collect` from judging the rows' earlier versions until the transaction ends.
+
+    It looks for a version's successors, and then for the rows that refer to those. If we committed
+    between the two, it would miss the new manifest and find the old one unreferenced.
+    """
+    keeps = {it.previous_id: it.keep_versions for it in stand_ins if it.previous_id}
+    links = sa.select(manifests.c.id, manifests.c.previous_id)
+    while ids := [manifest_id for manifest_id, count in keeps.items() if count > 0]:
+        query = links.where(manifests.c.id.in_(ids)).with_for_update(read=True, key_share=True)
+        found = connection.execute(query)
+        keeps = {row.previous_id: keeps[row.id] - 1 for row in found if row.previous_id}
+
+
+class StoredRows(Rows):
+    """The rows whose storable column is not NULL."""
+
+    def __init__(self, engine: sa.Engine, mapper: Mapper[Any], target: StorableColumn) -> None:
+        self.label = f"{mapper.class_.__name__}.{target.key}"
+        ref = target.column
+        size = sa.select(sa.func.coalesce(sa.func.sum(contents.c.content_size), 0))
+        size = size.where(contents.c.manifest_id == ref).correlate_except(contents)
+        # Given a plain IS NOT NULL, planners may read the column's whole index for every batch.
+        is_stored = sa.case((ref.is_(None), 0), else_=1) > 0
+        super().__init__(engine, mapper, target, is_stored, state=ref, size=size.scalar_subquery())
+
+    def refs(self) -> Iterator[dict[Key, UUID]]:
+        """Yield the refs of all rows, in batches whose values fit in memory."""
+        return self._batches(self._state)
+
+    def refs_again(self, earlier: Mapping[Key, UUID]) -> Iterator[dict[Key, UUID]]:
+        """Yield the present refs of these rows, in batches, unless they are gone or NULL."""
+        for keys in batches(earlier, BATCH_ROWS):
+            # A row that its key no longer finds must not pass for deleted.
+            has_ref = self.target.column.in_([earlier[key] for key in keys])
+            yield from self._batches(self._state, self._is_among(keys) | has_ref)
+
+    def changed(self, earlier: Mapping[Key, UUID]) -> list[Key]:
+        """Return those of a batch's rows that no longer have these refs."""
+        now = {key: ref for batch in self.refs_again(earlier) for key, ref in batch.items()}
+        return [key for key, ref in earlier.items() if now.get(key) != ref]
+
+
+def rows_of(engine: sa.Engine, columns: Iterable[object]) -> list[StoredRows]:
+    """Return the rows of attributes and of entities, so that none comes twice for one column."""
+    found = list(dict.fromkeys(pair for column in columns for pair in _columns_in(column)))
+    if not found:
+        raise InvalidOptionError(
+            "rewrite() needs the columns to check: rewrite(engine, Run.trial). For all those of "
+            "an entity or of a declarative base, pass the class: rewrite(engine, Base)."
+        )
+    return [
+        StoredRows(engine, mapper, column)
+        for mapper, column in found
+        if not any(
+            parent is not mapper and mapper.isa(parent) and other.column is column.column
+            for parent, other in found
+        )
+    ]
+
+
+def _columns_in(given: Any) -> list[tuple[Mapper[Any], StorableColumn]]:
+    if not isinstance(given, type):
+        column = storable_column(given, "rewrite()")
+        # A subclass with concrete inheritance has the attribute in a table of its own.
+        pairs = _columns_in(given.parent.mapper.class_)
+        return [(mapper, other) for mapper, other in pairs if other.key == column.key]
+    mappers = filter(None, (sa.inspect(cls, raiseerr=False) for cls in with_subclasses(given)))
+    found = [(mapper, column) for mapper in mappers for column in columns_of(mapper).values()]
+    if not found:
+        raise InvalidOptionError(
+            f"{type_name(given)} has no storable column to rewrite. Pass an entity, or a "
+            "declarative base whose entities have been imported."
+        )
+    return found
+
+
+def with_subclasses(cls: type[Any]) -> Iterator[type[Any]]:
+    yield cls
+    for subclass in type.__subclasses__(cls):
+        yield from with_subclasses(subclass)
+
+
+_INHERITED = select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
+
+
+@dataclass
+class Plan:
+    """What is to become of a batch. The rows that are in neither field have today's form."""
+
+    saves: dict[Key, Save] = field(default_factory=dict)
+    failures: dict[Key, Exception] = field(default_factory=dict)
+
+    @contextmanager
+    def trying(self, key: Key) -> Iterator[None]:
+        """Note an error as this row's, unless the storage is at fault."""
+        try:
+            yield
+        except Exception as error:
+            raise_if_outage(error)
+            self.failures[key] = error
+
+
+def raise_if_outage(error: BaseException) -> None:
+    """Raise the `StorageError` that this is or wraps, as when an upgrade has read a file."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, StorageError):
+            raise cause
+        cause = cause.__cause__
+
+
+def plan(
+    session: Session, column: StorableColumn, refs: Mapping[Key, UUID], *, dry_run: bool
+) -> Plan:
+    """Load, check and encode the values of these rows. Nothing is written."""
+    connection, result = session.connection(), Plan()
+    rows = connection.execute(_INHERITED.where(manifests.c.id.in_(list(refs.values()))))
+    inherited = {row.id: row for row in rows}
+    stored = select_manifests(connection, inherited)
+    origin = Origin(connection, registry_of(session), reads=True)
+    decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
+
+    repackers = {}
+    for key, ref in refs.items():
+        with result.trying(key):
+            if ref not in stored:
+                raise missing_manifest(Manifest(ref))
+            repackers[key] = decoder.prepare(stored[ref], column.value_type)
+    decoder.fetch()
+
+    saves = {}
+    for key, (cls, unpacker) in repackers.items():
+        with result.trying(key), gathering_notices() as notices:
+            body = decoder.rebuild(stored[refs[key]], column.value_type, cls, unpacker)
+            _refuse_losses(notices)
+            _read_streams(body, origin, notices)
+            manifest = _stand_in(column, inherited[refs[key]], body.value)
+            save = Save(manifest, column.value_type, body.value, unless_same_as=body)
+            writer.next_wave(iter([save]))
+            _hash_streams(save, body, origin, dry_run=dry_run)
+            _refuse_losses(notices)
+            saves[key] = save
+    writer.skip_unchanged(list(saves.values()))
+    result.saves = {key: save for key, save in saves.items() if not save.is_stored_already}
+    return result
+
+
+def store(session: Session, saves: list[Save]) -> None:
+    """Write what `plan` has encoded. A stream in a new form is serialized only now."""
+    with gathering_notices() as notices:
+        ManifestWriter(session, session.connection()).save(saves)
+    _refuse_losses(notices)
+
+
+def _stand_in(column: StorableColumn, old: Row[Any], value: object) -> Manifest:
+    """Return a manifest for the old one's place in the row's history, as the value is the same."""
+    manifest = column.new_manifest(old.previous_id)
+    manifest.label = None  # A `RowProblem` names the column already.
+    manifest.created_at, manifest.keep_versions = old.created_at, old.keep_versions
+    todays = value.storable_tags() if isinstance(value, Storable) else None
+    manifest.tags = {name: tag for name, tag in old.tags.items() if name not in (todays or {})}
+    return manifest
+
+
+def _refuse_losses(notices: list[tuple[Notice, str]]) -> None:
+    """Raise if saving the value would erase a stored field, or make a fact of a guess."""
+    for notice, root in notices:
+        if warning := str(notice):
+            raise SerializationError(f"{notice.place(root)}: {warning}")
+    if dropped := [notice.place(root) for notice, root in notices if notice.dropped]:
+        more = f" and {len(dropped) - 5} more" if dropped[5:] else ""
+        raise SerializationError(
+            f"The stored value has {', '.join(dropped[:5]):.500}{more}, which today's class would "
+            "drop. Give a renamed field its old name as an alias, or move or remove the field in "
+            "storable_upgrade or upgrade=."
+        )
+
+
+def _read_streams(body: LoadedValue, origin: Origin, notices: list[tuple[Notice, str]]) -> None:
+    """Read the streams whose items depend on the user's code. Files and plain data do not."""
+    for notice, root in list(notices):
+        if isinstance(notice, UnreadItems):
+            _refuse_losses([(found, root) for found in notice.check()])
+    for content in body.manifest.contents:
+        name = content.serializer_name
+        if not is_built_in(name) and isinstance(
+            origin.registry.get_serializer(name), StreamSerializer
+        ):
+            for _ in ContentReader(body.manifest, content, origin).values():
+                pass
+
+
+def _hash_streams(save: Save, body: LoadedValue, origin: Origin, *, dry_run: bool) -> None:
+    """Serialize the streams that will not be saved by their stored bytes.
+
+    A list that is stored as a stream can be compared only so. Other streams may be good for one
+    reading alone, which a real run leaves to the upload.
+    """
+    sizes: dict[str | None, int] = {it.hash: it.size for it in body.manifest.contents}
+    for part in save.parts:
+        if not isinstance(part, PendingStream) or part.hash is not None:
+            continue
+        is_list = part.wrapped and part.stream.repeatable
+        if is_list or dry_run:
+            digest(part, origin.registry)
+            part.size = sizes.get(part.hash) if is_list else None
+            if part.size is None:
+                part.hash = None
