@@ -1,4 +1,4 @@
-"""What an entity sees: the column type, the mixins and the loader option."""
+"""What an entity sees: the column type, the mixin, the loader option, and work on all its rows."""
 
 from typing import TYPE_CHECKING
 
@@ -7,11 +7,11 @@ from labox_orm.orm import compat as compat
 from labox_orm.orm.attributes import MANIFEST_SUFFIX as MANIFEST_SUFFIX
 from labox_orm.orm.attributes import checked as checked
 from labox_orm.orm.attributes import is_sql as is_sql
-from labox_orm.orm.attributes import load_bodies as load_bodies
 from labox_orm.orm.backfilling import BackfillReport, backfill
 from labox_orm.orm.batches import RowProblem
 from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.loading import ahistory, history, preload
+from labox_orm.orm.loading import load_bodies as load_bodies
 from labox_orm.orm.mixin import StorableMixin
 from labox_orm.orm.rewriting import RewriteReport, rewrite
 from labox_orm.orm.rewriting import with_subclasses as with_subclasses

@@ -1,16 +1,21 @@
-"""The course of a backfill, and its report."""
+"""Filling a storable column from the JSON, text or binary column that it replaces.
+
+`backfill` walks the `_UnfilledRows` as `batches` describes. A `_Converter` makes each row's value,
+unless the caller has a function for that. People drop the old column afterwards, so a conversion
+that would lose anything is reported instead.
+"""
 
 from __future__ import annotations
 
 import json
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
@@ -20,30 +25,50 @@ from sqlalchemy.types import NullType
 
 from labox_orm.core import InvalidOptionError, Registry, SerializationError, Serializer, type_name
 from labox_orm.db import backend_of, database_id
-from labox_orm.orm.attributes import storable_column
+from labox_orm.orm import compat
 from labox_orm.orm.batches import (
-    Key,
     RowProblem,
     Rows,
     batch_engine,
     dotted,
     row_problem,
     transaction,
+    unindexed,
 )
+from labox_orm.orm.flush import Key, key_of
+from labox_orm.orm.loading import storable_column
 from labox_orm.storables import StorableFile, StorableValue
 from labox_orm.storages import default_registry
 from labox_orm.store import Save, save_values
 from labox_orm.upkeep import Progress
 
+_CONVERT = "give backfill a function to convert with."
+_SAMPLE_ROWS = 100
+
+# The forms of a text that is the path of a file.
+_LINE = re.compile(r'[^\0-\x1f<>"|{}]{1,1024}')
+_EXTENSION = r"\.(?:[A-Za-z][A-Za-z0-9]{0,7}|7z|3gp)"
+_FOLDER_AND_EXTENSION = re.compile(rf"[^\s/\\]*[/\\]\S.*{_EXTENSION}")
+_FOLDER_OR_EXTENSION = re.compile(rf"\S*[/\\]\S*|(?:[/~]|[A-Za-z]:\\)\S.*|.*\S{_EXTENSION}")
+
 
 @dataclass(frozen=True, kw_only=True)
 class BackfillReport:
-    """What `backfill` did."""
+    """What `backfill` did. See there for an example with rows.
+
+    Examples:
+        >>> BackfillReport(rows_filled=2).ok
+        True
+        >>> BackfillReport(problems=(RowProblem(7, "site: Field required"),)).ok
+        False
+    """
 
     rows_filled: int = 0
+    """Rows whose target was set."""
     rows_empty: int = 0
     """Rows whose source is JSON null, and whose target therefore stays NULL."""
     problems: tuple[RowProblem, ...] = ()
+    """The rows that are still to be filled, and why."""
 
     @property
     def ok(self) -> bool:
@@ -72,36 +97,53 @@ def backfill(
         convert: Makes the target's value from the source's, in place of validation.
         registry: By default the one from `configure`.
         progress: Called with a step's name, the rows done and their total.
+
+    Raises:
+        ConfigurationError: If the engine is async, no storage is configured, or the source is not a
+            JSON, text or binary column of the target's entity.
+        WrongTypeError: If the target is not a storable attribute.
+        SchemaError: If the library's tables are absent, or at another version.
+        StorageError: If a storage fails. The batches that were finished stay.
+
+    Examples:
+        >>> from sqlalchemy import JSON
+        >>> class Survey(StorableMixin, Base):
+        ...     __tablename__ = "surveys"
+        ...     id: Mapped[int] = mapped_column(primary_key=True)
+        ...     old_json = mapped_column(JSON)
+        ...     trial: Mapped[Trial | None] = mapped_column(StorableType(Trial))
+        >>> Base.metadata.create_all(engine)
+        >>> session.add_all([Survey(id=1, old_json={"site": "east"}), Survey(id=2, old_json={})])
+        >>> session.commit()
+        >>> report = backfill(engine, Survey.old_json, Survey.trial)
+        >>> report.rows_filled, report.problems
+        (1, (RowProblem(key=2, message='site: Field required', column=None),))
+        >>> session.get(Survey, 1).trial
+        Trial(site='east', counts=[])
     """
     engine = batch_engine(engine, "backfill")
     registry = registry or default_registry()
-    rows = UnfilledRows(engine, source, target, convert)
-    convert = convert or Validator(rows, registry)
+    rows = _UnfilledRows(engine, source, target, convert)
+    convert = convert or _Converter(rows, registry)
     with engine.connect() as connection:
-        database_id(connection)  # raises if the migration has not run
+        database_id(connection)  # This raises if the migration has not run.
 
-    filled = empty = done = 0
+    filled = empty = 0
     problems: list[RowProblem] = []
-    total = rows.count() if progress else None
-    for batch in rows.batches():
-        for report in _fill(rows, batch, convert, registry):
+    for batch in rows.walk("filling", progress):
+        for report in _fill(rows, list(batch), convert, registry):
             filled, empty = filled + report.rows_filled, empty + report.rows_empty
             problems += report.problems
-        done += len(batch)
-        if progress:
-            progress("filling", done, max(done, total or 0))
-    # Asked of the database, since people drop the old column on the strength of this report.
+    # Count again in the database, since people drop the old column if this report is clean.
     if (busy := rows.count() - empty - len(problems)) > 0:
         message = f"Rows that were locked, changed or added meanwhile: {busy}. Run backfill again."
         problems.append(RowProblem(None, message))
-    if rows.are_filtered():
-        message = "Row-level security may hide rows. Run backfill as a user that bypasses it."
-        problems.append(RowProblem(None, message))
+    problems += rows.problem_if_hidden("backfill")
     return BackfillReport(rows_filled=filled, rows_empty=empty, problems=tuple(problems))
 
 
 def _fill(
-    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+    rows: _UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
 ) -> Iterator[BackfillReport]:
     """Fill a batch in one transaction, or in several if one of its rows spoils it."""
     try:
@@ -115,14 +157,14 @@ def _fill(
 
 
 def _fill_at_once(
-    rows: UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
+    rows: _UnfilledRows, keys: list[Key], convert: Callable[[Any], Any], registry: Registry
 ) -> BackfillReport:
     column, sources = rows.target, rows.read(keys)
     saves: dict[Key, Save] = {}
     problems = []
-    for key, (_, old) in sources.items():
+    for key, source in sources.items():
         try:
-            if old is not None and (value := convert(old)) is not None:
+            if source.value is not None and (value := convert(source.value)) is not None:
                 value = column.value_type.validated(value)
                 saves[key] = Save(column.new_manifest(), column.value_type, value)
         except Exception as error:
@@ -131,13 +173,22 @@ def _fill_at_once(
     if saves:
         with transaction(rows.engine, registry) as session:
             save_values(session, session.connection(), list(saves.values()))
-            changes = {key: (sources[key][0], save.manifest.id) for key, save in saves.items()}
-            filled = rows.swap(session.connection(), changes)
+            states = {key: source.state for key, source in sources.items()}
+            filled = rows.swap(session.connection(), saves, states)
     empty = len(sources) - len(saves) - len(problems)
     return BackfillReport(rows_filled=len(filled), rows_empty=empty, problems=tuple(problems))
 
 
-class UnfilledRows(Rows):
+class _Source(NamedTuple):
+    """What the old column has in one row."""
+
+    state: Any
+    """As the driver gives it."""
+    value: Any
+    """As it is to be converted."""
+
+
+class _UnfilledRows(Rows):
     """The rows that have a source and no target."""
 
     def __init__(self, engine: sa.Engine, source: Any, target: Any, convert: object) -> None:
@@ -146,33 +197,28 @@ class UnfilledRows(Rows):
         mapper = _common_mapper(source, target)
         type_ = old.type.dialect_impl(engine.dialect)
         self.is_decorated = isinstance(type_, sa.TypeDecorator)
-        while isinstance(type_, sa.TypeDecorator):
-            type_ = type_.impl_instance
+        type_ = compat.undecorated(type_)
         self.is_json = isinstance(type_, sa.JSON)
-        if not self.is_json and not _holds_text_or_bytes(type_):
+        if not self.is_json and not _is_text_or_binary(type_):
             raise InvalidOptionError(
                 f"backfill() reads a JSON, text or binary column, and {source} is {old.type!r}."
             )
         text = backend_of(engine).json_as_text(old) if self.is_json else old
-        # What the application would read, where that is more than the database's own text.
-        self._typed = [old] if convert or self.is_decorated else []
-        # Given a plain IS NULL, planners read the target's whole index again for every batch.
-        is_unfilled = sa.case((column.column.is_(None), 1), else_=0) > 0
+        # Without a function or a type of the application's, the database's own text is converted.
+        self._typed = [old.label("labox_value")] if convert or self.is_decorated else []
+        conditions = old.is_not(None), unindexed(column.column.is_(None))
         raw, size = sa.type_coerce(text, NullType()), sa.func.length(text)
-        super().__init__(
-            engine, mapper, column, old.is_not(None), is_unfilled, state=raw, size=size
-        )
+        super().__init__(engine, mapper, column, *conditions, state=raw, size=size)
 
-    def read(self, keys: list[Key]) -> dict[Key, tuple[Any, Any]]:
-        """Return each row's source as the driver gives it, and as it is to be converted."""
+    def read(self, keys: list[Key]) -> dict[Key, _Source]:
         try:
             found = self._fetch(self._states(keys).add_columns(*self._typed))
         except sa.exc.SQLAlchemyError:
             raise
         except Exception as error:
             raise SerializationError(f"The column's type failed to read it: {error}") from error
-        width = len(self._keys)
-        return {row[:width]: (row[width], row[-1]) for row in found}
+        value = "labox_value" if self._typed else "labox_state"
+        return {key_of(row, self._keys): _Source(row["labox_state"], row[value]) for row in found}
 
 
 def _source_column(source: object) -> sa.Column[Any]:
@@ -192,20 +238,16 @@ def _common_mapper(source: Any, target: Any) -> Mapper[Any]:
     return one if one.isa(other) else other
 
 
-def _holds_text_or_bytes(type_: Any) -> bool:
-    with suppress(NotImplementedError):
+def _is_text_or_binary(type_: Any) -> bool:
+    with suppress(NotImplementedError):  # SQLAlchemy 2.0 raises it if there is no Python type.
         return type_.python_type in (str, bytes) and not isinstance(type_, sa.Enum | sa.Uuid)
     return False
 
 
-_CONVERT = "give backfill a function to convert with."
-_SAMPLE_ROWS = 100
-
-
-class Validator:
+class _Converter:
     """Makes the target's value from the source's, by the target's type."""
 
-    def __init__(self, rows: UnfilledRows, registry: Registry) -> None:
+    def __init__(self, rows: _UnfilledRows, registry: Registry) -> None:
         self._rows = rows
         self._cls = cls = rows.target.value_type.cls
         self._is_json = rows.is_json and not rows.is_decorated
@@ -236,10 +278,10 @@ class Validator:
         if self._adapter is None:
             return self._deserialized(old)
         if not is_document or cls is bytes or (cls is str and not self._is_json):
-            return self._whole(self._adapter, self._adapter.validate_python, old)
+            return self._validated(self._adapter, self._adapter.validate_python, old)
         if old.strip() in ("null", b"null"):
             return None
-        value = self._whole(self._adapter, self._adapter.validate_json, old)
+        value = self._validated(self._adapter, self._adapter.validate_json, old)
         if rounded := _rounded_numbers(old):
             for number in _decimals(self._adapter.dump_python(value, warnings=False)):
                 if number in rounded:
@@ -250,7 +292,7 @@ class Validator:
         return value
 
     def _check_not_path(self, old: str) -> None:
-        if is_path(text := self._text(old), among_paths=self._holds_paths):
+        if _is_path(text := self._text(old), among_paths=self._has_mostly_paths):
             raise SerializationError(
                 f"{text!r:.200} looks like a path, and only that text would be stored. To store "
                 "the file that it names, pass convert=StorableFile (in the command, --convert "
@@ -258,12 +300,13 @@ class Validator:
             )
 
     @cached_property
-    def _holds_paths(self) -> bool:
+    def _has_mostly_paths(self) -> bool:
         texts = []
-        with suppress(SerializationError):  # the row that cannot be read is reported in its turn
-            sample = self._rows.read(next(self._rows.batches(), [])[:_SAMPLE_ROWS])
-            texts = [self._text(old) for _, old in sample.values() if isinstance(old, str)]
-        return are_mostly_paths([text for text in texts if text])
+        with suppress(SerializationError):  # A row that cannot be read is reported in its turn.
+            sample = self._rows.read(list(next(self._rows.batches(), ()))[:_SAMPLE_ROWS])
+            texts = [self._text(it.value) for it in sample.values() if isinstance(it.value, str)]
+        verdicts = [_is_path(text, among_paths=True) for text in texts if text]
+        return 2 * sum(verdicts) > len(verdicts)
 
     def _text(self, old: str) -> str:
         """Return the text of a source. Of a JSON document, only a string counts as text."""
@@ -282,7 +325,7 @@ class Validator:
                 return found.deserialize(old)
         raise SerializationError(f"To make a {type_name(cls)} of it, {_CONVERT}")
 
-    def _whole(self, adapter: TypeAdapter[Any], validate: Callable[..., Any], old: Any) -> Any:
+    def _validated(self, adapter: TypeAdapter[Any], validate: Callable[..., Any], old: Any) -> Any:
         """Validate, and refuse to lose the keys that a model would silently ignore."""
         value = validate(old)
         try:
@@ -291,7 +334,7 @@ class Validator:
             kept = adapter.dump_python(value, by_alias=True, warnings=False)
             extras = ("extra_forbidden", "unexpected_keyword_argument")
             unknown = [it["loc"] for it in error.errors() if it["type"] in extras]
-            if lost := [dotted(loc) for loc in unknown if not _has(kept, loc)]:
+            if lost := [dotted(loc) for loc in unknown if not _has_path(kept, loc)]:
                 raise SerializationError(
                     f"{type_name(self._cls)} would drop {', '.join(lost[:5])}. Add the fields, or "
                     + _CONVERT
@@ -300,7 +343,7 @@ class Validator:
 
 
 def _rounded_numbers(document: str | bytes) -> dict[Decimal, str]:
-    """Return the numbers of a JSON text that no float holds, by what a float makes of them."""
+    """Return the numbers of a JSON text that a float would round, by their rounded values."""
     texts: list[str] = []
     json.loads(document, parse_float=texts.append, parse_int=str)
     return {near: text for text in texts if (near := Decimal(repr(float(text)))) != Decimal(text)}
@@ -318,24 +361,19 @@ def _is_subclass(cls: Any, base: Any) -> bool:
     return isinstance(cls, type) and isinstance(base, type) and issubclass(cls, base)
 
 
-def _has(data: Any, loc: tuple[Any, ...]) -> bool:
-    for part in loc[:-1]:
-        with suppress(LookupError, TypeError):  # the name of a union's member is no key
-            data = data[part]
+def _has_path(data: Any, loc: tuple[Any, ...]) -> bool:
+    for step in loc[:-1]:
+        with suppress(LookupError, TypeError):  # Pydantic's path also names a union's member.
+            data = data[step]
     return isinstance(data, dict) and loc[-1] in data
 
 
-_LINE = re.compile(r'[^\0-\x1f<>"|{}]{1,1024}')
-_EXTENSION = r"\.(?:[A-Za-z][A-Za-z0-9]{0,7}|7z|3gp)"
-_FOLDER_AND_EXTENSION = re.compile(rf"[^\s/\\]*[/\\]\S.*{_EXTENSION}")
-_FOLDER_OR_EXTENSION = re.compile(rf"\S*[/\\]\S*|(?:[/~]|[A-Za-z]:\\)\S.*|.*\S{_EXTENSION}")
+def _is_path(text: str, *, among_paths: bool) -> bool:
+    """Tell the path of a file from the text of one.
 
-
-def are_mostly_paths(texts: Sequence[str]) -> bool:
-    return 2 * sum(is_path(text, among_paths=True) for text in texts) > len(texts)
-
-
-def is_path(text: str, *, among_paths: bool) -> bool:
+    The files need not be on this machine, so the form of the text counts too. A word such as "n/a"
+    or "example.com" passes for a path only in a column where most values do.
+    """
     form = _FOLDER_OR_EXTENSION if among_paths else _FOLDER_AND_EXTENSION
-    text = text.rstrip(" ")  # CHAR columns are padded
+    text = text.rstrip(" ")  # CHAR columns are padded.
     return bool(_LINE.fullmatch(text) and (form.fullmatch(text) or os.path.isfile(text)))

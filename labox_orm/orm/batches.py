@@ -1,8 +1,13 @@
 """Changing a storable column's rows in batches, beside a running application.
 
-`backfill` and `rewrite` both work this way. A batch is read and uploaded with no row locked. Then
-the rows that nobody else holds are locked, and those that are still as they were read get their new
-refs. What was stored in vain is left for `collect`.
+`backfill` and `rewrite` both take these steps for each batch.
+
+1. Read the rows, with no lock, and remember a *state* for each: the old column, or the ref.
+2. Save their new values.
+3. In the same transaction, lock the rows, skipping any that another transaction has locked. Give
+   the new refs to those whose state is unchanged.
+
+So the application's commits always win. What was saved in vain is left for `collect`.
 """
 
 from __future__ import annotations
@@ -10,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -20,21 +25,31 @@ from sqlalchemy.orm import Mapper, Session
 from labox_orm.core import InvalidOptionError, LaboxError, Registry, type_name
 from labox_orm.db import backend_of
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.store import PendingUploads, StorableColumn, make_ref
+from labox_orm.orm.flush import Key, key_in, key_of
+from labox_orm.store import PendingUploads, Save, StorableColumn, make_ref
+from labox_orm.upkeep import Progress
 
 BATCH_ROWS = 500
 BATCH_SIZE = 32 * 1024 * 1024
 
-Key: TypeAlias = tuple[Any, ...]
-
 
 @dataclass(frozen=True, slots=True)
 class RowProblem:
-    """A row that `backfill` or `rewrite` left as it was."""
+    """A row that `backfill` or `rewrite` left as it was.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> [path] = (path for path in Path("blobs").glob("*/**/*") if path.is_file())
+        >>> path.unlink()  # The stored bytes are lost.
+        >>> [problem] = rewrite(engine, Run.trial, dry_run=True).problems
+        >>> problem.column, problem.key
+        ('Run.trial', 1)
+    """
 
     key: Any
-    """Its primary key, as `Session.get` takes it. None if it is about no one row."""
+    """Its primary key, as `Session.get` takes it. None if the problem is not one row's."""
     message: str
+    """What is wrong."""
     column: str | None = None
     """From `rewrite`, the attribute, such as "Run.trial"."""
 
@@ -72,6 +87,11 @@ def transaction(engine: sa.Engine, registry: Registry) -> Iterator[Session]:
             yield session
 
 
+def unindexed(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
+    """Hide a test for NULL from the planner, which would read its whole index for each batch."""
+    return sa.case((condition, 1), else_=0) > 0
+
+
 class Rows:
     """The rows of one entity, with its subclasses, that meet some conditions.
 
@@ -88,9 +108,8 @@ class Rows:
         state: sa.ColumnElement[Any],
         size: sa.ColumnElement[Any],
     ) -> None:
-        self.engine = engine
-        self.target = target
-        self._state, self._size = state.label("labox_state"), size
+        self.engine, self.target = engine, target
+        self._state, self._size = state.label("labox_state"), size.label("labox_size")
         self._keys = list(target.column.table.primary_key or mapper.primary_key)
         self._query = (
             sa.select(*self._keys).select_from(mapper.persist_selectable).where(*conditions)
@@ -100,44 +119,52 @@ class Rows:
             self._query = self._query.where(mapper.polymorphic_on.in_(kinds))
 
     def count(self) -> int:
-        return int(self._fetch(self._query.with_only_columns(sa.func.count()))[0][0])
+        with self.engine.connect() as connection:
+            return connection.execute(self._query.with_only_columns(sa.func.count())).scalar_one()
 
-    def are_filtered(self) -> bool:
-        """Say whether row-level security may hide some of them."""
-        return backend_of(self.engine).hides_rows(self.engine, self._query)
+    def problem_if_hidden(self, function: str, column: str | None = None) -> Iterator[RowProblem]:
+        if backend_of(self.engine).hides_rows(self.engine, self._query):
+            remedy = f"Run {function} as a user that bypasses it."
+            yield RowProblem(None, f"Row-level security may hide rows. {remedy}", column)
 
-    def batches(self) -> Iterator[list[Key]]:
-        """Yield the keys in order, in batches that fit in memory."""
-        return map(list, self._batches(sa.null()))
+    def walk(self, step: str, progress: Progress | None) -> Iterator[dict[Key, UUID]]:
+        """Yield all batches, and report progress as each one is finished."""
+        done, total = 0, self.count() if progress else 0
+        for batch in self.batches():
+            yield batch
+            done += len(batch)
+            if progress:
+                progress(step, done, max(done, total))
 
-    def _batches(
-        self, beside: sa.ColumnElement[Any], *conditions: sa.ColumnElement[bool]
-    ) -> Iterator[dict[Key, Any]]:
-        """Yield batches of keys, each key with the value of one more column."""
+    def batches(self, *conditions: sa.ColumnElement[bool]) -> Iterator[dict[Key, UUID]]:
+        """Yield the keys in order, each with its row's ref, in batches that fit in memory."""
         order = map(backend_of(self.engine).sort_key, self._keys)
-        query = self._query.add_columns(beside, self._size).where(*conditions)
+        query = self._query.add_columns(self.target.column, self._size).where(*conditions)
         query = query.order_by(*order).limit(BATCH_ROWS)
         page, last = self._fetch(query), None
-        while page and page[-1][:-2] != last:
-            batch: dict[Key, Any] = {}
+        # A key that loses precision on its way back, as a float can, would give one page for ever.
+        while page and (end := key_of(page[-1], self._keys)) != last:
+            batch: dict[Key, UUID] = {}
             size = 0
             for row in page:
-                if batch and size + row[-1] > BATCH_SIZE:
+                if batch and size + row["labox_size"] > BATCH_SIZE:
                     yield batch
                     batch, size = {}, 0
-                batch[row[:-2]] = row[-2]
-                size += row[-1]
+                batch[key_of(row, self._keys)] = row[self.target.column]
+                size += row["labox_size"]
             yield batch
-            page = self._fetch(query.where(_after(self._keys, last := page[-1][:-2])))
+            page, last = self._fetch(query.where(_after(self._keys, end))), end
 
-    def swap(self, connection: sa.Connection, changes: Mapping[Key, tuple[Any, UUID]]) -> list[Key]:
-        """Given each row's state as it was read and its new manifest, return the rows updated."""
+    def swap(
+        self, connection: sa.Connection, saves: Mapping[Key, Save], states: Mapping[Key, Any]
+    ) -> list[Key]:
+        """Give the new manifests to the rows that are still in these states. Return those rows."""
         # Waiting could deadlock with the application. SQLite's one lock is ours already.
-        query = self._states(list(changes)).with_for_update(skip_locked=True, key_share=True)
+        query = self._states(list(saves)).with_for_update(skip_locked=True, key_share=True)
         refs = {
-            key: make_ref(WrittenRef, changes[key][1], self.target)
-            for row in connection.execute(query)
-            if (key := row[:-1]) in changes and row[-1] == changes[key][0]
+            key: make_ref(WrittenRef, saves[key].manifest.id, self.target)
+            for row in connection.execute(query).mappings()
+            if (key := key_of(row, self._keys)) in saves and row["labox_state"] == states[key]
         }
         self._update(connection, refs)
         return list(refs)
@@ -157,16 +184,11 @@ class Rows:
             connection.execute(statement, rows)
 
     def _states(self, keys: list[Key]) -> sa.Select[Any]:
-        return self._query.add_columns(self._state).where(self._is_among(keys))
+        return self._query.add_columns(self._state).where(key_in(self._keys, keys))
 
-    def _is_among(self, keys: list[Key]) -> sa.ColumnElement[bool]:
-        if len(self._keys) == 1:
-            return self._keys[0].in_([one for (one,) in keys])
-        return sa.tuple_(*self._keys).in_(keys)
-
-    def _fetch(self, query: sa.Select[Any]) -> Sequence[Any]:
+    def _fetch(self, query: sa.Select[Any]) -> Sequence[sa.RowMapping]:
         with self.engine.connect() as connection:
-            return connection.execute(query).all()
+            return connection.execute(query).mappings().all()
 
 
 def _changes_on_update(column: sa.Column[Any]) -> bool:

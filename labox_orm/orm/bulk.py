@@ -1,8 +1,24 @@
-"""Storing the values in an entity's `insert()` and `update()` statements."""
+"""Saving the values in an entity's `insert()` and `update()` statements.
+
+These bypass the flush and its events, so `Session.execute` routes them through `store_values`.
+
+1. Before an `update()`, the session autoflushes its edits in place as well, so that they cannot
+   overwrite the statement's values later.
+2. The values are gathered from the parameters and from `.values()`, with the columns' defaults for
+   an `insert()`, and checked. SQL expressions and None pass as they are.
+3. The refs that they replace are looked up, where the statement shows which rows it means. If it
+   does not, and the column keeps versions, the statement is refused.
+4. `save_values` saves them all together, and a copy of the statement runs with their refs. The
+   caller's statement and parameters are never changed.
+5. After an `update()`, the tracker forgets the values that it has replaced on loaded entities.
+
+The manifests belong to the session's transaction or savepoint, as those of a flush do: a rollback
+takes them with it, and `PendingUploads` removes their objects.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -10,16 +26,18 @@ from sqlalchemy import Column, Connection, Insert, Result, Update, select
 from sqlalchemy.orm import Mapper, Session
 
 from labox_orm.core import ConfigurationError
+from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked, is_sql
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.compat import dml
 from labox_orm.orm.flush import current_refs, default_of, order_for
 from labox_orm.orm.tracking import tracker_of
 from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
+_Rows = list[dict[Any, Any]]
+
 
 class _Cell(NamedTuple):
-    """A value to store, and the place in a row of parameters where its ref goes."""
+    """A value to save, and the row of parameters and the key under which its ref goes."""
 
     row: dict[Any, Any]
     key: Any
@@ -33,69 +51,62 @@ def store_values(
     mapper: Mapper[Any],
     statement: Insert | Update,
     parameters: Any,
-    execute: dml.Execute,
+    execute: compat.Execute,
 ) -> Result[Any]:
     """Execute the statement with the refs of new manifests in place of its values."""
     if not columns_of(mapper):
         return execute(statement, parameters)
     tracker = tracker_of(session) if isinstance(statement, Update) else None
     with tracker.updating(session) if tracker else nullcontext():
-        return _store_values(session, connection, mapper, statement, parameters, execute)
-
-
-def _store_values(
-    session: Session,
-    connection: Connection,
-    mapper: Mapper[Any],
-    statement: Insert | Update,
-    parameters: Any,
-    execute: dml.Execute,
-) -> Result[Any]:
-    columns = columns_of(mapper)
-    is_list = not isinstance(parameters, Mapping)
-    rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
-    inline = dml.values_rows(statement)
-    replaced: list[dict[Any, Any]] = [{} for _ in inline]
-
-    cells: list[_Cell] = []
-    for column in columns.values():
-        keys = [_key_in(row, column) for row in inline]
-        takes_default = isinstance(statement, Insert) and statement.select is None
-        for row, target, key in zip(inline, replaced, keys, strict=True):
-            if key is not None:
-                cells.append(_Cell(target, key, column, row[key]))
-            elif takes_default and not rows:
-                cells.append(_Cell(target, column.column, column, default_of(column)))
-        for row in rows:
-            value = row.get(key := _key_in(row, column) or column.key)
-            if value is None and takes_default and keys[0] is None:
-                value = default_of(column)
-            cells.append(_Cell(row, key, column, value))
-    cells = [
-        cell._replace(value=checked(cell.column, cell.value))
-        for cell in cells
-        if cell.value is not None and not is_sql(cell.value)
-    ]
-    if not cells:
-        return execute(statement, parameters)
-
-    with PendingUploads.of(session).statement():
-        if any(cell.column.keep_versions for cell in cells):
-            PendingUploads.of(session).take_write_lock(connection)
-        previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
-        orders = [
-            order_for(cell.column, cell.value, old)
-            for cell, old in zip(cells, previous, strict=True)
+        is_list = not isinstance(parameters, Mapping)
+        rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
+        inline = compat.values_rows(statement)
+        replaced: _Rows = [{} for _ in inline]
+        cells = [
+            cell._replace(value=checked(column, cell.value))
+            for column in columns_of(mapper).values()
+            for cell in _cells(column, statement, rows, inline, replaced)
+            if cell.value is not None and not is_sql(cell.value)
         ]
-        save_values(session, connection, orders)
-        for cell, order in zip(cells, orders, strict=True):
-            cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
-        if any(replaced):
-            statement = dml.with_values(statement, replaced)  # type: ignore[type-var]
-        return execute(statement, rows if is_list else rows[0] if rows else parameters)
+        if not cells:
+            return execute(statement, parameters)
+
+        with PendingUploads.of(session).statement():
+            if any(cell.column.keep_versions for cell in cells):
+                PendingUploads.of(session).take_write_lock(connection)
+            previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
+            orders = [
+                order_for(cell.column, cell.value, old)
+                for cell, old in zip(cells, previous, strict=True)
+            ]
+            save_values(session, connection, orders)
+            for cell, order in zip(cells, orders, strict=True):
+                cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
+            if any(replaced):
+                statement = compat.with_values(statement, replaced)
+            return execute(statement, rows if is_list else rows[0] if rows else parameters)
 
 
-def _key_in(row: Mapping[Any, Any], column: StorableColumn) -> Any:
+def _cells(
+    column: StorableColumn, statement: Insert | Update, rows: _Rows, inline: _Rows, replaced: _Rows
+) -> Iterator[_Cell]:
+    """Yield a column's values. A ref for one of `inline` goes into its row of `replaced`."""
+    keys = [_name_in(row, column) for row in inline]
+    takes_default = isinstance(statement, Insert) and statement.select is None
+    for row, target, key in zip(inline, replaced, keys, strict=True):
+        if key is not None:
+            yield _Cell(target, key, column, row[key])
+        elif takes_default and not rows:
+            yield _Cell(target, column.column, column, default_of(column))
+    for row in rows:
+        value = row.get(key := _name_in(row, column) or column.key)
+        if value is None and takes_default and keys[0] is None:
+            value = default_of(column)
+        yield _Cell(row, key, column, value)
+
+
+def _name_in(row: Mapping[Any, Any], column: StorableColumn) -> Any:
+    """Return the attribute's name or the `Column` by which a row names this column, or None."""
     if column.key in row:
         return column.key
     for key in row:
@@ -108,12 +119,12 @@ def _predecessors(
     connection: Connection,
     mapper: Mapper[Any],
     statement: Insert | Update,
-    rows: list[dict[Any, Any]],
+    rows: _Rows,
     cells: list[_Cell],
 ) -> list[object]:
     """Return the manifest that each value replaces, where a statement lets that be known."""
     if isinstance(statement, Insert):
-        if dml.is_upsert(statement):
+        if compat.is_upsert(statement):
             _refuse_if_versioned(cells, "an upsert")
         return [None] * len(cells)
     names = [mapper.get_property_by_column(key).key for key in mapper.primary_key]

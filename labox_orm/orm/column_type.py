@@ -1,4 +1,4 @@
-"""The column type."""
+"""The column type. It reads refs, and binds only those that were made for the statement."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from labox_orm.store import ManifestRef, StorableColumn, ValueType, make_ref
 
 
 class WrittenRef(ManifestRef[Any]):
-    """A manifest that was made for the very statement that binds it."""
+    """The ref of a manifest that was made for the very statement that binds it."""
 
     __slots__ = ("source",)
 
@@ -34,13 +34,13 @@ class WrittenRef(ManifestRef[Any]):
 
 
 class _UnstoredValueError(DontWrapMixin, SerializationError):
-    pass
+    """A value has reached the driver by a route that does not save it."""
 
 
 class StorableType(ManifestId):
-    """A column that holds a stored object. In the database it is the id of a manifest.
+    """A column for a stored value. In the database it is the id of a manifest.
 
-    The model needs `StorableMixin`. The attribute takes and gives the object itself.
+    The model needs `StorableMixin`. The attribute takes and gives the value itself.
 
     Args:
         cls: A `Storable` class, a plain Pydantic model or dataclass, a type expression such as
@@ -52,6 +52,22 @@ class StorableType(ManifestId):
         keep_versions: How many replaced values `collect` keeps, per row.
         upgrade: For a class that is not yours to change. It gets the plain data of a stored value
             that no longer fits, and returns data that does.
+
+    Raises:
+        ConfigurationError: If `cls` is not a type, or an option is invalid.
+
+    Examples:
+        >>> class Study(StorableMixin, Base):
+        ...     __tablename__ = "studies"
+        ...     id: Mapped[int] = mapped_column(primary_key=True)
+        ...     trials: Mapped[list[Trial]] = mapped_column(StorableType(list[Trial]))
+        >>> Base.metadata.create_all(engine)
+        >>> session.add(study := Study(trials=[Trial(site="east")]))
+        >>> session.commit()
+        >>> study.trials[0].counts.append(3)  # An edit in place is saved too.
+        >>> session.commit()
+        >>> session.scalar(select(Study.trials)).load(session)
+        [Trial(site='east', counts=[3])]
     """
 
     cache_ok = True
@@ -121,7 +137,7 @@ class StorableType(ManifestId):
         return self.process_bind_param(value, dialect)
 
     def result_processor(self, dialect: Dialect, coltype: object) -> Any:
-        # In place of `process_result_value`, for which a plain UUID would be made first.
+        # This is faster than `process_result_value`, for which a plain UUID would be made first.
         column = self._column
         return lambda value: None if value is None else make_ref(ManifestRef, value, column)
 

@@ -1,14 +1,36 @@
-"""Storing assigned values when the session flushes."""
+"""Saving assigned values when the session flushes.
+
+The hooks are on storable mappers, and on the sessions that flush one, so that others do not pay for
+them. A flush takes these steps.
+
+1. The tracker calls `flag_modified` for values that were edited in place; see `tracking`.
+2. `before_insert` or `before_update` fires for a storable entity, after the application's own
+   listeners. The first one on a connection brings along all other new and dirty entities of its
+   database, so that their values share packs and statements. Later ones find their work done,
+   unless a listener has assigned something since.
+3. Each changed attribute becomes a `_Change`. The ref that it replaces is looked up if the session
+   has not loaded it. In a column that keeps versions it always is, and the row is locked.
+4. `save_values` uploads the bytes, and then inserts the manifests. An assigned ref gets a manifest
+   of its own, which shares the contents. A value that the row has already is not written.
+5. The raw attribute becomes a `WrittenRef`, the only thing that the column's type will bind, and
+   SQLAlchemy writes the entity's row.
+6. At `after_flush_postexec`, the tracker starts to watch the values that the program still holds.
+
+A rollback, of the transaction or of a savepoint, takes the manifests with it, and `PendingUploads`
+removes their objects. SQLAlchemy expires the entities that had a row before, so that they get their
+old refs again. It makes the others transient, and `_restore_assigned` gives those their values
+back. A savepoint needs nothing else here, since it starts with a flush.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 from uuid import UUID
 
-from sqlalchemy import Connection, select, tuple_
+from sqlalchemy import ColumnElement, Connection, RowMapping, select, tuple_
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper, Session
 from sqlalchemy.orm.attributes import instance_state
 
@@ -16,7 +38,6 @@ from labox_orm.db import batches
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked, is_sql
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.compat import instances
 from labox_orm.orm.tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
 from labox_orm.store import (
     ManifestRef,
@@ -30,7 +51,10 @@ from labox_orm.store import (
     save_values,
 )
 
-_KEY = "labox_orm.flusher"
+_INFO_KEY = "labox_orm.flusher"
+
+Key: TypeAlias = tuple[Any, ...]
+"""The primary key of a row."""
 
 
 class _Change(NamedTuple):
@@ -39,43 +63,49 @@ class _Change(NamedTuple):
     value: object
     """A value or a ref."""
     previous: object
-    """What the column held: a ref, None, or `NO_VALUE` if that has yet to be looked up."""
+    """What the row has: a ref, None, or `NO_VALUE` if that has yet to be looked up."""
     believed: object
-    """What this session last saw there, which another may have replaced since."""
+    """What this session last saw there, which another session may have replaced since."""
+
+    @property
+    def slot(self) -> Slot:
+        return slot_of(self.state, self.column.key)
 
 
 def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
     """Listen to `before_insert` and `before_update`, which only storable entities pay for."""
     session = state.session
     assert session is not None
-    flusher: _Flusher | None = session.info.get(_KEY)
-    if flusher is None:
-        flusher = session.info[_KEY] = _Flusher(session)
-    flusher.store(session, connection, state)
+    if (flusher := session.info.get(_INFO_KEY)) is None:
+        flusher = session.info[_INFO_KEY] = _Flusher(session)
+    flusher.save(session, connection, state)
 
 
 class _Flusher:
+    """A session's hooks, and what they know of the flush that is under way."""
+
     def __init__(self, session: Session) -> None:
         self._scanned: set[Connection] = set()
         self._refs: set[int] = set()
-        self._written: list[tuple[object, Slot]] = []
+        """The refs that this flush has made, which are no changes to save again."""
+        self._written: dict[Slot, object] = {}
+        """Each with its entity, which the session lets go of before `_after_flush`."""
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
         listen(session, "pending_to_transient", _restore_assigned, raw=True)
         listen(session, "persistent_to_transient", _restore_assigned, raw=True)
 
-    def store(self, session: Session, connection: Connection, state: InstanceState[Any]) -> None:
-        # The first row brings all others along, so that they share packs and statements.
+    def save(self, session: Session, connection: Connection, state: InstanceState[Any]) -> None:
         states: Iterable[InstanceState[Any]] = (state,)
-        if connection not in self._scanned and session.connection_callable is None:
+        if connection not in self._scanned and not compat.is_sharded(session):
             self._scanned.add(connection)
             states = _unflushed(session, state)
         changes = [change for state in states for change in self._changes(state)]
         changes = _with_previous(session, connection, changes)
         if changes := [change for change in changes if not _restates_ref(change)]:
-            orders = [_prepare(change) for change in changes]
-            save_values(session, connection, [order for order, _ in orders])
-            for change, (order, tracked) in zip(changes, orders, strict=True):
+            prepared = [_prepare(change) for change in changes]
+            save_values(session, connection, [order for order, _ in prepared])
+            for change, (order, tracked) in zip(changes, prepared, strict=True):
                 self._apply(change, order, tracked)
 
     def _changes(self, state: InstanceState[Any]) -> Iterator[_Change]:
@@ -98,14 +128,14 @@ class _Flusher:
                     previous = value
             believed = previous
             if column.keep_versions and not is_new:
-                previous = NO_VALUE  # another session may have replaced it since
+                previous = NO_VALUE  # Another session may have replaced it since.
             if value is not None and not is_sql(value):
                 yield _Change(state, column, value, previous, believed)
             elif not is_new:
                 slot_of(state, key).written(None, None)
 
     def _apply(self, change: _Change, order: Save | Share, tracked: TrackedValue | None) -> None:
-        state, key, slot = change.state, change.column.key, slot_of(change.state, change.column.key)
+        state, key, slot = change.state, change.column.key, change.slot
         state.dict[key] = ref = make_ref(WrittenRef, order.manifest.id, change.column)
         self._refs.add(ref.int)
         if isinstance(order, Share):
@@ -113,55 +143,52 @@ class _Flusher:
             slot.written(None, None)
             return
         if order.is_stored_already:
-            compat.changes(state)[key] = ref  # which leaves the column out of the UPDATE
-        # With the entity, which the session lets go of before `_after_flush`.
-        self._written.append((state.obj(), slot))
+            compat.changes(state)[key] = ref  # This leaves the column out of the UPDATE.
+        self._written[slot] = state.obj()
         slot.written(tracked, order.body)
 
     def _after_flush(self, session: Session, context: object) -> None:
         written = self._written
         self._reset(session)
         if written:
-            watch_written(session, [slot for _, slot in written])
+            watch_written(session, written)
 
     def _reset(self, session: Session) -> None:
-        self._scanned, self._refs, self._written = set(), set(), []
+        self._scanned, self._refs, self._written = set(), set(), {}
 
 
 def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
-    state, column, value, previous, believed = change
-    slot = slot_of(state, column.key)
+    slot, column, value, previous = change.slot, change.column, change.value, change.previous
     if isinstance(value, ManifestRef) and not _writes_own_value(change):
         return order_for(column, value, previous), None
-    # The value that the new one replaces, if this session has it.
-    seen = previous if believed is NO_VALUE else believed
+    # If this session has the value that is being replaced, an equal one need not be written.
+    seen = previous if change.believed is NO_VALUE else change.believed
     replaced = slot.saved_as(seen) if isinstance(seen, ManifestRef) else None
-    body = replaced and replaced.body
+    loaded = replaced and replaced.loaded
     tracked = slot.to_write(value)
     manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
     save = Save(manifest, column.value_type, tracked.value)
-    if body and not slot.flagged:
-        save.unless_same_as = body
-    if body and replaced and replaced.handed_out:
-        save.drops = body.dropped
+    if loaded and not slot.flagged:
+        save.unless_same_as = loaded
+    if loaded and replaced and replaced.handed_out:
+        save.drops = loaded.dropped
     return save, tracked
 
 
 def _restates_ref(change: _Change) -> bool:
     """Say whether the column is given the ref that it has, and leave it out of the UPDATE if so."""
-    state, column, value, previous, _ = change
-    if not isinstance(value, ManifestRef) or value != previous or _writes_own_value(change):
+    is_restated = isinstance(change.value, ManifestRef) and change.value == change.previous
+    if not is_restated or _writes_own_value(change):
         return False
-    compat.changes(state)[column.key] = previous
-    slot_of(state, column.key).flagged = False
+    compat.changes(change.state)[change.column.key] = change.previous
+    change.slot.flagged = False
     return True
 
 
 def _writes_own_value(change: _Change) -> bool:
     """Say whether a ref stands for the entity's loaded value: flagged, or in a copy of a row."""
-    slot = slot_of(change.state, change.column.key)
-    is_wanted = slot.flagged or not change.state.has_identity
-    return is_wanted and slot.current(change.value) is not None
+    is_wanted = change.slot.flagged or not change.state.has_identity
+    return is_wanted and change.slot.current(change.value) is not None
 
 
 def order_for(column: StorableColumn, value: object, previous: object) -> Save | Share:
@@ -173,29 +200,37 @@ def order_for(column: StorableColumn, value: object, previous: object) -> Save |
 
 def default_of(column: StorableColumn) -> object:
     """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
-    if (default := instances.python_default(column.column)) is None:
+    if (default := compat.python_default(column.column)) is None:
         return None
     value = default.arg(None) if default.is_callable else default.arg
-    # A copy, or an edit of one row would change the default for all later ones.
+    # Copy it, or an edit of one row would change the default for all later ones.
     return checked(column, value if is_sql(value) else deep_copy(value))
 
 
 def current_refs(
-    connection: Connection, column: StorableColumn, identities: Sequence[tuple[Any, ...]]
-) -> dict[tuple[Any, ...], object]:
-    """Return what the column holds in the rows that have these primary keys."""
+    connection: Connection, column: StorableColumn, identities: Sequence[Key]
+) -> dict[Key, object]:
+    """Return the column's ref, or None, in the rows that have these primary keys."""
     keys = column.mapper.primary_key
     query = select(column.column, *keys).select_from(column.mapper.persist_selectable)
     if column.keep_versions:
         # Otherwise two writers could name the same predecessor, and one's version be lost.
         query = query.with_for_update(key_share=True)
-    found = {}
-    for batch in batches(identities, 500):
-        among = (
-            keys[0].in_([one for (one,) in batch]) if len(keys) == 1 else tuple_(*keys).in_(batch)
-        )
-        found.update({row[1:]: row[0] for row in connection.execute(query.where(among))})
-    return found
+    return {
+        key_of(row, keys): row[column.column]
+        for batch in batches(identities, 500)
+        for row in connection.execute(query.where(key_in(keys, batch))).mappings()
+    }
+
+
+def key_in(columns: Sequence[ColumnElement[Any]], keys: Sequence[Key]) -> ColumnElement[bool]:
+    if len(columns) == 1:
+        return columns[0].in_([one for (one,) in keys])
+    return tuple_(*columns).in_(keys)
+
+
+def key_of(row: RowMapping, columns: Sequence[ColumnElement[Any]]) -> Key:
+    return tuple(row[column] for column in columns)
 
 
 def _unflushed(session: Session, first: InstanceState[Any]) -> Iterator[InstanceState[Any]]:
@@ -213,7 +248,7 @@ def _unflushed(session: Session, first: InstanceState[Any]) -> Iterator[Instance
 def _with_previous(
     session: Session, connection: Connection, changes: list[_Change]
 ) -> list[_Change]:
-    """Look up the manifests that are being replaced, without loading rows or bodies."""
+    """Look up the manifests that are being replaced, without loading entities or values."""
     unknown: dict[StorableColumn, list[Any]] = defaultdict(list)
     for change in changes:
         if change.previous is NO_VALUE:

@@ -1,39 +1,85 @@
-"""Loading for many rows at once, and looking into a field's past."""
+"""Loading for entities: their values, one row or many at a time, and their histories."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from sqlalchemy import inspect, literal_column, select
-from sqlalchemy.orm import InstanceState, Load, QueryableAttribute
+from sqlalchemy.exc import MissingGreenlet
+from sqlalchemy.orm import InstanceState, Load, QueryableAttribute, Session
+from sqlalchemy.orm.exc import DetachedInstanceError
 
-from labox_orm.core import WrongTypeError
+from labox_orm.core import LaboxError, WrongTypeError, type_name
 from labox_orm.db import manifests
-from labox_orm.orm.attributes import (
-    flushed_ref,
-    load_bodies,
-    session_for_loading,
-    storable_column,
+from labox_orm.orm import compat
+from labox_orm.orm.tracking import Slot, slot_of, tracker_of
+from labox_orm.store import (
+    LoadedValue,
+    ManifestRecord,
+    ManifestRef,
+    StorableColumn,
+    columns_of,
+    is_awaited,
+    load_values,
+    make_ref,
+    run_sync,
 )
-from labox_orm.orm.compat import loader
-from labox_orm.store import ManifestRecord, ManifestRef, make_ref, run_sync
+
+
+class _NotAwaitedError(LaboxError, MissingGreenlet):
+    """An attribute that is not loaded was read under an `AsyncSession`, without `await`."""
+
+
+class _DetachedError(LaboxError, DetachedInstanceError):
+    """An attribute that is not loaded was read on an entity that is in no session."""
 
 
 def preload(*attributes: QueryableAttribute[Any]) -> Load:
     """Return a loader option that loads these attributes of one entity for all rows together.
 
-    Use it as `select(Run).options(preload(Run.trial))`, or under a relationship's option as
-    `selectinload(Project.runs).options(preload(Run.trial))`.
+    Without it, each row's value costs a query and a request when it is first read. It also works
+    under a relationship's option, as in `selectinload(Project.runs).options(preload(Run.trial))`.
+
+    Args:
+        attributes: Storable attributes of one entity, such as `Run.trial`.
+
+    Raises:
+        WrongTypeError: If there is no attribute, or one is not storable.
+
+    Examples:
+        >>> runs = await async_session.scalars(select(Run).options(preload(Run.trial)))
+        >>> [run.trial.site for run in runs]
+        ['north']
     """
     if not attributes:
         raise WrongTypeError("preload() needs at least one attribute, such as Run.trial.")
     for attribute in attributes:
         storable_column(attribute, "preload()")
-    return loader.after_rows_option(attributes, load_bodies)
+    return compat.after_rows_option(attributes, load_bodies)
 
 
 def history(obj: object, attribute: str) -> list[ManifestRecord]:
-    """Return the manifests of a field that still exist, newest first, from the present one on."""
+    """Return the manifests of an attribute that still exist, newest first, from the present one on.
+
+    `collect` spares the present one and `keep_versions` earlier ones. Pass one to `load` to read
+    it, or assign it to the attribute to go back to it. The list is empty if the attribute is None.
+
+    Args:
+        obj: An entity.
+        attribute: The name of one of its storable attributes.
+
+    Raises:
+        WrongTypeError: If the attribute is not storable.
+        sqlalchemy.orm.exc.DetachedInstanceError: If the entity has left its session.
+
+    Examples:
+        >>> run = session.get(Run, 1)
+        >>> run.trial = Trial(site="south")
+        >>> session.commit()
+        >>> [load(session, manifest).site for manifest in history(run, "trial")]
+        ['south', 'north']
+    """
     state: InstanceState[Any] = inspect(obj, raiseerr=True)
     column = storable_column(getattr(state.class_, attribute, attribute), "history()")
     ref = None if state.transient else flushed_ref(state, attribute, attribute)
@@ -49,11 +95,89 @@ def history(obj: object, attribute: str) -> list[ManifestRecord]:
     query = select(ManifestRecord).join(past, past.c.id == ManifestRecord.id).order_by(past.c.age)
     bind = session.get_bind(column.mapper)
     records = list(session.scalars(query, bind_arguments={"bind": bind}))
-    for record in records:  # so that `load` looks in the entity's database
+    for record in records:  # The ref makes `load` look in the entity's database.
         inspect(record).info[ManifestRef] = make_ref(ManifestRef, record.id, column)
     return records
 
 
 async def ahistory(obj: object, attribute: str) -> list[ManifestRecord]:
-    """`history` under an `AsyncSession`."""
+    """Return an attribute's manifests as `history` does, under an `AsyncSession`.
+
+    Args:
+        obj: An entity.
+        attribute: The name of one of its storable attributes.
+
+    Raises:
+        WrongTypeError: If the attribute is not storable.
+        sqlalchemy.orm.exc.DetachedInstanceError: If the entity has left its session.
+
+    Examples:
+        >>> run = await async_session.get(Run, 1)
+        >>> [manifest] = await ahistory(run, "trial")
+        >>> await aload(async_session, manifest)
+        Trial(site='north', counts=[1, 2])
+    """
     return await run_sync(history, obj, attribute)
+
+
+def load_bodies(
+    session: Session, states: Iterable[InstanceState[Any]], keys: Iterable[str]
+) -> None:
+    """Load, all together, the values that these entities of one database do not have yet."""
+    loads, slots = [], list[Slot]()
+    for state in states:
+        for key in keys:
+            ref = state.dict.get(key)
+            if isinstance(ref, ManifestRef) and not (slot := slot_of(state, key)).saved_as(ref):
+                loads.append((ref, slot.column.value_type, slot.column.label))
+                slots.append(slot)
+    if not loads:
+        return
+    if tracker := tracker_of(session):
+        tracker.trim(session)
+
+    def take_in(values: list[LoadedValue]) -> None:
+        for slot, loaded in zip(slots, values, strict=True):
+            slot.load(loaded)
+
+    load_values(session, slots[0].column.connection(session), loads, then=take_in)
+
+
+def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> ManifestRef[Any] | None:
+    """Return the ref in the entity's row, after an autoflush. None for an unsaved value."""
+    if state.session is not None and (state.pending or key in compat.changes(state)):
+        compat.autoflush(session_for_loading(state, key, attribute))
+    if compat.needs_loading(state, key):
+        session_for_loading(state, key, attribute)
+    ref = compat.column_value(state, key)
+    return ref if isinstance(ref, ManifestRef) else None
+
+
+def session_for_loading(
+    state: InstanceState[Any], key: str, attribute: str | None = None
+) -> Session:
+    """Return the entity's session, or say why nothing can be loaded here and now."""
+    attribute, entity = attribute or key, state.class_.__name__
+    option = f"{'preload' if attribute == key else 'selectinload'}({entity}.{attribute})"
+    if (session := state.session) is None:
+        raise _DetachedError(
+            f"{entity}.{attribute} is not loaded, and this {entity} is in no session. Read the "
+            f"attribute or use {option} before the session closes (a commit expires "
+            "it again, unless expire_on_commit=False), or add the object to a session."
+        )
+    if not is_awaited() and columns_of(state.mapper)[key].is_async(session):
+        raise _NotAwaitedError(
+            f"{entity}.{attribute} is not loaded, and an AsyncSession cannot load it here. Use "
+            f"`await obj.awaitable_attrs.{attribute}`, or {option} in the query."
+        )
+    return session
+
+
+def storable_column(attribute: object, doing: str) -> StorableColumn:
+    """Return the column behind an attribute such as `Run.trial`."""
+    if isinstance(attribute, QueryableAttribute) and (
+        column := columns_of(attribute.parent.mapper).get(attribute.key)
+    ):
+        return column
+    name = attribute if isinstance(attribute, QueryableAttribute) else type_name(type(attribute))
+    raise WrongTypeError(f"{doing} takes a storable attribute such as Run.trial, not {name}.")

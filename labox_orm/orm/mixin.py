@@ -12,22 +12,10 @@ from sqlalchemy.schema import conv
 
 from labox_orm.core import ConfigurationError
 from labox_orm.db import attach, manifests
-from labox_orm.orm import compat
-from labox_orm.orm.attributes import (
-    MANIFEST_SUFFIX,
-    ManifestAttribute,
-    StorableAttribute,
-    StorableProperty,
-    on_attach,
-    on_expire,
-    on_modified,
-    on_refresh,
-    on_set,
-    skipping_refs,
-)
+from labox_orm.orm import attributes, compat
+from labox_orm.orm.attributes import MANIFEST_SUFFIX
 from labox_orm.orm.bulk import store_values
 from labox_orm.orm.column_type import StorableType
-from labox_orm.orm.compat import checks, dml, instances
 from labox_orm.orm.flush import before_write
 from labox_orm.orm.sqlmodel import dump_stored_values
 from labox_orm.orm.tracking import before_commit
@@ -45,6 +33,24 @@ class StorableMixin:
 
     Each such column gets a foreign key to `labox_manifests`, an index, and the read-only
     relationship `<attribute>_manifest`.
+
+    Raises:
+        ConfigurationError: When the class is defined, if such a column is a primary key, has a
+            Python `onupdate` or a default that takes a context, or if the class already has an
+            attribute with the relationship's name.
+
+    Examples:
+        >>> class Report(StorableMixin, Base):
+        ...     __tablename__ = "reports"
+        ...     id: Mapped[int] = mapped_column(primary_key=True)
+        ...     scores: Mapped[dict] = mapped_column(StorableType(dict))
+        >>> Base.metadata.create_all(engine)
+        >>> session.add(report := Report(scores={"recall": 0.9}))
+        >>> session.commit()
+        >>> report.scores
+        {'recall': 0.9}
+        >>> load(session, report.scores_manifest)
+        {'recall': 0.9}
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -54,11 +60,17 @@ class StorableMixin:
 
     @property
     def awaitable_attrs(self) -> Any:
-        """Any attribute as an awaitable, for lazy loads under an `AsyncSession`."""
+        """Any attribute as an awaitable, for lazy loads under an `AsyncSession`.
+
+        Examples:
+            >>> run = await async_session.get(Run, 1)
+            >>> await run.awaitable_attrs.trial
+            Trial(site='north', counts=[1, 2])
+        """
         return AwaitableAttributes(self)
 
 
-# Before configuration too, for columns that were added to a class after its definition.
+# The second event finds the columns that were added to a class after its definition.
 @event.listens_for(Mapper, "after_mapper_constructed")
 @event.listens_for(Mapper, "before_mapper_configured")
 def _add_columns(mapper: Mapper[Any], cls: type) -> None:
@@ -73,18 +85,19 @@ def _add_columns(mapper: Mapper[Any], cls: type) -> None:
 def _listen(mapper: Mapper[Any], cls: type) -> None:
     """Listen last, so that the application's validators and hooks have had their say."""
     for key in columns_of(mapper):
-        event.listen(mapper.class_manager[key], "set", on_set, raw=True, retval=True)
-        event.listen(mapper.class_manager[key], "modified", on_modified, raw=True)
+        attribute = compat.attribute_of(mapper, key)
+        event.listen(attribute, "set", attributes.on_set, raw=True, retval=True)
+        event.listen(attribute, "modified", attributes.on_modified, raw=True)
     if columns_of(mapper):
         compat.forget_dependency(mapper, on=ManifestRecord.__mapper__)
         event.listen(mapper, "before_insert", before_write, raw=True)
         event.listen(mapper, "before_update", before_write, raw=True)
-        event.listen(mapper, "expire", on_expire, raw=True)
-        event.listen(mapper, "refresh", on_refresh, raw=True)
+        event.listen(mapper, "expire", attributes.on_expire, raw=True)
+        event.listen(mapper, "refresh", attributes.on_refresh, raw=True)
 
 
 def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
-    checks.check_sqlalchemy()
+    compat.check_sqlalchemy()
     key, name = prop.key, mapper.class_.__name__
     if not issubclass(mapper.class_, StorableMixin):
         raise ConfigurationError(
@@ -95,13 +108,15 @@ def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
         column = _describe(mapper, prop)
         _add_constraints(column.column)
         _add_relationship(column)
-        compat.specialize(prop, StorableProperty)
+        compat.specialize(prop, attributes.StorableProperty)
     else:
         column = columns_of(prop.parent)[key]
     columns_of(mapper)[key] = column
-    compat.specialize(mapper.class_manager[key], StorableAttribute)
-    compat.specialize(mapper.class_manager[key + MANIFEST_SUFFIX], ManifestAttribute)
-    compat.wrap_validator(mapper, key, skipping_refs)
+    compat.specialize(compat.attribute_of(mapper, key), attributes.StorableAttribute)
+    compat.specialize(
+        compat.attribute_of(mapper, key + MANIFEST_SUFFIX), attributes.ManifestAttribute
+    )
+    compat.wrap_validator(mapper, key, attributes.skipping_refs)
     _set_up_once()
 
 
@@ -114,16 +129,12 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         raise ConfigurationError(
             f"{label} cannot have onupdate=. Assign the value in a before_update listener."
         )
-    if (
-        column.default is not None
-        and column.default.is_callable
-        and not instances.python_default(column)
-    ):
+    if column.default and column.default.is_callable and not compat.python_default(column):
         raise ConfigurationError(
             f"The default of {label} cannot take a context, since it is stored before the "
             "statement exists. Assign the value in a before_insert listener."
         )
-    # A copy, since one instance of the type may serve several columns.
+    # Copy the type, since one instance may serve several columns.
     type_ = column.type.copy()
     type_._column = described = StorableColumn(
         name=f"{column.table.fullname}.{column.name}",
@@ -174,9 +185,9 @@ def _add_relationship(column: StorableColumn) -> None:
 
 @cache
 def _set_up_once() -> None:
-    event.listen(Session, "detached_to_persistent", on_attach, raw=True)
+    event.listen(Session, "detached_to_persistent", attributes.on_attach, raw=True)
     event.listen(Session, "before_commit", before_commit, insert=True)
-    dml.intercept_dml(store_values)
+    compat.intercept_dml(store_values)
     ManifestRecord.registry.configure()
 
 

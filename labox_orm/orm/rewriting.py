@@ -1,16 +1,26 @@
-"""The course of a rewrite, and its report."""
+"""Saving stored values again in today's form, and finding those that today's code cannot keep.
+
+A `_Run` walks the `_StoredRows` of each column as `batches` describes, in two transactions a batch.
+
+1. `_plan` loads each value, refuses it if saving would lose anything, and encodes it. A value that
+   encodes to what is stored needs nothing more. A dry run stops here.
+2. `_Run._save` uploads the others and swaps their refs. Each new manifest takes the position of the
+   old one in its row's history.
+
+Rows that the application has locked or changed meanwhile are tried again at the end. An error is
+one row's problem, unless a storage is at fault: then the run stops.
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
-from sqlalchemy import Row, select
 from sqlalchemy.orm import Mapper, QueryableAttribute, Session
 
 from labox_orm.codec import Notice, UnreadItems, gathering_notices
@@ -35,16 +45,17 @@ from labox_orm.db import (
     missing_manifest,
     select_manifests,
 )
-from labox_orm.orm.attributes import storable_column
 from labox_orm.orm.batches import (
     BATCH_ROWS,
-    Key,
     RowProblem,
     Rows,
     batch_engine,
     row_problem,
     transaction,
+    unindexed,
 )
+from labox_orm.orm.flush import Key, key_in
+from labox_orm.orm.loading import storable_column
 from labox_orm.storages import default_registry
 from labox_orm.store import (
     ContentReader,
@@ -63,19 +74,29 @@ from labox_orm.upkeep import Progress
 
 # The seconds to wait before each further try of the rows that the application was using.
 _PAUSES = (0.0, 0.2, 1.0)
+_INHERITED = sa.select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
 
 
 @dataclass(frozen=True, kw_only=True)
 class RewriteReport:
-    """What `rewrite` did, or in a dry run would have done. A row counts once for each column."""
+    """What `rewrite` did, or in a dry run would have done. A row counts once for each column.
+
+    Examples:
+        >>> report = rewrite(engine, Base, dry_run=True)
+        >>> report.columns, report.rows_unchanged, report.ok
+        (('Run.trial',), 1, True)
+    """
 
     dry_run: bool = False
+    """Whether nothing was written."""
     columns: tuple[str, ...] = ()
     """The attributes that were checked, such as "Run.trial"."""
     rows_rewritten: int = 0
+    """Rows whose value was saved again."""
     rows_unchanged: int = 0
     """Rows that were in today's form already. NULLs are not counted."""
     problems: tuple[RowProblem, ...] = ()
+    """The rows that were left as they were, and why."""
 
     @property
     def ok(self) -> bool:
@@ -105,17 +126,31 @@ def rewrite(
         progress: Called with a column's name, the rows done and their total.
 
     Raises:
-        ConfigurationError: There is no column, or the engine is async.
-        WrongTypeError: One of the columns is not storable.
-        SchemaError: The library's tables are absent, or at another version.
-        StorageError: A storage failed. The batches that were finished stay.
+        ConfigurationError: If there is no column, or the engine is async.
+        WrongTypeError: If one of the columns is not storable.
+        SchemaError: If the library's tables are absent, or at another version.
+        StorageError: If a storage fails. The batches that were finished stay.
 
-    Example:
-        for problem in rewrite(engine, Run.trial, dry_run=True).problems:
-            print(problem.column, problem.key, problem.message)
+    Examples:
+        In the application's next release, `Trial` has gained a field.
+
+        >>> class Trial(StorableModel, class_id="5d1c07e2"):
+        ...     site: str
+        ...     counts: list[int] = []
+        ...     unit: str = "birds"
+        >>> class Base(DeclarativeBase):
+        ...     pass
+        >>> class Run(StorableMixin, Base):
+        ...     __tablename__ = "runs"
+        ...     id: Mapped[int] = mapped_column(primary_key=True)
+        ...     trial: Mapped[Trial | None] = mapped_column(StorableType(Trial))
+        >>> rewrite(engine, Run.trial).rows_rewritten
+        1
+        >>> rewrite(engine, Run.trial).rows_rewritten
+        0
     """
     engine = batch_engine(engine, "rewrite")
-    targets = rows_of(engine, columns)
+    targets = _rows_of(engine, columns)
     run = _Run(engine, registry or default_registry(), dry_run)
     for rows in targets:
         run.rewrite_column(rows, progress)
@@ -134,17 +169,14 @@ class _Run:
         self.problems: list[RowProblem] = []
         self._engine, self._registry, self._dry_run = engine, registry, dry_run
         self._missing: dict[str, set[str]] = {}
+        """The keys of the first objects that were not found, by storage."""
         with engine.connect() as connection:
-            self._database_id = database_id(connection)  # raises if the migration has not run
+            self._database_id = database_id(connection)  # This raises if there are no tables.
 
-    def rewrite_column(self, rows: StoredRows, progress: Progress | None) -> None:
-        done, total = 0, rows.count() if progress else 0
+    def rewrite_column(self, rows: _StoredRows, progress: Progress | None) -> None:
         busy: dict[Key, UUID] = {}
-        for refs in rows.refs():
+        for refs in rows.walk(rows.label, progress):
             busy |= self._rewrite_batch(rows, refs)
-            done += len(refs)
-            if progress:
-                progress(rows.label, done, max(done, total))
         for pause in _PAUSES:
             if busy:
                 time.sleep(pause)
@@ -153,15 +185,12 @@ class _Run:
                     busy |= self._rewrite_batch(rows, refs)
         message = "The row was locked or changed each time that it was tried. Run rewrite again."
         self.problems += (row_problem(key, message, rows.label) for key in busy)
-        if rows.are_filtered():
-            message = "Row-level security may hide rows. Run rewrite as a user that bypasses it."
-            self.problems.append(RowProblem(None, message, rows.label))
+        self.problems += rows.problem_if_hidden("rewrite", rows.label)
 
-    def _rewrite_batch(self, rows: StoredRows, refs: dict[Key, UUID]) -> dict[Key, UUID]:
+    def _rewrite_batch(self, rows: _StoredRows, refs: dict[Key, UUID]) -> dict[Key, UUID]:
         """Return the rows that must be tried again, as others have locked or changed them."""
         with transaction(self._engine, self._registry) as session:
-            planned = plan(session, rows.target, refs, dry_run=self._dry_run)
-        saves, failures = planned.saves, planned.failures
+            saves, failures = _plan(session, rows.target, refs, dry_run=self._dry_run)
         self.unchanged += len(refs) - len(saves) - len(failures)
         busy = self._report(rows, refs, failures)
         pending = {key: refs[key] for key in saves}
@@ -169,30 +198,32 @@ class _Run:
             self.rewritten += len(saves)
             return busy
         try:
-            swapped = set(self._store(rows, pending, saves))
+            swapped = set(self._save(rows, refs, saves))
         except (sa.exc.SQLAlchemyError, LaboxWarning):
             raise
         except Exception as error:
-            raise_if_outage(error)
+            _raise_if_outage(error)
             if len(pending) == 1:
                 return busy | self._report(rows, refs, dict.fromkeys(pending, error))
             # A stream fails only as it is uploaded. The others are used up, and are loaded anew.
-            items, half = list(pending.items()), len(pending) // 2
-            for part in (items[:half], items[half:]):
-                busy |= self._rewrite_batch(rows, dict(part))
+            items, middle = list(pending.items()), len(pending) // 2
+            for half in (items[:middle], items[middle:]):
+                busy |= self._rewrite_batch(rows, dict(half))
             return busy
         self.rewritten += len(swapped)
         return busy | {key: ref for key, ref in pending.items() if key not in swapped}
 
-    def _store(self, rows: StoredRows, refs: dict[Key, UUID], saves: dict[Key, Save]) -> list[Key]:
-        """Save the values, and return the rows that have taken them."""
-        changes = {key: (refs[key], save.manifest.id) for key, save in saves.items()}
+    def _save(self, rows: _StoredRows, refs: dict[Key, UUID], saves: dict[Key, Save]) -> list[Key]:
+        """Write what `_plan` has encoded, and return the rows that have taken their new refs."""
         try:
             with transaction(self._engine, self._registry) as session:
                 connection = session.connection()
-                store(session, list(saves.values()))
+                # A stream in a new form is serialized only now, and may still lose a field.
+                with gathering_notices() as notices:
+                    ManifestWriter(session, connection).save(list(saves.values()))
+                _refuse_losses(notices)
                 _lock_history(connection, (save.manifest for save in saves.values()))
-                return rows.swap(connection, changes)
+                return rows.swap(connection, saves, refs)
         except sa.exc.OperationalError as error:
             # SQLite has one lock for all rows, which cannot be skipped.
             if getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
@@ -200,10 +231,10 @@ class _Run:
             raise
 
     def _report(
-        self, rows: StoredRows, refs: dict[Key, UUID], failures: dict[Key, Exception]
+        self, rows: _StoredRows, refs: dict[Key, UUID], failures: dict[Key, Exception]
     ) -> dict[Key, UUID]:
         """Note the problems of rows that still have the value at fault, and return the others."""
-        changed = {key: refs[key] for key in rows.changed({key: refs[key] for key in failures})}
+        changed = rows.changed({key: refs[key] for key in failures})
         for key in refs:
             if key in failures and key not in changed:
                 self._check_not_all_missing(failures[key])
@@ -226,13 +257,13 @@ class _Run:
                 ) from error
 
 
-def _lock_history(connection: sa.Connection, stand_ins: Iterable[Manifest]) -> None:
+def _lock_history(connection: sa.Connection, replacements: Iterable[Manifest]) -> None:
     """Keep `collect` from judging the rows' earlier versions until the transaction ends.
 
     It looks for a version's successors, and then for the rows that refer to those. If we committed
     between the two, it would miss the new manifest and find the old one unreferenced.
     """
-    keeps = {it.previous_id: it.keep_versions for it in stand_ins if it.previous_id}
+    keeps = {it.previous_id: it.keep_versions for it in replacements if it.previous_id}
     links = sa.select(manifests.c.id, manifests.c.previous_id)
     while ids := [manifest_id for manifest_id, count in keeps.items() if count > 0]:
         query = links.where(manifests.c.id.in_(ids)).with_for_update(read=True, key_share=True)
@@ -240,7 +271,7 @@ def _lock_history(connection: sa.Connection, stand_ins: Iterable[Manifest]) -> N
         keeps = {row.previous_id: keeps[row.id] - 1 for row in found if row.previous_id}
 
 
-class StoredRows(Rows):
+class _StoredRows(Rows):
     """The rows whose storable column is not NULL."""
 
     def __init__(self, engine: sa.Engine, mapper: Mapper[Any], target: StorableColumn) -> None:
@@ -248,28 +279,23 @@ class StoredRows(Rows):
         ref = target.column
         size = sa.select(sa.func.coalesce(sa.func.sum(contents.c.content_size), 0))
         size = size.where(contents.c.manifest_id == ref).correlate_except(contents)
-        # Given a plain IS NOT NULL, planners may read the column's whole index for every batch.
-        is_stored = sa.case((ref.is_(None), 0), else_=1) > 0
+        is_stored = unindexed(ref.is_not(None))
         super().__init__(engine, mapper, target, is_stored, state=ref, size=size.scalar_subquery())
-
-    def refs(self) -> Iterator[dict[Key, UUID]]:
-        """Yield the refs of all rows, in batches whose values fit in memory."""
-        return self._batches(self._state)
 
     def refs_again(self, earlier: Mapping[Key, UUID]) -> Iterator[dict[Key, UUID]]:
         """Yield the present refs of these rows, in batches, unless they are gone or NULL."""
         for keys in batches(earlier, BATCH_ROWS):
             # A row that its key no longer finds must not pass for deleted.
             has_ref = self.target.column.in_([earlier[key] for key in keys])
-            yield from self._batches(self._state, self._is_among(keys) | has_ref)
+            yield from self.batches(key_in(self._keys, keys) | has_ref)
 
-    def changed(self, earlier: Mapping[Key, UUID]) -> list[Key]:
+    def changed(self, earlier: Mapping[Key, UUID]) -> dict[Key, UUID]:
         """Return those of a batch's rows that no longer have these refs."""
         now = {key: ref for batch in self.refs_again(earlier) for key, ref in batch.items()}
-        return [key for key, ref in earlier.items() if now.get(key) != ref]
+        return {key: ref for key, ref in earlier.items() if now.get(key) != ref}
 
 
-def rows_of(engine: sa.Engine, columns: Iterable[object]) -> list[StoredRows]:
+def _rows_of(engine: sa.Engine, columns: Iterable[object]) -> list[_StoredRows]:
     """Return the rows of attributes and of entities, so that none comes twice for one column."""
     found = list(dict.fromkeys(pair for column in columns for pair in _columns_in(column)))
     if not found:
@@ -278,7 +304,7 @@ def rows_of(engine: sa.Engine, columns: Iterable[object]) -> list[StoredRows]:
             "an entity or of a declarative base, pass the class: rewrite(engine, Base)."
         )
     return [
-        StoredRows(engine, mapper, column)
+        _StoredRows(engine, mapper, column)
         for mapper, column in found
         if not any(
             parent is not mapper and mapper.isa(parent) and other.column is column.column
@@ -309,27 +335,7 @@ def with_subclasses(cls: type[Any]) -> Iterator[type[Any]]:
         yield from with_subclasses(subclass)
 
 
-_INHERITED = select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
-
-
-@dataclass
-class Plan:
-    """What is to become of a batch. The rows that are in neither field have today's form."""
-
-    saves: dict[Key, Save] = field(default_factory=dict)
-    failures: dict[Key, Exception] = field(default_factory=dict)
-
-    @contextmanager
-    def trying(self, key: Key) -> Iterator[None]:
-        """Note an error as this row's, unless the storage is at fault."""
-        try:
-            yield
-        except Exception as error:
-            raise_if_outage(error)
-            self.failures[key] = error
-
-
-def raise_if_outage(error: BaseException) -> None:
+def _raise_if_outage(error: BaseException) -> None:
     """Raise the `StorageError` that this is or wraps, as when an upgrade has read a file."""
     cause: BaseException | None = error
     while cause is not None:
@@ -338,51 +344,56 @@ def raise_if_outage(error: BaseException) -> None:
         cause = cause.__cause__
 
 
-def plan(
+def _plan(
     session: Session, column: StorableColumn, refs: Mapping[Key, UUID], *, dry_run: bool
-) -> Plan:
-    """Load, check and encode the values of these rows. Nothing is written."""
-    connection, result = session.connection(), Plan()
+) -> tuple[dict[Key, Save], dict[Key, Exception]]:
+    """Load, check and encode the values of these rows, and write nothing.
+
+    Return what is to be saved, and what has failed. The other rows have today's form already.
+    """
+    failures: dict[Key, Exception] = {}
+
+    @contextmanager
+    def trying(key: Key) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            _raise_if_outage(error)
+            failures[key] = error
+
+    connection = session.connection()
     rows = connection.execute(_INHERITED.where(manifests.c.id.in_(list(refs.values()))))
     inherited = {row.id: row for row in rows}
     stored = select_manifests(connection, inherited)
     origin = Origin(connection, registry_of(session), reads=True)
     decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
 
-    repackers = {}
+    prepared = {}
     for key, ref in refs.items():
-        with result.trying(key):
+        with trying(key):
             if ref not in stored:
                 raise missing_manifest(Manifest(ref))
-            repackers[key] = decoder.prepare(stored[ref], column.value_type)
+            prepared[key] = decoder.prepare(stored[ref], column.value_type)
     decoder.fetch()
 
     saves = {}
-    for key, (cls, unpacker) in repackers.items():
-        with result.trying(key), gathering_notices() as notices:
-            body = decoder.rebuild(stored[refs[key]], column.value_type, cls, unpacker)
+    for key, (cls, unpacker) in prepared.items():
+        with trying(key), gathering_notices() as notices:
+            loaded = decoder.rebuild(stored[refs[key]], column.value_type, cls, unpacker)
             _refuse_losses(notices)
-            _read_streams(body, origin, notices)
-            manifest = _stand_in(column, inherited[refs[key]], body.value)
-            save = Save(manifest, column.value_type, body.value, unless_same_as=body)
+            _read_streams(loaded, origin, notices)
+            manifest = _replacement(column, inherited[refs[key]], loaded.value)
+            save = Save(manifest, column.value_type, loaded.value, unless_same_as=loaded)
             writer.next_wave(iter([save]))
-            _hash_streams(save, body, origin, dry_run=dry_run)
+            _hash_streams(save, loaded, origin, dry_run=dry_run)
             _refuse_losses(notices)
             saves[key] = save
     writer.skip_unchanged(list(saves.values()))
-    result.saves = {key: save for key, save in saves.items() if not save.is_stored_already}
-    return result
+    return {key: save for key, save in saves.items() if not save.is_stored_already}, failures
 
 
-def store(session: Session, saves: list[Save]) -> None:
-    """Write what `plan` has encoded. A stream in a new form is serialized only now."""
-    with gathering_notices() as notices:
-        ManifestWriter(session, session.connection()).save(saves)
-    _refuse_losses(notices)
-
-
-def _stand_in(column: StorableColumn, old: Row[Any], value: object) -> Manifest:
-    """Return a manifest for the old one's place in the row's history, as the value is the same."""
+def _replacement(column: StorableColumn, old: sa.Row[Any], value: object) -> Manifest:
+    """Return a manifest with the old one's position in the history, as the value is the same."""
     manifest = column.new_manifest(old.previous_id)
     manifest.label = None  # A `RowProblem` names the column already.
     manifest.created_at, manifest.keep_versions = old.created_at, old.keep_versions
@@ -405,33 +416,33 @@ def _refuse_losses(notices: list[tuple[Notice, str]]) -> None:
         )
 
 
-def _read_streams(body: LoadedValue, origin: Origin, notices: list[tuple[Notice, str]]) -> None:
+def _read_streams(loaded: LoadedValue, origin: Origin, notices: list[tuple[Notice, str]]) -> None:
     """Read the streams whose items depend on the user's code. Files and plain data do not."""
     for notice, root in list(notices):
         if isinstance(notice, UnreadItems):
             _refuse_losses([(found, root) for found in notice.check()])
-    for content in body.manifest.contents:
+    for content in loaded.manifest.contents:
         name = content.serializer_name
         if not is_built_in(name) and isinstance(
             origin.registry.get_serializer(name), StreamSerializer
         ):
-            for _ in ContentReader(body.manifest, content, origin).values():
+            for _ in ContentReader(loaded.manifest, content, origin).values():
                 pass
 
 
-def _hash_streams(save: Save, body: LoadedValue, origin: Origin, *, dry_run: bool) -> None:
+def _hash_streams(save: Save, loaded: LoadedValue, origin: Origin, *, dry_run: bool) -> None:
     """Serialize the streams that will not be saved by their stored bytes.
 
     A list that is stored as a stream can be compared only so. Other streams may be good for one
     reading alone, which a real run leaves to the upload.
     """
-    sizes: dict[str | None, int] = {it.hash: it.size for it in body.manifest.contents}
-    for part in save.parts:
-        if not isinstance(part, PendingStream) or part.hash is not None:
+    sizes: dict[str | None, int] = {it.hash: it.size for it in loaded.manifest.contents}
+    for content in save.parts:
+        if not isinstance(content, PendingStream) or content.hash is not None:
             continue
-        is_list = part.wrapped and part.stream.repeatable
+        is_list = content.wrapped and content.stream.repeatable
         if is_list or dry_run:
-            digest(part, origin.registry)
-            part.size = sizes.get(part.hash) if is_list else None
-            if part.size is None:
-                part.hash = None
+            digest(content, origin.registry)
+            content.size = sizes.get(content.hash) if is_list else None
+            if content.size is None:
+                content.hash = None

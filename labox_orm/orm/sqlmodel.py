@@ -17,7 +17,7 @@ def dump_stored_values(cls: type[BaseModel]) -> None:
     def get_schema(model: type[BaseModel], source: Any, handler: Any) -> Any:
         schema = handler(source)
         inner = handler.resolve_ref_schema(schema)
-        while inner["type"] != "model":  # past the model's validators
+        while inner["type"] != "model":  # Each model validator wraps the schema once.
             inner = inner["schema"]
         inner.setdefault(
             "serialization", core_schema.wrap_serializer_function_ser_schema(_dump, info_arg=True)

@@ -1,100 +1,51 @@
-"""Everything that leans on what SQLAlchemy does not document, for versions 2.0 and 2.1.
+"""Everything that leans on what SQLAlchemy does not document.
 
-Each such name is listed in `checks`.
+Each workaround serves SQLAlchemy 2.0 and 2.1, unless it names one of the two. `checks` lists the
+names that they use, and refuses a SQLAlchemy that lacks one.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any
-
-from sqlalchemy import Column
-from sqlalchemy.orm import (
-    ColumnProperty,
-    InstanceState,
-    InstrumentedAttribute,
-    Mapper,
-    Session,
-    mapperlib,
-)
-from sqlalchemy.types import TypeEngine
+from sqlalchemy.orm.attributes import instance_dict as instance_dict
 
 from labox_orm.orm.compat.checks import check_sqlalchemy as check_sqlalchemy
-from labox_orm.orm.compat.checks import require
-from labox_orm.orm.compat.instances import is_default_constructor as is_default_constructor
+from labox_orm.orm.compat.dml import Execute as Execute
+from labox_orm.orm.compat.dml import intercept_dml as intercept_dml
+from labox_orm.orm.compat.dml import is_upsert as is_upsert
+from labox_orm.orm.compat.dml import values_rows as values_rows
+from labox_orm.orm.compat.dml import with_values as with_values
+from labox_orm.orm.compat.instances import changes as changes
+from labox_orm.orm.compat.instances import column_value as column_value
+from labox_orm.orm.compat.instances import get_again as get_again
 from labox_orm.orm.compat.instances import is_placeholder as is_placeholder
-from labox_orm.orm.compat.instances import is_plain_join as is_plain_join
-from labox_orm.orm.compat.instances import is_reverse as is_reverse
 from labox_orm.orm.compat.instances import is_stand_in as is_stand_in
-from labox_orm.orm.compat.instances import load_past_setattr as load_past_setattr
 from labox_orm.orm.compat.instances import needs_loading as needs_loading
 from labox_orm.orm.compat.instances import new_entity as new_entity
-from labox_orm.orm.compat.instances import python_default as python_default
-from labox_orm.orm.compat.instances import related_to as related_to
 from labox_orm.orm.compat.instances import resolve_on_merge as resolve_on_merge
 from labox_orm.orm.compat.instances import stand_in as stand_in
 from labox_orm.orm.compat.instances import state_if_mapped as state_if_mapped
 from labox_orm.orm.compat.instances import unset as unset
-from labox_orm.orm.compat.instances import wrap_constructor as wrap_constructor
-
-
-def specialize(instance: object, subclass: type) -> None:
-    """Give an attribute or a property that SQLAlchemy has made a subclass's behaviour."""
-    instance.__class__ = subclass
-
-
-def set_type(column: Column[Any], type_: TypeEngine[Any]) -> None:
-    column.type = type_
-    vars(column).pop("comparator", None)
-
-
-def column_properties(mapper: Mapper[Any]) -> list[ColumnProperty[Any]]:
-    """Return what `mapper.column_attrs` would, without configuring every mapper."""
-    require(mapper, "_props")
-    return [prop for prop in mapper._props.values() if isinstance(prop, ColumnProperty)]
-
-
-def keep_out_of_clear_mappers(mapper: Mapper[Any]) -> None:
-    """Spare a registry from the `clear_mappers()` that applications call between their tests."""
-    require(mapperlib, "_mapper_registries")
-    mapperlib._mapper_registries.pop(mapper.registry, None)
-
-
-def forget_dependency(mapper: Mapper[Any], on: Mapper[Any]) -> None:
-    """Let the application's `registry.configure()` work without `cascade=True`, as before."""
-    mapper.registry._dependencies.discard(on.registry)
-    on.registry._dependents.discard(mapper.registry)
-
-
-def wrap_validator(mapper: Mapper[Any], key: str, wrap: Callable[[Any], Any]) -> None:
-    if key in mapper.validators:
-        validator, options = mapper.validators[key]
-        mapper.validators = mapper.validators.union({key: (wrap(validator), options)})
-
-
-def column_value(state: InstanceState[Any], key: str) -> Any:
-    """Return what the column holds, loading the row if need be, but never the body."""
-    return InstrumentedAttribute.__get__(state.manager[key], state.obj(), None)  # type: ignore[call-overload]
-
-
-def changes(state: InstanceState[Any]) -> dict[str, Any]:
-    """Return the attributes set since the last flush, each with its old value or `NO_VALUE`."""
-    return state.committed_state
-
-
-def is_flushing(session: Session) -> bool:
-    return session._flushing
-
-
-def autoflush(session: Session) -> None:
-    session._autoflush()
-
-
-def variants(type_: TypeEngine[Any]) -> list[TypeEngine[Any]]:
-    return list(type_._variant_mapping.values())
-
-
-def is_user_refresh(context: Any) -> bool:
-    return getattr(context, "refresh_state", None) is not None and bool(
-        context.load_options._is_user_refresh
-    )
+from labox_orm.orm.compat.loader import after_rows_option as after_rows_option
+from labox_orm.orm.compat.loader import discards_changes as discards_changes
+from labox_orm.orm.compat.loader import is_user_refresh as is_user_refresh
+from labox_orm.orm.compat.mappers import attribute_of as attribute_of
+from labox_orm.orm.compat.mappers import column_properties as column_properties
+from labox_orm.orm.compat.mappers import forget_dependency as forget_dependency
+from labox_orm.orm.compat.mappers import is_default_constructor as is_default_constructor
+from labox_orm.orm.compat.mappers import is_plain_join as is_plain_join
+from labox_orm.orm.compat.mappers import is_reverse as is_reverse
+from labox_orm.orm.compat.mappers import keep_out_of_clear_mappers as keep_out_of_clear_mappers
+from labox_orm.orm.compat.mappers import load_past_setattr as load_past_setattr
+from labox_orm.orm.compat.mappers import python_default as python_default
+from labox_orm.orm.compat.mappers import related_to as related_to
+from labox_orm.orm.compat.mappers import set_type as set_type
+from labox_orm.orm.compat.mappers import specialize as specialize
+from labox_orm.orm.compat.mappers import undecorated as undecorated
+from labox_orm.orm.compat.mappers import variants as variants
+from labox_orm.orm.compat.mappers import wrap_constructor as wrap_constructor
+from labox_orm.orm.compat.mappers import wrap_validator as wrap_validator
+from labox_orm.orm.compat.sessions import Occasion as Occasion
+from labox_orm.orm.compat.sessions import autoflush as autoflush
+from labox_orm.orm.compat.sessions import before_looking_for_changes as before_looking_for_changes
+from labox_orm.orm.compat.sessions import has_other_listeners as has_other_listeners
+from labox_orm.orm.compat.sessions import is_committing as is_committing
+from labox_orm.orm.compat.sessions import is_flushing as is_flushing
+from labox_orm.orm.compat.sessions import is_sharded as is_sharded

@@ -17,19 +17,21 @@ import sqlalchemy
 
 from labox_orm.core import ConfigurationError
 
-# By module and class. "a|b" is a name that differs between versions. ".a" is one that only
-# instances have, so that it must be sought in the code of the class.
+# Each key is a module and a class. "a|b" is a name that differs between SQLAlchemy 2.0 and 2.1.
+# ".a" is one that only instances have, so that it must be sought in the code of the class.
 NAMES = {
     "event.attr:_EmptyListener": "for_modify",
     "event.attr:_ListenerCollection": "listeners",
     "orm:ColumnProperty": "_get_strategy strategy_for",
-    "orm:InstanceState": "_expire_attributes .committed_state .expired_attributes callables",
+    "orm:InstanceState": (
+        "_expire_attributes .committed_state .expired_attributes callables identity_token"
+    ),
     "orm:Load": "_set_column_strategy context",
     "orm:Mapper": "._props .class_manager .validators",
     "orm:QueryContext": "refresh_state load_options populate_existing autoflush post_load_paths",
     "orm:QueryContext.default_load_options": "_is_user_refresh",
     "orm:RelationshipProperty": "._reverse_property _with_parent",
-    "orm:Session": "_autoflush _is_clean ._flushing ._transaction",
+    "orm:Session": "_autoflush _is_clean ._flushing ._transaction connection_callable",
     "orm:SessionTransaction": "_begin _prepare_impl _current_fn",
     "orm:registry": "._dependencies ._dependents",
     "orm.attributes:": "instance_dict instance_state",
@@ -44,11 +46,12 @@ NAMES = {
     "sql:Update": "_ordered_values|_maintain_values_ordering",
     "sql.base:CompileState": "plugins plugin_for",
     "sql.elements:BindParameter": "_is_crud",
+    "types:TypeDecorator": "impl_instance",
     "types:TypeEngine": "_variant_mapping",
     "util.concurrency:": "await_only greenlet_spawn in_greenlet",
 }
 
-# The methods that are overridden, with the arguments that are taken by their position.
+# We override these methods, and take their arguments by position.
 _MERGE = (
     "session source_state source_dict dest_state dest_dict load _recursive _resolve_conflict_map"
 )
@@ -60,11 +63,11 @@ PARAMETERS = {
 
 @cache
 def check_sqlalchemy() -> None:
-    for place, names in NAMES.items():
-        require(_find(place), *names.split())
-    for place, parameters in PARAMETERS.items():
-        if list(inspect.signature(_find(place)).parameters) != parameters.split():
-            raise unsupported(f"{place.partition(':')[2]} takes other arguments")
+    for path, names in NAMES.items():
+        require(_find(path), *names.split())
+    for path, parameters in PARAMETERS.items():
+        if list(inspect.signature(_find(path)).parameters) != parameters.split():
+            raise unsupported(f"{path.partition(':')[2]} takes other arguments")
 
 
 def require(owner: Any, *names: str) -> None:
@@ -85,11 +88,11 @@ def unsupported(difference: str) -> ConfigurationError:
     )
 
 
-def _find(place: str) -> Any:
-    module, _, path = place.partition(":")
+def _find(path: str) -> Any:
+    module, _, names = path.partition(":")
     try:
         found = import_module(f"sqlalchemy.{module}")
-        for name in filter(None, path.split(".")):
+        for name in filter(None, names.split(".")):
             found = getattr(found, name)
     except (ImportError, AttributeError) as error:
         raise unsupported(str(error)) from error

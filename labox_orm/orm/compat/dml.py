@@ -1,29 +1,16 @@
-"""An entity's `insert()` and `update()` statements."""
+"""Intercepting an entity's `insert()` and `update()`, and reading and replacing their values."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-from sqlalchemy import (
-    BindParameter,
-    Connection,
-    Insert,
-    Result,
-    Update,
-    bindparam,
-)
-from sqlalchemy.orm import (
-    Mapper,
-    Session,
-)
+from sqlalchemy import BindParameter, Connection, Insert, Result, Update, bindparam
+from sqlalchemy.orm import Mapper, Session
 from sqlalchemy.sql.base import CompileState
 from sqlalchemy.util import immutabledict
 
-S = TypeVar("S", Insert, Update)
 Statement = Insert | Update
-
-
 Execute = Callable[[Any, Any], Result[Any]]
 Intercept = Callable[[Session, Connection, Mapper[Any], Any, Any, Execute], Result[Any]]
 
@@ -49,7 +36,8 @@ def intercept_dml(intercept: Intercept) -> None:
                 entity = statement._propagate_attrs.get("plugin_subject")
                 if entity is None:
                     return execute(statement, params)
-                return intercept(session, rest[-1], entity.mapper, statement, params, execute)
+                *_, connection = rest
+                return intercept(session, connection, entity.mapper, statement, params, execute)
 
         CompileState.plugin_for("orm", kind)(Intercepting)
 
@@ -59,6 +47,7 @@ def values_rows(statement: Statement) -> list[dict[Any, Any]]:
     if statement._multi_values:
         rows: list[Any] = [row for group in statement._multi_values for row in group]
     else:
+        # SQLAlchemy 2.0 keeps `ordered_values()` apart. In 2.1 they are in `_values`.
         rows = [dict(getattr(statement, "_ordered_values", None) or statement._values or ())]
     return [
         {key: _literal(value) for key, value in row.items()}
@@ -68,21 +57,21 @@ def values_rows(statement: Statement) -> list[dict[Any, Any]]:
     ]
 
 
-def with_values(statement: S, changes: list[dict[Any, Any]]) -> S:
+def with_values(statement: Statement, changes: list[dict[Any, Any]]) -> Any:
     """Return a copy of the statement in which some of `values_rows` are replaced."""
     copy: Any = statement._generate()
     if statement._multi_values:
         rows = zip(values_rows(statement), changes, strict=True)
         copy._multi_values = ([row | changed for row, changed in rows],)
-        return copy  # type: ignore[no-any-return]
+        return copy
     bound: dict[Any, Any] = {key: bindparam(None, value) for key, value in changes[0].items()}
     for parameter in bound.values():
-        parameter._is_crud = True
+        parameter._is_crud = True  # As `.values()` marks its own, in SQLAlchemy 2.0 and 2.1.
     if ordered := getattr(statement, "_ordered_values", None):
         copy._ordered_values = list((dict(ordered) | bound).items())
     else:
         copy._values = immutabledict(dict(statement._values or ()) | bound)
-    return copy  # type: ignore[no-any-return]
+    return copy
 
 
 def is_upsert(statement: Statement) -> bool:

@@ -1,4 +1,4 @@
-"""A loader option that runs after each batch of rows."""
+"""A loader option that runs after each batch of rows, and why a query refreshes an entity."""
 
 from __future__ import annotations
 
@@ -6,18 +6,23 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
-from sqlalchemy.orm import (
-    ColumnProperty,
-    InstanceState,
-    Load,
-    QueryableAttribute,
-    Session,
-    loading,
-)
+from sqlalchemy.orm import ColumnProperty, InstanceState, Load, QueryableAttribute, Session, loading
 from sqlalchemy.orm.interfaces import LoaderStrategy
 
 _PRELOAD = {"labox_preload": True}
 AfterRows = Callable[[Session, list[InstanceState[Any]], list[str]], None]
+
+
+def is_user_refresh(context: Any) -> bool:
+    """Say whether the context of a `refresh` event is that of `Session.refresh()`."""
+    is_refresh = getattr(context, "refresh_state", None) is not None
+    return is_refresh and bool(context.load_options._is_user_refresh)
+
+
+def discards_changes(context: Any) -> bool:
+    """Say whether it is that of a query with `populate_existing`, and no autoflush came first."""
+    overwrites = getattr(context, "populate_existing", False) and context.refresh_state is None
+    return overwrites and not (context.autoflush and context.session.autoflush)
 
 
 def after_rows_option(attributes: Sequence[QueryableAttribute[Any]], callback: AfterRows) -> Load:
@@ -26,12 +31,13 @@ def after_rows_option(attributes: Sequence[QueryableAttribute[Any]], callback: A
     option = Load(attributes[0].parent)
     option = option._set_column_strategy(tuple(attributes), _PRELOAD)
     for element in option.context:
-        element._reconcile_to_other = False  # it implies the `undefer` that it may meet
+        element._reconcile_to_other = False  # It implies `undefer`, so the two cannot conflict.
     return option
 
 
 @cache
 def _register_strategy(callback: AfterRows) -> None:
+    # The class is `PostLoad` in SQLAlchemy 2.0, and `_PostLoad` in 2.1.
     post_load: Any = vars(loading).get("_PostLoad") or vars(loading)["PostLoad"]
 
     def run(context: Any, path: Any, states: Any, only: Any, keys: set[str]) -> None:
@@ -57,6 +63,8 @@ def _register_strategy(callback: AfterRows) -> None:
                 path = outer + path
             # One callback per entity serves all its preloaded attributes.
             known = context.post_load_paths.get(path.path)
-            keys = known.loaders[run][4][0] if known and run in known.loaders else set()
+            keys: set[str] = set()
+            if known and run in known.loaders:
+                *_, (keys,), _kwargs = known.loaders[run]
             keys.add(self.key)
             post_load.callable_for_path(context, path, self.parent.base_mapper, run, run, keys)

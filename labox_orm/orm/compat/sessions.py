@@ -1,4 +1,9 @@
-"""Learning that a session is about to flush, for which SQLAlchemy has no event."""
+"""A session's flushes, and learning that one is about to start, for which there is no event.
+
+In SQLAlchemy 2.0 and 2.1, a flush, a savepoint and a commit each ask `Session._is_clean()` whether
+there is anything to write. That method is replaced on the one session, and the method that its
+transaction is running tells the three occasions apart.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,10 @@ from sqlalchemy.orm import Session, SessionTransaction
 from labox_orm.orm.compat.checks import require, unsupported
 
 Occasion = Literal["flush", "savepoint", "commit"]
+_Look = Callable[[Session, Occasion], None]
+_Hook = Callable[[Session], None]
 
-# By the method of `SessionTransaction` that is running.
+# The key is the method of `SessionTransaction` that is running, if any.
 _OCCASIONS: dict[str, Occasion | None] = {
     "": "flush",
     "_begin": "savepoint",
@@ -24,11 +31,20 @@ _OCCASIONS: dict[str, Occasion | None] = {
 }
 
 
-def before_looking_for_changes(
-    session: Session,
-    look: Callable[[Session, Occasion], None],
-    on_idle_rollback: Callable[[Session], None],
-) -> None:
+def is_flushing(session: Session) -> bool:
+    return session._flushing
+
+
+def autoflush(session: Session) -> None:
+    session._autoflush()
+
+
+def is_sharded(session: Session) -> bool:
+    """Say whether the session chooses a connection for each entity, and not for each mapper."""
+    return session.connection_callable is not None
+
+
+def before_looking_for_changes(session: Session, look: _Look, on_idle_rollback: _Hook) -> None:
     """Call back whenever this session asks whether it has anything to flush, except in autoflush.
 
     Events would not do. None is sent by a flush that finds nothing, before a savepoint, after the
@@ -48,13 +64,9 @@ def has_other_listeners(session: Session, name: str) -> bool:
     return len(getattr(session.dispatch, name)) > 1
 
 
-def _install(
-    session: Session,
-    look: Callable[[Session, Occasion], None],
-    on_idle_rollback: Callable[[Session], None],
-) -> None:
+def _install(session: Session, look: _Look, on_idle_rollback: _Hook) -> None:
     cls, in_autoflush = type(session), False
-    get_session: Any = weakref.ref(session)
+    get_session: Any = weakref.ref(session)  # A cycle would keep a dropped session's connection.
 
     def autoflush() -> None:
         nonlocal in_autoflush

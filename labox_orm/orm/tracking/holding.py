@@ -1,49 +1,44 @@
 """Finding the parts of a value that the program still refers to.
 
 As the garbage collector does, this compares each object's reference count with the references that
-are accounted for. Weak references would not do: a list has none.
+are accounted for. Weak references would not do: a list has none. So the library must not
+have a part in a variable while it looks, unless it passes that reference in `ours`.
 """
 
 from __future__ import annotations
 
 import gc
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from enum import Enum
-from functools import lru_cache
 from sys import getrefcount
 from types import ModuleType
 from typing import Any
 
 from labox_orm.core import type_key
-from labox_orm.orm.tracking.parts import ATOMS, has_own_hash
+from labox_orm.orm.tracking.parts import ATOMS, cached_by_class, has_own_hash, is_flat_tuple
 from labox_orm.orm.tracking.snapshot import Snapshot
 
 # The reference count of an object that only a dict refers to, as this version of Python gives it.
 [_ALONE] = map(getrefcount, {0: list[None]()}.values())
 
 
-def held_parts(now: Snapshot, before: Snapshot, holders: Iterable[int]) -> list[int]:
+def held_parts(now: Snapshot, before: Snapshot, ours: Iterable[int]) -> list[int]:
     """Return the value's own parts that something outside it refers to, or refers into.
 
     Args:
         now: A snapshot of the value as it is.
         before: The same one, or an older one that also refers to some of the parts.
-        holders: An id for each reference that the library has, outside snapshots.
+        ours: An id for each reference that the library has, outside snapshots.
     """
-    # A part is referred to by its holder, and by the snapshot's list of items.
+    # Besides `parts`, a part's container and the snapshot's list of items refer to it. `more` has
+    # the other references that we know of, and the value itself has no container.
     usual = _ALONE + 2
     more: dict[int, int] = {now.root: -1}
-    for key in holders:
+    older = () if before is now else (*before.parts, *before.parts, *before.repeats)
+    for key in (*ours, *now.repeats, *now.repeats, *older):
         more[key] = more.get(key, 0) + 1
-    for key in now.repeats:
-        more[key] = more.get(key, 0) + 2
-    if before is not now:
-        for key in (*before.parts, *before.parts, *before.repeats):
-            more[key] = more.get(key, 0) + 1
-    held = []
-    if now.buffers:
-        held = _held_inside(now, more)
+    held = _held_inside(now, more) if now.buffers else []
     return held + [
         key
         for key, count in zip(now.parts, map(getrefcount, now.parts.values()), strict=True)
@@ -87,32 +82,26 @@ def _insides(snapshot: Snapshot) -> tuple[dict[int, Any], dict[int, int], Counte
 
 def _referents(obj: Any) -> list[Any]:
     found = gc.get_referents(obj)
-    if _is_array(type(obj)):  # which tells the garbage collector of nothing
+    if _is_array(type(obj)):  # NumPy 2 shows the garbage collector none of its references.
         found.append(obj.base)
         # Only an array that owns its items counts as a reference to them.
         if obj.dtype == object and obj.base is None:
             found += () if ATOMS.issuperset(map(type, obj.flat)) else obj.flat
-    return [it for it in found if _can_change(type(it)) and not _is_flat_tuple(it)]
+    return [it for it in found if _can_change(type(it)) and not is_flat_tuple(it)]
 
 
-def _is_flat_tuple(obj: Any) -> bool:
-    return type(obj) in (tuple, frozenset) and ATOMS.issuperset(map(type, obj))
-
-
-def _class_can_change(cls: type) -> bool:
+@cached_by_class
+def _can_change(cls: type) -> bool:
     if issubclass(cls, type | Enum | ModuleType) or "__call__" in dir(cls):
         return False
-    if _library(cls) == "_plotly_utils":  # its validators, which all figures share
+    if _library(cls) == "_plotly_utils":  # All figures share these validators, in Plotly 6.
         return False
     return issubclass(cls, tuple | frozenset) or not (cls in ATOMS or has_own_hash(cls))
 
 
-def _class_is_array(cls: type) -> bool:
+@cached_by_class
+def _is_array(cls: type) -> bool:
     return any(type_key(base) == "numpy.ndarray" for base in cls.__mro__)
-
-
-_can_change: Callable[[type], bool] = lru_cache(maxsize=1024)(_class_can_change)
-_is_array: Callable[[type], bool] = lru_cache(maxsize=1024)(_class_is_array)
 
 
 def _library(cls: type) -> str:

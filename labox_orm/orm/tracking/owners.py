@@ -2,6 +2,9 @@
 
 It is not per session, because an entity is given its values before it joins one. Two parts count as
 one if they are the same object, or if they are views of the same memory.
+
+For views, the address range of each owned array is filed under the buffer that it lies in. The
+ranges only narrow the search, and NumPy has the last word on whether two arrays overlap.
 """
 
 from __future__ import annotations
@@ -12,19 +15,23 @@ import threading
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 from weakref import ref
 
 from labox_orm.core import type_key
 from labox_orm.orm.tracking.parts import buffer_of, is_read_only
 from labox_orm.orm.tracking.snapshot import Snapshot
 
-if TYPE_CHECKING:
-    from labox_orm.orm.tracking.value import TrackedValue
+
+class Owner(Protocol):
+    def part(self, key: int) -> Any: ...
+
+
+V = TypeVar("V", bound=Owner)
 
 
 class Shared(NamedTuple):
-    """A part of a snapshot, and the part of another value that it is one with."""
+    """A part of a snapshot, and the part of another value that it is, or overlaps."""
 
     key: int
     owners_key: int
@@ -46,14 +53,14 @@ class _Span(NamedTuple):
 @dataclass(slots=True)
 class _Buffer:
     spans: list[_Span] = field(default_factory=list)
-    """In order, so that the rows of one large matrix are not all compared with each other."""
+    """Sorting spares comparing all the rows of one large matrix with each other."""
     widest: int = 0
 
 
-_owners: dict[int, ref[TrackedValue]] = {}
+_owners: dict[int, ref[Any]] = {}
 _spans: dict[int, list[_Span]] = {}
 _buffers: dict[int, _Buffer] = {}
-# Reentrant, as a value that the garbage collector frees gives up its parts at any moment.
+# It is reentrant, as a value gives up its parts whenever the garbage collector frees it.
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -62,12 +69,12 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-def find_shared(snapshot: Snapshot, me: TrackedValue) -> dict[TrackedValue, list[Shared]]:
+def find_shared(snapshot: Snapshot, me: V) -> dict[V, list[Shared]]:
     """Return the outermost parts of a snapshot that other values own, outer ones first."""
     if not snapshot.buffers and _owners.keys().isdisjoint(snapshot.parts):
         return {}
-    found: dict[TrackedValue, list[Shared]] = {}
-    owners: dict[int, TrackedValue | None] = {}
+    found: dict[V, list[Shared]] = {}
+    owners: dict[int, V | None] = {}
     for key, part in snapshot.parts.items():
         if key in snapshot.borrowed:
             continue
@@ -81,8 +88,8 @@ def find_shared(snapshot: Snapshot, me: TrackedValue) -> dict[TrackedValue, list
     return found
 
 
-def own(snapshot: Snapshot, owner: ref[TrackedValue]) -> None:
-    """Record the owner of all parts that are not borrowed."""
+def own(snapshot: Snapshot, owner: ref[V]) -> None:
+    """Note the owner of all parts that are not borrowed."""
     parts, borrowed = snapshot.parts, snapshot.borrowed
     _owners.update(dict.fromkeys(parts.keys() - borrowed if borrowed else parts, owner))
     for key in snapshot.buffers:
@@ -96,7 +103,7 @@ def own(snapshot: Snapshot, owner: ref[TrackedValue]) -> None:
                     buffer.widest = max(buffer.widest, span.high - span.low)
 
 
-def disown(keys: Iterable[int], owner: ref[TrackedValue]) -> None:
+def disown(keys: Iterable[int], owner: ref[V]) -> None:
     for key in keys:
         if _owners.get(key) is owner:
             _owners.pop(key, None)
@@ -115,13 +122,13 @@ def _forget_spans(key: int) -> None:
                     _buffers.pop(span.buffer, None)
 
 
-def _owner_of(key: int, me: TrackedValue) -> TrackedValue | None:
+def _owner_of(key: int, me: V) -> V | None:
     found = _owners.get(key)
     owner = found() if found else None
     return owner if owner is not me and owner is not None and owner.part(key) is not None else None
 
 
-def _overlapping(key: int, part: object, me: TrackedValue) -> Iterator[tuple[TrackedValue, int]]:
+def _overlapping(key: int, part: object, me: V) -> Iterator[tuple[V, int]]:
     for array in _arrays_in(part):
         if (buffer := _buffers.get(id(buffer_of(array)))) is None:
             continue
@@ -129,6 +136,7 @@ def _overlapping(key: int, part: object, me: TrackedValue) -> Iterator[tuple[Tra
         with _lock:
             first = bisect_left(spans, (span.low - buffer.widest + 1,))
             near = spans[first : bisect_left(spans, (span.high,))]
+        # Two columns of one matrix cover the same range, but at other offsets in each row.
         low, period, width = span.low, span.period, span.width
         near = [
             it
@@ -162,8 +170,9 @@ def _arrays_in(part: Any) -> list[Any]:
         return [] if is_read_only(part) else [part]
     if name in ("pandas.DataFrame", "pandas.Series"):
         pandas = sys.modules["pandas"]
+        # Frames can share memory in pandas 2. From pandas 3 on, an edit copies it first.
         if pandas.__version__.startswith("2.") and pandas.options.mode.copy_on_write is not True:
-            # Not `items()`, which would leave the columns in a cache of the program's frame.
+            # Without `iloc`, `items()` would leave the columns in a cache of the program's frame.
             columns = [part] if part.ndim == 1 else [it for _, it in part.iloc[:, :].items()]
             return [it.values for it in columns if type_key(type(it.values)) == "numpy.ndarray"]
     return []

@@ -1,4 +1,9 @@
-"""Taking an object apart into the items that it holds, and making another like it."""
+"""Taking one object apart into its items, and making another like it.
+
+A *reader*, chosen by class, returns an object's items: a list's members, a dict's keys and values,
+or a model's `__dict__` and slots. An object that cannot change is a *constant*, and is no part. An
+array gives an `ArrayImage` instead of items, and an object that cannot be taken apart an `Opaque`.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +14,15 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import is_dataclass
 from enum import Enum
-from functools import lru_cache
 from operator import attrgetter
 from types import EllipsisType, FunctionType, MethodType, ModuleType, NoneType, NotImplementedType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
 from labox_orm.core import Component, Storable, Stream, type_key
+
+T = TypeVar("T")
 
 ATOMS = frozenset({str, int, float, bool, bytes, NoneType})
 
@@ -41,9 +47,9 @@ OPAQUE = Opaque()
 
 
 def with_copy(frozen: object) -> Opaque:
-    record = Opaque()
-    record.frozen = frozen
-    return record
+    items = Opaque()
+    items.frozen = frozen
+    return items
 
 
 class ArrayImage(NamedTuple):
@@ -60,24 +66,31 @@ Reader = Callable[[Any], Sequence[Any] | None]
 """Returns an object's items, or None if the object is a constant."""
 
 
-class _Readers(dict[type, Reader | None]):
-    def __missing__(self, cls: type) -> Reader | None:
-        if len(self) > 4096:
+class _ByClass(dict[type, T]):
+    """Caches a function of a class, for look-ups that run no Python code."""
+
+    def __init__(self, function: Callable[[type], T]) -> None:
+        self._function = function
+
+    def __missing__(self, cls: type) -> T:
+        if len(self) > 4096:  # A program that makes classes as it runs must not leak them here.
             self.clear()
-        reader = self[cls] = _reader_for(cls)
-        return reader
+        found = self[cls] = self._function(cls)
+        return found
 
 
-readers = _Readers()
-"""By class. It gives None if all the instances are constants."""
+def cached_by_class(function: Callable[[type], T]) -> Callable[[type], T]:
+    return _ByClass(function).__getitem__
 
 
 def items_of(obj: object) -> Sequence[Any] | None:
-    reader = readers[type(obj)]
+    reader = reader_of(type(obj))
     return reader and reader(obj)
 
 
-def _reader_for(cls: type) -> Reader | None:
+@cached_by_class
+def reader_of(cls: type) -> Reader | None:
+    """Return the reader of a class, or None if all its instances are constants."""
     if cls in ATOMS or cls in _MARKERS:
         return None
     if issubclass(cls, type | Enum | ModuleType | Component | Stream | Iterator):
@@ -89,17 +102,17 @@ def _reader_for(cls: type) -> Reader | None:
     if cls is tuple or cls is frozenset:
         return _fixed_items
     if cls in _COLLECTIONS or _is_named_tuple(cls):
-        contents, state = _entries if issubclass(cls, dict) else tuple, _state_reader(cls)
-        return lambda obj: (*contents(obj), *state(obj))
+        members, attributes = _entries if issubclass(cls, dict) else tuple, _attribute_reader(cls)
+        return lambda obj: (*members(obj), *attributes(obj))
     if _is_python_class(cls) and (issubclass(cls, BaseModel) or is_dataclass(cls)):
-        return _state_reader(cls)
+        return _attribute_reader(cls)
     if _is_python_class(cls) and issubclass(cls, Storable):
-        unpacker, state = cls.storable_config().unpacker, _state_reader(cls)
-        return lambda obj: None if unpacker and unpacker.is_immutable(obj) else state(obj)
+        unpacker, attributes = cls.storable_config().unpacker, _attribute_reader(cls)
+        return lambda obj: None if unpacker and unpacker.is_immutable(obj) else attributes(obj)
     if type_key(cls) == "numpy.ndarray":
         return _array_image
-    # These may lie over the program's NumPy buffer, unseen. Refilling that is no edit of theirs: a
-    # table cannot be edited, and a clone, which costs nothing, is refilled along with its frame.
+    # These may share memory with the program's NumPy array, and refilling that must not count as
+    # an edit. An Arrow table is immutable. A Polars clone is free, and is refilled with its frame.
     if type_key(cls) in ("pyarrow.Table", "pyarrow.RecordBatch"):
         return None
     if type_key(cls) in ("polars.DataFrame", "polars.Series"):
@@ -121,13 +134,12 @@ def _entries(mapping: Any) -> Sequence[Any]:
 def _fixed_items(items: Any) -> Sequence[Any] | None:
     if ATOMS.issuperset(map(type, items)):
         return None
-    # Nested ones are often literals, which the code that made them holds forever.
-    flat = (type(item) in ATOMS or _is_flat_tuple(item) for item in items)
-    return None if all(flat) else (*items,)
+    # A tuple of tuples is often a literal, which the code that made it holds for ever.
+    return None if all(type(it) in ATOMS or is_flat_tuple(it) for it in items) else (*items,)
 
 
-def _is_flat_tuple(item: Any) -> bool:
-    return type(item) is tuple and ATOMS.issuperset(map(type, item))
+def is_flat_tuple(obj: Any) -> bool:
+    return type(obj) in (tuple, frozenset) and ATOMS.issuperset(map(type, obj))
 
 
 def _array_image(array: Any) -> Sequence[Any]:
@@ -163,7 +175,9 @@ def _is_python_class(cls: type) -> bool:
     return not any(inspect.isbuiltin(vars(base).get("__new__")) for base in cls.__mro__[:-1])
 
 
-def _find_state(cls: type) -> dict[str, Any]:
+@cached_by_class
+def descriptors_of(cls: type) -> dict[str, Any]:
+    """Return the descriptors of a class's `__dict__` and slots, which give its last items."""
     return {
         name: descriptor
         for base in reversed(cls.__mro__)
@@ -172,12 +186,8 @@ def _find_state(cls: type) -> dict[str, Any]:
     }
 
 
-state_of: Callable[[type], dict[str, Any]] = lru_cache(maxsize=4096)(_find_state)
-"""Returns the descriptors of a class's `__dict__` and slots. They give an object's last items."""
-
-
-def _state_reader(cls: type) -> Callable[[Any], Sequence[Any]]:
-    descriptors = state_of(cls)
+def _attribute_reader(cls: type) -> Callable[[Any], Sequence[Any]]:
+    descriptors = descriptors_of(cls)
     read_all = attrgetter(*descriptors) if len(descriptors) > 1 else None
 
     def read(obj: object) -> Sequence[Any]:
@@ -185,13 +195,13 @@ def _state_reader(cls: type) -> Callable[[Any], Sequence[Any]]:
             if read_all is not None:
                 return read_all(obj)
         except AttributeError:
-            pass
-        return [_slot(descriptor, obj) for descriptor in descriptors.values()]
+            pass  # A slot is empty.
+        return [_read_descriptor(descriptor, obj) for descriptor in descriptors.values()]
 
     return read
 
 
-def _slot(descriptor: Any, obj: object) -> Any:
+def _read_descriptor(descriptor: Any, obj: object) -> Any:
     try:
         return descriptor.__get__(obj)
     except AttributeError:
@@ -199,7 +209,7 @@ def _slot(descriptor: Any, obj: object) -> Any:
 
 
 def remake(like: Any, items: Sequence[Any]) -> Any:
-    """Return a new object of the class of `like` that holds these items."""
+    """Return a new object of the class of `like` that has these items."""
     cls = type(like)
     if isinstance(items, ArrayImage):
         if items.data is None:
@@ -208,7 +218,7 @@ def remake(like: Any, items: Sequence[Any]) -> Any:
         return cls(items.shape, items.dtype, bytearray(items.data), order=items.order)
     if cls in (list, set, tuple, frozenset):
         return cls(items)
-    descriptors = {} if cls is dict else state_of(cls)
+    descriptors = {} if cls is dict else descriptors_of(cls)
     count = len(items) - len(descriptors)
     if issubclass(cls, tuple):
         obj: Any = tuple.__new__(cls, items[:count])

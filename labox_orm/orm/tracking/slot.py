@@ -1,6 +1,7 @@
-"""The values of one attribute of one entity.
+"""The values of one attribute of one entity, and their transitions from state to state.
 
-They are kept beside the entity's attributes, so that they outlive an expiry.
+The slots are kept in `InstanceState.info`, so that they outlive an expiry and are pickled with the
+entity. A pickle has only the saved values, and tracking resumes when the entity is next used.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from sqlalchemy.orm.exc import StaleDataError
 from labox_orm.core import LaboxError, Registry, SerializationError
 from labox_orm.orm import compat
 from labox_orm.orm.tracking.owners import find_shared
-from labox_orm.orm.tracking.parts import readers
+from labox_orm.orm.tracking.parts import reader_of
 from labox_orm.orm.tracking.snapshot import Snapshot, deep_copy
 from labox_orm.orm.tracking.value import TrackedValue
 from labox_orm.storages import default_registry
@@ -32,11 +33,16 @@ class StaleValueError(LaboxError, StaleDataError):
     """An object was edited in place that no longer stands for its row's value.
 
     The row was changed or deleted elsewhere, or an earlier edit was rolled back. Nothing has been
-    saved. Roll back, read the attribute again, and repeat the edit.
+    saved. Roll back, read the attribute again, and repeat the edit. To keep the edited object as it
+    is, assign it to the attribute.
+
+    A flush, a savepoint or a commit raises it. It is also SQLAlchemy's `StaleDataError`.
     """
 
 
 class Slot:
+    """Its methods take the *raw* attribute as the entity's `__dict__` has it: a ref or a value."""
+
     __slots__ = (
         *("__weakref__", "_state", "assigned", "column"),
         *("earlier", "flagged", "original", "saved"),
@@ -47,7 +53,7 @@ class Slot:
     def __init__(self) -> None:
         self._state: ref[InstanceState[Any]] | None = None
         self.saved: TrackedValue | None = None
-        """It counts only while the column holds the ref of its manifest."""
+        """The row's value. It counts only while the raw attribute is the ref of its manifest."""
         self.assigned: TrackedValue | None = None
         self.earlier: list[TrackedValue] = []
         self.original: TrackedValue | None = None
@@ -59,11 +65,9 @@ class Slot:
     def state(self) -> InstanceState[Any] | None:
         return self._state() if self._state else None
 
-    @property
     def is_detached(self) -> bool:
         return (state := self.state) is not None and (state.detached or state.deleted)
 
-    @property
     def is_handed_out(self) -> bool:
         return any(it.handed_out for it in self.watched())
 
@@ -73,34 +77,34 @@ class Slot:
 
     def saved_as(self, manifest_id: UUID) -> TrackedValue | None:
         """Return the value of this manifest, if it is at hand."""
-        body = self.saved and self.saved.body
-        is_at_hand = body and body.readable and body.manifest.id.int == manifest_id.int
+        loaded = self.saved and self.saved.loaded
+        is_at_hand = loaded and loaded.readable and loaded.manifest.id.int == manifest_id.int
         return self.saved if is_at_hand else None
 
-    def current(self, held: object) -> TrackedValue | None:
-        """Return the value for what the entity's `__dict__` holds: a ref, or an assigned object."""
-        if isinstance(held, ManifestRef):
-            return self.saved_as(held)
-        return self.assigned if self.assigned and self.assigned.value is held else None
+    def current(self, raw: object) -> TrackedValue | None:
+        """Return the value that the raw attribute stands for, if it is at hand."""
+        if isinstance(raw, ManifestRef):
+            return self.saved_as(raw)
+        return self.assigned if self.assigned and self.assigned.value is raw else None
 
     def is_replaced(self) -> bool:
         """Say whether an assignment waits for the flush, so that other values count no more."""
         state, key = self.state, self.column.key
         if state is None or key not in compat.changes(state):
             return False
-        held = state.dict.get(key)
-        return not (isinstance(held, ManifestRef) and self.saved_as(held))
+        raw = state.dict.get(key)
+        return not (isinstance(raw, ManifestRef) and self.saved_as(raw))
 
     def stands_for(self, tracked: TrackedValue) -> bool:
         """Say whether an edit of this value would be an edit of the row."""
         if self.assigned is not None:
             return tracked is self.assigned or tracked is self.original
-        return self.state is not None and tracked.body is not None and not self.is_replaced()
+        return self.state is not None and tracked.loaded is not None and not self.is_replaced()
 
     def watched(self) -> list[TrackedValue]:
         """Return the watched and the earlier values."""
         saved = self.saved
-        if not self.earlier:
+        if not self.earlier:  # This is the usual case, and runs several times for each value.
             return (
                 [saved] if saved and saved.snapshot and (saved.may_be_held or saved.edited) else []
             )
@@ -117,44 +121,43 @@ class Slot:
 
     # Transitions
 
-    def load(self, body: LoadedValue) -> TrackedValue:
+    def load(self, loaded: LoadedValue) -> TrackedValue:
         """Take in a value that was loaded. This blocks."""
-        tracked = TrackedValue(self, body.value, body)
-        if self.column.track_changes and _can_change(body):
-            tracked.record(tracked.now())
+        tracked = TrackedValue(self, loaded.value, loaded)
+        if self.column.track_changes and _is_mutable(loaded):
+            tracked.set_snapshot(tracked.now())
             tracked.prepare_baseline()
         else:
-            tracked.ready = not body.dropped
+            tracked.ready = not loaded.dropped
         self.promote(tracked)
         return tracked
 
-    def export(self, held: object) -> tuple[Any, LoadedValue | None] | None:
-        """Return the value for `merge` to give another entity, and its body if it is saved."""
-        tracked, state = self.current(held), self.state
+    def export(self, raw: object) -> tuple[Any, LoadedValue | None] | None:
+        """Return the value for `merge` to give another entity, and what is stored of it."""
+        tracked, state = self.current(raw), self.state
         if tracked is None or state is None or (tracked is self.saved and not tracked.is_intact()):
             return None
-        body, snapshot = tracked.body, tracked.snapshot
-        value = tracked.value
-        edited = body is not None and tracked.may_be_held and tracked.is_edited()
+        value, loaded, snapshot = tracked.value, tracked.loaded, tracked.snapshot
+        edited = loaded is not None and tracked.may_be_held and tracked.is_edited()
         if snapshot is not None and (snapshot.borrowed or state.session is not None):
             self._refuse_if_not_intact(tracked)
             value = tracked.now().rebuild(private=True)
         else:
             tracked.disown()
-        return value, body and replace(body, value=value, edited=edited)
+        return value, loaded and replace(loaded, value=value, edited=edited)
 
-    def adopt(self, body: LoadedValue) -> None:
-        """Take in a value that `merge` has brought, in place of what the attribute had.
+    def adopt(self, loaded: LoadedValue) -> None:
+        """Take in a value that `merge` has brought, instead of what the attribute had.
 
         The attribute gets a copy, as the other entity may be in a cache, and be merged again. The
         original is watched beside it.
         """
-        self.earlier = [it for it in self.earlier if it.value is not body.value]
+        self.earlier = [it for it in self.earlier if it.value is not loaded.value]
         self.discard_edits(for_certain=True)
-        tracked = self.load(replace(body, value=deep_copy(body.value)))
+        tracked = self.load(replace(loaded, value=deep_copy(loaded.value)))
         if tracked.snapshot is not None:
-            tracked.edited = bool(body.edited)
-            original = self.original = TrackedValue(self, body.value, body)
+            tracked.edited = bool(loaded.edited)
+            original = self.original = TrackedValue(self, loaded.value, loaded)
             original.start_over(ask=False)
             original.may_be_held = original.handed_out = True
             self.earlier.append(original)
@@ -170,10 +173,10 @@ class Slot:
             tracked.move_to(self)
 
     def assign(self, value: Any) -> Any:
-        """Take in an assigned value. Return what the attribute is to hold."""
+        """Take in an assigned value. Return what the raw attribute is to be."""
         tracked = TrackedValue(self, value, None)
         tracked.may_be_held = tracked.is_new = True
-        now = Snapshot(value) if readers[type(value)] else None
+        now = Snapshot(value) if reader_of(type(value)) else None
         if now is None or not now.parts:
             self.withdraw()
         elif self.column.track_changes:
@@ -183,10 +186,11 @@ class Slot:
                     tracked.inherit(before)
             if self.assigned is not None:
                 self.assigned.end_loan(now.parts)
-                self.assigned.stop_tracking()  # which is quicker than to take its parts over
-            tracked.record(now)
+                self.assigned.stop_tracking()  # That is quicker than taking its parts over.
+            tracked.set_snapshot(now)
             self.withdraw(now.parts)
         else:
+            # Nothing is tracked here, so a part that a tracked row keeps must be copied at once.
             found = find_shared(now, tracked).items()
             if any(it.owners_key not in owner.given for owner, shared in found for it in shared):
                 tracked.value = deep_copy(value)
@@ -199,10 +203,11 @@ class Slot:
             if before is not None:
                 before.end_loan(still_wanted)
         self.assigned = self.original = None
-        if self.earlier:  # Stale values go too: the program has chosen what the row is to hold.
-            self.earlier = [it for it in self.earlier if it.body is not None]
+        if self.earlier:  # Stale values go too: the program has chosen the row's value.
+            self.earlier = [it for it in self.earlier if it.loaded is not None]
 
     def expire(self) -> None:
+        """Forget an assignment that waits for the flush. The tracker sees to edits."""
         if (assigned := self.assigned) is not None:
             self.earlier = [it for it in self.earlier if it is not self.original]
             self.assigned = self.original = None
@@ -210,8 +215,8 @@ class Slot:
                 assigned.start_over()
                 self.earlier.append(assigned)
         self.flagged = False
-        body = self.saved and self.saved.body
-        if body and not body.immutable and not self.column.track_changes:
+        loaded = self.saved and self.saved.loaded
+        if loaded and not loaded.immutable and not self.column.track_changes:
             self.saved = None  # Nothing tells whether it still equals what is stored.
 
     def hand_out(self, tracked: TrackedValue) -> TrackedValue | None:
@@ -225,18 +230,18 @@ class Slot:
         return tracked
 
     def separate(self, tracked: TrackedValue, *, keep: bool = True) -> TrackedValue:
-        """Put a copy in a value's place. Go on watching the original if the program holds it."""
+        """Replace a value by a copy. Go on watching the original if the program holds it."""
         self._refuse_if_not_intact(tracked)
         has_changed = tracked.has_changed
         is_held = keep and tracked.look_for_holders(has_changed=has_changed)
         value = tracked.now().rebuild(private=True)
-        copy = TrackedValue(self, value, tracked.body and replace(tracked.body, value=value))
+        copy = TrackedValue(self, value, tracked.loaded and replace(tracked.loaded, value=value))
         copy.edited = tracked.edited or (has_changed and tracked.is_edited())
-        copy.record(copy.now())
+        copy.set_snapshot(copy.now())
         copy.baseline, copy.is_new, copy.may_be_held = tracked.baseline, tracked.is_new, True
         self.earlier = [it for it in self.earlier if it is not tracked]
         if tracked is self.assigned:
-            self._show(copy)
+            self._set_assigned(copy)
             if is_held:
                 copy.start_over()
         elif tracked is self.saved:
@@ -249,10 +254,10 @@ class Slot:
             tracked.stop_tracking()
         return copy
 
-    def to_write(self, held: object) -> TrackedValue:
+    def to_write(self, raw: object) -> TrackedValue:
         """Return the value that a flush is to store, with a snapshot of what it stores."""
-        if (tracked := self.current(held)) is None:  # a default, or assigned without an event
-            self.assign(held)
+        if (tracked := self.current(raw)) is None:  # It is a default, or no event has seen it.
+            self.assign(raw)
             tracked = self.assigned
             assert tracked is not None
         if tracked is self.assigned:
@@ -265,7 +270,7 @@ class Slot:
             # If the flush fails, the rollback must still find the edit.
             tracked.edited = tracked is self.saved
         if has_changed:
-            tracked.record(tracked.now())
+            tracked.set_snapshot(tracked.now())
         if not tracked.snapshot.is_as_borrowed():
             tracked = self.separate(tracked)
         tracked.ready = False
@@ -281,10 +286,10 @@ class Slot:
             raise self.stale_error(BOTH_EDITED)
         self.earlier = [assigned, *(it for it in self.earlier if it is not original)]
         self.original = None
-        self._show(original)
+        self._set_assigned(original)
         return original
 
-    def _show(self, assigned: TrackedValue) -> None:
+    def _set_assigned(self, assigned: TrackedValue) -> None:
         self.assigned = assigned
         if (state := self.state) is not None:
             state.dict[self.column.key] = assigned.value
@@ -297,17 +302,17 @@ class Slot:
                 "before you edit."
             )
 
-    def written(self, tracked: TrackedValue | None, body: LoadedValue | None) -> None:
+    def written(self, tracked: TrackedValue | None, loaded: LoadedValue | None) -> None:
         """Note what a flush has stored: a value, or else None, a ref or an SQL expression."""
         if self.earlier and (tracked is None or tracked is self.assigned):
-            self.earlier = [it for it in self.earlier if tracked and it.body is None]
+            self.earlier = [it for it in self.earlier if tracked and it.loaded is None]
         self.saved, self.assigned, self.flagged = tracked, None, False
-        if tracked is not None and body is not None:
-            if tracked.snapshot is not None and not (_can_change(body) and body.readable):
+        if tracked is not None and loaded is not None:
+            if tracked.snapshot is not None and not (_is_mutable(loaded) and loaded.readable):
                 tracked.stop_tracking()
-            tracked.set_body(body)
+            tracked.mark_stored(loaded)
             if self.original is not None:
-                self.original.set_body(body)
+                self.original.mark_stored(loaded)
 
     def release(self, unheld: Container[TrackedValue]) -> None:
         """Stop watching the values that the program does not hold."""
@@ -331,12 +336,12 @@ class Slot:
         if self.saved is None and self.earlier:  # The rollback has taken it for stale.
             self.saved = self.earlier.pop()
         tracked = self.saved
-        if tracked is None or (tracked.body and tracked.body.manifest.id != manifest_id):
+        if tracked is None or (tracked.loaded and tracked.loaded.manifest.id != manifest_id):
             return False
         for it in (tracked, *self.earlier):
-            it.body, it.ready, it.edited, it.may_be_held = None, False, False, True
+            it.loaded, it.ready, it.edited, it.may_be_held = None, False, False, True
         self.saved = None
-        self._show(tracked)
+        self._set_assigned(tracked)
         return True
 
     def discard_edits(self, *, for_certain: bool) -> None:
@@ -352,43 +357,45 @@ class Slot:
                     tracked.start_over()
 
     def _make_stale(self, tracked: TrackedValue) -> None:
-        tracked.body = None
+        tracked.loaded = None
         if tracked is self.saved:
             self.saved = None
             self.earlier.append(tracked)
 
 
-def _can_change(body: LoadedValue) -> bool:
-    return not body.immutable or type(body.value).__name__ == "ndarray"
+def _is_mutable(loaded: LoadedValue) -> bool:
+    # A read-only array can still be given another shape.
+    return not loaded.immutable or type(loaded.value).__name__ == "ndarray"
 
 
 class _Slots(dict[str, Slot]):
     __slots__ = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        bodies = {key: body for key, slot in self.items() if (body := portable(slot.saved))}
-        return unpickle, (bodies,)
+        values = {key: loaded for key, slot in self.items() if (loaded := _portable(slot))}
+        return unpickle, (values,)
 
 
-def portable(tracked: TrackedValue | None) -> LoadedValue | None:
+def _portable(slot: Slot) -> LoadedValue | None:
     """Return a saved value without what ties it to this process. None if it must be loaded anew."""
-    if tracked is None or tracked.body is None or not tracked.body.readable:
+    tracked = slot.saved
+    if tracked is None or (loaded := tracked.loaded) is None or not loaded.readable:
         return None
-    if tracked.slot.state is None:  # Its entity has not been used since it was unpickled.
-        return replace(tracked.body, edited=tracked.has_changed or tracked.body.edited)
+    if slot.state is None:  # Its entity has not been used since it was unpickled.
+        return replace(loaded, edited=tracked.has_changed or loaded.edited)
     edited = tracked.edited or (tracked.may_be_held and tracked.is_edited())
-    if not edited and (tracked.body.has_streams or not tracked.is_intact()):
+    if not edited and (loaded.has_streams or not tracked.is_intact()):
         return None
-    is_whole = tracked.snapshot is None or not tracked.snapshot.borrowed
-    value = tracked.value if is_whole else tracked.now().rebuild()
-    return replace(tracked.body, value=value, origin=None, immutable=False, fixed={}, edited=edited)
+    value = tracked.own_view()
+    return replace(loaded, value=value, origin=None, immutable=False, fixed={}, edited=edited)
 
 
-def unpickle(bodies: dict[str, LoadedValue]) -> _Slots:
-    slots = _Slots({key: Slot() for key in bodies})
-    for key, body in bodies.items():
-        tracked = slots[key].saved = TrackedValue(slots[key], body.value, body)
-        tracked.record(tracked.now())
+def unpickle(values: dict[str, LoadedValue]) -> _Slots:
+    """Pickles name this function, and those of release 1 are mapped to it."""
+    slots = _Slots({key: Slot() for key in values})
+    for key, loaded in values.items():
+        tracked = slots[key].saved = TrackedValue(slots[key], loaded.value, loaded)
+        tracked.set_snapshot(tracked.now())
     return slots
 
 
@@ -413,11 +420,11 @@ def slots_of(state: InstanceState[Any]) -> list[Slot]:
 
 def _resume(slot: Slot, tracked: TrackedValue) -> None:
     """Finish unpickling a value, now that its column is known."""
-    assert tracked.body is not None
+    assert tracked.loaded is not None
     if not slot.column.track_changes:
         tracked.stop_tracking()
     elif tracked.snapshot is not None:
-        edited = tracked.body.edited
+        edited = tracked.loaded.edited
         tracked.edited = tracked.differs_from_stored() if edited is None else edited
         tracked.may_be_held = True
         tracked.prepare_baseline()

@@ -1,4 +1,8 @@
-"""What each part of a value held at one moment."""
+"""What each part of a value contained at one moment.
+
+A snapshot refers to the parts and their items, and copies none. It compares them by identity, and
+can rebuild the value as it was, except for the opaque parts of which it has no copy.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import is_dataclass
-from itertools import accumulate, chain, compress, pairwise, repeat
+from itertools import accumulate, chain, compress, filterfalse, pairwise, repeat
 from operator import call, is_
 from typing import Any
 
@@ -18,10 +22,10 @@ from labox_orm.orm.tracking.parts import (
     OPAQUE,
     ArrayImage,
     Opaque,
+    descriptors_of,
     items_of,
-    readers,
+    reader_of,
     remake,
-    state_of,
     with_copy,
 )
 
@@ -30,7 +34,7 @@ NO_KEYS: Set[int] = frozenset()
 # Pydantic's own names for state that is not private.
 _PUBLIC = ("__dict__", "__pydantic_fields_set__", "__pydantic_extra__")
 
-_reader_of: Any = readers.__getitem__
+_reader_of: Any = reader_of
 
 
 class Snapshot:
@@ -41,7 +45,7 @@ class Snapshot:
     """
 
     __slots__ = (
-        *("_items", "_lengths", "_parents", "_spans"),
+        *("_items", "_lengths", "_parents", "_offsets"),
         *("borrowed", "buffers", "handles", "parts", "repeats", "root"),
     )
 
@@ -62,12 +66,13 @@ class Snapshot:
         items, lengths = [value], list[int]()
         borrowed = before.borrowed if before else NO_KEYS
         self.parts, self._items, self._lengths = parts, items, lengths
-        self._spans: dict[int, tuple[int, int]] | None = None
+        self._offsets: dict[int, tuple[int, int]] | None = None
         self._parents: dict[int, int] | None = None
         self.repeats: list[int] = []
         """A part's key, for each further time that the value refers to it."""
         self.buffers: dict[int, Opaque | ArrayImage] = {}
         """The parts that have no objects as items: arrays, and all that is opaque."""
+        # `items` grows as the loop runs, which makes this a breadth-first walk.
         for obj in compress(items, map(_reader_of, map(type, items))):
             if (key := id(obj)) in parts:
                 self.repeats.append(key)
@@ -87,21 +92,21 @@ class Snapshot:
         obj = self.parts[key]
         if not has_no_equality(obj):
             return False
-        holder = self.parts.get(parent := self.parent(key))
+        container = self.parts.get(parent := self.parent(key))
         return (
-            type(holder) is dict
-            and _is_record(self.parts.get(self.parent(parent)))
-            and any(item is obj and _is_private(name) for name, item in holder.items())
+            type(container) is dict
+            and _is_model(self.parts.get(self.parent(parent)))
+            and any(item is obj and _is_private(name) for name, item in container.items())
         )
 
     def items(self, key: int) -> Sequence[Any]:
-        """Return what a part held."""
+        """Return what a part contained."""
         if key in self.buffers:
             return self.buffers[key]
-        if self._spans is None:
-            spans = pairwise(accumulate(self._lengths, initial=1))
-            self._spans = dict(zip(self.parts, spans, strict=True))
-        return self._items[slice(*self._spans[key])]
+        if self._offsets is None:
+            offsets = pairwise(accumulate(self._lengths, initial=1))
+            self._offsets = dict(zip(self.parts, offsets, strict=True))
+        return self._items[slice(*self._offsets[key])]
 
     def parent(self, key: int) -> int:
         """Return the part in which a part was found, or 0 for the value itself."""
@@ -125,16 +130,16 @@ class Snapshot:
         return found
 
     def has_opaque(self, among: Iterable[int] | None = None) -> bool:
-        """Say whether a part can change without `has_changed`, for the same parts, seeing it."""
+        """Say whether one of these parts is opaque. By default, of those that are not borrowed."""
         keys = self.buffers.keys() - self.borrowed if among is None else among
         return any(type(self.buffers.get(key)) is Opaque for key in keys)
 
-    def unrecorded(self) -> set[int]:
-        """Return the parts of which the snapshot has neither a record nor a copy."""
-        return {key for key, record in self.buffers.items() if record is OPAQUE}
+    def uncopied(self) -> set[int]:
+        """Return the opaque parts of which the snapshot has no copy."""
+        return {key for key, items in self.buffers.items() if items is OPAQUE}
 
     def has_changed(self, among: Iterable[int] | None = None) -> bool:
-        """Say whether a part holds other items. By default, of those that are not borrowed."""
+        """Say whether a part has other items. By default, of those that are not borrowed."""
         if among is None and not self.borrowed and not self.buffers:
             parts = self.parts.values()
             with suppress(TypeError):  # A part has become a constant.
@@ -142,7 +147,7 @@ class Snapshot:
                 items = chain(self._items[:1], *now)
                 return list(map(len, now)) != self._lengths or not all(map(is_, items, self._items))
         keys = self.parts.keys() - self.borrowed if among is None else among
-        return not all(_is_same(self.items(key), items_of(self.parts[key])) for key in keys)
+        return not all(_are_same_items(self.items(key), items_of(self.parts[key])) for key in keys)
 
     def has_changed_in_public(self) -> bool:
         """As `has_changed`, but without looking at private attributes."""
@@ -152,7 +157,7 @@ class Snapshot:
                 seen.add(key)
                 obj = self.parts[key]
                 before = _public(obj, self.items(key), is_namespace)
-                if not _is_same(before, _public(obj, items_of(obj) or (), is_namespace)):
+                if not _are_same_items(before, _public(obj, items_of(obj) or (), is_namespace)):
                     return True
                 namespace = getattr(obj, "__dict__", None)
                 pending += [(id(item), item is namespace) for item in before]
@@ -162,17 +167,18 @@ class Snapshot:
         """Say whether a part is still where it was found."""
         while key != self.root:
             obj, key = self.parts[key], self.parent(key)
-            holder = self.parts[key]
+            container = self.parts[key]
             if self._is_namespace(key):
-                # Pydantic gives a model a new `__dict__` at each assignment.
-                holder = vars(self.parts[key := self.parent(key)])
-            if not any(map(is_, items_of(holder) or (), repeat(obj))):
+                # Pydantic 2 gives a model a new `__dict__` at each assignment.
+                container = vars(self.parts[key := self.parent(key)])
+            if not any(map(is_, items_of(container) or (), repeat(obj))):
                 return False
         return True
 
     def _is_namespace(self, key: int) -> bool:
+        """Say whether a part is the `__dict__` of its parent."""
         parent = self.parent(key)
-        names = list(state_of(type(self.parts[parent]))) if parent else []
+        names = list(descriptors_of(type(self.parts[parent]))) if parent else []
         return (
             "__dict__" in names
             and id(self.items(parent)[names.index("__dict__") - len(names)]) == key
@@ -181,17 +187,17 @@ class Snapshot:
     def borrow(self, keys: Iterable[int], *, freeze: bool) -> Collection[int]:
         """Count these parts as another value's. With `freeze`, copy the opaque ones now."""
         keys = self.within(keys) - self.borrowed
-        for key in keys & self.unrecorded() if freeze else ():
+        for key in keys & self.uncopied() if freeze else ():
             self.buffers[key] = with_copy(_copy_of(self.parts[key]))
-        self.borrowed = keys | self.borrowed  # a new set, as another thread may be reading it
+        self.borrowed = keys | self.borrowed  # Another thread may be reading the old set.
         return keys
 
     def is_as_borrowed(self) -> bool:
         """Say whether the borrowed parts can be stored as they are, with no copy put in."""
         if not self.borrowed:
             return True
-        records = (self.buffers.get(key) for key in self.borrowed)
-        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in records)
+        buffers = map(self.buffers.get, self.borrowed)
+        is_frozen = (type(it) is Opaque and it is not OPAQUE for it in buffers)
         return not (any(is_frozen) or self.has_changed(self.borrowed))
 
     def rebuild(self, *, private: bool = False) -> Any:
@@ -210,17 +216,17 @@ class Snapshot:
         return made[self.root]
 
     def _inside_out(self) -> Iterator[int]:
-        """Yield each part after those that it holds. In a cycle, one of them has to come first."""
+        """Yield each part after those that it contains. In a cycle, one has to come first."""
         seen = {self.root}
         path = [(self.root, iter(self._inside(self.root)))]
         while path:
-            for key in path[-1][1]:
-                if key not in seen:
-                    seen.add(key)
-                    path.append((key, iter(self._inside(key))))
-                    break
+            outer, inner = path[-1]
+            if key := next(filterfalse(seen.__contains__, inner), None):
+                seen.add(key)
+                path.append((key, iter(self._inside(key))))
             else:
-                yield path.pop()[0]
+                path.pop()
+                yield outer
 
 
 def deep_copy(value: Any) -> Any:
@@ -241,7 +247,7 @@ def _copy_of(obj: object) -> Any:
         return obj  # What refuses to be copied is a resource, and not data.
 
 
-def _is_same(before: Sequence[Any], now: Sequence[Any] | None) -> bool:
+def _are_same_items(before: Sequence[Any], now: Sequence[Any] | None) -> bool:
     if type(before) is Opaque:
         return True
     if type(before) is ArrayImage:
@@ -258,13 +264,12 @@ def _public(obj: object, items: Sequence[Any], is_namespace: bool) -> Sequence[A
     if is_namespace:
         names, items = items[: len(items) // 2], items[len(items) // 2 :]
         pairs = zip(names, items, strict=True)
-        return [it for pair in pairs if not _is_private(pair[0]) for it in pair]
-    if _is_record(obj) and not isinstance(items, Opaque):
-        return [
-            it for at, it in zip(state_of(type(obj)), items, strict=True) if not _is_private(at)
-        ]
+        return [it for name, item in pairs if not _is_private(name) for it in (name, item)]
+    if _is_model(obj) and not isinstance(items, Opaque):
+        named = zip(descriptors_of(type(obj)), items, strict=True)
+        return [item for name, item in named if not _is_private(name)]
     return items
 
 
-def _is_record(obj: object) -> bool:
+def _is_model(obj: object) -> bool:
     return isinstance(obj, BaseModel) or is_dataclass(obj)

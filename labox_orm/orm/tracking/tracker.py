@@ -1,4 +1,15 @@
-"""When a session checks its values, and what it does about an edit."""
+"""When a session checks its values, and what it does about an edit.
+
+A *check* takes some of the watched slots through these steps.
+
+1. Find the values that have changed or are opaque, and those that the program no longer holds.
+2. Serialize the former, to see which are edited. In async code, other tasks run meanwhile.
+3. Call `flag_modified` for each edit, so that the flush saves it, or raise `StaleValueError`.
+4. Stop watching the values that are not held.
+
+`flush()` checks the recent slots, a savepoint and a commit check all, and an autoflush checks none.
+A rollback or an expiry makes edited values stale, just as it discards any other pending change.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +26,6 @@ from sqlalchemy.orm.exc import ObjectDeletedError
 
 from labox_orm.core import LaboxError
 from labox_orm.orm import compat
-from labox_orm.orm.compat import sessions
 from labox_orm.orm.tracking.slot import BOTH_EDITED, Slot, slot_of, slots_of
 from labox_orm.orm.tracking.value import TrackedValue
 from labox_orm.store import ManifestRef, current_transaction, is_within, listen, run_blocking
@@ -34,14 +44,18 @@ _SMALL = 64 * 1024
 
 @dataclass(slots=True, eq=False)
 class _Watch:
+    """What the tracker knows of one slot."""
+
     state: InstanceState[Any]
     checked_at: int
     """The number of the flush up to which it has been checked."""
     entity: object = None
-    """Held, so that an edit is saved even if the program drops the entity."""
+    """It is kept alive, so that an edit is saved even if the program drops it."""
     size: int = 0
     assigned_in: SessionTransaction | None = None
+    """The transaction whose rollback gives an assigned object back to the program."""
     on_drop: object = None
+    """The weak reference that takes over from `entity`; see `_let_go_of_entity`."""
     was_dropped_edited: bool = False
 
 
@@ -56,8 +70,9 @@ class Tracker:
         """Those whose attributes have been read since they were last checked."""
         self._flushes = self._bytes = 0
         self._max_values, self._max_bytes = MAX_VALUES, MAX_BYTES
-        sessions.before_looking_for_changes(session, self._look, self._forget_edits)
-        self._committing = sessions.is_committing(session)
+        compat.before_looking_for_changes(session, self._look, self._forget_edits)
+        self._committing = compat.is_committing(session)
+        """Whether the commit that is under way has checked all slots already."""
         self._settled = False
         """True between a commit or a rollback and the end of its transaction."""
         listen(session, "after_commit", self._after_commit)
@@ -66,20 +81,17 @@ class Tracker:
         listen(session, "persistent_to_detached", self._on_detach, raw=True)
         listen(session, "persistent_to_transient", self._on_detach, raw=True)
 
-    def watch(self, state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> None:
+    def watch(self, state: InstanceState[Any], slot: Slot, *, touched: bool) -> _Watch:
         if (watch := self._watched.get(slot)) is None:
             watch = self._watched[slot] = _Watch(state, self._flushes)
         watch.entity, watch.on_drop = state.obj(), None
-        size = slot.saved.body.size if slot.saved and slot.saved.body else 0
+        size = slot.saved.loaded.size if slot.saved and slot.saved.loaded else 0
         self._bytes += size - watch.size
         watch.size = size
         self._renew(slot, watch)
         if touched:
             self._touched.add(slot)
-
-    def note_assignment(self, session: Session, slot: Slot) -> None:
-        """Remember the transaction whose rollback gives an assigned object back to the program."""
-        self._watched[slot].assigned_in = current_transaction(session)
+        return watch
 
     def check_recent(self, session: Session) -> None:
         """Check as a flush does."""
@@ -93,7 +105,7 @@ class Tracker:
 
     def before_commit(self, session: Session) -> None:
         self._committing = False
-        if sessions.has_other_listeners(session, "before_commit"):  # They may read `session.dirty`.
+        if compat.has_other_listeners(session, "before_commit"):  # They may read `session.dirty`.
             self._check(session, list(self._watched))
 
     def trim(self, session: Session) -> None:
@@ -119,17 +131,17 @@ class Tracker:
     def updating(self, session: Session) -> Iterator[None]:
         """Enclose an `update()`, which replaces values just as an assignment does."""
         if session.autoflush:
-            self.check_recent(session)  # or an earlier edit would overwrite the statement's value
+            self.check_recent(session)  # An earlier edit must not overwrite the statement's value.
             compat.autoflush(session)
         before = {slot: it.state.dict.get(slot.column.key) for slot, it in self._watched.items()}
         yield
-        for slot, held in before.items():
-            if (watch := self._watched.get(slot)) and isinstance(held, ManifestRef):
+        for slot, old in before.items():
+            if (watch := self._watched.get(slot)) and isinstance(old, ManifestRef):
                 now = watch.state.dict.get(slot.column.key)
-                if not isinstance(now, ManifestRef) or now != held:
+                if not isinstance(now, ManifestRef) or now != old:
                     slot.written(None, None)
 
-    def _look(self, session: Session, occasion: sessions.Occasion) -> None:
+    def _look(self, session: Session, occasion: compat.Occasion) -> None:
         if occasion == "flush":
             self.check_recent(session)
         elif occasion == "commit" and self._committing:
@@ -147,11 +159,11 @@ class Tracker:
         values = [(slot, it) for slot in slots if not slot.is_replaced() for it in slot.watched()]
         changed = {it for _, it in values if it.has_changed}
         suspects = [(slot, it) for slot, it in values if it in changed or it.edited or it.is_opaque]
-        # First, as an edit of a part that has gone to another row is not this row's.
+        # Settle who owns what first: an edit of a part that has gone to another row is that row's.
         if any(it.given for _, it in suspects):
             for tracked in chain(changed, _changed_assignments(session)):
                 tracked.take_parts(tracked.now())
-        # Before any serializing, during which other tasks may edit and then let go.
+        # Look for holders before serializing, during which other tasks may edit and then let go.
         unheld = {it for _, it in values if not it.look_for_holders(has_changed=it in changed)}
         self._touched.difference_update(slots)
         for _, tracked in values:
@@ -161,7 +173,8 @@ class Tracker:
         for slot in slots:
             if watch := self._watched.get(slot):
                 watch.checked_at = self._flushes
-                if not slot.is_replaced() and slot not in self._touched:  # read in the meantime
+                # A slot is touched again if another task has read it in the meantime.
+                if not slot.is_replaced() and slot not in self._touched:
                     slot.release(unheld)
                 if not slot.watched() or watch.was_dropped_edited:
                     self._drop(slot)
@@ -179,24 +192,22 @@ class Tracker:
         return False
 
     def _flag(self, session: Session, slot: Slot, tracked: TrackedValue) -> None:
+        """Have the flush save an edited value, or raise if it is no longer its row's."""
         state, key = self._watched[slot].state, slot.column.key
         if state.deleted:
             return
-        held = None
+        raw = None
         with session.no_autoflush, suppress(ObjectDeletedError):
-            entity = state.obj()
-            if entity is None:
-                entity = session.get(
-                    state.mapper, state.identity, identity_token=state.identity_token
-                )
+            if (entity := state.obj()) is None:
+                entity = compat.get_again(session, state)
             if entity is not None:
-                held = compat.column_value(state := instance_state(entity), key)
+                raw = compat.column_value(state := instance_state(entity), key)
         target = slot_of(state, key) if entity is not None else slot
         if target.is_replaced():
             return
-        if tracked.body is None:
+        if tracked.loaded is None:
             raise slot.stale_error("it has not been the row's value since a rollback or an expiry")
-        if not isinstance(held, ManifestRef) or held != tracked.body.manifest.id:
+        if not isinstance(raw, ManifestRef) or raw != tracked.loaded.manifest.id:
             raise slot.stale_error("the row has been changed or deleted since that was read")
         if (other := target.saved) and other is not tracked and other.edited:
             # An edit from before a copy was made is in the original too.
@@ -227,16 +238,14 @@ class Tracker:
                 is_certain = self._watched[slot].checked_at == self._flushes
                 slot.discard_edits(for_certain=is_certain)
 
-        slots = [it for it in slots if any(v.may_be_edited for v in it.watched())]
-        if slots:
+        if slots := [slot for slot in slots if any(it.may_be_edited for it in slot.watched())]:
             run_blocking(discard)
 
     def _forget_edits(self, session: Session) -> None:
+        transaction = current_transaction(session)
         for slot, watch in list(self._watched.items()):
-            is_undone = watch.assigned_in and is_within(
-                watch.assigned_in, current_transaction(session)
-            )
-            if watch.was_dropped_edited or (is_undone and not slot.is_handed_out):
+            is_undone = watch.assigned_in and is_within(watch.assigned_in, transaction)
+            if watch.was_dropped_edited or (is_undone and not slot.is_handed_out()):
                 self._drop(slot)
                 slot.give_back()
             watch.checked_at = self._flushes
@@ -258,16 +267,15 @@ class Tracker:
                 watch.assigned_in = None
                 if watch.state.session is not session and not watch.was_dropped_edited:
                     self._drop(slot)
-                elif watch.entity is not None and not slot.is_handed_out:
+                elif watch.entity is not None and not slot.is_handed_out():
                     _let_go_of_entity(slot, watch)
 
     def _on_detach(self, session: Session, state: InstanceState[Any]) -> None:
-        if self._watched:
-            for slot in slots_of(state):
-                if (watch := self._watched.get(slot)) and (
-                    state.transient or watch.checked_at == self._flushes
-                ):
-                    self._drop(slot)
+        """Drop an entity's slots. One that a flush has passed over stays, for `_is_present`."""
+        for slot in slots_of(state) if self._watched else ():
+            watch = self._watched.get(slot)
+            if watch and (state.transient or watch.checked_at == self._flushes):
+                self._drop(slot)
 
 
 def _edited(values: list[tuple[Slot, TrackedValue]]) -> list[tuple[Slot, TrackedValue]]:
@@ -282,7 +290,7 @@ def _has_edit(slot: Slot) -> bool:
 
 
 def _is_held(slot: Slot) -> bool:
-    return any(it.look_for_holders(has_changed=it.has_changed) for it in slot.watched())
+    return any(it.look_for_holders() for it in slot.watched())
 
 
 def _changed_assignments(session: Session) -> Iterable[TrackedValue]:
@@ -312,14 +320,13 @@ def tracker_of(session: Session | None) -> Tracker | None:
     return None if session is None else session.info.get(_KEY)
 
 
-def watch(state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> Tracker | None:
+def watch(state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> _Watch | None:
     """Have the entity's session check the values that the program may hold."""
     if (session := state.session) is None or not slot.watched():
         return None
     if (tracker := tracker_of(session)) is None:
         tracker = session.info[_KEY] = Tracker(session)
-    tracker.watch(state, slot, touched=touched)
-    return tracker
+    return tracker.watch(state, slot, touched=touched)
 
 
 def watch_written(session: Session, slots: Iterable[Slot]) -> None:
@@ -333,12 +340,12 @@ def watch_written(session: Session, slots: Iterable[Slot]) -> None:
         if not (saved.reads or saved.look_for_holders(has_changed=False)):
             saved.may_be_held = False
         state = slot.state
-        if state and (tracker := watch(state, slot, touched=False)) and is_new:
-            tracker.note_assignment(session, slot)
+        if state and (watched := watch(state, slot, touched=False)) and is_new:
+            watched.assigned_in = current_transaction(session)
     if tracker := tracker_of(session):
         tracker.trim(session)
 
 
 def before_commit(session: Session) -> None:
-    if tracker := session.info.get(_KEY):
+    if tracker := tracker_of(session):
         tracker.before_commit(session)

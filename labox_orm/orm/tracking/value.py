@@ -1,4 +1,14 @@
-"""One object that stands for a row's value: whether it has been edited, and what it owns."""
+"""One object that stands for a row's value: whether it has been edited, and what it owns.
+
+*Edits.* If the snapshot shows a change, or the value is opaque, the value is serialized to a
+fingerprint. It is edited if that is neither the stored fingerprint nor the `baseline`, which is the
+fingerprint that it had at its snapshot. The two differ if its class has changed since it was
+stored. The baseline is found as late as possible, by rebuilding the value or loading it again.
+
+*Sharing.* A value that gets a new snapshot asks the owners of its parts for them. An owner gives up
+those that are `given`, and goes on as their borrower. It keeps the others, which the asker then
+borrows. If the owner is replaced before the flush, that loan ends and the asker gets the parts.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +17,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 from weakref import ref
 
 from labox_orm.core import ConfigurationError, LaboxError, Registry, SerializationError
@@ -17,24 +27,35 @@ from labox_orm.orm.tracking.snapshot import NO_KEYS, Snapshot
 from labox_orm.store import (
     Fingerprint,
     LoadedValue,
+    StorableColumn,
     fingerprint,
     is_reproducible,
     load_again,
     stored_fingerprint,
 )
 
-if TYPE_CHECKING:
-    from labox_orm.orm.tracking.slot import Slot
-
 log = logging.getLogger("labox_orm")
 
-# To look for an edit at every read of an attribute would be too slow.
+# To look for an edit at every read of an attribute would be too slow. Only the first few reads do,
+# and none if that means serializing more than so many bytes.
 _READS_LOOKED_AT, _CHEAP = 3, 1024 * 1024
 
 
+class ValueSlot(Protocol):
+    """What a value asks of the `Slot` that has it."""
+
+    column: StorableColumn
+    assigned: TrackedValue | None
+
+    def is_detached(self) -> bool: ...
+    def registry(self) -> Registry: ...
+    def stands_for(self, tracked: TrackedValue) -> bool: ...
+    def separate(self, tracked: TrackedValue, *, keep: bool) -> TrackedValue: ...
+
+
 class TrackedValue:
-    body: LoadedValue | None
-    """What it is an edit of. None if it is assigned, or stale."""
+    loaded: LoadedValue | None
+    """The stored value that it is an edit of. None if it is assigned, or stale."""
     snapshot: Snapshot | None = None
     """None if it cannot change, or if its column does not track changes."""
     baseline: Fingerprint | None = None
@@ -42,12 +63,13 @@ class TrackedValue:
     edited = False
     """Whether a check has found an edit, which is not saved yet."""
     may_be_held = False
+    """False from when a check finds that the program holds none of it, until it is read again."""
+    ready = False
+    """Whether reading the attribute can skip the tracker: it is watched already, or need not be."""
     reads = 0
-    """How often the attribute has been read since the last check, as far as that was noted."""
+    """How often the attribute has been read since the last check, until it was `ready`."""
     was_read_edited = False
     """Whether it had been edited already at one of those reads."""
-    ready = False
-    """Whether the attribute can return it without any bookkeeping."""
     handed_out = False
     """Whether the program got it from the attribute, and not by making it."""
     is_new = False
@@ -59,9 +81,10 @@ class TrackedValue:
     _registry: Registry | None = None
     _ref: ref[TrackedValue]
     _loan: tuple[ref[TrackedValue], list[owners.Shared]] | None = None
+    """The last value that borrowed from this one, and what it borrowed."""
 
-    def __init__(self, slot: Slot, value: Any, body: LoadedValue | None) -> None:
-        self._slot, self.value, self.body = ref(slot), value, body
+    def __init__(self, slot: ValueSlot, value: Any, loaded: LoadedValue | None) -> None:
+        self._slot, self.value, self.loaded = ref(slot), value, loaded
 
     def disown(self) -> None:
         if self.snapshot is not None and owners is not None:  # It is None as the process ends.
@@ -70,19 +93,19 @@ class TrackedValue:
     __del__ = disown
 
     @property
-    def slot(self) -> Slot:
+    def slot(self) -> ValueSlot:
         slot = self._slot()
         assert slot is not None
         return slot
 
-    def move_to(self, slot: Slot) -> None:
+    def move_to(self, slot: ValueSlot) -> None:
         self._slot = ref(slot)
 
-    def set_body(self, body: LoadedValue) -> None:
+    def mark_stored(self, loaded: LoadedValue) -> None:
         """Note that the value, as its snapshot has it, is now stored."""
-        self.body = body if body.value is self.value else replace(body, value=self.value)
+        self.loaded = loaded if loaded.value is self.value else replace(loaded, value=self.value)
         self.edited, self._registry = False, None
-        self.baseline = None if self._is_recorded() else stored_fingerprint(body)
+        self.baseline = None if self._can_rebuild() else stored_fingerprint(loaded)
 
     def stop_tracking(self) -> None:
         self.disown()
@@ -92,13 +115,17 @@ class TrackedValue:
 
     def now(self) -> Snapshot:
         """Take a new snapshot, in which borrowed parts stay as they were."""
-        fixed = self.body.fixed if self.body else None
+        fixed = self.loaded.fixed if self.loaded else None
         return Snapshot(
             self.value, self.snapshot, set(map(id, fixed.values())) if fixed else NO_KEYS
         )
 
-    def record(self, now: Snapshot, *, ask: bool = True) -> None:
-        """Compare with this snapshot from now on, and own its parts, with `ask` if others agree."""
+    def own_view(self) -> Any:
+        """Return the value as it is for its row, to which borrowed parts are as they were."""
+        return self.now().rebuild() if self.snapshot and self.snapshot.borrowed else self.value
+
+    def set_snapshot(self, now: Snapshot, *, ask: bool = True) -> None:
+        """Compare with this snapshot from now on, and own its parts. `ask` their owners first."""
         before = self.snapshot
         if ask and (kept := self.take_parts(now)):
             now.borrow(kept, freeze=True)
@@ -110,7 +137,7 @@ class TrackedValue:
         owners.own(now, self._ref)
 
     def inherit(self, before: TrackedValue) -> None:
-        """Leave the row what came from its attribute, as in `row.data = dict(row.data)`."""
+        """Do not count as given what came from the attribute, as in `row.x = dict(row.x)`."""
         assert before.snapshot is not None
         self.given -= before.snapshot.parts.keys() - before.snapshot.borrowed - before.given
         self.passed_on = self.passed_on | (before.passed_on & self.given)
@@ -119,9 +146,9 @@ class TrackedValue:
 
     def start_over(self, *, ask: bool = True) -> None:
         """Take the value as it is now for unedited."""
-        self.record(self.now(), ask=ask)
+        self.set_snapshot(self.now(), ask=ask)
         self.edited = False
-        self.baseline = None if self._is_recorded() else self._fingerprint_now()
+        self.baseline = None if self._can_rebuild() else self._fingerprint_now()
 
     def take_parts(self, now: Snapshot) -> set[int]:
         """Take over the parts that other values will give up. Return those that they keep."""
@@ -133,7 +160,7 @@ class TrackedValue:
                 present = owner._still_has([it.owners_key for it in shared])
                 shared = [it for it in shared if it.owners_key in present]
                 staying = [it for it in shared if owner._keeps(it.owners_key)]
-                if staying and slot.is_detached and owner.is_intact():
+                if staying and slot.is_detached() and owner.is_intact():
                     slot.separate(owner, keep=False)
                     continue
                 if staying:
@@ -149,8 +176,10 @@ class TrackedValue:
 
         That makes a swap or a move come out the same in any order of its assignments.
         """
-        borrower, shared = (self._loan[0](), self._loan[1]) if self._loan else (None, [])
-        self._loan = None
+        if self._loan is None:
+            return
+        (borrower_ref, shared), self._loan = self._loan, None
+        borrower = borrower_ref()
         slot = borrower._slot() if borrower else None
         if not (borrower and slot and slot.assigned is borrower and borrower.snapshot):
             return
@@ -168,7 +197,7 @@ class TrackedValue:
         self._give_up([it.owners_key for it in shared])
         snapshot.borrowed = snapshot.borrowed - keys
         borrower.passed_on = borrower.passed_on | keys
-        borrower.record(borrower.now())
+        borrower.set_snapshot(borrower.now())
 
     def part(self, key: int) -> Any:
         """Return the part with this id, if this value owns it."""
@@ -180,12 +209,12 @@ class TrackedValue:
         """Return those of these parts that have not been taken out of the value by an edit."""
         if (snapshot := self.snapshot) is None:
             return ()
-        if len(keys) > 8:
-            return self.now().parts.keys() & keys
-        found = set(filter(snapshot.still_has, keys))
-        # Searching a large value each time would make it quadratic to deal out its items.
-        is_searched = len(found) < len(keys) and len(snapshot.parts) < 2000
-        return self.now().parts.keys() & keys if is_searched else found
+        if len(keys) <= 8:
+            found = set(filter(snapshot.still_has, keys))
+            # Searching a large value each time would make it quadratic to deal out its items.
+            if len(found) == len(keys) or len(snapshot.parts) >= 2000:
+                return found
+        return self.now().parts.keys() & keys
 
     def _keeps(self, key: int) -> bool:
         """Say whether a part stays with this value when it is put into another row's."""
@@ -198,9 +227,9 @@ class TrackedValue:
             if self.snapshot.has_changed(self.snapshot.within([key])):
                 _explain_doubt(label)
             return False
-        if self.body is None or self.was_read_edited or not self.is_edited():
+        if self.loaded is None or self.was_read_edited or not self.is_edited():
             return True
-        if self.slot.is_detached:
+        if self.slot.is_detached():
             return False
         raise SerializationError(
             f"{label}: the object that is being assigned is another row's value, and has been "
@@ -212,12 +241,12 @@ class TrackedValue:
     def note_read(self) -> None:
         """Note that the attribute is about to give this value."""
         if self.given and not self.reads:
-            self.look_for_holders(has_changed=self.has_changed)
+            self.look_for_holders()  # This drops from `given` what the program has let go of.
         self.reads += 1
         self.may_be_held = self.ready = True
         if id(self.value) not in self.given:
             self.handed_out = True
-        elif self.body and not (self.is_opaque and self.body.size > _CHEAP):
+        elif self.loaded and not (self.is_opaque and self.loaded.size > _CHEAP):
             # An edit that a read finds, as in `edit; other.data = row.data`, is this row's.
             self.was_read_edited = self.was_read_edited or self.is_edited()
             self.ready = self.was_read_edited or self.reads >= _READS_LOOKED_AT
@@ -226,37 +255,43 @@ class TrackedValue:
         self.reads, self.was_read_edited = 0, False
 
     def _give_up(self, outermost: list[int]) -> None:
+        """Let another value have these parts, and borrow them as they were at the snapshot."""
         if self.snapshot is None:
             return
         keys = self.snapshot.borrow(outermost, freeze=False)
         owners.disown(keys, self._ref)
         self.ready = False
         slot = self._slot()
-        if slot and slot.assigned is self and not self.baseline and self._has_unrecorded(keys):
+        if slot and slot.assigned is self and not self.baseline and self._has_uncopied(keys):
             # No copy is made, as many rows may share one large frame. A change will be refused.
             self.baseline = self._fingerprint(self.snapshot.rebuild())
 
-    def _has_unrecorded(self, keys: Collection[int]) -> bool:
-        return self.snapshot is not None and any(key in keys for key in self.snapshot.unrecorded())
+    def _has_uncopied(self, keys: Collection[int]) -> bool:
+        return self.snapshot is not None and any(key in keys for key in self.snapshot.uncopied())
 
     def is_intact(self) -> bool:
-        """Say no if a borrowed part has changed of which there is neither a record nor a copy."""
+        """Say whether the borrowed parts of which there is no copy are still unchanged."""
         snapshot = self.snapshot
-        if snapshot is None or not (snapshot.borrowed and self._has_unrecorded(snapshot.borrowed)):
+        if snapshot is None or not (snapshot.borrowed and self._has_uncopied(snapshot.borrowed)):
             return True
         return self._is_baseline(self._fingerprint(snapshot.rebuild()))
 
     # Holding
 
-    def look_for_holders(self, *, has_changed: bool) -> bool:
-        """Say whether the program holds a part that this value owns."""
+    def look_for_holders(self, *, has_changed: bool | None = None) -> bool:
+        """Say whether the program holds a part that this value owns, and bring `given` up to date.
+
+        Pass `has_changed` if it is known, to spare a comparison.
+        """
         if self.snapshot is None:
             return False
+        has_changed = self.has_changed if has_changed is None else has_changed
         now = self.now() if has_changed else self.snapshot
-        holders = [now.root] * (1 + (self.body is not None) + (self.slot.assigned is self))
-        if self.body is not None and self.body.fixed:
-            holders += map(id, self.body.fixed.values())
-        held = held_parts(now, self.snapshot, holders)
+        # We refer to the value from here, from `loaded`, and from the entity if it is assigned.
+        ours = [now.root] * (1 + (self.loaded is not None) + (self.slot.assigned is self))
+        if self.loaded is not None and self.loaded.fixed:
+            ours += map(id, self.loaded.fixed.values())
+        held = held_parts(now, self.snapshot, ours)
         if not held:
             self.given = self.passed_on and self.given & self.passed_on
         elif self.given and not (now.root in self.given and now.root in held):
@@ -277,18 +312,18 @@ class TrackedValue:
             snapshot.handles or (snapshot.buffers and snapshot.has_opaque())
         )
 
-    def _is_recorded(self) -> bool:
+    def _can_rebuild(self) -> bool:
         """Say whether the snapshot alone is enough to make the value again as it was."""
         snapshot = self.snapshot
         return snapshot is None or not (
-            snapshot.handles or (snapshot.buffers and snapshot.unrecorded())
+            snapshot.handles or (snapshot.buffers and snapshot.uncopied())
         )
 
     def prepare_baseline(self) -> None:
         """Serialize an opaque value before the program gets it, unless that can be done later."""
-        if self.is_opaque and not self._is_recorded():
-            body, value_type = self.body, self.slot.column.value_type
-            if not (body and body.origin and is_reproducible(body, value_type)):
+        if self.is_opaque and not self._can_rebuild():
+            loaded, value_type = self.loaded, self.slot.column.value_type
+            if not (loaded and loaded.origin and is_reproducible(loaded, value_type)):
                 self.baseline = self._fingerprint_now()
 
     @property
@@ -312,10 +347,11 @@ class TrackedValue:
         if not self.is_intact():
             # Serializing cannot tell whose edit it is, so assume the worst where there can be one.
             return has_changed or self.reads > 0 or self.look_for_holders(has_changed=False)
-        if has_changed and self.body is not None:
-            self.body.fixed = {  # A read-only array can still be given another shape.
+        if has_changed and self.loaded is not None:
+            # A read-only array can still be given another shape, and must then be hashed again.
+            self.loaded.fixed = {
                 name: it
-                for name, it in self.body.fixed.items()
+                for name, it in self.loaded.fixed.items()
                 if not snapshot.has_changed(snapshot.within([id(it)]))
             }
         present = self.now() if has_changed and catch_up else None
@@ -328,40 +364,41 @@ class TrackedValue:
         if not self._is_baseline(now):
             return has_changed or not self._is_serializers_doing(now)
         if present is not None:
-            self.record(present)
+            self.set_snapshot(present)
         return False
 
     def differs_from_stored(self) -> bool:
-        assert self.body is not None
+        assert self.loaded is not None
         now = self._fingerprint_now()
-        return now is None or now.hashes != stored_fingerprint(self.body).hashes
+        return now is None or now.hashes != stored_fingerprint(self.loaded).hashes
 
     def _is_baseline(self, now: Fingerprint | None) -> bool:
-        snapshot, body = self.snapshot, self.body
+        """Say whether the value had this fingerprint at its snapshot."""
+        snapshot, loaded = self.snapshot, self.loaded
         assert snapshot is not None
-        stored = stored_fingerprint(body) if body else None
+        stored = stored_fingerprint(loaded) if loaded else None
         if now is not None and now in (stored, self.baseline):
             return True
-        if self._is_recorded():
+        if self._can_rebuild():
             self.baseline = self._fingerprint(snapshot.rebuild())
         elif self.baseline is None:
-            if body is None or body.origin is None:
+            if loaded is None or loaded.origin is None:
                 return True
             if now is not None and stored is not None and now.hashes == stored.hashes:
                 self.baseline = now
             else:  # The library that wrote it may have been of another version.
-                self.baseline = self._fingerprint(load_again(body, self.slot.column.value_type))
+                self.baseline = self._fingerprint(load_again(loaded, self.slot.column.value_type))
         return now == self.baseline
 
     def _is_serializers_doing(self, now: Fingerprint | None) -> bool:
         """Say whether the bytes differ only because the serializer puts the time in them."""
-        body, column = self.body, self.slot.column
-        if now is None or (body is not None and is_reproducible(body, column.value_type)):
+        loaded, column = self.loaded, self.slot.column
+        if now is None or (loaded is not None and is_reproducible(loaded, column.value_type)):
             return False
         for _ in range(2):  # A clock may tick between two tries, but not twice.
-            if body is not None and body.origin is not None:
+            if loaded is not None and loaded.origin is not None:
                 with suppress(LaboxError):
-                    if now == self._fingerprint(load_again(body, column.value_type)):
+                    if now == self._fingerprint(load_again(loaded, column.value_type)):
                         return True
             earlier, now = now, self._fingerprint_now()
             if now == earlier:
@@ -373,14 +410,13 @@ class TrackedValue:
         )
 
     def _fingerprint_now(self) -> Fingerprint | None:
-        is_whole = self.snapshot is None or not self.snapshot.borrowed
-        return self._fingerprint(self.value if is_whole else self.now().rebuild())
+        return self._fingerprint(self.own_view())
 
     def _fingerprint(self, value: object) -> Fingerprint | None:
         if self._registry is None:  # Fingerprints are comparable only under one registry.
-            origin = self.body and self.body.origin
+            origin = self.loaded and self.loaded.origin
             self._registry = origin.registry if origin else self.slot.registry()
-        return fingerprint(value, self.slot.column.value_type, self._registry, self.body)
+        return fingerprint(value, self.slot.column.value_type, self._registry, self.loaded)
 
 
 @cache
