@@ -1,6 +1,7 @@
 """Random programs, run on a storable column and on the reference model side by side.
 
-LABOX_TEST_MACHINE_EXAMPLES=2000 runs that many for each case, with a new seed.
+Each case runs 5 of them, or 15 with LABOX_TEST_THOROUGH=1. LABOX_TEST_MACHINE_EXAMPLES=2000 runs
+that many, with a new seed.
 """
 
 import asyncio
@@ -496,7 +497,8 @@ def test_column_agrees_with_the_reference(
         return Machine(KINDS[kind], engine, session.sync_session, run)
 
     examples = int(os.environ.get("LABOX_TEST_MACHINE_EXAMPLES", 0))
-    how = settings(max_examples=examples or 15, derandomize=not examples, stateful_step_count=40)
+    usual = 15 if os.environ.get("LABOX_TEST_THOROUGH") else 5
+    how = settings(max_examples=examples or usual, derandomize=not examples, stateful_step_count=40)
     try:
         run_state_machine_as_test(machine, settings=how)
     finally:
