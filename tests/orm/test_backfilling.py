@@ -459,3 +459,22 @@ def test_texts_become_files_and_only_a_clear_path_among_them_is_reported(engine,
     Run = table(*texts, "uploads/a.pdf", source=sa.Text, target=StorableFile)
     assert [it.key for it in backfill(engine, Run.old, Run.new).problems] == [9]
     assert [file.read().decode() for file in column(engine, Run)[:-1]] == texts
+
+
+@only_on("sqlite")
+def test_value_that_the_old_type_gives_is_taken_as_it_is(engine, table):
+    Run = table(np.arange(3), source=sa.PickleType, target=np.ndarray)
+    assert backfill(engine, Run.old, Run.new).ok
+    assert column(engine, Run)[0].tolist() == [0, 1, 2]
+
+
+@only_on("sqlite")
+def test_error_of_the_database_is_not_blamed_on_a_row(engine, table):
+    Run = table(*sites("a"))
+
+    @sa.event.listens_for(engine, "before_cursor_execute", retval=True)
+    def spoil_the_read(connection, cursor, statement, parameters, *rest):
+        return statement.replace("AS labox_state", "AS AS"), parameters
+
+    with pytest.raises(sa.exc.OperationalError):
+        backfill(engine, Run.old, Run.new)

@@ -28,6 +28,7 @@ from sqlalchemy import (
     select,
     text,
 )
+from sqlalchemy.exc import CompileError
 from sqlalchemy.orm import (
     DeclarativeBase,
     Mapped,
@@ -122,6 +123,32 @@ def test_values_that_only_a_statement_could_make_are_refused(Item, options):
 
         class Late(Item):
             data = mapped_column(StorableType(dict), **options)
+
+
+def test_column_cannot_be_a_primary_key(Base):
+    with pytest.raises(ConfigurationError, match=r"Keyed\.data cannot be a primary key"):
+
+        class Keyed(StorableMixin, Base):
+            __tablename__ = "keyed"
+            data = mapped_column(StorableType(dict), primary_key=True)
+
+
+def test_name_of_the_manifest_must_be_free(Item):
+    with pytest.raises(ConfigurationError, match="needs the name 'extra_manifest'"):
+
+        class Late(Item):
+            extra = mapped_column(StorableType(dict))
+            extra_manifest = mapped_column(Integer)
+
+
+def test_value_cannot_be_rendered_as_a_literal(Item):
+    class Literal(Item):
+        data = mapped_column(StorableType(dict))
+
+    statement = insert(Literal.__table__).values(data=uuid.uuid4())
+    with pytest.raises(CompileError) as caught:
+        statement.compile(compile_kwargs={"literal_binds": True})
+    assert "this way of writing cannot store" in str(caught.value.__cause__)
 
 
 def test_column_gets_a_foreign_key_and_an_index(app):
@@ -469,3 +496,14 @@ def test_sqlmodel(app):
         Trial(site="b", counts=[1]),
     ]
     assert "trial" in Hero.model_json_schema(mode="serialization")["properties"]
+
+
+def test_sqlmodel_without_a_table_and_with_a_model_validator_dumps_as_usual():
+    class Draft(StorableMixin, sqlmodel.SQLModel):
+        title: str
+
+        @pydantic.model_validator(mode="after")
+        def check(self):
+            return self
+
+    assert Draft(title="a").model_dump() == {"title": "a"}

@@ -79,3 +79,16 @@ def test_absent_name_is_found(name):
     checks.require(Session, "_is_clean", "._flushing", "a|flush")
     with pytest.raises(labox_orm.ConfigurationError, match="has no"):
         checks.require(sqlalchemy.Table, name)
+
+
+@pytest.mark.parametrize(
+    ("table", "entry", "message"),
+    [
+        ("NAMES", {"orm:Gone": "name"}, "has no attribute 'Gone'"),
+        ("PARAMETERS", {"orm:Session.flush": "self other"}, "Session.flush takes other arguments"),
+    ],
+)
+def test_absent_class_and_other_arguments_are_found(monkeypatch, table, entry, message):
+    monkeypatch.setattr(checks, table, entry)
+    with pytest.raises(labox_orm.ConfigurationError, match=message):
+        checks.check_sqlalchemy.__wrapped__()

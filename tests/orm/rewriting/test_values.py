@@ -354,3 +354,30 @@ def test_storage_that_has_lost_everything_is_one_error(engine, storage):
     storage.folder.mkdir()
     with pytest.raises(StorageError, match="none of this database's objects"):
         rewrite(engine, Run.value, dry_run=True)
+
+
+def test_stream_that_fails_only_as_it_is_uploaded_spoils_no_other_row(engine):
+    Run, rows = entity(engine), Annotated[Iterable[str], LINES]
+    fill(engine, Run, *(model(rows=rows)(rows=iter([it])) for it in ("a", "bad", "c")))
+
+    def lengthen(old):
+        for text in old:
+            if text == "bad":
+                yield from ["x" * 2**20] * 20
+                raise ValueError("too late")
+            yield text.upper()
+
+    model(2, lambda data: {"rows": lengthen(data["rows"])}, rows=rows)
+    report = rewrite(engine, Run.value)
+    assert outcome(report) == (2, 0, [2])
+    assert "too late" in report.problems[0].message
+    with Session(engine) as session:
+        assert [list(session.get_one(Run, it).value.rows) for it in (1, 3)] == [["A"], ["C"]]
+
+
+def test_row_whose_manifest_is_gone_is_named(engine):
+    Run = old_rods(engine, 1, 2)
+    with engine.begin() as connection:
+        connection.exec_driver_sql("PRAGMA foreign_keys=OFF")
+        connection.exec_driver_sql("UPDATE runs SET value = ? WHERE id = 1", ("1" * 32,))
+    assert outcome(rewrite(engine, Run.value)) == (0, 1, [1])

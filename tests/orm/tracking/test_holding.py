@@ -312,3 +312,34 @@ def test_edit_that_a_flush_passed_over_is_not_discarded_in_silence(app, then):
         getattr(session, then)(doc)
         with pytest.raises(StaleValueError):
             session.commit()
+
+
+@on_sqlite
+def test_edit_survives_being_pickled_twice(app):
+    with Session(app) as session:
+        (run := session.get(Run, 1)).trial.counts.append(2)
+    add(app, pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(run)))))
+    assert stored(app).counts == [1, 2]
+
+
+@on_sqlite
+def test_untracked_value_stays_untracked_in_a_pickle(app):
+    add(app, Doc(id=1, untracked={"n": 1}))
+    with Session(app) as session:
+        doc = session.get(Doc, 1)
+        assert doc.untracked == {"n": 1}
+    doc = pickle.loads(pickle.dumps(doc))
+    doc.untracked["n"] = 2
+    add(app, doc)
+    assert stored(app, Doc.untracked) == {"n": 1}
+
+
+@on_sqlite
+def test_edit_of_a_deleted_entity_writes_nothing(app):
+    with Session(app) as session:
+        trial = (run := session.get(Run, 1)).trial
+        session.delete(run)
+        session.flush()
+        trial.counts.append(2)
+        session.commit()
+    assert (count(app, Run), count(app)) == (0, 1)

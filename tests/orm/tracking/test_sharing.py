@@ -1,6 +1,8 @@
 """One edit changes at most one row."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,27 @@ from tests.fixtures.app import Run, Trial, add, in_both_modes, stored
 from tests.orm.tracking.support import LARGE, Base, Doc, Scan, all_stored, on_sqlite
 
 SHARED = {"items": []}
+
+
+class Pair(NamedTuple):
+    items: list[int]
+    number: int
+
+
+class Cached:
+    __slots__ = ("cache",)
+
+
+@dataclass(slots=True)
+class Shapes(Cached):
+    queue: deque[list[int]]
+    pair: Pair
+
+
+class Shaped(StorableMixin, Base):
+    __tablename__ = "shaped"
+    id: Mapped[int] = mapped_column(primary_key=True)
+    shapes = mapped_column(StorableType(Shapes))
 
 
 class Defaulted(StorableMixin, Base):
@@ -376,3 +399,58 @@ def test_polars_frame_that_is_edited_and_given_to_row_after_row(app):
         session.get(Doc, 1).holder.value[0, "a"] = 5
         session.commit()
     assert [it.value[0, "a"] for it in all_stored(app, Doc.holder)] == [5, 2, 4]
+
+
+@on_sqlite
+@pytest.mark.parametrize("also_the_copy", [False, True])
+def test_assigned_object_is_edited_after_its_attribute_gave_a_copy(app, also_the_copy):
+    with Session(app) as session:
+        counts = session.get(Run, 1).trial.counts
+        session.add(doc := Doc(id=1, data=(data := {"counts": counts})))
+        assert doc.data is not data
+        data["n"] = 1
+        if also_the_copy:
+            doc.data["n"] = 2
+            with pytest.raises(StaleValueError, match="so was the copy"):
+                session.commit()
+            return
+        session.commit()
+    assert stored(app, Doc.data) == {"counts": [1], "n": 1}
+
+
+@on_sqlite
+def test_many_parts_go_to_another_row_at_once(app):
+    lists = [[n] for n in range(10)]
+    with Session(app) as session:
+        session.add(first := Doc(id=1, data={"lists": list(lists)}))
+        session.commit()
+        session.add(Doc(id=2, data={"lists": list(lists)}))
+        lists[0].append(1)
+        session.commit()
+        assert first.data["lists"][0] == [0]
+    assert [it["lists"][0] for it in all_stored(app, Doc.data)] == [[0], [0, 1]]
+
+
+@on_sqlite
+def test_copy_keeps_deques_named_tuples_and_empty_slots(app):
+    shapes = Shapes(deque([[1]], maxlen=2), Pair([2], 3))
+    with Session(app) as session:
+        session.add(first := Shaped(id=1, shapes=shapes))
+        session.add(Shaped(id=2, shapes=shapes))
+        copy = first.shapes
+    assert (copy == shapes, copy.queue.maxlen, type(copy.pair)) == (True, 2, Pair)
+    assert copy.queue[0] is not shapes.queue[0]
+    assert copy.pair.items is not shapes.pair.items
+    assert not hasattr(copy, "cache")
+
+
+@on_sqlite
+def test_merge_from_another_open_session_takes_a_copy(app):
+    with Session(app) as one, Session(app) as two:
+        (run := one.get(Run, 1)).trial.counts.append(2)
+        merged = two.merge(run)
+        run.trial.counts.append(3)
+        assert merged.trial.counts == [1, 2]
+        one.rollback()
+        two.commit()
+    assert stored(app).counts == [1, 2]
