@@ -84,9 +84,7 @@ class ManifestAttribute(InstrumentedAttribute[Any]):
         values = instance_dict(instance)
         if self.key in values:
             record = values[self.key]
-            if key not in values or _is_same_ref(
-                record and record._loaded("id")["id"], values[key]
-            ):
+            if key not in values or _is_same(record and record._loaded("id")["id"], values[key]):
                 return record
             del values[self.key]
         if state.transient or (ref := flushed_ref(state, key, self.key)) is None:
@@ -122,7 +120,7 @@ class StorableProperty(ColumnProperty[Any]):
         key, raw, loaded = self.key, values.get(self.key), None
         if raw is not None and (carried := slot_of(source, key).export(raw)):
             value, loaded = carried
-            if loaded is None or (load and not _is_same_ref(raw, target_values.get(key))):
+            if loaded is None or (load and not _is_same(raw, target_values.get(key))):
                 values, loaded = {**values, key: value}, None
         super().merge(session, source, values, target, target_values, load, *rest)
         if loaded is not None:
@@ -194,7 +192,7 @@ def skipping_refs(validator: Callable[..., Any]) -> Callable[..., Any]:
     return validate
 
 
-def _is_same_ref(one: Any, other: object) -> bool:
+def _is_same(one: Any, other: object) -> bool:
     return one == other if isinstance(other, ManifestRef) else one is other
 
 

@@ -33,6 +33,7 @@ from labox_orm.orm.flush import current_refs, default_of, order_for
 from labox_orm.orm.tracking import tracker_of
 from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
+_Dml = Insert | Update
 _Rows = list[dict[Any, Any]]
 
 
@@ -49,7 +50,7 @@ def store_values(
     session: Session,
     connection: Connection,
     mapper: Mapper[Any],
-    statement: Insert | Update,
+    statement: _Dml,
     parameters: Any,
     execute: compat.Execute,
 ) -> Result[Any]:
@@ -88,7 +89,7 @@ def store_values(
 
 
 def _cells(
-    column: StorableColumn, statement: Insert | Update, rows: _Rows, inline: _Rows, replaced: _Rows
+    column: StorableColumn, statement: _Dml, rows: _Rows, inline: _Rows, replaced: _Rows
 ) -> Iterator[_Cell]:
     """Yield a column's values. A ref for one of `inline` goes into its row of `replaced`."""
     keys = [_name_in(row, column) for row in inline]
@@ -116,11 +117,7 @@ def _name_in(row: Mapping[Any, Any], column: StorableColumn) -> Any:
 
 
 def _predecessors(
-    connection: Connection,
-    mapper: Mapper[Any],
-    statement: Insert | Update,
-    rows: _Rows,
-    cells: list[_Cell],
+    connection: Connection, mapper: Mapper[Any], statement: _Dml, rows: _Rows, cells: list[_Cell]
 ) -> list[object]:
     """Return the manifest that each value replaces, where a statement lets that be known."""
     if isinstance(statement, Insert):

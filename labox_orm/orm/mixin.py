@@ -171,16 +171,10 @@ def _add_relationship(column: StorableColumn) -> None:
             "attribute already. Rename one of the two."
         )
     join = column.column == manifests.c.id
-    mapper.add_property(
-        key,
-        relationship(
-            ManifestRecord,
-            primaryjoin=join,
-            foreign_keys=[column.column],
-            viewonly=True,
-            cascade="none",
-        ),
+    manifest = relationship(
+        ManifestRecord, primaryjoin=join, foreign_keys=column.column, viewonly=True, cascade="none"
     )
+    mapper.add_property(key, manifest)
 
 
 @cache

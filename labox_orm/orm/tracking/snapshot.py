@@ -6,7 +6,7 @@ can rebuild the value as it was, except for the opaque parts of which it has no 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import is_dataclass
@@ -184,7 +184,7 @@ class Snapshot:
             and id(self.items(parent)[names.index("__dict__") - len(names)]) == key
         )
 
-    def borrow(self, keys: Iterable[int], *, freeze: bool) -> Collection[int]:
+    def borrow(self, keys: Iterable[int], *, freeze: bool) -> set[int]:
         """Count these parts as another value's. With `freeze`, copy the opaque ones now."""
         keys = self.within(keys) - self.borrowed
         for key in keys & self.uncopied() if freeze else ():

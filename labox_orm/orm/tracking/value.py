@@ -116,9 +116,8 @@ class TrackedValue:
     def now(self) -> Snapshot:
         """Take a new snapshot, in which borrowed parts stay as they were."""
         fixed = self.loaded.fixed if self.loaded else None
-        return Snapshot(
-            self.value, self.snapshot, set(map(id, fixed.values())) if fixed else NO_KEYS
-        )
+        constants = set(map(id, fixed.values())) if fixed else NO_KEYS
+        return Snapshot(self.value, self.snapshot, constants)
 
     def own_view(self) -> Any:
         """Return the value as it is for its row, to which borrowed parts are as they were."""
@@ -262,17 +261,14 @@ class TrackedValue:
         owners.disown(keys, self._ref)
         self.ready = False
         slot = self._slot()
-        if slot and slot.assigned is self and not self.baseline and self._has_uncopied(keys):
+        if slot and slot.assigned is self and not self.baseline and self.snapshot.uncopied() & keys:
             # No copy is made, as many rows may share one large frame. A change will be refused.
             self.baseline = self._fingerprint(self.snapshot.rebuild())
-
-    def _has_uncopied(self, keys: Collection[int]) -> bool:
-        return self.snapshot is not None and any(key in keys for key in self.snapshot.uncopied())
 
     def is_intact(self) -> bool:
         """Say whether the borrowed parts of which there is no copy are still unchanged."""
         snapshot = self.snapshot
-        if snapshot is None or not (snapshot.borrowed and self._has_uncopied(snapshot.borrowed)):
+        if snapshot is None or not (snapshot.borrowed and snapshot.uncopied() & snapshot.borrowed):
             return True
         return self._is_baseline(self._fingerprint(snapshot.rebuild()))
 
@@ -308,16 +304,12 @@ class TrackedValue:
     def is_opaque(self) -> bool:
         """Whether it can change without its snapshot showing that."""
         snapshot = self.snapshot
-        return snapshot is not None and bool(
-            snapshot.handles or (snapshot.buffers and snapshot.has_opaque())
-        )
+        return bool(snapshot and (snapshot.handles or (snapshot.buffers and snapshot.has_opaque())))
 
     def _can_rebuild(self) -> bool:
         """Say whether the snapshot alone is enough to make the value again as it was."""
         snapshot = self.snapshot
-        return snapshot is None or not (
-            snapshot.handles or (snapshot.buffers and snapshot.uncopied())
-        )
+        return not (snapshot and (snapshot.handles or (snapshot.buffers and snapshot.uncopied())))
 
     def prepare_baseline(self) -> None:
         """Serialize an opaque value before the program gets it, unless that can be done later."""
