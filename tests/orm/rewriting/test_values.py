@@ -22,6 +22,7 @@ from labox_orm import (
     StorableStream,
     StorableValue,
     StorageError,
+    StreamSerializer,
     configure,
     rewrite,
     save,
@@ -356,23 +357,32 @@ def test_storage_that_has_lost_everything_is_one_error(engine, storage):
         rewrite(engine, Run.value, dry_run=True)
 
 
-def test_stream_that_fails_only_as_it_is_uploaded_spoils_no_other_row(engine):
-    Run, rows = entity(engine), Annotated[Iterable[str], LINES]
-    fill(engine, Run, *(model(rows=rows)(rows=iter([it])) for it in ("a", "bad", "c")))
+class Words(StreamSerializer):
+    name = "tests.words@v1"
+    types = (str,)
+    content_type = "text/plain"
 
-    def lengthen(old):
-        for text in old:
-            if text == "bad":
-                yield from ["x" * 2**20] * 20
-                raise ValueError("too late")
-            yield text.upper()
+    def serialize_stream(self, values):
+        for word in values:
+            yield word.encode("ascii") + b" "
 
-    model(2, lambda data: {"rows": lengthen(data["rows"])}, rows=rows)
+    def deserialize_stream(self, chunks):
+        return iter(b"".join(chunks).decode().split())
+
+
+def test_stream_that_fails_only_as_it_is_uploaded_spoils_no_other_row(engine, storage):
+    configure(registry=Registry(serializers=[Words()], default_storage=storage))
+    Run, Old = entity(engine), model(rows=Annotated[Iterable[str], LINES])
+    fill(engine, Run, *(Old(rows=iter([word])) for word in ("a", "\xe9", "c")))
+    model(rows=Annotated[Iterable[str], StorableSpec(serializer=Words)])
+
     report = rewrite(engine, Run.value)
     assert outcome(report) == (2, 0, [2])
-    assert "too late" in report.problems[0].message
+    assert "ascii" in report.problems[0].message
+    assert outcome(rewrite(engine, Run.value)) == (0, 2, [2])
     with Session(engine) as session:
-        assert [list(session.get_one(Run, it).value.rows) for it in (1, 3)] == [["A"], ["C"]]
+        words = [list(session.get_one(Run, it).value.rows) for it in (1, 2, 3)]
+    assert words == [["a"], ["\xe9"], ["c"]]
 
 
 def test_row_whose_manifest_is_gone_is_named(engine):
