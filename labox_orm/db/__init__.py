@@ -3,8 +3,6 @@
 from labox_orm.db import tables as tables
 from labox_orm.db.backends import backend_named as backend_named
 from labox_orm.db.backends import backend_of as backend_of
-from labox_orm.db.ids import blob_key as blob_key
-from labox_orm.db.ids import uuid7 as uuid7
 from labox_orm.db.queries import insert_blobs as insert_blobs
 from labox_orm.db.queries import insert_manifests as insert_manifests
 from labox_orm.db.queries import missing_manifest as missing_manifest
@@ -17,6 +15,8 @@ from labox_orm.db.rows import Blob as Blob
 from labox_orm.db.rows import Content as Content
 from labox_orm.db.rows import Manifest as Manifest
 from labox_orm.db.rows import batches as batches
+from labox_orm.db.rows import blob_key as blob_key
+from labox_orm.db.rows import uuid7 as uuid7
 from labox_orm.db.schema import attach as attach
 from labox_orm.db.schema import check_home as check_home
 from labox_orm.db.schema import claim as claim

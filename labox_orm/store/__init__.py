@@ -19,19 +19,19 @@ from labox_orm.store.read.fetching import fetch as fetch
 from labox_orm.store.read.fetching import found_damaged as found_damaged
 from labox_orm.store.read.loading import Decoder as Decoder
 from labox_orm.store.read.loading import Load as Load
+from labox_orm.store.read.loading import LoadedValue as LoadedValue
 from labox_orm.store.read.loading import load_values as load_values
-from labox_orm.store.read.value import LoadedValue as LoadedValue
 from labox_orm.store.records import ContentRecord, ManifestRecord
 from labox_orm.store.ref import ManifestRef
 from labox_orm.store.ref import make_ref as make_ref
+from labox_orm.store.sessions import AwaitableAttributes as AwaitableAttributes
+from labox_orm.store.sessions import is_awaited as is_awaited
 from labox_orm.store.sessions import listen as listen
 from labox_orm.store.sessions import registry_of as registry_of
+from labox_orm.store.sessions import run_blocking as run_blocking
+from labox_orm.store.sessions import run_sync as run_sync
 from labox_orm.store.standalone import aload, asave, load, save
 from labox_orm.store.value_type import ValueType as ValueType
-from labox_orm.store.waiting import AwaitableAttributes as AwaitableAttributes
-from labox_orm.store.waiting import is_awaited as is_awaited
-from labox_orm.store.waiting import run_blocking as run_blocking
-from labox_orm.store.waiting import run_sync as run_sync
 from labox_orm.store.write.encoding import PendingStream as PendingStream
 from labox_orm.store.write.pending import PendingUploads as PendingUploads
 from labox_orm.store.write.pending import current_transaction as current_transaction

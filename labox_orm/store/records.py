@@ -27,8 +27,7 @@ from labox_orm.db import (
     tables,
 )
 from labox_orm.store.read.content import ContentReader, Origin
-from labox_orm.store.sessions import registry_of
-from labox_orm.store.waiting import AwaitableAttributes, run_blocking, run_sync
+from labox_orm.store.sessions import AwaitableAttributes, registry_of, run_blocking, run_sync
 from labox_orm.store.write.pending import PendingUploads
 
 

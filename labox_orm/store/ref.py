@@ -9,8 +9,7 @@ from sqlalchemy import inspect
 from sqlalchemy.orm import Mapper, Session, scoped_session
 
 from labox_orm.store.columns import StorableColumn, find_column
-from labox_orm.store.read.loading import Load, load_values
-from labox_orm.store.read.value import LoadedValue
+from labox_orm.store.read.loading import Load, LoadedValue, load_values
 from labox_orm.store.records import ManifestRecord
 from labox_orm.store.sessions import async_session, real_session
 from labox_orm.store.value_type import ValueType

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from copy import copy
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sqlalchemy import event
 from sqlalchemy.orm import Session, scoped_session
+from sqlalchemy.util import concurrency
 
-from labox_orm.core import ConfigurationError, Registry, WrongTypeError, type_name
+from labox_orm.core import ConfigurationError, Registry, WrongTypeError, in_thread, type_name
 from labox_orm.storages import default_registry
 
 if TYPE_CHECKING:
@@ -56,3 +58,35 @@ def listen(session: Session, name: str, listener: Callable[..., Any], **options:
     collection = getattr(session.dispatch, name).for_modify(session.dispatch)
     collection.listeners = copy(collection.listeners)
     event.listen(session, name, listener, **options)
+
+
+R = TypeVar("R")
+
+
+def is_awaited() -> bool:
+    """Say whether this code runs for a coroutine, as all that an `AsyncSession` does."""
+    return "greenlet" in sys.modules and concurrency.in_greenlet()
+
+
+def run_blocking(function: Callable[..., R], *args: Any) -> R:
+    """Call a function that blocks and runs no SQL, without holding up an event loop."""
+    if is_awaited():
+        return concurrency.await_only(in_thread(function, *args))
+    return function(*args)
+
+
+class AwaitableAttributes:
+    """Gives any attribute of an object as an awaitable, as SQLAlchemy's `AsyncAttrs` does."""
+
+    __slots__ = ("__owner",)
+
+    def __init__(self, owner: object) -> None:
+        self.__owner = owner
+
+    def __getattr__(self, name: str) -> Any:
+        return run_sync(getattr, self.__owner, name)
+
+
+async def run_sync(function: Callable[..., R], *args: Any, **kwargs: Any) -> R:
+    """Call a function that runs SQL on the session behind an `AsyncSession`."""
+    return await concurrency.greenlet_spawn(function, *args, **kwargs)

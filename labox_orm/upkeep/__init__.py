@@ -1,6 +1,6 @@
 """What an operator runs: collecting, verifying and moving."""
 
-from labox_orm.upkeep.collection.passes import collect as collect
+from labox_orm.upkeep.collection import collect as collect
 from labox_orm.upkeep.moving import move as move
 from labox_orm.upkeep.reports import CollectReport as CollectReport
 from labox_orm.upkeep.reports import MoveReport as MoveReport

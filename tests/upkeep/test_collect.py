@@ -22,7 +22,7 @@ from labox_orm import (
     save,
 )
 from labox_orm.builtin import FileStorage, S3Storage
-from labox_orm.db.ids import blob_key, uuid7
+from labox_orm.db.rows import blob_key, uuid7
 from labox_orm.store import CollectReport, collect, verify
 from tests.fixtures.app import (
     Base,

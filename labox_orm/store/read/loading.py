@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 from uuid import UUID
@@ -29,10 +30,8 @@ from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.fetching import fetch
-from labox_orm.store.read.value import LoadedValue
-from labox_orm.store.sessions import registry_of
+from labox_orm.store.sessions import registry_of, run_blocking
 from labox_orm.store.value_type import ValueType, repack, repacker
-from labox_orm.store.waiting import run_blocking
 
 # Reading a gap of this many bytes costs less than another request.
 _MAX_GAP = 256 * 1024
@@ -40,6 +39,34 @@ _MAX_GAP = 256 * 1024
 
 Load = tuple[UUID, ValueType | None, str | None]
 """A manifest's id, the type to expect, and the attribute to name in errors."""
+
+
+@dataclass(slots=True, eq=False)
+class LoadedValue:
+    value: Any
+    manifest: Manifest
+    origin: Origin | None
+    """None if it has been pickled."""
+    immutable: bool
+    fixed: dict[str, Any]
+    """The values of large contents that cannot change, which need not be hashed again."""
+    has_streams: bool = False
+    dropped: tuple[str, ...] = ()
+    """The paths of stored fields that today's class did not take."""
+    readable: bool = True
+    """False if saving has consumed an iterable in the value, which must then be loaded anew."""
+    edited: bool | None = False
+    """In a pickle, whether the value has an unsaved edit. None if the pickle does not say."""
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        # Release 1 pickled other fields.
+        known = {"dropped": (), "edited": None} | state[1]
+        for name in self.__slots__:
+            setattr(self, name, known[name])
+
+    @property
+    def size(self) -> int:
+        return sum(content.size for content in self.manifest.contents)
 
 
 def load_values(

@@ -13,7 +13,7 @@ from labox_orm.core import Registry, parallel_map
 from labox_orm.db import Blob, batches, blobs
 from labox_orm.store.read.content import LARGE_SIZE
 from labox_orm.store.read.fetching import found_damaged
-from labox_orm.store.waiting import run_blocking
+from labox_orm.store.sessions import run_blocking
 from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import digest, is_packed
 

@@ -14,8 +14,7 @@ from sqlalchemy import Connection, event, select
 from sqlalchemy.orm import Session, SessionTransaction
 
 from labox_orm.db import Blob, backend_of, batches, blobs, database_id
-from labox_orm.store.sessions import listen
-from labox_orm.store.waiting import run_blocking
+from labox_orm.store.sessions import listen, run_blocking
 from labox_orm.store.write.upload import Written, discard
 
 log = logging.getLogger("labox_orm")

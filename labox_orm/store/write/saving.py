@@ -35,11 +35,9 @@ from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
-from labox_orm.store.read.loading import decode
-from labox_orm.store.read.value import LoadedValue
-from labox_orm.store.sessions import registry_of
+from labox_orm.store.read.loading import LoadedValue, decode
+from labox_orm.store.sessions import registry_of, run_blocking
 from labox_orm.store.value_type import ValueType
-from labox_orm.store.waiting import run_blocking
 from labox_orm.store.write.deduplication import (
     AnyPending,
     find_stored,

@@ -13,8 +13,8 @@ from labox_orm.core import LaboxError
 from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.fetching import found_damaged
-from labox_orm.store.read.value import LoadedValue
-from labox_orm.store.waiting import run_blocking
+from labox_orm.store.read.loading import LoadedValue
+from labox_orm.store.sessions import run_blocking
 from labox_orm.store.write.encoding import PendingStream, PendingValue
 from labox_orm.store.write.upload import content_type, digest
 

@@ -21,8 +21,8 @@ from labox_orm.db import (
 from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.collection.manifests import decide
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
+from labox_orm.upkeep.moving import relocate
 from labox_orm.upkeep.objects import OBJECTS, USERS, Piece, StoredObject, delete, walk
-from labox_orm.upkeep.relocation import relocate
 from labox_orm.upkeep.run import Run
 
 _USED: Query = select(contents.c.blob_id).distinct()
