@@ -130,7 +130,7 @@ def select_manifests(
 
 def missing_manifest(manifest: Manifest) -> MissingContentError:
     error = MissingContentError(
-        f"{manifest.place()}: there is no such manifest in this database. It was deleted, "
+        f"{manifest.describe()}: there is no such manifest in this database. It was deleted, "
         "collected or rolled back. Assign a new value, or restore it from a backup."
     )
     error.manifest_id = manifest.id

@@ -1,4 +1,4 @@
-"""Rows of the library's tables, as plain objects for the paths that must be fast."""
+"""Rows of the library's tables, as plain objects for the paths that must be fast, and their ids."""
 
 from __future__ import annotations
 
@@ -52,9 +52,9 @@ class Manifest:
     previous_id: UUID | None = None
     contents: list[Content] = field(default_factory=list)
     created_at: datetime | None = None
-    """For one that stands in for another, that one's time in UTC. Otherwise it is made now."""
+    """The time, in UTC, of the manifest that `rewrite` replaces with this one. Otherwise None."""
 
-    def place(self, content_key: str | None = None) -> str:
+    def describe(self, content_key: str | None = None) -> str:
         """Name this manifest, or one of its contents, at the start of a message."""
         content = "" if content_key is None else f"content {content_key!r} of "
         return f"{self.label + ', ' if self.label else ''}{content}manifest {self.id}"

@@ -145,7 +145,7 @@ class _Flusher:
         if order.is_stored_already:
             compat.changes(state)[key] = ref  # This leaves the column out of the UPDATE.
         self._written[slot] = state.obj()
-        slot.written(tracked, order.body)
+        slot.written(tracked, order.result)
 
     def _after_flush(self, session: Session, context: object) -> None:
         written = self._written

@@ -67,7 +67,6 @@ from labox_orm.store import (
     Save,
     StorableColumn,
     columns_of,
-    digest,
     registry_of,
 )
 from labox_orm.upkeep import Progress
@@ -437,12 +436,12 @@ def _hash_streams(save: Save, loaded: LoadedValue, origin: Origin, *, dry_run: b
     reading alone, which a real run leaves to the upload.
     """
     sizes: dict[str | None, int] = {it.hash: it.size for it in loaded.manifest.contents}
-    for content in save.parts:
+    for content in save.contents:
         if not isinstance(content, PendingStream) or content.hash is not None:
             continue
         is_list = content.wrapped and content.stream.repeatable
         if is_list or dry_run:
-            digest(content, origin.registry)
+            content.digest()
             content.size = sizes.get(content.hash) if is_list else None
             if content.size is None:
                 content.hash = None

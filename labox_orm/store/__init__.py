@@ -33,14 +33,13 @@ from labox_orm.store.sessions import run_sync as run_sync
 from labox_orm.store.standalone import aload, asave, load, save
 from labox_orm.store.value_type import ValueType as ValueType
 from labox_orm.store.write.encoding import PendingStream as PendingStream
+from labox_orm.store.write.encoding import Save as Save
 from labox_orm.store.write.pending import PendingUploads as PendingUploads
 from labox_orm.store.write.pending import current_transaction as current_transaction
 from labox_orm.store.write.pending import is_within as is_within
 from labox_orm.store.write.saving import ManifestWriter as ManifestWriter
-from labox_orm.store.write.saving import Save as Save
 from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values
-from labox_orm.store.write.upload import digest as digest
 from labox_orm.store.write.upload import write_object as write_object
 
 if TYPE_CHECKING:

@@ -52,7 +52,18 @@ class _Record(DeclarativeBase):
 
 
 class ManifestRecord(_Record):
-    """One saved object. It never changes: a new value gets a new manifest."""
+    """One saved value. It never changes: a new value gets a new manifest.
+
+    Flushing a new or changed record raises `ConfigurationError`. One from `save` can be deleted.
+
+    Examples:
+        >>> _ = save(session, Trial(site="south"), tags={"year": 2026})
+        >>> found = session.scalar(select(ManifestRecord).where(ManifestRecord.has_tags(year=2026)))
+        >>> found.tags, [content.content_key for content in found.contents]
+        ({'year': 2026}, ['body'])
+        >>> session.get(Run, 1).trial_manifest.saved_for
+        'runs.trial'
+    """
 
     __table__ = tables.manifests
 
@@ -72,7 +83,11 @@ class ManifestRecord(_Record):
 
     @classmethod
     def has_tags(cls, /, **tags: str | int | float | bool) -> ColumnElement[bool]:
-        """Filter for manifests that have all these tags. `1` equals `1.0`, but not `True`."""
+        """Filter for manifests that have all these tags. `1` equals `1.0`, but not `True`.
+
+        Raises:
+            WrongTypeError: If a value is of a type that no tag can have.
+        """
         return has_tags(cls.tags.expression, tags)
 
     def __repr__(self) -> str:
@@ -92,7 +107,14 @@ class ManifestRecord(_Record):
 
 
 class ContentRecord(_Record):
-    """One named part of a manifest."""
+    """One named piece of a saved value, with its size, hash and format. It is read-only.
+
+    Examples:
+        >>> session.execute(select(ContentRecord.content_key, ContentRecord.content_type)).all()
+        [('body', 'application/json')]
+        >>> save(session, bytes(100_000)).contents[0].url()
+        'file:///....bin'
+    """
 
     __table__ = tables.contents
 
@@ -111,6 +133,13 @@ class ContentRecord(_Record):
         """Return a URL from which other programs can read this content, signed on S3.
 
         Files, streams and contents of at least the storage's `pack_threshold` have one.
+
+        Args:
+            expires: How long a signed URL works.
+            filename: The name under which a browser is to save it.
+
+        Raises:
+            StorageError: If the content is in a pack, or its storage has no URLs.
         """
         session = self._session()
         manifest_id, key = inspect(self).identity or (self.manifest_id, self.content_key)
@@ -121,7 +150,7 @@ class ContentRecord(_Record):
         [content] = (content for content in manifest.contents if content.key == key)
         if content.blob.content_hash is None:
             raise StorageError(
-                f"{manifest.place(key)}: it shares an object with other small contents, and so "
+                f"{manifest.describe(key)}: it shares an object with other small contents, and so "
                 "has no URL. Load it, or save it to a storage that has pack_threshold=0."
             )
         reader = ContentReader(manifest, content, Origin(connection, registry_of(session)))

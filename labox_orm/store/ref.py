@@ -23,7 +23,20 @@ T = TypeVar("T")
 class ManifestRef(UUID, Generic[T]):
     """The id of a manifest, as `select(Run.trial)` yields it.
 
-    It can be pickled. Assigned to a storable attribute, it shares the body without reading it.
+    It can be pickled. Assigned to a storable attribute, it shares the stored value without
+    reading it.
+
+    Args:
+        manifest_id: A manifest's id, as a UUID or as text.
+
+    Examples:
+        >>> ref = session.scalar(select(Run.trial).where(Run.id == 1))
+        >>> ref.load(session)
+        Trial(site='north', counts=[1, 2])
+        >>> session.add(Run(id=2, trial=ref))
+        >>> session.commit()
+        >>> session.get(Run, 2).trial.site
+        'north'
     """
 
     __slots__ = ("_column",)
@@ -42,7 +55,7 @@ class ManifestRef(UUID, Generic[T]):
         return _restore, (str(self), *column)
 
     def load(self, session: Session | scoped_session[Any]) -> T:
-        """Return the stored value."""
+        """Return the stored value. It raises what `labox_orm.load` does."""
         value: T = self._read(real_session(session, "aload")).value
         return value
 
@@ -62,7 +75,7 @@ class ManifestRef(UUID, Generic[T]):
 
 R = TypeVar("R", bound=ManifestRef[Any])
 
-# A UUID refuses assignments.
+# These set the slots directly, as a UUID refuses assignments.
 _set_int = vars(UUID)["int"].__set__
 _set_column = vars(ManifestRef)["_column"].__set__
 

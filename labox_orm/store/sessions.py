@@ -1,4 +1,9 @@
-"""What the store needs of a session: its kind, its registry, and its events."""
+"""What the store needs of a session: its kind, its registry, its events, and a way to block.
+
+The library is written once, as blocking code. An `AsyncSession` runs it in a greenlet, where SQL
+is awaited for us. Serializing and storage requests go through `run_blocking`, which hands them to
+a thread while the event loop goes on.
+"""
 
 from __future__ import annotations
 

@@ -17,8 +17,9 @@ from labox_orm.store.records import ManifestRecord
 from labox_orm.store.ref import ManifestRef
 from labox_orm.store.sessions import async_session, real_session
 from labox_orm.store.value_type import ValueType
+from labox_orm.store.write.encoding import Save
 from labox_orm.store.write.pending import PendingUploads
-from labox_orm.store.write.saving import Save, save_values
+from labox_orm.store.write.saving import save_values
 
 if TYPE_CHECKING:
     from sqlalchemy.ext.asyncio import AsyncSession
@@ -31,7 +32,7 @@ ManifestOrId = ManifestRecord | UUID | str
 def save(
     session: Session | scoped_session[Any], obj: Any, *, tags: Tags | None = None, cls: Any = None
 ) -> ManifestRecord:
-    """Store an object in the session's transaction, without committing it.
+    """Store a value in the session's transaction, without committing it.
 
     The manifest stays until `session.delete(manifest)`.
 
@@ -39,10 +40,10 @@ def save(
         session: The session.
         obj: A storable, a plain model or dataclass, or a value that has a serializer.
         tags: Added to those of `obj.storable_tags()`.
-        cls: A type expression such as `list[Trial]`, where the object's class does not say enough.
+        cls: A type expression such as `list[Trial]`, where the value's class does not say enough.
 
     Raises:
-        SerializationError: If the object or a tag cannot be stored exactly.
+        SerializationError: If the value or a tag cannot be stored exactly.
         StorageError: If the storage refuses the bytes.
 
     Examples:
@@ -95,13 +96,24 @@ def load(
 def load(
     session: Session | scoped_session[Any], manifest_or_id: ManifestOrId, *, cls: Any = None
 ) -> Any:
-    """Return the object that a manifest holds.
+    """Return the value that a manifest records.
 
     Args:
         session: The session.
         manifest_or_id: A `ManifestRecord`, a `ManifestRef`, or a manifest's id.
         cls: The type to expect. A plain model or a type expression needs it, unless it was saved
             for a column whose entity has been imported.
+
+    Raises:
+        MissingContentError: If the manifest, or an object that it needs, is gone.
+        CorruptContentError: If the stored bytes have changed.
+        NotRegisteredError: If the value's class, serializer or storage is unknown here.
+        SerializationError: If the stored value is no `cls`, or no longer fits its class.
+
+    Examples:
+        >>> manifest = save(session, [Trial(site="east")], cls=list[Trial])
+        >>> load(session, manifest, cls=list[Trial])
+        [Trial(site='east', counts=[])]
     """
     session = real_session(session, "aload")
     value_type = None if cls is None else _value_type(cls)
@@ -111,10 +123,10 @@ def load(
         value_type = _with_upgrade(session, manifest_or_id, value_type)
     if isinstance(manifest_or_id, ManifestRef):
         return manifest_or_id._read(session, value_type).value
-    [body] = load_values(
+    [loaded] = load_values(
         session, _connection(session), [(_id_of(manifest_or_id), value_type, None)]
     )
-    return body.value
+    return loaded.value
 
 
 @overload
@@ -126,7 +138,13 @@ async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: typ
 @overload
 async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any: ...
 async def aload(session: AsyncSession, manifest_or_id: ManifestOrId, *, cls: Any = None) -> Any:
-    """`load` for an `AsyncSession`."""
+    """`load` for an `AsyncSession`.
+
+    Examples:
+        >>> ref = await async_session.scalar(select(Run.trial))
+        >>> await aload(async_session, ref)
+        Trial(site='north', counts=[1, 2])
+    """
     return await async_session(session, "load").run_sync(
         lambda sync_session: load(sync_session, manifest_or_id, cls=cls)
     )

@@ -1,4 +1,4 @@
-"""What an operator runs: collecting, verifying and moving."""
+"""What an operator runs: `collect`, `verify` and `move`."""
 
 from labox_orm.upkeep.collection import collect as collect
 from labox_orm.upkeep.moving import move as move

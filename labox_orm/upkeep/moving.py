@@ -1,4 +1,9 @@
-"""Putting contents into a new object: copy, check, switch, and retire the old one."""
+"""Putting contents into new objects, as `move` does, and as `collect` does with a pack.
+
+The used bytes of an object are copied under a new key, and read back. One transaction then inserts
+the new blob and points the contents at it. The old object stays for a grace period, since readers
+and backups may still name it.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +23,15 @@ from labox_orm.db import (
     select_among,
 )
 from labox_orm.store import Damage, write_object
-from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.objects import (
+    CONTENTS,
     OBJECTS,
     USED_OBJECTS,
-    USERS,
-    Piece,
     StoredObject,
+    UsedExtent,
     check,
     delete,
-    each,
+    for_each,
     read,
     walk,
 )
@@ -47,7 +51,7 @@ def move(
     registry: Registry | None = None,
     progress: Progress | None = None,
 ) -> MoveReport:
-    """Move all bodies from one storage to another, while the application runs.
+    """Move all objects from one storage to another, while the application runs.
 
     Each object is copied, read back and switched over by itself, so a move that was interrupted
     goes on when it is run again. The old objects are left to `collect`.
@@ -61,13 +65,21 @@ def move(
 
     Raises:
         ConfigurationError: If the database is a clone.
+        NotRegisteredError: If the registry lacks one of the storages.
+
+    Examples:
+        >>> from labox_orm.builtin import FileStorage
+        >>> old, new = FileStorage("./blobs"), FileStorage("./archive", name="archive")
+        >>> _ = configure(registry=Registry(storages=[old, new], default_storage="archive"))
+        >>> move(engine, old.name, "archive").contents_moved
+        1
     """
     with start("move", engine, registry, progress, at_home=True) as run:
         old, new = _storages(run.registry, source, target)
         objects = USED_OBJECTS.where(blobs.c.storage_name == old.name)
         with run.step("objects", objects):
             for group in walk(run, objects):
-                for one, count in relocate(run, [one for one in group if one.pieces], new):
+                for one, count in relocate(run, [one for one in group if one.extents], new):
                     run.counts.update(
                         objects_moved=1, contents_moved=count, bytes_moved=one.used_size
                     )
@@ -107,7 +119,7 @@ def relocate(
 
     Yield each object that was replaced, with the number of its contents.
     """
-    for old, new in each(run, lambda old: _copy(run, old, target or old.storage), objects):
+    for old, new in for_each(run, lambda old: _copy(run, old, target or old.storage), objects):
         if isinstance(new, Damage):
             continue
         # If this raises, it may have committed all the same. The copy then stays.
@@ -124,8 +136,8 @@ def _copy(run: Run, old: StoredObject, target: Storage) -> StoredObject:
             target, run.database_id, chunks, old.used_size, old.content_type, extension
         )
     new = StoredObject(blob.id, target.name, blob.key, blob.size, old.content_hash, storage=target)
-    offsets = accumulate((piece.size for piece in old.pieces), initial=0)
-    new.pieces = [p._replace(offset=at) for p, at in zip(old.pieces, offsets, strict=False)]
+    offsets = accumulate((extent.size for extent in old.extents), initial=0)
+    new.extents = [p._replace(offset=at) for p, at in zip(old.extents, offsets, strict=False)]
     try:
         check(new)
     except Damage as damage:
@@ -137,22 +149,22 @@ def _copy(run: Run, old: StoredObject, target: Storage) -> StoredObject:
 
 def _switch(run: Run, old: StoredObject, new: StoredObject) -> int:
     """Point the contents at the copy, and return their number. With 0, the copy has no row."""
-    offsets = {was: now.offset for was, now in zip(old.pieces, new.pieces, strict=True)}
+    offsets = {was: now.offset for was, now in zip(old.extents, new.extents, strict=True)}
     name = new.storage.name
-    # `insert_blobs` raises if another collector has claimed the copy as an orphan.
+    # `insert_blobs` raises if a collector has taken the copy for an orphan.
     with suppress(StorageError), run.database.writing() as connection:
         if not lock_among(connection, OBJECTS, blobs.c.id, [old.id]):
             return 0
         # A content that came to share a range which was not copied keeps the old object alive.
         moves = [
-            {"manifest": user.manifest_id, "name": user.content_key, "blob_offset": offset}
-            for user in select_among(connection, USERS, contents.c.blob_id, [old.id])
-            if (offset := offsets.get(Piece.of(user))) is not None
+            {"manifest": content.manifest_id, "name": content.content_key, "blob_offset": offset}
+            for content in select_among(connection, CONTENTS, contents.c.blob_id, [old.id])
+            if (offset := offsets.get(UsedExtent.of(content))) is not None
         ]
         if moves:
             insert_blobs(connection, [new])
             connection.execute(_SWITCH.values(blob_id=new.id, storage_name=name), moves)
-            old.released_at = _run.now()
+            old.released_at = Run.now()
             retire = blobs.update().where(blobs.c.id == old.id)
             connection.execute(retire.values(released_at=old.released_at))
         return len(moves)

@@ -20,9 +20,9 @@ from labox_orm.upkeep.run import Run
 
 R = TypeVar("R")
 
-# With their contents, objects are held in groups of about this many.
+# With their contents, objects are kept in memory in groups of about this many.
 _GROUP_SIZE = 5_000
-# Larger objects take turns, each read in ranges side by side. Smaller ones go side by side.
+# Larger objects take turns, each read in parallel ranges. Smaller ones are read in parallel.
 _LARGE = 8 * 1024 * 1024
 _AHEAD = 16
 
@@ -34,17 +34,17 @@ USED_OBJECTS = OBJECTS.where(exists().where(contents.c.blob_id == blobs.c.id))
 _COUNTS: Query = select(contents.c.blob_id, func.count().label("contents")).group_by(
     contents.c.blob_id
 )
-_PIECE = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
-_PIECES: Query = select(*_PIECE, func.min(contents.c.content_type).label("content_type")).group_by(
-    *_PIECE
-)
-USERS: Query = select(*_PIECE, *contents.c["manifest_id", "content_key"])
-_OWNERS = USERS.add_columns(*manifests.c["saved_for", "unreferenced_at"]).outerjoin_from(
-    contents, manifests
-)
+_EXTENT = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
+_EXTENTS: Query = select(
+    *_EXTENT, func.min(contents.c.content_type).label("content_type")
+).group_by(*_EXTENT)
+CONTENTS: Query = select(*_EXTENT, *contents.c["manifest_id", "content_key"])
+_CONTENTS_WITH_MANIFESTS = CONTENTS.add_columns(
+    *manifests.c["saved_for", "unreferenced_at"]
+).outerjoin_from(contents, manifests)
 
 
-class Piece(NamedTuple):
+class UsedExtent(NamedTuple):
     """A range of an object, which one or more contents use."""
 
     offset: int
@@ -52,7 +52,7 @@ class Piece(NamedTuple):
     hash: str
 
     @classmethod
-    def of(cls, content: AnyRow) -> Piece:
+    def of(cls, content: AnyRow) -> UsedExtent:
         return cls(content.blob_offset, content.content_size, content.content_hash)
 
 
@@ -65,7 +65,7 @@ class StoredObject(Blob):
     damaged: bool = False
     content_count: int = 0
     content_type: str = UNKNOWN
-    pieces: list[Piece] = field(default_factory=list)
+    extents: list[UsedExtent] = field(default_factory=list)
     """In the order of their offsets."""
 
     @property
@@ -74,7 +74,7 @@ class StoredObject(Blob):
 
     @property
     def used_size(self) -> int:
-        return sum(piece.size for piece in self.pieces) if self.is_pack else self.size
+        return sum(extent.size for extent in self.extents) if self.is_pack else self.size
 
 
 def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
@@ -88,13 +88,13 @@ def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
         for group in _groups(run, rows):
             usable = {one.id: one for one in group if run.is_up(one.storage.name)}
             with run.database.reading() as connection:
-                found = select_among(connection, _PIECES, contents.c.blob_id, usable)
+                found = select_among(connection, _EXTENTS, contents.c.blob_id, usable)
             for row in found:
                 one = usable[row.blob_id]
-                one.pieces.append(Piece.of(row))
+                one.extents.append(UsedExtent.of(row))
                 one.content_type = UNKNOWN if one.is_pack else row.content_type
             for one in group:
-                one.pieces.sort()
+                one.extents.sort()
             yield list(usable.values())
             run.advance(len(group))
         if skipped := sum(row.storage_name in unregistered for row in rows):
@@ -126,7 +126,7 @@ def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
         yield group
 
 
-def each(
+def for_each(
     run: Run, work: Callable[[StoredObject], R], objects: Sequence[StoredObject]
 ) -> Iterator[tuple[StoredObject, R | Damage]]:
     """Do storage work on objects. Damage is reported and yielded, a failure only reported."""
@@ -152,11 +152,12 @@ def each(
 
 
 def read(one: StoredObject) -> Generator[bytes, None, None]:
-    """Yield the bytes of an object's pieces. Raise `Damage` rather than end, if any are wrong."""
-    if not one.pieces:
+    """Yield the bytes of an object's extents. Raise `Damage` before the end if any are wrong."""
+    if not one.extents:
         return
-    # `each` works on a small object in the thread pool, whose tasks must not wait for others.
-    with closing(fetch(one.storage, one, one.pieces, ahead=4 if one.size > _LARGE else 0)) as found:
+    # `for_each` puts a small object in the thread pool, whose tasks must not wait for others.
+    ahead = 4 if one.size > _LARGE else 0
+    with closing(fetch(one.storage, one, one.extents, ahead=ahead)) as found:
         chunks = (chunk for _, chunk in found)
         yield from [b"".join(chunks)] if one.is_pack else chunks
 
@@ -166,32 +167,32 @@ def check(one: StoredObject, *, quick: bool = False) -> None:
     if not quick:
         for _ in read(one):
             pass
-    check_size(one.storage, one, one.pieces)
+    check_size(one.storage, one, one.extents)
     if not quick:
         found_damaged.discard(one.id)
 
 
 def delete(run: Run, objects: Sequence[StoredObject]) -> list[StoredObject]:
     """Remove objects that can never have a row again. Return those that went."""
-    return [one for one, _ in each(run, lambda one: one.storage.delete(one.key), objects)]
+    return [one for one, _ in for_each(run, lambda one: one.storage.delete(one.key), objects)]
 
 
 def _report_damage(run: Run, one: StoredObject, damage: Damage) -> None:
-    # Asked anew: an object that another collector has just removed harms no content.
+    # The rows are read again, as an object that `collect` has just removed harms no content.
     with run.database.reading() as connection:
-        users = select_among(connection, _OWNERS, contents.c.blob_id, [one.id])
+        using = select_among(connection, _CONTENTS_WITH_MANIFESTS, contents.c.blob_id, [one.id])
     name, location = one.storage.name, one.storage.location
-    for user in users:
-        if Piece.of(user) in damage.extents:
+    where = f"storage {name!r} at {location!r}" if location else f"storage {name!r}"
+    for content in using:
+        if UsedExtent.of(content) in damage.extents:
             advice = f"Restore {one.key!r} from a backup, or assign a new value."
-            if user.unreferenced_at:
+            if content.unreferenced_at:
                 advice = "No row uses it any more, and `collect` will remove it."
-            message = (
-                f"{Manifest(user.manifest_id, user.saved_for).place(user.content_key)}: the bytes "
-                f"in storage {name!r}{f' at {location!r}' if location else ''} {damage}. {advice}"
-            )
+            manifest = Manifest(content.manifest_id, content.saved_for)
+            subject = manifest.describe(content.content_key)
+            message = f"{subject}: the bytes in {where} {damage}. {advice}"
             run.report(
-                Problem(damage.kind, message, user.manifest_id, user.content_key, name, one.key)
+                Problem(damage.kind, message, manifest.id, content.content_key, name, one.key)
             )
 
 

@@ -13,12 +13,19 @@ Progress: TypeAlias = Callable[[str, int, int | None], object]
 
 @dataclass(frozen=True, slots=True)
 class Problem:
-    """Something that needs an operator. Fields that do not apply are None."""
+    """Something that needs an operator. Fields that do not apply are None.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> next(Path("blobs").rglob("*.pack")).unlink()
+        >>> [(problem.kind, problem.content_key) for problem in verify(engine).problems]
+        [('missing', 'body')]
+    """
 
     kind: Literal["missing", "corrupt", "storage", "unregistered", "unprotected", "busy"]
     """`missing` and `corrupt` are damage, `storage` a storage that failed, `unregistered` one
     that the registry lacks, `unprotected` a column without its foreign key, and `busy` work that
-    other transactions held up, which the next run does."""
+    other transactions blocked, which the next run does."""
     message: str
     manifest_id: UUID | None = None
     content_key: str | None = None
@@ -39,7 +46,13 @@ class Report:
 
 @dataclass(frozen=True, kw_only=True)
 class CollectReport(Report):
-    """What `collect` did, or in a dry run would have done."""
+    """What `collect` did, or in a dry run would have done.
+
+    Examples:
+        >>> report = collect(engine, dry_run=True)
+        >>> report.ok, report.bytes_freed
+        (True, 0)
+    """
 
     dry_run: bool = False
     manifests_removed: int = 0
@@ -57,7 +70,12 @@ class CollectReport(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class VerifyReport(Report):
-    """What `verify` checked."""
+    """What `verify` checked.
+
+    Examples:
+        >>> verify(engine)
+        VerifyReport(problems=(), quick=False, contents_checked=1, ...)
+    """
 
     quick: bool = False
     contents_checked: int = 0
@@ -67,7 +85,14 @@ class VerifyReport(Report):
 
 @dataclass(frozen=True, kw_only=True)
 class MoveReport(Report):
-    """What `move` did."""
+    """What `move` did.
+
+    Examples:
+        >>> from labox_orm.builtin import FileStorage
+        >>> old, new = FileStorage("./blobs"), FileStorage("./archive", name="archive")
+        >>> move(engine, old.name, "archive", registry=Registry(storages=[old, new]))
+        MoveReport(problems=(), contents_moved=1, objects_moved=1, bytes_moved=...)
+    """
 
     contents_moved: int = 0
     objects_moved: int = 0

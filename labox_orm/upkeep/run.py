@@ -20,10 +20,6 @@ from labox_orm.upkeep.reports import Problem, Progress
 MAX_FAILURES = 20
 
 
-def now() -> datetime:
-    return datetime.now(UTC)
-
-
 @contextmanager
 def start(
     caller: str,
@@ -33,6 +29,7 @@ def start(
     *,
     at_home: bool,
 ) -> Iterator[Run]:
+    """Check the arguments and the tables. With `at_home`, refuse a clone of the database."""
     if not isinstance(registry, Registry | None):
         raise InvalidOptionError(f"registry must be a Registry, not {type_name(type(registry))}.")
     if progress is not None and not callable(progress):
@@ -61,6 +58,10 @@ class Run:
         self._progress = progress
         self._step, self._done = "", 0
         self._total: int | None = None
+
+    @staticmethod
+    def now() -> datetime:
+        return datetime.now(UTC)
 
     @contextmanager
     def step(self, name: str, items: Query | None = None) -> Iterator[None]:

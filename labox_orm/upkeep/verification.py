@@ -17,7 +17,7 @@ from labox_orm.upkeep.objects import (
     USED_OBJECTS,
     StoredObject,
     check,
-    each,
+    for_each,
     walk,
 )
 from labox_orm.upkeep.reports import Problem, Progress, VerifyReport
@@ -42,6 +42,13 @@ def verify(
         quick: Check only that each object is present, at its size.
         registry: Has the storages. If omitted, the default one.
         progress: Called with the step ("objects"), a count and a total.
+
+    Raises:
+        SchemaError: If the database lacks the library's tables. Damage is reported, not raised.
+
+    Examples:
+        >>> verify(engine).ok
+        True
     """
     with (
         start("verify", engine, registry, progress, at_home=False) as run,
@@ -56,7 +63,7 @@ def verify(
 
 def _verify(run: Run, group: list[StoredObject], *, quick: bool) -> None:
     changed = []
-    for one, result in each(run, partial(check, quick=quick), group):
+    for one, result in for_each(run, partial(check, quick=quick), group):
         is_damaged = isinstance(result, Damage)
         size = 0 if quick or is_damaged else one.size
         run.counts.update(objects_checked=1, contents_checked=one.content_count, bytes_read=size)

@@ -1,16 +1,20 @@
+import asyncio
 import dataclasses
 import hashlib
+import re
 import uuid
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from sqlalchemy import select, update
+from sqlalchemy import event, select, update
+from sqlalchemy.ext.asyncio import async_scoped_session, async_sessionmaker
 from sqlalchemy.orm import Session
 
 from labox_orm import (
     ConfigurationError,
     ContentRecord,
     ManifestRecord,
+    ManifestRef,
     MissingContentError,
     NotRegisteredError,
     Registry,
@@ -20,11 +24,12 @@ from labox_orm import (
     Storable,
     StorableValue,
     Unpacker,
+    asave,
     load,
     save,
 )
 from labox_orm.builtin import CsvSerializer
-from tests.fixtures.app import Run, Trial, add, count, statements
+from tests.fixtures.app import Run, Trial, add, async_engine_like, count, statements
 from tests.fixtures.databases import only_on
 
 on_sqlite = only_on("sqlite")
@@ -232,3 +237,92 @@ def test_reprs_do_no_io_and_escape_text(app, session):
             manifest_id in text for text in (repr(manifest), repr(content), manifest._repr_html_())
         )
     assert sent == []
+
+
+@on_sqlite
+def test_records_serve_a_coroutine(app):
+    async def main():
+        engine = async_engine_like(app)
+        session = async_scoped_session(async_sessionmaker(engine), asyncio.current_task)
+        try:
+            manifest_id = (await asave(session, bytes(100_000))).id
+            session.expunge_all()
+            manifest = await session.get(ManifestRecord, manifest_id)
+            [content] = await manifest.awaitable_attrs.contents
+            return await content.aurl()
+        finally:
+            await session.remove()
+            await engine.dispose()
+
+    assert re.fullmatch(r"file://.*\.bin", asyncio.run(main()))
+
+
+@on_sqlite
+def test_content_without_a_session_or_a_manifest_has_no_url(session):
+    manifest = save(session, bytes(100_000))
+    [content] = manifest.contents
+    session.delete(manifest)
+    session.flush()
+    with pytest.raises(MissingContentError, match="no such manifest"):
+        content.url()
+    session.expunge(content)
+    with pytest.raises(ConfigurationError, match="in no session"):
+        content.url()
+
+
+@on_sqlite
+def test_ref_made_from_an_id_loads_and_shows_the_id(session):
+    ref = ManifestRef(str(save(session, NORTH).id))
+    assert (ref.load(session), repr(ref)) == (NORTH, f"ManifestRef('{ref}')")
+
+
+@on_sqlite
+def test_session_s_registry_must_be_one(app):
+    with (
+        Session(app, info={"labox": "./blobs"}) as session,
+        pytest.raises(ConfigurationError, match="must be a Registry, not str"),
+    ):
+        save(session, NORTH)
+
+
+@on_sqlite
+def test_classes_of_one_name_are_told_apart_by_module(session):
+    namesake = dataclasses.make_dataclass("Plain", ["x"])
+    namesake.__module__ = "elsewhere"
+    with pytest.raises(SerializationError, match=r"expected .*\.Plain, not elsewhere\.Plain"):
+        save(session, namesake(1), cls=Plain)
+
+
+@on_sqlite
+def test_value_of_another_type_is_refused_with_advice(session):
+    with pytest.raises(SerializationError, match=r"expected list, not dict.*upgrade="):
+        load(session, save(session, {"a": 1}), cls=list)
+
+
+@on_sqlite
+def test_object_that_a_rollback_cannot_remove_is_left_with_a_warning(session, storage, caplog):
+    save(session, NORTH)
+
+    def refuse(operation, key):
+        raise PermissionError
+
+    storage.before = refuse
+    session.rollback()
+    assert len(storage.files()) == 1
+    assert "for `labox-orm collect`: PermissionError" in caplog.text
+
+
+@on_sqlite
+def test_objects_stay_if_the_database_cannot_be_asked_after_a_rollback(
+    app, session, storage, caplog
+):
+    save(session, NORTH)
+
+    @event.listens_for(app, "before_cursor_execute")
+    def refuse(*_):
+        raise ConnectionError
+
+    session.rollback()
+    event.remove(app, "before_cursor_execute", refuse)
+    assert len(storage.files()) == 1
+    assert "Left 1 objects" in caplog.text

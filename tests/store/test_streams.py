@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import sqlite3
 
 import numpy as np
@@ -165,3 +166,27 @@ def test_wrapper_of_a_used_up_iterator_is_never_saved_as_empty(app):
         session.add(run)
         with pytest.raises(SerializationError, match="read already"):
             session.commit()
+
+
+class Forgiving(labox_orm.StreamSerializer):
+    name = "tests.forgiving@v1"
+
+    def serialize_stream(self, values):
+        with contextlib.suppress(Exception):
+            yield from values
+
+    def deserialize_stream(self, chunks):
+        yield from chunks
+
+
+def test_failure_that_a_serializer_swallows_does_not_store_half_a_stream(app, storage):
+    def source():
+        yield b"first"
+        raise ConnectionResetError
+
+    labox_orm.configure(
+        registry=labox_orm.Registry(serializers=[Forgiving()], default_storage=storage)
+    )
+    with pytest.raises(ConnectionResetError):
+        add(app, Run(id=1, log=StorableStream(source(), serializer=Forgiving)))
+    assert (count(app), storage.files()) == (0, [])

@@ -17,7 +17,8 @@ def wait(monkeypatch):
     """A function that lets days pass for the upkeep functions."""
     passed = []
     monkeypatch.setattr(
-        "labox_orm.upkeep.run.now", lambda: datetime.now(UTC) + timedelta(sum(passed))
+        "labox_orm.upkeep.run.Run.now",
+        staticmethod(lambda: datetime.now(UTC) + timedelta(sum(passed))),
     )
     return lambda days: passed.append(days)
 

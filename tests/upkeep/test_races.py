@@ -1,5 +1,6 @@
 """Writers, readers and collectors, each let in at every step of another."""
 
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,6 +11,7 @@ from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
 from labox_orm import LaboxError, load
+from tests.fixtures.app import add
 from tests.fixtures.databases import only_on
 from tests.upkeep.stepping import LIVE, Doc, Scene, Steps, pins
 from tests.upkeep.support import THOROUGH, large, second_engine, small, usually_on
@@ -171,3 +173,38 @@ def test_locked_table_ends_the_step_and_the_others_go_on(scene, other):
         report = scene.collect(other)
     assert [problem.kind for problem in report.problems] == ["busy"]
     assert (report.manifests_removed, report.orphans_removed) == (0, 1)
+
+
+def before_statement(engine, pattern, action):
+    """Act once, just before the first statement that matches. Return a list of the results."""
+    results = []
+
+    @event.listens_for(engine, "before_cursor_execute")
+    def intercept(connection, cursor, statement, *rest):
+        if not results and re.search(pattern, statement, re.S):
+            results.append(action())
+
+    return results
+
+
+@only_on("postgresql")
+def test_object_that_is_shared_just_before_the_collector_locks_it_stays(scene, other):
+    written = before_statement(
+        scene.engine,
+        "FROM labox_blobs.*FOR UPDATE",
+        lambda: attempt(scene, other, save_equal_to_dead),
+    )
+    assert scene.collect().ok
+    assert scene.bodies() == LIVE | written[0]
+    assert sum(path.read_bytes() == large("dead") for path in scene.files()) == 1
+
+
+@only_on("postgresql")
+def test_ref_whose_object_is_moved_just_before_it_is_locked_is_refused(scene, other):
+    before_statement(
+        scene.engine, "FOR KEY SHARE", lambda: (scene.move(other), scene.collect(other))
+    )
+    with pytest.raises(LaboxError, match="just moved or removed"):
+        add(scene.engine, Doc(id=9, body=scene.refs[2]))
+    add(scene.engine, Doc(id=9, body=scene.refs[2]))
+    assert scene.bodies() == LIVE | {9: LIVE[2]}

@@ -58,7 +58,7 @@ class Origin:
             return None
 
         if isinstance(self._engine.pool, StaticPool | SingletonThreadPool):
-            return None  # giving back their one connection would roll back the caller's work
+            return None  # Giving back their one connection would roll back the caller's work.
         if not self._engine.dialect.is_async:
             return select()
         return on_loop(greenlet_spawn(select)).result() if has_waiting_loop() else None
@@ -101,15 +101,15 @@ class ContentReader:
         return self.content.blob.discarded
 
     @property
-    def place(self) -> str:
-        return self.manifest.place(self.content.key)
+    def description(self) -> str:
+        return self.manifest.describe(self.content.key)
 
     @property
     def storage(self) -> Storage:
         try:
             return self.origin.registry.get_storage(self.content.blob.storage_name)
         except LaboxError as error:
-            raise error._within(self.place) from None
+            raise error._within(self.description) from None
 
     def values(self) -> Generator[Any, None, None]:
         serializer = self.origin.registry.get_serializer(self.serializer_name)
@@ -117,9 +117,10 @@ class ContentReader:
         with closing(self.chunks()) as chunks:
             failures: list[Exception] = []
 
+            # Closing this must leave `chunks` open, so it does not use `yield from`.
             def watched() -> Generator[bytes, None, None]:
                 try:
-                    for chunk in chunks:  # noqa: UP028 - closing this must leave `chunks` open
+                    for chunk in chunks:  # noqa: UP028
                         yield chunk
                 except Exception as error:
                     failures.append(error)
@@ -134,9 +135,9 @@ class ContentReader:
                 pass
             if failures:
                 first = failures[0]
-                if str(first).startswith(self.place):
+                if str(first).startswith(self.description):
                     raise first
-                raise as_labox_error(first, self.place, "deserializing")
+                raise as_labox_error(first, self.description, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
         return self._fetch(Cursor())
@@ -180,7 +181,7 @@ class ContentReader:
                     continue
                 raise self._error(damage) from damage.__cause__
             except Exception as error:
-                raise storage_error(error, storage, self.place)  # noqa: B904
+                raise storage_error(error, storage, self.description)  # noqa: B904
             if cursor.stop is None:
                 self.origin.read_whole.add(blob.id)
             return
@@ -200,7 +201,7 @@ class ContentReader:
         if damage.kind == "missing" and (location := self.storage.location):
             problem += f" from {location!r}. Check that location"
         error = kind(
-            f"{self.place}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
+            f"{self.description}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
             f"{blob.key!r} from a backup, or run `labox-orm verify`, which lists all damage, and "
             "then assign the value again."
         )

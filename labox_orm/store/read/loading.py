@@ -1,4 +1,9 @@
-"""Loading values: one query, merged ranges fetched side by side, then decoding."""
+"""Loading values, any number of them at a time.
+
+One query finds their contents. Small contents that lie near each other in a pack are fetched with
+one request, and all such requests are made in parallel. Each value is then deserialized and
+repacked. Streams and files are not fetched: they get a `ContentReader` to use when they are read.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +48,8 @@ Load = tuple[UUID, ValueType | None, str | None]
 
 @dataclass(slots=True, eq=False)
 class LoadedValue:
+    """A value together with the manifest that it was loaded from or saved as."""
+
     value: Any
     manifest: Manifest
     origin: Origin | None
@@ -60,9 +67,9 @@ class LoadedValue:
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         # Release 1 pickled other fields.
-        known = {"dropped": (), "edited": None} | state[1]
+        fields = {"dropped": (), "edited": None} | state[1]
         for name in self.__slots__:
-            setattr(self, name, known[name])
+            setattr(self, name, fields[name])
 
     @property
     def size(self) -> int:
@@ -75,7 +82,7 @@ def load_values(
     loads: Sequence[Load],
     then: Callable[[list[LoadedValue]], object] = id,
 ) -> list[LoadedValue]:
-    """Return a body for each load. `then` is called with them where it may block."""
+    """Return the value of each load. `then` is called with them where it may block."""
     found = select_manifests(connection, [load[0] for load in loads])
     origin = Origin(connection, registry_of(session), reads=True)
     wanted = []
@@ -90,8 +97,8 @@ def load_values(
         wanted.append((manifest, value_type))
 
     def finish() -> list[LoadedValue]:
-        then(bodies := decode(wanted, origin))
-        return bodies
+        then(loaded := decode(wanted, origin))
+        return loaded
 
     return run_blocking(finish)
 
@@ -99,10 +106,10 @@ def load_values(
 def decode(
     wanted: Sequence[tuple[Manifest, ValueType | None]],
     origin: Origin,
-    at_hand: Mapping[Content, Any] | None = None,
+    known: Mapping[Content, Any] | None = None,
 ) -> list[LoadedValue]:
-    """Fetch and rebuild values. The contents whose values are `at_hand` are not fetched."""
-    decoder = Decoder(origin, at_hand or {})
+    """Fetch and rebuild values. The contents whose values are `known` already are not fetched."""
+    decoder = Decoder(origin, known or {})
     # Whatever is not registered is found before any byte is fetched.
     repackers = [decoder.prepare(manifest, value_type) for manifest, value_type in wanted]
     decoder.fetch()
@@ -115,10 +122,10 @@ def decode(
 class Decoder:
     """Loads many values: `prepare` each, `fetch` once, then `rebuild` each."""
 
-    def __init__(self, origin: Origin, at_hand: Mapping[Content, Any]) -> None:
+    def __init__(self, origin: Origin, known: Mapping[Content, Any]) -> None:
         self.origin = origin
         self.registry = origin.registry
-        self.at_hand = at_hand
+        self.known = known
         self.repackers: dict[object, tuple[Any, Unpacker[Any]]] = {}
         self.serializers: dict[str, Any] = {}
         self.of_streams: set[str] = set()
@@ -141,10 +148,10 @@ class Decoder:
                     self.serializers[name] = self.registry.get_serializer(name)
                     if isinstance(self.serializers[name], StreamSerializer):
                         self.of_streams.add(name)
-                if name not in self.of_streams and content not in self.at_hand:
+                if name not in self.of_streams and content not in self.known:
                     self.needed[content.blob].append(content)
         except LaboxError as error:
-            raise error._within(manifest.place()) from error.__cause__
+            raise error._within(manifest.describe()) from error.__cause__
         return found
 
     def fetch(self) -> None:
@@ -172,22 +179,22 @@ class Decoder:
                 entry["value_stream"] = stream = Stream[Any](None)
                 stream.stored, has_streams = ContentReader(manifest, content, self.origin), True
                 continue
-            if content in self.at_hand:
-                entry["value"] = self.at_hand[content]
+            if content in self.known:
+                entry["value"] = self.known[content]
                 continue
             if (data := self.fetched.pop(content, None)) is None:
                 data = ContentReader(manifest, content, self.origin).read()
             try:
                 entry["value"] = value = _deserialize(serializer, data, lost)
             except Exception as error:
-                place = manifest.place(content.key)
-                raise as_labox_error(error, place, "deserializing")  # noqa: B904
+                description = manifest.describe(content.key)
+                raise as_labox_error(error, description, "deserializing")  # noqa: B904
             if (unpacker is PLAIN or len(data) >= LARGE_SIZE) and serializer.is_immutable(value):
                 fixed[content.key] = value
         try:
             value, dropped = repack(value_type, cls, unpacker, contents, self.registry)
         except Exception as error:
-            raise as_labox_error(error, manifest.place(), "repacking")  # noqa: B904
+            raise as_labox_error(error, manifest.describe(), "repacking")  # noqa: B904
         if unpacker is PLAIN:  # `upgrade=` may have made something else of it.
             immutable = bool(fixed) and fixed["value"] is value
         else:

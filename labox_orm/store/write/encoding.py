@@ -1,77 +1,149 @@
-"""From a value to the bytes of its contents."""
+"""Serializing a value's contents, which are then *pending* until their bytes are in a storage.
+
+A single value is serialized at once. A stream is not read until its bytes are asked for, as it may
+be larger than memory, and good for one reading only.
+"""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing, suppress
+from dataclasses import KW_ONLY, dataclass, field
 from hashlib import sha256
+from itertools import chain, islice
 from typing import Any
 
 from labox_orm.core import (
     AnySerializer,
     Buffer,
+    LaboxError,
     Registry,
     Serializer,
     Storage,
+    StoredContent,
     Stream,
     StreamSerializer,
     WrongTypeError,
     check_name,
+    stop_if_cancelled,
     type_name,
 )
-from labox_orm.db import Content
+from labox_orm.db import Blob, Content, Manifest
 from labox_orm.store.failures import as_labox_error, in_content
+from labox_orm.store.read.loading import LoadedValue
+from labox_orm.store.value_type import ValueType
+
+_CHUNK_SIZE = 256 * 1024
 
 
 @dataclass(slots=True, eq=False)
-class PendingContent:
+class PendingContent(ABC):
     """A content on its way to a storage."""
 
     key: str
     storage: Storage
+    serializer: AnySerializer | None
     size: int | None
     hash: str | None = None
     content: Content | None = None
-    """Set once its bytes have a place."""
+    """Its row, once it is known which object has its bytes."""
     label: str | None = None
     siblings: Mapping[str, Any] | None = None
-    """All the contents of its value, among which an error finds the field that holds it."""
+    """All the contents of its value, among which an error finds the field that it came from."""
 
     @property
-    def place(self) -> str:
-        return f"{self.label + ', ' if self.label else ''}content {self.key!r}"
+    def description(self) -> str:
+        return _describe(self.label, repr(self.key))
+
+    @property
+    def is_packed(self) -> bool:
+        return False
+
+    @abstractmethod
+    def content_type(self) -> str: ...
+
+    @abstractmethod
+    def digest(self) -> str:
+        """Set and return the hash, without writing anything."""
+
+    def stored_at(self, blob: Blob, offset: int = 0) -> Content:
+        """Record where the bytes are."""
+        assert self.serializer is not None
+        self.content = Content(
+            self.key,
+            self.serializer.name,
+            self.content_type(),
+            self.serializer.content_encoding,
+            self.size or 0,
+            self.hash or "",
+            blob,
+            offset,
+        )
+        return self.content
 
 
-@dataclass(slots=True, eq=False, kw_only=True)
+@dataclass(slots=True, eq=False)
 class PendingValue(PendingContent):
-    value: object
     serializer: Serializer[Any]
-    content_type: str
-    pieces: list[Buffer]
+    size: int
+    _: KW_ONLY
+    value: object
+    chunks: list[Buffer]
+    media_type: str
+
+    @property
+    def is_packed(self) -> bool:
+        return self.size < self.storage.pack_threshold
+
+    def content_type(self) -> str:
+        return self.media_type
 
     def digest(self) -> str:
         if self.hash is None:
             hasher = sha256()
-            for piece in self.pieces:
-                hasher.update(piece)
+            for chunk in self.chunks:
+                hasher.update(chunk)
             self.hash = hasher.hexdigest()
         return self.hash
 
 
-@dataclass(slots=True, eq=False, kw_only=True)
+@dataclass(slots=True, eq=False)
 class PendingStream(PendingContent):
-    stream: Stream[Any]
     serializer: StreamSerializer[Any] | None
     """None until the first value has been seen."""
+    _: KW_ONLY
+    stream: Stream[Any]
+    registry: Registry
     wrapped: bool
-    """Whether the object holds a bare iterable, and not the `Stream` itself."""
+    """Whether the value has a bare iterable here, and not the `Stream` itself."""
 
-    def follow_stream(self, registry: Registry) -> None:
-        """Take over from a stream that is stored already, unless another format is wanted."""
+    @property
+    def copied_from(self) -> StoredContent | None:
+        """The stored content whose bytes this will have, if it need not be serialized again."""
+        stored = self.stream.stored
+        return stored if stored and self.hash == stored.sha256 else None
+
+    def content_type(self) -> str:
+        assert self.serializer is not None
+        if stored := self.copied_from:
+            return stored.content_type
+        return self.stream.content_type() or self.serializer.content_type
+
+    def digest(self) -> str:
+        """This reads the stream, which must be one that can be read again."""
+        if self.hash is None:
+            with closing(StreamBytes(self)) as source:
+                for _ in source:
+                    pass
+            self.hash = source.digest()
+        return self.hash
+
+    def follow_stream(self) -> None:
+        """If the stream is stored already, take its bytes, unless another format is wanted."""
         if stored := self.stream.stored:
-            serializer = self.serializer or registry.get_serializer(stored.serializer_name)
+            serializer = self.serializer or self.registry.get_serializer(stored.serializer_name)
             if (
                 isinstance(serializer, StreamSerializer)
                 and serializer.name == stored.serializer_name
@@ -79,11 +151,100 @@ class PendingStream(PendingContent):
                 self.serializer, self.size, self.hash = serializer, stored.size, stored.sha256
 
 
+@dataclass(slots=True, eq=False)
+class Save:
+    """A value to be saved as a new manifest."""
+
+    manifest: Manifest
+    value_type: ValueType
+    value: Any
+    unless_same_as: LoadedValue | None = None
+    """The value that it replaces, if nothing need be written when the two are stored alike."""
+    drops: tuple[str, ...] = ()
+    """The stored fields that the value it replaces was loaded without."""
+    contents: list[PendingContent] = field(default_factory=list)
+    result: LoadedValue | None = None
+    is_stored_already: bool = False
+    """Whether nothing was written. `manifest` is then that of `unless_same_as`."""
+
+
+class StreamBytes:
+    """A stream's bytes, counted and hashed as they pass."""
+
+    def __init__(self, pending: PendingStream) -> None:
+        self.size = 0
+        self.failure: Exception | None = None
+        """What the stream itself raised, which must not be blamed on the storage."""
+        self._pending = pending
+        self._hasher = sha256()
+        try:
+            if stored := pending.copied_from:
+                self._source: Generator[Any, None, None] = stored.chunks()
+                self._chunks: Iterator[Buffer] = self._source
+                return
+            self._source = iter(pending.stream)
+        except LaboxError as error:
+            raise error._within(pending.description) from error.__cause__
+        first = list(islice(self._source, 1))
+        if pending.serializer is None:
+            try:
+                pending.serializer = pending.registry.infer_stream_serializer(
+                    type(first[0] if first else {})
+                )
+            except LaboxError as error:
+                self.close()
+                raise error._within(pending.description) from None
+        self._chunks = pending.serializer.serialize_stream(chain(first, self._values()))
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            for chunk in _coalesced(self._chunks):
+                stop_if_cancelled()
+                self._hasher.update(chunk)
+                self.size += len(chunk)
+                yield chunk
+        except Exception as error:
+            if self.failure is None or (self.failure is error and isinstance(error, LaboxError)):
+                failure = as_labox_error(error, self._pending.description, "serializing")
+                self.failure = in_content(failure, self._pending.siblings or {}, self._pending.key)
+            raise
+        if self.failure is not None:  # The serializer took the failure for the end of the stream.
+            raise self.failure
+
+    def _values(self) -> Iterator[Any]:
+        try:
+            yield from self._source
+        except Exception as error:
+            self.failure = error
+            raise
+
+    def digest(self) -> str:
+        return self._hasher.hexdigest()
+
+    def close(self) -> None:
+        self._source.close()
+
+
+def _coalesced(chunks: Iterable[Buffer]) -> Iterator[bytes]:
+    """Join small chunks, and copy any that its producer could overwrite."""
+    gathered = bytearray()
+    for chunk in chunks:
+        if type(chunk) is bytes and len(chunk) >= _CHUNK_SIZE and not gathered:
+            yield chunk
+            continue
+        gathered += _flat(chunk)
+        if len(gathered) >= _CHUNK_SIZE:
+            yield bytes(gathered)
+            gathered.clear()
+    if gathered:
+        yield bytes(gathered)
+
+
 def encode(
     owner: object, contents: Mapping[str, Any], registry: Registry, label: str | None
-) -> list[PendingValue | PendingStream]:
-    """Serialize the values among an object's contents. Its streams are left unread."""
-    parts: list[PendingValue | PendingStream] = []
+) -> list[PendingContent]:
+    """Serialize the values among the contents of `owner`. Its streams are left unread."""
+    result: list[PendingContent] = []
     for key, content in contents.items():
         try:
             check_name(key, "The name of a content")
@@ -94,38 +255,34 @@ def encode(
                     'an unpacker must give each content as {"value": ...} or {"value_stream": ...}.'
                 )
             if "value_stream" in content:
-                part: PendingValue | PendingStream = _stream_part(key, content, registry, owner)
+                pending: PendingContent = _pending_stream(key, content, registry, owner)
             else:
-                part = _value_part(key, content, registry)
+                pending = _pending_value(key, content, registry)
         except Exception as error:
-            place = f"{label + ', ' if label else ''}content {key!r:.80}"
-            raise in_content(as_labox_error(error, place, "serializing"), contents, key)  # noqa: B904
-        part.label, part.siblings = label, contents
-        parts.append(part)
-    return parts
+            failure = as_labox_error(error, _describe(label, f"{key!r:.80}"), "serializing")
+            raise in_content(failure, contents, key)  # noqa: B904
+        pending.label, pending.siblings = label, contents
+        result.append(pending)
+    return result
 
 
-def _value_part(key: str, content: Mapping[str, Any], registry: Registry) -> PendingValue:
+def _pending_value(key: str, content: Mapping[str, Any], registry: Registry) -> PendingValue:
     value = content["value"]
     named = content.get("serializer")
     serializer = registry.get_serializer(named) if named else registry.infer_serializer(type(value))
     if not isinstance(serializer, Serializer):
         raise _wrong_kind(serializer, "a single value")
     storage = registry.get_storage(content.get("storage"))
-    data = getattr(content, "pieces", None) or serializer.serialize(value)  # see SerializedValue
-    pieces = [flat(piece) for piece in data] if isinstance(data, list | tuple) else [flat(data)]
+    # The codec serializes some contents itself, and hands on the result as `pieces`.
+    data = getattr(content, "pieces", None) or serializer.serialize(value)
+    chunks = list(map(_flat, data)) if isinstance(data, list | tuple) else [_flat(data)]
+    size, media_type = sum(map(len, chunks)), serializer.content_type_of(value)
     return PendingValue(
-        key,
-        storage,
-        sum(map(len, pieces)),
-        value=value,
-        serializer=serializer,
-        content_type=serializer.content_type_of(value),
-        pieces=pieces,
+        key, storage, serializer, size, value=value, chunks=chunks, media_type=media_type
     )
 
 
-def _stream_part(
+def _pending_stream(
     key: str, content: Mapping[str, Any], registry: Registry, owner: object
 ) -> PendingStream:
     source = content["value_stream"]
@@ -134,21 +291,17 @@ def _stream_part(
     serializer = registry.get_serializer(named) if named else None
     if serializer is not None and not isinstance(serializer, StreamSerializer):
         raise _wrong_kind(serializer, "a stream")
-    part = PendingStream(
-        key,
-        registry.get_storage(content.get("storage")),
-        None,
-        stream=stream,
-        serializer=serializer,
-        wrapped=stream is not source,
+    storage = registry.get_storage(content.get("storage"))
+    size = stream.size() if stream.stored is None else None
+    wrapped = stream is not source
+    pending = PendingStream(
+        key, storage, serializer, size, stream=stream, registry=registry, wrapped=wrapped
     )
-    if stream.stored is None:
-        part.size = stream.size()
-    part.follow_stream(registry)
-    return part
+    pending.follow_stream()
+    return pending
 
 
-def flat(piece: Any) -> Buffer:
+def _flat(piece: Any) -> Buffer:
     """Return a serializer's output as something whose `len` counts bytes."""
     if type(piece) is bytes:
         return piece
@@ -164,10 +317,14 @@ def _wrap(source: Any, owner: object) -> Stream[Any]:
     if (stream := _iterators.get(id(source))) is None:
         stream = Stream(source)
         if not stream.repeatable:
-            with suppress(TypeError):  # an owner that has no weak references
+            with suppress(TypeError):  # The owner may take no weak references.
                 weakref.finalize(owner, _iterators.pop, id(source), None)
                 _iterators[id(source)] = stream
     return stream
+
+
+def _describe(label: str | None, key: str) -> str:
+    return f"{label + ', ' if label else ''}content {key}"
 
 
 def _wrong_kind(serializer: AnySerializer, wanted: str) -> WrongTypeError:

@@ -1,4 +1,9 @@
-"""What a session's transaction has written to storages, so that a rollback can remove it."""
+"""What a session's transaction has written to storages, so that a rollback can remove it.
+
+Removing an object that has a row would lose data, while leaving one costs only space until the
+next `collect`. So an object is removed only if no commit has been attempted since it was written,
+and the database, when asked after the rollback, has no row for it.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,7 @@ from labox_orm.store.write.upload import Written, discard
 
 log = logging.getLogger("labox_orm")
 
-_KEY = "labox_orm.ledger"
+_KEY = "labox_orm.uploads"
 
 # How often each connection has tried to commit. A try that failed may still have taken effect.
 _commits: WeakKeyDictionary[Connection, int] = WeakKeyDictionary()
@@ -35,6 +40,8 @@ class _Entry:
 
 
 class PendingUploads:
+    """One session's objects whose rows are not committed yet."""
+
     def __init__(self) -> None:
         self._entries: list[_Entry] = []
         self._begun: list[Connection] = []
@@ -132,7 +139,7 @@ def is_within(inner: SessionTransaction | None, outer: SessionTransaction | None
 
 
 def _remove_rowless(entries: Iterable[_Entry]) -> None:
-    """Remove the objects whose rows are certainly gone. In doubt, leave them to the collector.
+    """Remove the objects whose rows are certainly gone. In doubt, leave them to `collect`.
 
     A session's rollback does not always undo the database's transaction, so the database is asked.
     """
@@ -143,8 +150,8 @@ def _remove_rowless(entries: Iterable[_Entry]) -> None:
     for (connection, written_to), written in groups.items():
         try:
             with _borrowed(connection) as asked:
-                if database_id(asked) != written_to:  # as after a change of the search path
-                    continue
+                if database_id(asked) != written_to:
+                    continue  # These are other tables, as after a change of the search path.
                 kept: set[UUID] = set()
                 for batch in batches(blob.id for _, blob in written):
                     query = select(blobs.c.id).where(blobs.c.id.in_(batch), ~blobs.c.tombstone)

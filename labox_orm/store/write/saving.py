@@ -1,11 +1,23 @@
-"""Saving values: bytes first, rows second, on the session's own connection."""
+"""Saving values: bytes first, rows second, on the session's own connection.
+
+`save_values` takes all the values of a flush or a statement, and works in waves that fit in memory:
+
+1. Each value is unpacked and serialized into pending contents (`encoding`).
+2. A value that its row has already is left out (`unchanged`).
+3. A large content that the storage has already will share that object (`deduplication`).
+4. The other contents are written (`upload`), and noted in case of a rollback (`pending`).
+5. The shared blobs are locked. A content whose blob was collected meanwhile is written after all.
+6. Three statements insert the blobs, manifests and contents. The caller then writes the entities.
+
+As bytes come before rows, a crash can leave an object without a row, but never a row without its
+object. Steps that block and send no SQL go through `run_blocking`, to spare an event loop.
+"""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 from uuid import UUID
 
 from sqlalchemy import Connection
@@ -38,37 +50,14 @@ from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.loading import LoadedValue, decode
 from labox_orm.store.sessions import registry_of, run_blocking
 from labox_orm.store.value_type import ValueType
-from labox_orm.store.write.deduplication import (
-    AnyPending,
-    find_stored,
-    identity,
-    lock_blobs,
-)
-from labox_orm.store.write.encoding import PendingStream, PendingValue, encode
+from labox_orm.store.write.deduplication import find_stored, identity, lock_blobs
+from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save, encode
 from labox_orm.store.write.pending import PendingUploads
 from labox_orm.store.write.unchanged import find_unchanged
-from labox_orm.store.write.upload import Upload, discard, place
+from labox_orm.store.write.upload import Upload, discard
 
-# A flush holds about this many serialized bytes at a time.
+# A flush keeps about this many serialized bytes in memory at a time.
 _WAVE_SIZE = 128 * 1024 * 1024
-
-
-@dataclass(slots=True, eq=False)
-class Save:
-    """A value to be saved as a new manifest."""
-
-    manifest: Manifest
-    value_type: ValueType
-    value: Any
-    unless_same_as: LoadedValue | None = None
-    """The value that it replaces, if nothing need be written when the two are stored alike."""
-    drops: tuple[str, ...] = ()
-    """The stored fields that the value it replaces was loaded without."""
-    parts: list[PendingValue | PendingStream] = field(default_factory=list)
-    body: LoadedValue | None = None
-    """The result."""
-    is_stored_already: bool = False
-    """Whether nothing was written. `manifest` is then that of `unless_same_as`."""
 
 
 @dataclass(slots=True, eq=False)
@@ -92,6 +81,8 @@ def save_values(session: Session, connection: Connection, orders: Sequence[Save 
 
 
 class ManifestWriter:
+    """The steps of `save_values`, which `rewrite` also takes one by one."""
+
     def __init__(self, session: Session, connection: Connection) -> None:
         self.session = session
         self.connection = connection
@@ -99,7 +90,7 @@ class ManifestWriter:
         self.registry = registry_of(session)
         self.origin = Origin(connection, self.registry)
         self.uploads = PendingUploads.of(session)
-        self._views: dict[ValueType, Registry] = {}
+        self._registries: dict[ValueType, Registry] = {}
 
     def share(self, shares: list[Share]) -> None:
         self.uploads.take_write_lock(self.connection)
@@ -136,9 +127,9 @@ class ManifestWriter:
 
         def check() -> None:
             for (source, value_type), label in doubtful.items():
-                [body] = decode([(replace(source, label=label), value_type)], self.origin)
+                [loaded] = decode([(replace(source, label=label), value_type)], self.origin)
                 try:
-                    value_type.enforce(body.value)
+                    value_type.enforce(loaded.value)
                 except LaboxError as error:
                     raise error._within(label) from None
 
@@ -155,7 +146,9 @@ class ManifestWriter:
         for save in saves:
             self._encode(save)
             wave.append(save)
-            size += sum(part.size or 0 for part in save.parts if isinstance(part, PendingValue))
+            size += sum(
+                pending.size for pending in save.contents if isinstance(pending, PendingValue)
+            )
             if size >= _WAVE_SIZE:
                 break
         return wave
@@ -163,13 +156,13 @@ class ManifestWriter:
     def skip_unchanged(self, wave: list[Save]) -> list[Save]:
         """Return the saves that have something to write."""
         for save, manifest in find_unchanged(self.connection, self.origin, wave).items():
-            assert save.body is not None
+            assert save.result is not None
             assert save.unless_same_as is not None
-            save.manifest = save.body.manifest = manifest
-            save.body.origin = save.unless_same_as.origin or self.origin
+            save.manifest = save.result.manifest = manifest
+            save.result.origin = save.unless_same_as.origin or self.origin
             save.is_stored_already = True
-            for part, content in zip(save.parts, manifest.contents, strict=True):
-                self._settle(part, content.blob, manifest, content.offset)
+            for pending, content in zip(save.contents, manifest.contents, strict=True):
+                self._set_stored(pending, content.blob, manifest, content.offset)
             self._finish(save)
         return [save for save in wave if not save.is_stored_already]
 
@@ -177,21 +170,21 @@ class ManifestWriter:
         for save in wave:
             if save.drops:
                 _warn_of_dropped_fields(save)
-        manifests = {part: save.manifest for save in wave for part in save.parts}
+        manifests = {pending: save.manifest for save in wave for pending in save.contents}
         self._warn_if_lost_at_exit(manifests)
-        upload = Upload(self.database_id, self.registry)
+        upload = Upload(self.database_id)
         try:
-            stored = find_stored(self.connection, list(manifests), self.registry)
+            stored = find_stored(self.connection, manifests)
             run_blocking(
                 self._upload, upload, {p: m for p, m in manifests.items() if p not in stored}
             )
             self.uploads.take_write_lock(self.connection)
-            held = lock_blobs(self.connection, {blob.id for blob in stored.values()})
-            if lost := {p: manifests[p] for p, blob in stored.items() if blob.id not in held}:
+            locked = lock_blobs(self.connection, {blob.id for blob in stored.values()})
+            if lost := {p: manifests[p] for p, blob in stored.items() if blob.id not in locked}:
                 run_blocking(self._upload, upload, lost)
-            for part, blob in stored.items():
-                if part not in lost:
-                    self._settle(part, self.uploads.own(blob), manifests[part])
+            for pending, blob in stored.items():
+                if pending not in lost:
+                    self._set_stored(pending, self.uploads.own(blob), manifests[pending])
         except BaseException:
             upload.abandon()
             run_blocking(discard, list(upload.written))
@@ -206,8 +199,10 @@ class ManifestWriter:
         manifest, value_type, value = save.manifest, save.value_type, save.value
         try:
             value_type.enforce(value)
-            if (registry := self._views.get(value_type)) is None:
-                registry = self._views[value_type] = self.registry._with_default(value_type.storage)
+            if (registry := self._registries.get(value_type)) is None:
+                registry = self._registries[value_type] = self.registry._with_default(
+                    value_type.storage
+                )
             manifest.class_id, unpacker, contents = value_type.unpack(value, registry)
             manifest.unpacker_name = unpacker.name
             if isinstance(value, Storable) and (tags := value.storable_tags()):
@@ -215,59 +210,59 @@ class ManifestWriter:
             immutable = unpacker.is_immutable(value)
         except Exception as error:
             raise as_labox_error(error, manifest.label, "unpacking")  # noqa: B904
-        save.parts = encode(value, contents, registry, manifest.label)
+        save.contents = encode(value, contents, registry, manifest.label)
         fixed = {
-            part.key: part.value
-            for part in save.parts
-            if isinstance(part, PendingValue)
-            and (unpacker is PLAIN or (part.size or 0) >= LARGE_SIZE)
-            and part.serializer.is_immutable(part.value)
+            pending.key: pending.value
+            for pending in save.contents
+            if isinstance(pending, PendingValue)
+            and (unpacker is PLAIN or pending.size >= LARGE_SIZE)
+            and pending.serializer.is_immutable(pending.value)
         }
         immutable = immutable or (unpacker is PLAIN and bool(fixed))
-        save.body = LoadedValue(value, manifest, self.origin, immutable, fixed)
+        save.result = LoadedValue(value, manifest, self.origin, immutable, fixed)
 
-    def _upload(self, upload: Upload, manifests: Mapping[AnyPending, Manifest]) -> None:
-        """Write the parts. Equal ones, and one stream in several places, are written once."""
+    def _upload(self, upload: Upload, manifests: Mapping[PendingContent, Manifest]) -> None:
+        """Write the contents. Equal ones, and a stream that occurs twice, are written once."""
         written: dict[object, Blob] = {}
         waiting = list(manifests)
         while waiting:
-            first: dict[object, AnyPending] = {}
+            first: dict[object, PendingContent] = {}
             later = []
-            for part in waiting:
-                if isinstance(part, PendingStream):
-                    part.follow_stream(self.registry)
-                if part.hash and (blob := written.get(identity(part))):
-                    self._settle(part, blob, manifests[part])
-                elif first.setdefault(_source_of(part), part) is not part:
-                    later.append(part)
+            for pending in waiting:
+                if isinstance(pending, PendingStream):
+                    pending.follow_stream()
+                if pending.hash and (blob := written.get(identity(pending))):
+                    self._set_stored(pending, blob, manifests[pending])
+                elif first.setdefault(_source_of(pending), pending) is not pending:
+                    later.append(pending)
             upload.run(list(first.values()))
-            for part in first.values():
-                assert part.content is not None
-                if part.content.blob.content_hash:
-                    written[identity(part)] = part.content.blob
-                    self._settle(part, part.content.blob, manifests[part])
+            for pending in first.values():
+                assert pending.content is not None
+                if pending.content.blob.content_hash:
+                    written[identity(pending)] = pending.content.blob
+                    self._set_stored(pending, pending.content.blob, manifests[pending])
             waiting = later
 
-    def _settle(self, part: AnyPending, blob: Blob, manifest: Manifest, offset: int = 0) -> None:
-        content = place(part, blob, offset)
-        if isinstance(part, PendingStream):
-            stored = part.stream.stored
-            # One that was stored already stays with bytes that no rollback of ours can remove.
-            if stored is None:
-                part.stream.stored = ContentReader(manifest, content, self.origin)
+    def _set_stored(
+        self, pending: PendingContent, blob: Blob, manifest: Manifest, offset: int = 0
+    ) -> None:
+        content = pending.stored_at(blob, offset)
+        # A stream that was stored already keeps reading bytes that our rollback cannot remove.
+        if isinstance(pending, PendingStream) and pending.stream.stored is None:
+            pending.stream.stored = ContentReader(manifest, content, self.origin)
 
     def _finish(self, save: Save) -> None:
-        assert save.body is not None
-        save.manifest.contents = [part.content for part in save.parts if part.content]
-        for part in save.parts:
-            if isinstance(part, PendingStream):
-                save.body.has_streams = True
-                save.body.readable &= not part.wrapped
-        save.parts = []
+        assert save.result is not None
+        save.manifest.contents = [pending.content for pending in save.contents if pending.content]
+        for pending in save.contents:
+            if isinstance(pending, PendingStream):
+                save.result.has_streams = True
+                save.result.readable &= not pending.wrapped
+        save.contents = []
 
-    def _warn_if_lost_at_exit(self, parts: Mapping[AnyPending, Manifest]) -> None:
+    def _warn_if_lost_at_exit(self, contents: Mapping[PendingContent, Manifest]) -> None:
         engine = self.connection.engine
-        for storage in {part.storage for part in parts}:
+        for storage in {pending.storage for pending in contents}:
             if not storage.durable and not backend_of(engine).is_in_memory(engine.url):
                 warnings.warn(
                     f"The bodies in {storage!r} are lost when this process ends, but their rows "
@@ -287,7 +282,7 @@ def _warn_of_dropped_fields(save: Save) -> None:
     )
 
 
-def _source_of(part: AnyPending) -> object:
-    if part.hash:
-        return identity(part)
-    return part.stream if isinstance(part, PendingStream) else part
+def _source_of(pending: PendingContent) -> object:
+    if pending.hash:
+        return identity(pending)
+    return pending.stream if isinstance(pending, PendingStream) else pending

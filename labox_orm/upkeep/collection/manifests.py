@@ -22,7 +22,6 @@ from labox_orm.db import (
     manifests,
     select_among,
 )
-from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability
 from labox_orm.upkeep.run import Run
 
@@ -46,7 +45,7 @@ def decide(
     connection: Connection, reachability: Reachability, rows: Sequence[AnyRow], grace: timedelta
 ) -> Verdict:
     unneeded = reachability.unneeded(connection, rows)
-    verdict = Verdict(_run.now())
+    verdict = Verdict(Run.now())
     for row in rows:
         mark = row.unreferenced_at
         if row.id not in unneeded:
@@ -70,7 +69,7 @@ def collect_manifests(
         run.counts["manifests_waiting"] += verdict.waiting
         if not dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
             with run.database.writing() as connection:
-                # Lock, and only then look again: now no reference can come, nor a new table.
+                # The second look counts, since no row or table can come to refer to a locked row.
                 locked = lock_among(connection, MANIFESTS, manifests.c.id, ids)
                 reachability.read_catalog(connection)
                 verdict = decide(connection, reachability, locked, grace)
@@ -98,7 +97,7 @@ def _carry_out(connection: Connection, verdict: Verdict) -> None:
 
 
 def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
-    """Pass the manifests' marks on to their blobs. Drop the manifests whose blobs are in use."""
+    """Pass the manifests' marks on to their blobs. Spare those whose blobs others have locked."""
     uses = select_among(connection, _USES, contents.c.manifest_id, expired)
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
     locked = lock_among(

@@ -18,42 +18,41 @@ from labox_orm.db import (
     manifests,
     select_among,
 )
-from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.collection.manifests import decide
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
 from labox_orm.upkeep.moving import relocate
-from labox_orm.upkeep.objects import OBJECTS, USERS, Piece, StoredObject, delete, walk
+from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, UsedExtent, delete, walk
 from labox_orm.upkeep.run import Run
 
 _USED: Query = select(contents.c.blob_id).distinct()
 
 
-def collect_blobs(run: Run, grace: timedelta) -> None:
+def collect_objects(run: Run, grace: timedelta) -> None:
     if not run.database.backend.enforces_foreign_keys:
         _cascade(run)
     for group in walk(run, OBJECTS):
         for pack, _ in relocate(run, _with_dead_ranges(group)):
             _count_rewritten(run, pack)
-            pack.pieces = []
-        if due := [o for o in group if not o.pieces and _is_due(o.released_at, grace)]:
+            pack.extents = []
+        if due := [o for o in group if not o.extents and _is_due(o.released_at, grace)]:
             _remove(run, due, grace)
 
 
-def preview_blobs(run: Run, reachability: Reachability, grace: timedelta) -> None:
-    """Count what `collect_blobs` would do, had the first step been carried out."""
+def preview_objects(run: Run, reachability: Reachability, grace: timedelta) -> None:
+    """Count what `collect_objects` would do, had the first step been carried out."""
     for group in walk(run, OBJECTS):
         if run.counts["manifests_removed"] or not run.database.backend.enforces_foreign_keys:
             _leave_out_expired(run, reachability, group, grace)
         for pack in _with_dead_ranges(group):
             _count_rewritten(run, pack)
-            pack.pieces, pack.released_at = [], _run.now()
+            pack.extents, pack.released_at = [], Run.now()
         for one in group:
-            if not one.pieces and _has_expired(one.released_at, grace):
+            if not one.extents and _has_expired(one.released_at, grace):
                 run.counts.update(objects_removed=1, bytes_freed=one.size)
 
 
 def _with_dead_ranges(group: list[StoredObject]) -> list[StoredObject]:
-    return [one for one in group if one.pieces and one.used_size < one.size]
+    return [one for one in group if one.extents and one.used_size < one.size]
 
 
 def _count_rewritten(run: Run, pack: StoredObject) -> None:
@@ -62,7 +61,7 @@ def _count_rewritten(run: Run, pack: StoredObject) -> None:
 
 def _has_expired(released_at: datetime | None, grace: timedelta) -> bool:
     """An object that is found without contents and without a time is released now."""
-    now = _run.now()
+    now = Run.now()
     return now - (released_at or now) >= grace
 
 
@@ -72,7 +71,7 @@ def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
 
 def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
     with run.database.writing() as connection:
-        # Lock, and only then look again: now no content can come to share them.
+        # This second look counts, since no content can come to share a locked blob.
         locked = lock_among(connection, OBJECTS, blobs.c.id, (one.id for one in due))
         used = select_among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
         unused = {row.id: row.released_at for row in locked}
@@ -81,7 +80,7 @@ def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
         gone = [one for one in due if one.id in unused and _has_expired(unused[one.id], grace)]
         unmarked = [blob_id for blob_id, time in unused.items() if grace and time is None]
         execute_among(
-            connection, blobs.update().values(released_at=_run.now()), blobs.c.id, unmarked
+            connection, blobs.update().values(released_at=Run.now()), blobs.c.id, unmarked
         )
         execute_among(connection, blobs.delete(), blobs.c.id, [one.id for one in gone])
     # Rows before objects: a crash here leaves an orphan, never a hole.
@@ -103,20 +102,20 @@ def _leave_out_expired(
     """Make the objects look as they would without the manifests that have expired."""
     objects = {one.id: one for one in group}
     with run.database.reading() as connection:
-        users = select_among(connection, USERS, contents.c.blob_id, objects)
+        using = select_among(connection, CONTENTS, contents.c.blob_id, objects)
     existing: set[UUID] = set()
     expired: dict[UUID, datetime] = {}
-    for ids in batches({user.manifest_id for user in users}, BATCH_SIZE):
+    for ids in batches({content.manifest_id for content in using}, BATCH_SIZE):
         with run.database.reading() as connection:
             rows = select_among(connection, MANIFESTS, manifests.c.id, ids)
             expired |= decide(connection, reachability, rows, grace).expired
         existing.update(row.id for row in rows)
     kept = set()
-    for user in users:
-        one = objects[user.blob_id]
-        if mark := expired.get(user.manifest_id):
+    for content in using:
+        one = objects[content.blob_id]
+        if mark := expired.get(content.manifest_id):
             one.released_at = max(mark, one.released_at or mark)
-        elif user.manifest_id in existing:
-            kept.add((one, Piece.of(user)))
+        elif content.manifest_id in existing:
+            kept.add((one, UsedExtent.of(content)))
     for one in group:
-        one.pieces = [piece for piece in one.pieces if (one, piece) in kept]
+        one.extents = [extent for extent in one.extents if (one, extent) in kept]

@@ -12,27 +12,26 @@ from sqlalchemy.exc import IntegrityError
 
 from labox_orm.core import BusyError, ConfigurationError, Storage
 from labox_orm.db import BATCH_SIZE, Query, batches, blobs, select_among
-from labox_orm.upkeep import run as _run
 from labox_orm.upkeep.objects import StoredObject, delete
 from labox_orm.upkeep.run import Run
 
-# What `blob_key` makes, and what a killed writer may add to it. All else is a stranger's.
+# This matches our keys, with any suffix such as `.partial`. Never delete a key that does not match.
 _KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _ROWS: Query = select(*blobs.c["id", "tombstone"])
 
 
 def collect_orphans(run: Run, grace: timedelta, *, dry_run: bool) -> None:
-    places = {storage.location or id(storage): storage for storage in run.storages.values()}
-    for storage in places.values():
+    locations = {storage.location or id(storage): storage for storage in run.storages.values()}
+    for storage in locations.values():
         for found in batches(_listed(run, storage), BATCH_SIZE):
             with run.database.reading() as connection:
                 rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
-            is_claimed = {row.id: row.tombstone for row in rows}
+            has_tombstone = {row.id: row.tombstone for row in rows}
             for one in found:
-                if one.id not in is_claimed and _age(one.id) >= grace:
-                    is_claimed[one.id] = dry_run or _claim(run, one)
-            orphans = [one for one in found if is_claimed.get(one.id)]
+                if one.id not in has_tombstone and _age(one.id) >= grace:
+                    has_tombstone[one.id] = dry_run or _add_tombstone(run, one)
+            orphans = [one for one in found if has_tombstone.get(one.id)]
             run.counts["orphans_removed"] += len(orphans if dry_run else delete(run, orphans))
             run.advance(len(found))
 
@@ -46,7 +45,7 @@ def _listed(run: Run, storage: Storage) -> Iterator[StoredObject]:
             if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
                 yield StoredObject(UUID(match[2]), storage.name, key, 0, storage=storage)
     except Exception as error:
-        # A storage without a folder is only a name, and no fault unless rows name it too.
+        # A storage may be registered without a location. That is a fault only if rows name it.
         if not isinstance(error, ConfigurationError) or _is_used(run, storage):
             run.failed(storage, prefix, error)
 
@@ -57,10 +56,10 @@ def _is_used(run: Run, storage: Storage) -> bool:
 
 
 def _age(blob_id: UUID) -> timedelta:
-    return _run.now() - _EPOCH - timedelta(milliseconds=blob_id.int >> 80)
+    return Run.now() - _EPOCH - timedelta(milliseconds=blob_id.int >> 80)
 
 
-def _claim(run: Run, one: StoredObject) -> bool:
+def _add_tombstone(run: Run, one: StoredObject) -> bool:
     """Take an object's id with a tombstone, so that a writer still under way cannot."""
     tombstone = blobs.insert().values(
         id=one.id,
@@ -74,9 +73,9 @@ def _claim(run: Run, one: StoredObject) -> bool:
         with run.database.writing(wait=False) as connection:
             connection.execute(tombstone)
     except IntegrityError:
-        return False  # the writer has committed
+        return False  # The writer has committed.
     except BusyError:
         if not run.database.backend.has_row_locks:
-            raise  # its one lock would hold up every other claim too
-        return False  # the writer has inserted its row
+            raise  # The one write lock would block every other tombstone too.
+        return False  # The writer has inserted its row.
     return True

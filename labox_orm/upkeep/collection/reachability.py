@@ -29,9 +29,10 @@ _MAX_REMEMBERED = 100_000
 
 
 class Reachability:
-    """A manifest is needed if it is held, or is one of the versions that a held one keeps.
+    """A manifest is needed if it is a root, or one of the earlier versions that a root keeps.
 
-    It is held if a row refers to it, if it was saved on its own, or if its column has no key.
+    It is a root if a row refers to it, if it was saved on its own, or if its column has lost its
+    foreign key, so that nobody can tell.
     """
 
     def __init__(self, run: Run) -> None:
@@ -39,7 +40,9 @@ class Reachability:
         # Successors are met first, so that with this a long history is not walked many times.
         self._remembered: OrderedDict[UUID, int] = OrderedDict()
         with run.database.reading() as connection:
-            self._reach: int = connection.scalar(select(func.max(manifests.c.keep_versions))) or 0
+            self._max_versions: int = (
+                connection.scalar(select(func.max(manifests.c.keep_versions))) or 0
+            )
             self.read_catalog(connection)
 
     def read_catalog(self, connection: Connection) -> None:
@@ -53,10 +56,11 @@ class Reachability:
         previous: dict[UUID, UUID] = {}
         level, distance = rows, 0
         while level:
-            # References before successors: one that is replaced meanwhile then has its successor.
-            free = self._not_held(connection, level)
+            # References are read before successors. If a manifest is replaced between the two, its
+            # successor is then seen.
+            free = self._not_roots(connection, level)
             keeps.update((row.id, -1 if row.id in free else row.keep_versions) for row in level)
-            if (distance := distance + 1) > self._reach:
+            if (distance := distance + 1) > self._max_versions:
                 break
             later = select_among(
                 connection, MANIFESTS, manifests.c.previous_id, (r.id for r in level)
@@ -70,13 +74,13 @@ class Reachability:
         for newer in sorted(previous, key=keeps.__getitem__, reverse=True):
             while (older := previous.get(newer)) and keeps[older] < keeps[newer] - 1:
                 keeps[older], newer = keeps[newer] - 1, older
-        if self._reach:
+        if self._max_versions:
             self._remembered.update((row.id, keeps[row.id]) for row in rows if row.previous_id)
             while len(self._remembered) > _MAX_REMEMBERED:
                 self._remembered.popitem(last=False)
         return {row.id for row in rows if keeps[row.id] < 0}
 
-    def _not_held(self, connection: Connection, rows: Sequence[AnyRow]) -> set[UUID]:
+    def _not_roots(self, connection: Connection, rows: Sequence[AnyRow]) -> set[UUID]:
         free = {row.id for row in rows if row.saved_for is not None}
         for referrer in self._referrers:
             free -= referenced(connection, referrer, free)
@@ -108,5 +112,5 @@ def dangling(database: Database, key: ColumnElement[UUID]) -> Iterator[list[UUID
     """Yield, in batches, the ids in a column that are those of no manifest."""
     query: Query = select(key, is_dangling(key)).where(key.is_not(None))
     for rows in database.walk(query, key):
-        if ids := {row[0] for row in rows if row[1]}:
+        if ids := {manifest_id for manifest_id, is_gone in map(tuple, rows) if is_gone}:
             yield sorted(ids)
