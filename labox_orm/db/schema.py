@@ -12,79 +12,55 @@ from contextlib import contextmanager
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Insert,
-    Integer,
-    MetaData,
-    Row,
-    Table,
-    Text,
-    event,
-    exists,
-    inspect,
-    literal,
-    literal_column,
-    null,
-    select,
-)
+import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import ConfigurationError, SchemaError
+from labox_orm.db import tables
 from labox_orm.db.backends import BACKENDS, backend_of
 from labox_orm.db.references import find_referrers
-from labox_orm.db.tables import (
-    MIN_CODE_VERSION,
-    SUPPORTED_VERSIONS,
-    VERSION,
-    manifests,
-    metadata,
-    reflect_version,
-    schema,
-)
+from labox_orm.db.tables import VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
 _UPGRADE = f"{_MIGRATE}, or without Alembic `labox-orm upgrade`."
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
 
 
-def attach(target: MetaData | Table) -> None:
-    """Make `create_all` and `drop_all` look after our tables too, and a table's own `create`."""
-    listeners: list[tuple[Any, str, Any]] = []
-    if isinstance(target, Table):
-        listeners.append((target, "before_create", _create))
-        target = target.metadata
-    listeners += [(target, "before_create", _create), (target, "after_drop", _drop)]
-    for listener in listeners:
-        if not event.contains(*listener):
-            event.listen(*listener)
+def attach(table: sa.Table) -> None:
+    """Make `create_all` and `drop_all` look after our tables too, and the table's own `create`."""
+    for listener in (
+        (table, "before_create", _create),
+        (table.metadata, "before_create", _create),
+        (table.metadata, "after_drop", _drop),
+    ):
+        if not sa.event.contains(*listener):
+            sa.event.listen(*listener)
 
 
-def _create(target: MetaData | Table, connection: Connection, **kw: Any) -> None:
-    if isinstance(target, MetaData) or not kw.get("_is_metadata_operation"):
+def _create(target: sa.MetaData | sa.Table, connection: sa.Connection, **kw: Any) -> None:
+    if isinstance(target, sa.MetaData) or not kw.get("_is_metadata_operation"):
         metadata.create_all(connection)
 
 
-@event.listens_for(metadata, "after_create")
-def _add_row(target: MetaData, connection: Connection, **kw: Any) -> None:
+@sa.event.listens_for(metadata, "after_create")
+def _add_row(target: sa.MetaData, connection: sa.Connection, **kw: Any) -> None:
     if schema in kw["tables"]:
         connection.execute(insert_row(connection, VERSION))
     elif _is_live(connection):
         _restore_row(connection)
 
 
-def _restore_row(connection: Connection) -> None:
+def _restore_row(connection: sa.Connection) -> None:
     # Look first: applications call `create_all` at each start, also where they may only read.
     with explain_missing_tables():
-        if connection.scalar(select(schema.c.id)) is None:
-            connection.execute(insert_row(connection, reflect_version(connection)))
+        if connection.scalar(sa.select(schema.c.id)) is None:
+            connection.execute(insert_row(connection, tables.reflect_version(connection)))
 
 
-def _drop(target: MetaData, connection: Connection, **kw: Any) -> None:
+def _drop(target: sa.MetaData, connection: sa.Connection, **kw: Any) -> None:
     if _is_live(connection):
         # `drop_all(tables=...)` may have spared some, and another MetaData may share the database.
-        has_table = inspect(connection).has_table
+        has_table = sa.inspect(connection).has_table
         if find_referrers(connection) or any(
             has_table(table.name, connection.schema_for_object(table))
             for table in target.tables.values()
@@ -93,27 +69,29 @@ def _drop(target: MetaData, connection: Connection, **kw: Any) -> None:
     metadata.drop_all(connection)
 
 
-def insert_row(connection: Connection, version: int) -> Insert:
+def insert_row(connection: sa.Connection, version: int) -> sa.Insert:
     """Build the statement that adds the schema row unless it is there. It also works offline."""
-    row = select(
-        literal_column("1", Integer).label("id"),
-        literal_column(f"{version:d}", Integer).label("version"),
-        literal_column(backend_of(connection).new_id, Text).label("database_id"),
+    row = sa.select(
+        sa.literal_column("1", sa.Integer).label("id"),
+        sa.literal_column(f"{version:d}", sa.Integer).label("version"),
+        sa.literal_column(backend_of(connection).new_id, sa.Text).label("database_id"),
         _location(connection).label("location"),
-        (literal(address) if (address := _address(connection)) else null()).label("address"),
-    ).where(~exists(select(schema.c.id)))
+        (sa.literal(address) if (address := _address(connection)) else sa.null()).label("address"),
+    ).where(~sa.exists(sa.select(schema.c.id)))
     if version > 1:
-        row = row.add_columns(literal_column(f"{MIN_CODE_VERSION}").label("min_code_version"))
+        row = row.add_columns(
+            sa.literal_column(f"{tables.MIN_CODE_VERSION}").label("min_code_version")
+        )
     return schema.insert().from_select(row.selected_columns.keys(), row)
 
 
-def database_id(connection: Connection) -> UUID:
+def database_id(connection: sa.Connection) -> UUID:
     """Return this database's id, having checked that this code may use its tables."""
     found: UUID = _read_row(connection, schema.c.database_id).database_id
     return found
 
 
-def require_version(connection: Connection, version: int, feature: str) -> None:
+def require_version(connection: sa.Connection, version: int, feature: str) -> None:
     """Refuse a feature, such as "Encryption", unless the tables have reached this version."""
     if (found := _read_row(connection).version) < version:
         raise SchemaError(
@@ -122,7 +100,7 @@ def require_version(connection: Connection, version: int, feature: str) -> None:
         )
 
 
-def check_home(connection: Connection) -> None:
+def check_home(connection: sa.Connection) -> None:
     """Refuse a copy of the database, which would take the original's objects for its own."""
     row = _read_row(
         connection, *schema.c["location", "address"], _location(connection).label("here")
@@ -137,7 +115,7 @@ def check_home(connection: Connection) -> None:
         )
 
 
-def claim(connection: Connection) -> None:
+def claim(connection: sa.Connection) -> None:
     """Record the database's present location as its home, in the caller's transaction."""
     _restore_row(connection)
     _read_row(connection)
@@ -164,17 +142,17 @@ def explain_missing_tables() -> Iterator[None]:
         raise
 
 
-def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> Row[Any]:
+def _read_row(connection: sa.Connection, *columns: sa.ColumnElement[Any]) -> sa.Row[Any]:
     with explain_missing_tables():
-        row = connection.execute(select(schema.c.version, *columns)).first()
+        row = connection.execute(sa.select(schema.c.version, *columns)).first()
     if row is None:
         raise SchemaError(
             "The one row of labox_schema has been deleted. Restore it from a backup, or run "
             "`labox-orm claim` to make a new one."
         )
     is_later = row.version > VERSION
-    needed = connection.scalar(select(schema.c.min_code_version)) if is_later else row.version
-    if needed not in SUPPORTED_VERSIONS:
+    needed = connection.scalar(sa.select(schema.c.min_code_version)) if is_later else row.version
+    if needed not in tables.SUPPORTED_VERSIONS:
         raise SchemaError(
             f"The labox tables are at version {row.version}, and this labox-orm needs {VERSION}. "
             + ("Install a later labox-orm." if is_later else _UPGRADE)
@@ -184,18 +162,18 @@ def _read_row(connection: Connection, *columns: ColumnElement[Any]) -> Row[Any]:
 
 def _is_live(connection: object) -> bool:
     """Return False for a mock engine, which is also what Alembic has offline."""
-    return isinstance(connection, Connection)
+    return isinstance(connection, sa.Connection)
 
 
-def _location(connection: Connection) -> ColumnElement[str]:
+def _location(connection: sa.Connection) -> sa.ColumnElement[str]:
     """Return the SQL for where our tables are, in the schema that `schema_translate_map` gives."""
     backend, name = backend_of(connection), connection.schema_for_object(manifests)
     # The name is inline, as a mock engine's script has no parameters.
     quoted = "NULL" if name is None else backend.quote_text(name)
-    return literal_column(backend.location.format(schema=quoted), Text)
+    return sa.literal_column(backend.location.format(schema=quoted), sa.Text)
 
 
-def _address(connection: Connection) -> str | None:
+def _address(connection: sa.Connection) -> str | None:
     return backend_of(connection).address(connection.engine.url) if _is_live(connection) else None
 
 

@@ -12,29 +12,7 @@ from __future__ import annotations
 from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy import (
-    JSON,
-    BigInteger,
-    Boolean,
-    Column,
-    Connection,
-    DateTime,
-    Dialect,
-    Engine,
-    ForeignKeyConstraint,
-    Index,
-    Integer,
-    MetaData,
-    PrimaryKeyConstraint,
-    String,
-    Table,
-    Text,
-    TypeDecorator,
-    Uuid,
-    event,
-    inspect,
-    text,
-)
+import sqlalchemy as sa
 from sqlalchemy.types import TypeEngine
 
 VERSION = 2
@@ -45,24 +23,24 @@ MIN_CODE_VERSION = 2
 MYSQL = ("mysql", "mariadb")
 
 # Left to choose, SQLAlchemy 2.0 and 2.1 would use types on MariaDB that cannot read each other.
-ID = Uuid().with_variant(Uuid(native_uuid=False), *MYSQL)
+ID = sa.Uuid().with_variant(sa.Uuid(native_uuid=False), *MYSQL)
 
 
-class ManifestId(TypeDecorator[Any]):
+class ManifestId(sa.TypeDecorator[Any]):
     """The type of an application's column that refers to a manifest."""
 
-    impl = Uuid
+    impl = sa.Uuid
     cache_ok = True
 
-    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
-        return Uuid(native_uuid=dialect.name not in MYSQL)
+    def load_dialect_impl(self, dialect: sa.Dialect) -> TypeEngine[Any]:
+        return sa.Uuid(native_uuid=dialect.name not in MYSQL)
 
 
-class TagsJson(TypeDecorator[Any]):
-    impl = JSON
+class TagsJson(sa.TypeDecorator[Any]):
+    impl = sa.JSON
     cache_ok = True
 
-    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[Any]:
+    def load_dialect_impl(self, dialect: sa.Dialect) -> TypeEngine[Any]:
         if dialect.name == "postgresql":
             from sqlalchemy.dialects.postgresql import JSONB
 
@@ -70,30 +48,30 @@ class TagsJson(TypeDecorator[Any]):
         return self.impl_instance
 
     def coerce_compared_value(self, op: Any, value: Any) -> Any:
-        # Otherwise the key in `tags["site"]` would be bound as JSON.
+        # Otherwise the pattern in `tags.like(...)` would be encoded as JSON.
         return self.impl_instance.coerce_compared_value(op, value)
 
 
-class UtcDateTime(TypeDecorator[datetime]):
+class UtcDateTime(sa.TypeDecorator[datetime]):
     """An aware time with microseconds, also where the database keeps no zone."""
 
-    impl = DateTime(timezone=True)
+    impl = sa.DateTime(timezone=True)
     cache_ok = True
 
-    def load_dialect_impl(self, dialect: Dialect) -> TypeEngine[datetime]:
+    def load_dialect_impl(self, dialect: sa.Dialect) -> TypeEngine[datetime]:
         if dialect.name in MYSQL:
             from sqlalchemy.dialects.mysql import DATETIME
 
             return DATETIME(fsp=6)
         return self.impl_instance
 
-    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+    def process_bind_param(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
         if value is None:
             return None
         value = _in_utc(value)
         return value if dialect.name == "postgresql" else value.replace(tzinfo=None)
 
-    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+    def process_result_value(self, value: datetime | None, dialect: sa.Dialect) -> datetime | None:
         return value and _in_utc(value)
 
 
@@ -101,22 +79,26 @@ def _in_utc(value: datetime) -> datetime:
     return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
 
 
-def _name(length: int = 255) -> String:
+def _name(length: int = 255) -> sa.String:
     """Text that MySQL too compares exactly."""
-    return String(length).with_variant(String(length, collation="utf8mb4_bin"), *MYSQL)
+    return sa.String(length).with_variant(sa.String(length, collation="utf8mb4_bin"), *MYSQL)
 
 
-class _MetaData(MetaData):
+class _MetaData(sa.MetaData):
     def create_all(self, bind: Any, tables: Any = None, checkfirst: Any = True) -> None:
         # Tables of version 1 must stay wholly at version 1. Adding later ones is an upgrade's job.
-        if tables is None and isinstance(bind, Engine | Connection) and reflect_version(bind) == 1:
+        if (
+            tables is None
+            and isinstance(bind, sa.Engine | sa.Connection)
+            and reflect_version(bind) == 1
+        ):
             tables = [schema, manifests, blobs, contents]
         super().create_all(bind, tables, checkfirst)
 
 
-def reflect_version(bind: Engine | Connection) -> int:
+def reflect_version(bind: sa.Engine | sa.Connection) -> int:
     """Tell the version from the columns of labox_schema, whose row may be missing. 0 without it."""
-    inspector = inspect(bind)
+    inspector = sa.inspect(bind)
     translated = (bind.get_execution_options().get("schema_translate_map") or {}).get(None)
     if not inspector.has_table(schema.name, translated):
         return 0
@@ -127,88 +109,88 @@ def reflect_version(bind: Engine | Connection) -> int:
 metadata = _MetaData()
 
 # It has one row, with id 1.
-schema = Table(
+schema = sa.Table(
     "labox_schema",
     metadata,
-    Column("id", Integer, autoincrement=False),
-    Column("version", Integer, nullable=False),
+    sa.Column("id", sa.Integer, autoincrement=False),
+    sa.Column("version", sa.Integer, nullable=False),
     # Every key starts with it, so that databases can share a storage.
-    Column("database_id", ID, nullable=False),
+    sa.Column("database_id", ID, nullable=False),
     # These are what the server says of itself, and how it was reached. A clone differs in one.
-    Column("location", Text, nullable=False),
-    Column("address", Text),
+    sa.Column("location", sa.Text, nullable=False),
+    sa.Column("address", sa.Text),
     # Since version 2. It lets older code go on running after a step that only adds.
-    Column("min_code_version", Integer),
-    PrimaryKeyConstraint("id", name="pk_labox_schema"),
+    sa.Column("min_code_version", sa.Integer),
+    sa.PrimaryKeyConstraint("id", name="pk_labox_schema"),
 )
 
-manifests = Table(
+manifests = sa.Table(
     "labox_manifests",
     metadata,
-    Column("id", ID),
-    Column("created_at", UtcDateTime, nullable=False),
-    Column("class_id", ID),
-    Column("unpacker_name", _name(), nullable=False),
-    Column("tags", TagsJson, nullable=False),
+    sa.Column("id", ID),
+    sa.Column("created_at", UtcDateTime, nullable=False),
+    sa.Column("class_id", ID),
+    sa.Column("unpacker_name", _name(), nullable=False),
+    sa.Column("tags", TagsJson, nullable=False),
     # This is "table.column" or "schema.table.column", or NULL for a manifest saved on its own.
-    Column("saved_for", _name()),
-    Column("keep_versions", Integer, nullable=False),
+    sa.Column("saved_for", _name()),
+    sa.Column("keep_versions", sa.Integer, nullable=False),
     # This has no foreign key, because the predecessor is collected first.
-    Column("previous_id", ID),
+    sa.Column("previous_id", ID),
     # `collect` sets this when nothing refers to the manifest. No other column ever changes.
-    Column("unreferenced_at", UtcDateTime),
-    PrimaryKeyConstraint("id", name="pk_labox_manifests"),
+    sa.Column("unreferenced_at", UtcDateTime),
+    sa.PrimaryKeyConstraint("id", name="pk_labox_manifests"),
 )
-_by_previous = Index("ix_labox_manifests_previous_id", manifests.c.previous_id)
-_by_tags = Index("ix_labox_manifests_tags", manifests.c.tags).ddl_if(dialect="postgresql")
+_by_previous = sa.Index("ix_labox_manifests_previous_id", manifests.c.previous_id)
+_by_tags = sa.Index("ix_labox_manifests_tags", manifests.c.tags).ddl_if(dialect="postgresql")
 
 
-@event.listens_for(manifests, "before_create")
+@sa.event.listens_for(manifests, "before_create")
 def _add_index_options(*_: object, **__: object) -> None:
     # The options are added this late because naming a dialect imports it.
-    has_previous = text("previous_id IS NOT NULL")
+    has_previous = sa.text("previous_id IS NOT NULL")
     _by_previous.kwargs.update(postgresql_where=has_previous, sqlite_where=has_previous)
     _by_tags.kwargs.update(postgresql_using="gin", postgresql_ops={"tags": "jsonb_path_ops"})
 
 
-blobs = Table(
+blobs = sa.Table(
     "labox_blobs",
     metadata,
     # The key contains this id, so the primary key also makes keys unique across storages.
-    Column("id", ID),
-    Column("storage_name", _name(), nullable=False),
-    Column("storage_key", _name(), nullable=False),
-    Column("size", BigInteger, nullable=False),
+    sa.Column("id", ID),
+    sa.Column("storage_name", _name(), nullable=False),
+    sa.Column("storage_key", _name(), nullable=False),
+    sa.Column("size", sa.BigInteger, nullable=False),
     # This is the hash of an object that is one content, or NULL for a pack.
-    Column("content_hash", _name(128)),
+    sa.Column("content_hash", _name(128)),
     # This is when a content last stopped referring to it. With none left, the grace starts then.
-    Column("released_at", UtcDateTime),
-    Column("damaged", Boolean, nullable=False),
+    sa.Column("released_at", UtcDateTime),
+    sa.Column("damaged", sa.Boolean, nullable=False),
     # `collect` inserts a tombstone for an orphan, so that a late writer cannot use its key.
-    Column("tombstone", Boolean, nullable=False),
-    PrimaryKeyConstraint("id", name="pk_labox_blobs"),
-    Index("ix_labox_blobs_size_hash", "size", "content_hash"),
+    sa.Column("tombstone", sa.Boolean, nullable=False),
+    sa.PrimaryKeyConstraint("id", name="pk_labox_blobs"),
+    sa.Index("ix_labox_blobs_size_hash", "size", "content_hash"),
 )
 
-contents = Table(
+contents = sa.Table(
     "labox_contents",
     metadata,
-    Column("manifest_id", ID),
-    Column("content_key", _name()),
-    Column("position", Integer, nullable=False),
-    Column("content_type", _name(), nullable=False),
-    Column("content_encoding", _name()),
-    Column("content_size", BigInteger, nullable=False),
-    Column("content_hash", _name(128), nullable=False),
-    Column("content_hash_algorithm", _name(32), nullable=False),
-    Column("serializer_name", _name(), nullable=False),
-    Column("storage_name", _name(), nullable=False),
-    Column("blob_id", ID, nullable=False),
-    Column("blob_offset", BigInteger, nullable=False),
-    PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
-    ForeignKeyConstraint(
+    sa.Column("manifest_id", ID),
+    sa.Column("content_key", _name()),
+    sa.Column("position", sa.Integer, nullable=False),
+    sa.Column("content_type", _name(), nullable=False),
+    sa.Column("content_encoding", _name()),
+    sa.Column("content_size", sa.BigInteger, nullable=False),
+    sa.Column("content_hash", _name(128), nullable=False),
+    sa.Column("content_hash_algorithm", _name(32), nullable=False),
+    sa.Column("serializer_name", _name(), nullable=False),
+    sa.Column("storage_name", _name(), nullable=False),
+    sa.Column("blob_id", ID, nullable=False),
+    sa.Column("blob_offset", sa.BigInteger, nullable=False),
+    sa.PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
+    sa.ForeignKeyConstraint(
         ["manifest_id"], [manifests.c.id], name="fk_labox_contents_manifest", ondelete="CASCADE"
     ),
-    ForeignKeyConstraint(["blob_id"], [blobs.c.id], name="fk_labox_contents_blob"),
-    Index("ix_labox_contents_blob_id", "blob_id"),
+    sa.ForeignKeyConstraint(["blob_id"], [blobs.c.id], name="fk_labox_contents_blob"),
+    sa.Index("ix_labox_contents_blob_id", "blob_id"),
 )

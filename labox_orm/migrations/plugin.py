@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from alembic.operations.ops import UpgradeOps
     from alembic.runtime.plugins import Plugin
 
-# An unedited env.py runs only the plugins that match "alembic.autogenerate.*".
+# An unedited env.py runs only the plugins that match "alembic.autogenerate.*". The one that Alembic
+# makes for us is named after the entry point, so `setup` registers a second.
 NAME = "alembic.autogenerate.labox_orm"
 
 
 def setup(plugin: Plugin) -> None:
-    if plugin.name != NAME:
-        plugin = type(plugin)(NAME)
+    plugin = type(plugin)(NAME)
     plugin.add_autogenerate_comparator(_begin, "autogenerate", priority=DispatchPriority.FIRST)
 
 

@@ -11,6 +11,7 @@ from sqlalchemy import (
     Text,
     event,
     inspect,
+    make_url,
 )
 from sqlalchemy.engine import Engine
 from sqlalchemy.exc import OperationalError
@@ -194,6 +195,16 @@ def test_column_that_leads_a_wider_index(project):
 def test_plain_key_to_manifests_brings_the_step(project):
     project.migrate(entity(saved=Column(ForeignKey(ManifestRecord.__table__.c.id))))
     assert project.tables() == {"runs", *OUR_TABLES}
+
+
+@only_on("sqlite")
+def test_offline_drop_for_mysql_needs_the_name_of_the_key(project):
+    project.connect_to(make_url("mysql://"))
+    project.write("labox_orm.migrations.drop_column('runs', 'trace')")
+    with pytest.raises(SchemaError, match="runs.trace needs foreign_key="):
+        project.offline("upgrade", "head")
+    project.edit("'trace'", "'trace', foreign_key='its_key'")
+    assert "DROP FOREIGN KEY its_key" in project.offline("upgrade", "head")
 
 
 def test_long_and_odd_names(project):

@@ -5,7 +5,7 @@ import shutil
 import uuid
 
 import pytest
-from sqlalchemy import NullPool, create_engine, create_mock_engine, make_url, text
+from sqlalchemy import NullPool, create_engine, create_mock_engine, make_url, select, text
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import Session
@@ -18,6 +18,7 @@ from labox_orm.db.schema import (
     database_id,
     explain_missing_tables,
 )
+from tests.fixtures.app import Run, Trial, add
 from tests.fixtures.databases import only_on
 from tests.migrations.project import OUR_TABLES, entity, new_base, storable
 
@@ -81,6 +82,36 @@ def test_mock_engine_prints_our_tables_first():
     script = "".join(statements)
     assert script.count("CREATE TABLE labox_manifests") == 1
     assert script.index("INSERT INTO labox_schema") < script.index("CREATE TABLE runs")
+
+
+def test_mock_engine_drops_our_tables_last():
+    statements = []
+    engine = create_mock_engine(
+        "sqlite://", lambda sql, *_: statements.append(str(sql).split()[-1])
+    )
+    entity(trace=storable()).metadata.drop_all(engine)
+    assert (statements[0], set(statements[1:])) == ("runs", OUR_TABLES)
+
+
+@only_on("mariadb")
+def test_schema_name_with_a_backslash_is_recorded(project):
+    name = f"labox_test_{uuid.uuid4().hex[:8]}\\n"
+    project.sql(f"CREATE DATABASE `{name}`")
+    try:
+        engine = project.engine.execution_options(schema_translate_map={None: name})
+        ManifestRecord.metadata.create_all(engine)
+        assert project.sql(f"SELECT location FROM `{name}`.labox_schema")[0][0].endswith(name)
+    finally:
+        project.sql(f"DROP DATABASE `{name}`")
+
+
+@only_on("sqlite")
+def test_tags_can_be_compared_with_text(app):
+    add(app, Run(id=1, trial=Trial(site="north")))
+    with Session(app) as session:
+        for site, found in [("north", 1), ("south", 0)]:
+            query = select(ManifestRecord).where(ManifestRecord.tags.like(f"%{site}%"))
+            assert len(session.scalars(query).all()) == found
 
 
 def test_unsupported_database_is_named():

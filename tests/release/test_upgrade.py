@@ -143,8 +143,8 @@ forking = pytest.mark.filterwarnings("ignore:.*fork.*")
 @needs_fork
 @forking
 @pytest.mark.parametrize("direction", ["upgrade", "downgrade"])
-def test_killed_at_each_statement(old, engine, url, backend, direction):
-    if direction == "downgrade" and backend == "postgresql" and not THOROUGH:
+def test_killed_at_each_statement(old, engine, url, direction):
+    if direction == "downgrade" and not THOROUGH:
         pytest.skip("LABOX_TEST_THOROUGH=1 runs this.")
     there, back = ["upgrade", "--database", url], ["downgrade", "--to", "1", "--database", url]
     old(app.create_all)
