@@ -48,7 +48,7 @@ class TagsJson(sa.TypeDecorator[Any]):
         return self.impl_instance
 
     def coerce_compared_value(self, op: Any, value: Any) -> Any:
-        # Otherwise the pattern in `tags.like(...)` would be encoded as JSON.
+        # Otherwise text that is compared with the tags would be encoded as JSON.
         return self.impl_instance.coerce_compared_value(op, value)
 
 

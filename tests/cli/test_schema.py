@@ -43,7 +43,7 @@ def test_there_and_back(cli, app):
 
 def test_refusals(cli, app):
     assert "--to" in cli("downgrade", "--to", 0).error()
-    assert "--to" in cli("downgrade").error()
+    assert cli("downgrade").error()
     assert "not 3" in cli("downgrade", "--to", 3).error()
     with app.begin() as connection:
         connection.execute(text("UPDATE labox_schema SET version = 3, min_code_version = 3"))

@@ -110,7 +110,7 @@ def test_tags_can_be_compared_with_text(app):
     add(app, Run(id=1, trial=Trial(site="north")))
     with Session(app) as session:
         for site, found in [("north", 1), ("south", 0)]:
-            query = select(ManifestRecord).where(ManifestRecord.tags.like(f"%{site}%"))
+            query = select(ManifestRecord).where(ManifestRecord.tags.op("LIKE")(f"%{site}%"))
             assert len(session.scalars(query).all()) == found
 
 

@@ -143,7 +143,7 @@ forking = pytest.mark.filterwarnings("ignore:.*fork.*")
 @needs_fork
 @forking
 @pytest.mark.parametrize("direction", ["upgrade", "downgrade"])
-def test_killed_at_each_statement(old, engine, url, direction):
+def test_killed_at_each_statement(old, engine, url, backend, direction):
     if direction == "downgrade" and not THOROUGH:
         pytest.skip("LABOX_TEST_THOROUGH=1 runs this.")
     there, back = ["upgrade", "--database", url], ["downgrade", "--to", "1", "--database", url]
@@ -155,7 +155,8 @@ def test_killed_at_each_statement(old, engine, url, direction):
     main(there)
     expected, edits = (describe(engine), version_of(engine)), []
 
-    for statement in count():
+    # On PostgreSQL it is all one transaction, so the default run takes a sample.
+    for statement in count(step=5 if backend == "postgresql" and not THOROUGH else 1):
         assert main(back) == 0
         if not run_until_killed(there, statement):
             break
