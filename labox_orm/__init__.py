@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from labox_orm import release1 as _release1  # noqa: F401
 from labox_orm.codec import StorableSpec
 from labox_orm.core import (
+    Buffer,
     BusyError,
     ConfigurationError,
     CorruptContentError,
@@ -19,10 +20,16 @@ from labox_orm.core import (
     SchemaError,
     SerializationError,
     Serializer,
+    SerializerSpec,
     Storable,
+    StorableConfig,
     Storage,
     StorageError,
+    StorageSpec,
+    Stream,
     StreamSerializer,
+    Tags,
+    Unpacked,
     UnpackedValue,
     UnpackedValueStream,
     Unpacker,
@@ -42,18 +49,25 @@ from labox_orm.orm import (
     preload,
     rewrite,
 )
-from labox_orm.storables import StorableDataclass, StorableFile, StorableStream, StorableValue
-from labox_orm.storages import configure
-from labox_orm.store import (
-    ContentRecord,
-    ManifestRecord,
-    ManifestRef,
-    aload,
-    asave,
-    load,
-    save,
+from labox_orm.storables import (
+    AsyncReader,
+    StorableDataclass,
+    StorableFile,
+    StorableStream,
+    StorableValue,
 )
-from labox_orm.upkeep import CollectReport, MoveReport, Problem, VerifyReport, collect, move, verify
+from labox_orm.storages import configure
+from labox_orm.store import ContentRecord, ManifestRecord, ManifestRef, aload, asave, load, save
+from labox_orm.upkeep import (
+    CollectReport,
+    MoveReport,
+    Problem,
+    Progress,
+    VerifyReport,
+    collect,
+    move,
+    verify,
+)
 
 if TYPE_CHECKING:
     from labox_orm.migrations import MigrationError
@@ -71,7 +85,9 @@ else:
 __version__ = "1.0.0"
 
 __all__ = [
+    "AsyncReader",
     "BackfillReport",
+    "Buffer",
     "BusyError",
     "CollectReport",
     "ConfigurationError",
@@ -90,14 +106,17 @@ __all__ = [
     "MoveReport",
     "NotRegisteredError",
     "Problem",
+    "Progress",
     "Registry",
     "RewriteReport",
     "RowProblem",
     "SchemaError",
     "SerializationError",
     "Serializer",
+    "SerializerSpec",
     "StaleValueError",
     "Storable",
+    "StorableConfig",
     "StorableDataclass",
     "StorableFile",
     "StorableMixin",
@@ -109,7 +128,11 @@ __all__ = [
     "StorableValue",
     "Storage",
     "StorageError",
+    "StorageSpec",
+    "Stream",
     "StreamSerializer",
+    "Tags",
+    "Unpacked",
     "UnpackedValue",
     "UnpackedValueStream",
     "Unpacker",

@@ -113,7 +113,8 @@ def _command_first(arguments: list[str]) -> list[str]:
 def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, ConfigurationError | NotRegisteredError | SchemaError | WrongTypeError):
         return str(error), _BAD_USAGE
-    if hasattr(error, "format_message"):  # from Click, of which newer Typers have their own copy
+    # This is an error of Click, of which newer versions of Typer have their own copy.
+    if hasattr(error, "format_message"):
         path = getattr(getattr(error, "ctx", None), "command_path", "labox-orm")
         return f"{error.format_message().rstrip('.')}. See `{path} --help`.", _BAD_USAGE
     if isinstance(error, DBAPIError):

@@ -23,7 +23,7 @@ from labox_orm.cli.options import (
 from labox_orm.cli.output import complain, is_terminal, print_fields, print_json, print_table, say
 from labox_orm.cli.setup import set_up
 from labox_orm.core import (
-    MIN_DIGITS,
+    MIN_ID_DIGITS,
     ConfigurationError,
     MissingContentError,
     SerializationError,
@@ -201,7 +201,7 @@ def _sum(column: ColumnElement[int]) -> ColumnElement[int]:
 def _class_name(class_id: UUID) -> str:
     """Name a class if its module is imported, and else spell its id as its definition does."""
     cls = defined_classes.get(class_id)
-    return cls.__name__ if cls else class_id.hex.rstrip("0").ljust(MIN_DIGITS, "0")
+    return cls.__name__ if cls else class_id.hex.rstrip("0").ljust(MIN_ID_DIGITS, "0")
 
 
 def _class_id(text: str) -> UUID:

@@ -25,8 +25,8 @@ import typer
 from labox_orm.cli.options import AsJson
 from labox_orm.cli.output import print_json, say
 from labox_orm.core import (
-    MIN_DIGITS,
-    PLACEHOLDER,
+    CLASS_ID_PLACEHOLDER,
+    MIN_ID_DIGITS,
     ConfigurationError,
     class_id_digits,
     fresh_class_id,
@@ -103,8 +103,8 @@ def _problems(definitions: Iterable[_Definition]) -> Iterator[_Finding]:
             yield it.finding("invalid", f"needs 8 to 32 hex digits, not {it.class_id!r:.60}.")
         else:
             owners[digits.ljust(32, "0")].append(it)
-            if len(digits) < MIN_DIGITS:
-                padded = digits.ljust(MIN_DIGITS, "0")
+            if len(digits) < MIN_ID_DIGITS:
+                padded = digits.ljust(MIN_ID_DIGITS, "0")
                 yield it.finding("short", f'has a short id. "{padded}" keeps what is stored.')
     for first, *others in owners.values():
         for it in others:
@@ -113,12 +113,12 @@ def _problems(definitions: Iterable[_Definition]) -> Iterator[_Finding]:
                 yield it.finding(
                     "duplicate",
                     f"has the id of {first.name} ({first.path}:{first.line}). Give the one that "
-                    f'has stored nothing class_id="{PLACEHOLDER}", and run --fix.',
+                    f'has stored nothing class_id="{CLASS_ID_PLACEHOLDER}", and run --fix.',
                 )
 
 
 def _is_placeholder(definition: _Definition) -> bool:
-    return definition.class_id in (PLACEHOLDER, ...)
+    return definition.class_id in (CLASS_ID_PLACEHOLDER, ...)
 
 
 def _files(paths: Iterable[Path]) -> list[Path]:

@@ -34,14 +34,15 @@ from labox_orm.codec.errors import root_name as root_name
 from labox_orm.codec.errors import too_deep as too_deep
 from labox_orm.codec.errors import warn_of as warn_of
 from labox_orm.codec.introspection import has_no_equality as has_no_equality
+from labox_orm.codec.introspection import is_read_only as is_read_only
 from labox_orm.codec.kinds.composites import import_library as import_library
 from labox_orm.codec.kinds.composites import object_array as object_array
 from labox_orm.codec.storable_spec import StorableSpec as StorableSpec
 from labox_orm.codec.streams import UnreadItems as UnreadItems
 from labox_orm.codec.type_hints import UNIONS as UNIONS
 from labox_orm.codec.type_hints import annotated as annotated
+from labox_orm.codec.type_hints import declares_fields as declares_fields
 from labox_orm.codec.type_hints import field_types as field_types
-from labox_orm.codec.type_hints import is_record as is_record
 from labox_orm.codec.type_hints import origin_of as origin_of
 from labox_orm.codec.type_hints import resolve as resolve
 from labox_orm.codec.type_hints import union_of as union_of

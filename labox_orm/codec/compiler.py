@@ -69,10 +69,10 @@ from labox_orm.codec.type_hints import (
     alias_value,
     annotated,
     config_of,
+    declares_fields,
     field_types,
     is_alias,
     is_optional_key,
-    is_record,
     is_recursive,
     origin_of,
     placeholder_class,
@@ -90,7 +90,7 @@ _STORED_AS = CONSTRAINED | {Path: type(Path())}
 
 def compile_annotation(annotation: Any) -> Codec:
     """Make the codec of a class or a type expression. Use `codec_for`, which caches it."""
-    if not is_record(annotation):
+    if not declares_fields(annotation):
         return Compiler().compile(annotation)
     config = config_of(annotation)
     bare_enums = isinstance(config, dict) and bool(config.get("use_enum_values"))
@@ -198,9 +198,9 @@ class Compiler:
         if is_typeddict(cls):
             keys = partial(self._keys, cls, args)
             return self._once(cls, args, lambda: TypedDictCodec(cls.__name__, keys))
-        if is_record(cls) and args:
+        if declares_fields(cls) and args:
             return self._once(cls, args, lambda: self.class_codec(cls, args))
-        if is_record(cls):
+        if declares_fields(cls):
             return codec_for(cls)
         if issubclass(cls, pydantic.Secret):
             inner = args or get_args(getattr(cls, "__orig_bases__", [None])[0]) or [Any]

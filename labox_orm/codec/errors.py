@@ -49,7 +49,7 @@ class CodecError(Exception):
         self.keys.append("[key]")
         return self.at_key(key)
 
-    def place(self, root: str) -> str:
+    def format_path(self, root: str) -> str:
         """Return the path as a message shows it, such as `Trial.counts[3]`."""
         steps = self.steps[::-1]
         if len(steps) > 20:
@@ -72,7 +72,7 @@ class CodecError(Exception):
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
         """Return the error for the user. `root` is the word with which the path begins."""
-        error = self.kind(f"{self.place(root)}: {self}{advice}")
+        error = self.kind(f"{self.format_path(root)}: {self}{advice}")
         error.path = tuple(self.keys[::-1])
         error.__cause__ = self.__cause__
         return error
@@ -117,7 +117,7 @@ def warn_of(notices: Iterable[Notice], root: str) -> None:
         gathered += ((notice, root) for notice in notices)
         return
     for text, notice in {str(it): it for it in reversed(list(notices)) if str(it)}.items():
-        warnings.warn(f"{notice.place(root)}: {text}", LaboxWarning, stacklevel=2)
+        warnings.warn(f"{notice.format_path(root)}: {text}", LaboxWarning, stacklevel=2)
 
 
 def locate(notices: Sequence[Notice], start: int, step: Callable[..., Any], key: Any) -> int:

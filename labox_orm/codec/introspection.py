@@ -154,3 +154,10 @@ class _ByEquality:
             return True
         equal = one.equals(two) if hasattr(type(one), "equals") else one == two
         return bool(equal.all() if hasattr(equal, "all") else equal)
+
+
+def is_read_only(array: Any) -> bool:
+    """Say whether nothing can write to an array's memory. Pickle makes writable ones over bytes."""
+    while hasattr(array, "flags") and not array.flags.writeable:
+        array = array.base
+    return type(array) is bytes

@@ -32,9 +32,9 @@ from labox_orm.codec.type_hints import (
     UNIONS,
     alias_value,
     annotated,
+    declares_fields,
     field_types,
     is_alias,
-    is_record,
     origin_of,
 )
 from labox_orm.core import InvalidOptionError, InvalidValueError, Storable, Stream, type_name
@@ -157,7 +157,7 @@ def _inner_types(core: Any) -> dict[Any, Any]:
     if is_typeddict(origin):
         return field_types(origin, args, origin.__annotations__)
     is_container = isinstance(origin, type) and issubclass(origin, abc.Iterable | abc.AsyncIterable)
-    if origin in UNIONS or (is_container and not is_record(origin)):
+    if origin in UNIONS or (is_container and not declares_fields(origin)):
         return dict(enumerate(arg for arg in args if arg is not ...))
     return {}
 

@@ -20,8 +20,8 @@ from labox_orm.codec.type_hints import (
     UNIONS,
     alias_value,
     annotated,
+    declares_fields,
     is_alias,
-    is_record,
     is_recursive,
     origin_of,
     union_of,
@@ -94,7 +94,11 @@ def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: A
         return union_of([_for_pydantic(arg, serializer, handler) for arg in args])
     if origin in STREAMS:
         return Annotated[Any, _UnreadIterable(annotation, serializer, None)]
-    if not isinstance(origin, type) or origin in (Any, NoneType, Literal) or is_record(origin):
+    if (
+        not isinstance(origin, type)
+        or origin in (Any, NoneType, Literal)
+        or declares_fields(origin)
+    ):
         return annotation
     if _is_unknown(origin, handler):
         return Annotated[Any, _UnknownClass(annotation, serializer)]

@@ -57,7 +57,7 @@ def is_alias(annotation: Any) -> bool:
     return type(annotation).__name__ == "TypeAliasType"
 
 
-def is_record(cls: Any) -> bool:
+def declares_fields(cls: Any) -> bool:
     """Say whether this is a model, a dataclass or a named tuple."""
     return isinstance(cls, type) and (
         issubclass(cls, BaseModel)
@@ -95,7 +95,7 @@ def is_json(annotation: Any) -> bool:
 def has_classes(annotation: Any) -> bool:
     """Say whether the type has models or enums, which a general format could not rebuild."""
     origins = map(origin_of, walk_annotation(annotation))
-    return any(is_record(cls) or isinstance(cls, type(Enum)) for cls in origins)
+    return any(declares_fields(cls) or isinstance(cls, type(Enum)) for cls in origins)
 
 
 def resolve(annotation: Any, module: str, names: Mapping[str, Any]) -> Any:

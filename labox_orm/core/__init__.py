@@ -8,8 +8,8 @@ from labox_orm.core.catalog import declare_specs as declare_specs
 from labox_orm.core.catalog import is_built_in as is_built_in
 from labox_orm.core.catalog import shipped_serializer as shipped_serializer
 from labox_orm.core.catalog import type_key as type_key
-from labox_orm.core.class_keywords import MIN_DIGITS as MIN_DIGITS
-from labox_orm.core.class_keywords import PLACEHOLDER as PLACEHOLDER
+from labox_orm.core.class_keywords import CLASS_ID_PLACEHOLDER as CLASS_ID_PLACEHOLDER
+from labox_orm.core.class_keywords import MIN_ID_DIGITS as MIN_ID_DIGITS
 from labox_orm.core.class_keywords import class_id_digits as class_id_digits
 from labox_orm.core.class_keywords import class_version_of as class_version_of
 from labox_orm.core.class_keywords import fresh_class_id as fresh_class_id
@@ -19,9 +19,6 @@ from labox_orm.core.component import Component as Component
 from labox_orm.core.component import declare as declare
 from labox_orm.core.component import declared as declared
 from labox_orm.core.component import name_of as name_of
-from labox_orm.core.endings import position_of as position_of
-from labox_orm.core.endings import to_the_end as to_the_end
-from labox_orm.core.endings import underlying_file as underlying_file
 from labox_orm.core.errors import BusyError as BusyError
 from labox_orm.core.errors import (
     ConfigurationError,
@@ -47,10 +44,11 @@ from labox_orm.core.limits import MAX_NAME_LENGTH as MAX_NAME_LENGTH
 from labox_orm.core.limits import MAX_TAGS_SIZE as MAX_TAGS_SIZE
 from labox_orm.core.limits import check_name as check_name
 from labox_orm.core.limits import check_text as check_text
-from labox_orm.core.media_types import UNKNOWN as UNKNOWN
+from labox_orm.core.media_types import UNKNOWN_MEDIA_TYPE as UNKNOWN_MEDIA_TYPE
 from labox_orm.core.media_types import extension_of as extension_of
 from labox_orm.core.media_types import media_type_of as media_type_of
 from labox_orm.core.registry import Registry, Storable, UnpackedValue, UnpackedValueStream, Unpacker
+from labox_orm.core.registry import StorableConfig as StorableConfig
 from labox_orm.core.registry import Tags as Tags
 from labox_orm.core.registry import Unpacked as Unpacked
 from labox_orm.core.registry import defined_classes as defined_classes
@@ -70,6 +68,9 @@ from labox_orm.core.threads import in_thread as in_thread
 from labox_orm.core.threads import on_loop as on_loop
 from labox_orm.core.threads import parallel_map as parallel_map
 from labox_orm.core.threads import stop_if_cancelled as stop_if_cancelled
+from labox_orm.core.truncation import position_of as position_of
+from labox_orm.core.truncation import to_the_end as to_the_end
+from labox_orm.core.truncation import underlying_file as underlying_file
 
 if TYPE_CHECKING:
     from labox_orm.storages import configure

@@ -11,8 +11,8 @@ from uuid import UUID, uuid4
 
 from labox_orm.core.errors import InvalidOptionError, LaboxWarning
 
-PLACEHOLDER = "..."
-MIN_DIGITS = 8
+CLASS_ID_PLACEHOLDER = "..."
+MIN_ID_DIGITS = 8
 
 
 def class_version_of(cls: object) -> int:
@@ -42,7 +42,7 @@ def checked_id(cls: type, class_id: str | None) -> UUID | None:
     """Return a class id padded to a UUID, or None for a class that cannot be saved."""
     if class_id is None:
         return None
-    if class_id == PLACEHOLDER:
+    if class_id == CLASS_ID_PLACEHOLDER:
         _warn(
             f"{cls.__qualname__} has a placeholder for its class id and cannot be saved. "
             f'Use class_id="{fresh_class_id()}".'
@@ -51,14 +51,14 @@ def checked_id(cls: type, class_id: str | None) -> UUID | None:
     digits = class_id_digits(class_id)
     if digits is None:
         raise InvalidOptionError(
-            f"The class id of {cls.__qualname__} must be {MIN_DIGITS} to 32 hex digits, not "
+            f"The class id of {cls.__qualname__} must be {MIN_ID_DIGITS} to 32 hex digits, not "
             f'{class_id!r:.60}. Use class_id="{fresh_class_id()}".'
         )
-    if len(digits) < MIN_DIGITS:
+    if len(digits) < MIN_ID_DIGITS:
         _warn(
             f"The class id {class_id!r} of {cls.__qualname__} is short, and may clash with "
-            f'another. Write it as "{digits:0<{MIN_DIGITS}}" to keep what is stored, or else use '
-            f'class_id="{fresh_class_id()}".'
+            f'another. Write it as "{digits:0<{MIN_ID_DIGITS}}" to keep what is stored, or else '
+            f'use class_id="{fresh_class_id()}".'
         )
     return UUID(f"{digits:0<32}")
 

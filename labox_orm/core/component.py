@@ -9,6 +9,7 @@ from labox_orm.core.errors import InvalidOptionError, SerializationError
 from labox_orm.core.limits import check_name
 
 Buffer: TypeAlias = bytes | bytearray | memoryview
+"""What a serializer may return, and a storage is given."""
 
 
 class Component:

@@ -4,7 +4,7 @@ import mimetypes
 from functools import cache, lru_cache
 from pathlib import PurePosixPath
 
-UNKNOWN = "application/octet-stream"
+UNKNOWN_MEDIA_TYPE = "application/octet-stream"
 
 _OFFICE = "application/vnd.openxmlformats-officedocument"
 _ADDED = {
@@ -39,7 +39,7 @@ def _table() -> mimetypes.MimeTypes:
 
 
 def media_type_of(filename: str) -> str:
-    return _table().types_map[True].get(PurePosixPath(filename).suffix.lower(), UNKNOWN)
+    return _table().types_map[True].get(PurePosixPath(filename).suffix.lower(), UNKNOWN_MEDIA_TYPE)
 
 
 @lru_cache(maxsize=256)

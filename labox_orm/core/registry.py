@@ -36,6 +36,7 @@ from labox_orm.core.storage import Storage, StorageSpec
 
 T = TypeVar("T")
 Tags: TypeAlias = Mapping[str, str | int | float | bool]
+"""What `storable_tags` returns, and `save` takes."""
 
 defined_classes: dict[UUID, type[Storable]] = {}
 
@@ -77,6 +78,7 @@ class UnpackedValueStream(TypedDict):
 
 
 Unpacked: TypeAlias = UnpackedValue | UnpackedValueStream
+"""One content, as an unpacker gives it."""
 
 
 class Unpacker(Component, ABC, Generic[T]):
@@ -137,7 +139,12 @@ class Unpacker(Component, ABC, Generic[T]):
 
 @dataclass(frozen=True)
 class StorableConfig:
-    """How a class is stored. An abstract class has no id."""
+    """How a class is stored. An abstract class has no id.
+
+    Examples:
+        >>> Trial.storable_config().class_id
+        UUID('5d1c07e2-0000-0000-0000-000000000000')
+    """
 
     class_id: UUID | None
     unpacker: Unpacker[Any] | None

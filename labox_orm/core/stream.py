@@ -18,9 +18,9 @@ from datetime import timedelta
 from typing import Any, Generic, Protocol, TypeVar
 
 from labox_orm.core.catalog import VALUE_TYPES, type_key
-from labox_orm.core.endings import to_the_end
 from labox_orm.core.errors import SerializationError, WrongTypeError, type_name
 from labox_orm.core.threads import aiterate, iterate
+from labox_orm.core.truncation import to_the_end
 
 T = TypeVar("T")
 
@@ -81,6 +81,12 @@ class Stream(Generic[T]):
     """Serves `for` and `async for`: from its source until it is stored, then from the storage.
 
     A source that can be read only once raises the second time, so that it never passes for empty.
+    The library makes these, and only their iteration is public.
+
+    Examples:
+        >>> stream = load(session, save(session, StorableStream(iter([1, 2])))).value_stream
+        >>> list(stream), [value async for value in stream]
+        ([1, 2], [1, 2])
     """
 
     def __init__(self, source: Iterable[T] | AsyncIterable[T] | None) -> None:
@@ -106,7 +112,7 @@ class Stream(Generic[T]):
         return aiterate(iter(self))
 
     def __deepcopy__(self, memo: object) -> Stream[T]:
-        return self  # a source cannot be copied, and what is stored cannot change
+        return self  # A source cannot be copied, and what is stored cannot change.
 
     @property
     def stored(self) -> StoredContent | None:

@@ -7,15 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 from uuid import UUID
 
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Delete,
-    Engine,
-    Row,
-    Select,
-    Update,
-)
+from sqlalchemy import ColumnElement, Connection, Delete, Engine, Row, Select, Update
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import BusyError, InvalidOptionError, type_name

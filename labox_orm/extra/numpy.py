@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from labox_orm.codec import is_read_only
 from labox_orm.core import Buffer, Serializer, StreamSerializer, needs_extra
 from labox_orm.serializers import (
     STREAM,
@@ -66,9 +67,7 @@ class NpySerializer(Serializer[Any]):
             return not isinstance(value, np.void)  # The fields of a structured scalar can be set.
         if type(value) is not np.ndarray or value.dtype.names:
             return False  # The fields of a read-only array can still be renamed.
-        while isinstance(value, np.ndarray) and not value.flags.writeable:
-            value = value.base
-        return type(value) is bytes
+        return is_read_only(value)
 
 
 class NpyStreamSerializer(StreamSerializer[Any]):

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 from labox_orm.core import lazy_names
 from labox_orm.orm import compat as compat
 from labox_orm.orm.attributes import MANIFEST_SUFFIX as MANIFEST_SUFFIX
-from labox_orm.orm.attributes import checked as checked
+from labox_orm.orm.attributes import checked_assignment as checked_assignment
 from labox_orm.orm.attributes import is_sql as is_sql
 from labox_orm.orm.backfilling import BackfillReport, backfill
 from labox_orm.orm.batches import RowProblem
 from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.loading import ahistory, history, preload
-from labox_orm.orm.loading import load_bodies as load_bodies
+from labox_orm.orm.loading import load_attributes as load_attributes
 from labox_orm.orm.mixin import StorableMixin
 from labox_orm.orm.rewriting import RewriteReport, rewrite
 from labox_orm.orm.rewriting import with_subclasses as with_subclasses

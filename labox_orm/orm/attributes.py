@@ -28,7 +28,7 @@ from sqlalchemy.orm.attributes import instance_state
 from labox_orm.core import LaboxError
 from labox_orm.orm import compat
 from labox_orm.orm.compat import instance_dict
-from labox_orm.orm.loading import flushed_ref, load_bodies, session_for_loading
+from labox_orm.orm.loading import flushed_ref, load_attributes, session_for_loading
 from labox_orm.orm.tracking import deep_copy, slot_of, slots_of, tracker_of, watch
 from labox_orm.store import ManifestRecord, ManifestRef, StorableColumn, columns_of, run_blocking
 
@@ -65,7 +65,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         del raw  # The tracker counts references, and would take this one for the program's.
         if tracked is None or not tracked.ready:
             while not (tracked := tracked and slot.hand_out(tracked)):
-                load_bodies(session_for_loading(state, key), [state], [key])
+                load_attributes(session_for_loading(state, key), [state], [key])
                 tracked = slot.saved
             watch(state, slot)
         return tracked.value
@@ -84,7 +84,9 @@ class ManifestAttribute(InstrumentedAttribute[Any]):
         values = instance_dict(instance)
         if self.key in values:
             record = values[self.key]
-            if key not in values or _is_same(record and record._loaded("id")["id"], values[key]):
+            if key not in values or _is_same(
+                record and record._known_values("id")["id"], values[key]
+            ):
                 return record
             del values[self.key]
         if state.transient or (ref := flushed_ref(state, key, self.key)) is None:
@@ -128,10 +130,10 @@ class StorableProperty(ColumnProperty[Any]):
             watch(target, slot)
 
 
-def checked(column: StorableColumn, value: object) -> object:
+def checked_assignment(column: StorableColumn, value: object) -> object:
     """Return what stands for an assigned value until it is flushed, or refuse the value."""
     if isinstance(value, ManifestRecord):
-        return ManifestRef(value._loaded("id")["id"])
+        return ManifestRef(value._known_values("id")["id"])
     if value is None or isinstance(value, ManifestRef) or is_sql(value):
         return value
     try:
@@ -149,7 +151,7 @@ def on_set(state: InstanceState[Any], value: Any, old: Any, initiator: Any) -> A
     default = slot.column.column.default
     if default is not None and value is getattr(default, "arg", None):
         value = deep_copy(value)  # A dataclass passes its default to each entity.
-    value = checked(slot.column, value)
+    value = checked_assignment(slot.column, value)
     if value is None or isinstance(value, ManifestRef) or is_sql(value):
         slot.withdraw()
         return value
@@ -171,7 +173,7 @@ def on_expire(state: InstanceState[Any], keys: Collection[str] | None) -> None:
 def on_refresh(state: InstanceState[Any], context: Any, keys: Collection[str] | None) -> None:
     if compat.is_user_refresh(context):
         if keys:  # As for a relationship, naming the attribute loads it.
-            load_bodies(context.session, [state], columns_of(state.mapper).keys() & keys)
+            load_attributes(context.session, [state], columns_of(state.mapper).keys() & keys)
     elif compat.discards_changes(context):
         on_expire(state, keys)
 

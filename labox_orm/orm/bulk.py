@@ -27,7 +27,7 @@ from sqlalchemy.orm import Mapper, Session
 
 from labox_orm.core import ConfigurationError
 from labox_orm.orm import compat
-from labox_orm.orm.attributes import checked, is_sql
+from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.flush import current_refs, default_of, order_for
 from labox_orm.orm.tracking import tracker_of
@@ -64,7 +64,7 @@ def store_values(
         inline = compat.values_rows(statement)
         replaced: _Rows = [{} for _ in inline]
         cells = [
-            cell._replace(value=checked(column, cell.value))
+            cell._replace(value=checked_assignment(column, cell.value))
             for column in columns_of(mapper).values()
             for cell in _cells(column, statement, rows, inline, replaced)
             if cell.value is not None and not is_sql(cell.value)

@@ -36,7 +36,7 @@ from sqlalchemy.orm.attributes import instance_state
 
 from labox_orm.db import batches
 from labox_orm.orm import compat
-from labox_orm.orm.attributes import checked, is_sql
+from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
 from labox_orm.store import (
@@ -204,7 +204,7 @@ def default_of(column: StorableColumn) -> object:
         return None
     value = default.arg(None) if default.is_callable else default.arg
     # Copy it, or an edit of one row would change the default for all later ones.
-    return checked(column, value if is_sql(value) else deep_copy(value))
+    return checked_assignment(column, value if is_sql(value) else deep_copy(value))
 
 
 def current_refs(

@@ -56,7 +56,7 @@ def preload(*attributes: QueryableAttribute[Any]) -> Load:
         raise WrongTypeError("preload() needs at least one attribute, such as Run.trial.")
     for attribute in attributes:
         storable_column(attribute, "preload()")
-    return compat.after_rows_option(attributes, load_bodies)
+    return compat.after_rows_option(attributes, load_attributes)
 
 
 def history(obj: object, attribute: str) -> list[ManifestRecord]:
@@ -120,7 +120,7 @@ async def ahistory(obj: object, attribute: str) -> list[ManifestRecord]:
     return await run_sync(history, obj, attribute)
 
 
-def load_bodies(
+def load_attributes(
     session: Session, states: Iterable[InstanceState[Any]], keys: Iterable[str]
 ) -> None:
     """Load, all together, the values that these entities of one database do not have yet."""

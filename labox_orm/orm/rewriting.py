@@ -405,8 +405,8 @@ def _refuse_losses(notices: list[tuple[Notice, str]]) -> None:
     """Raise if saving the value would erase a stored field, or make a fact of a guess."""
     for notice, root in notices:
         if warning := str(notice):
-            raise SerializationError(f"{notice.place(root)}: {warning}")
-    if dropped := [notice.place(root) for notice, root in notices if notice.dropped]:
+            raise SerializationError(f"{notice.format_path(root)}: {warning}")
+    if dropped := [notice.format_path(root) for notice, root in notices if notice.dropped]:
         more = f" and {len(dropped) - 5} more" if dropped[5:] else ""
         raise SerializationError(
             f"The stored value has {', '.join(dropped[:5]):.500}{more}, which today's class would "

@@ -13,8 +13,8 @@ from labox_orm.serializers.errors import wrong_type as wrong_type
 from labox_orm.serializers.iso8601 import Iso8601Serializer
 from labox_orm.serializers.iso8601 import decode_zone as decode_zone
 from labox_orm.serializers.iso8601 import encode_zone as encode_zone
-from labox_orm.serializers.iso8601 import from_text as from_text
-from labox_orm.serializers.iso8601 import to_text as to_text
+from labox_orm.serializers.iso8601 import from_iso8601 as from_iso8601
+from labox_orm.serializers.iso8601 import to_iso8601 as to_iso8601
 from labox_orm.serializers.json import JsonSerializer, JsonStreamSerializer
 from labox_orm.serializers.json import decode_json as decode_json
 from labox_orm.serializers.json import encode_json as encode_json

@@ -57,17 +57,17 @@ class Iso8601Serializer(Serializer[Temporal]):
     content_encoding = "utf-8"
 
     def serialize(self, value: Temporal, /) -> bytes:
-        return to_text(value, VALUE).encode()
+        return to_iso8601(value, VALUE).encode()
 
     def deserialize(self, data: bytes, /) -> Temporal:
         with decoding("ISO 8601"):
-            return from_text(data.decode())
+            return from_iso8601(data.decode())
 
     def is_immutable(self, value: Temporal, /) -> bool:
         return type(value) in self.types
 
 
-def to_text(value: Any, path: ValuePath = THE_VALUE) -> str:
+def to_iso8601(value: Any, path: ValuePath = THE_VALUE) -> str:
     cls = type(value)
     if cls is datetime or cls is time:
         text: str = value.isoformat()
@@ -85,7 +85,7 @@ def to_text(value: Any, path: ValuePath = THE_VALUE) -> str:
     raise wrong_type(value, path, "ISO 8601 keeps datetime, date, time and timedelta.")
 
 
-def from_text(text: str) -> Temporal:
+def from_iso8601(text: str) -> Temporal:
     if "[" in text:
         return _with_suffixes(text)
     if ":" in text:
@@ -125,7 +125,7 @@ def _zone_suffix(value: datetime | time, zone: tzinfo, path: ValuePath) -> str:
 
 def _with_suffixes(text: str) -> datetime | time:
     moment = _MOMENT.fullmatch(text)
-    if not moment or not isinstance(value := from_text(moment[1]), datetime | time):
+    if not moment or not isinstance(value := from_iso8601(moment[1]), datetime | time):
         raise ValueError("it is no datetime or time")
     key, name, library, fold = moment.groups()[1:]
     if key or library or name is not None:

@@ -79,7 +79,15 @@ class RangeReader(io.RawIOBase):
 
 
 class AsyncReader:
-    """A seekable binary file for coroutines. Await it, or enter it with `async with`."""
+    """A seekable binary file for coroutines. `StorableFile.aopen` returns it.
+
+    Await it, or enter it with `async with`.
+
+    Examples:
+        >>> async with StorableFile(b"one\\ntwo").aopen() as reader:
+        ...     await reader.readline(), await reader.tell()
+        (b'one\\n', 4)
+    """
 
     _file: io.BufferedReader
 
@@ -110,4 +118,4 @@ class AsyncReader:
         return self._file.tell()
 
     async def aclose(self) -> None:
-        await in_thread(self._file.close)  # it waits for a read whose task was cancelled
+        await in_thread(self._file.close)  # It waits for a read whose task was cancelled.

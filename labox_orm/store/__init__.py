@@ -42,28 +42,6 @@ from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values
 from labox_orm.store.write.upload import write_object as write_object
 
-if TYPE_CHECKING:
-    from labox_orm.upkeep import (
-        CollectReport,
-        MoveReport,
-        Problem,
-        VerifyReport,
-        collect,
-        move,
-        verify,
-    )
-else:
-    _UPKEEP = (
-        "CollectReport",
-        "MoveReport",
-        "Problem",
-        "VerifyReport",
-        "collect",
-        "move",
-        "verify",
-    )
-    __getattr__ = lazy_names(__name__, **dict.fromkeys(_UPKEEP, "labox_orm.upkeep"))
-
 __all__ = [
     "CollectReport",
     "ContentRecord",
@@ -80,3 +58,17 @@ __all__ = [
     "save",
     "verify",
 ]
+
+# Release 1 had the upkeep functions here too.
+if TYPE_CHECKING:
+    from labox_orm.upkeep import (
+        CollectReport,
+        MoveReport,
+        Problem,
+        VerifyReport,
+        collect,
+        move,
+        verify,
+    )
+else:
+    __getattr__ = lazy_names(__name__, **dict.fromkeys(__all__, "labox_orm.upkeep"))

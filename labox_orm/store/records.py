@@ -8,14 +8,7 @@ from typing import Any, NoReturn
 from uuid import UUID
 
 from sqlalchemy import ColumnElement, Connection, event, inspect, select
-from sqlalchemy.orm import (
-    DeclarativeBase,
-    Mapped,
-    Mapper,
-    Session,
-    object_session,
-    relationship,
-)
+from sqlalchemy.orm import DeclarativeBase, Mapped, Mapper, Session, object_session, relationship
 
 from labox_orm.core import ConfigurationError, StorageError
 from labox_orm.db import (
@@ -39,7 +32,7 @@ class _Record(DeclarativeBase):
         """Any attribute as an awaitable, for lazy loads under an `AsyncSession`."""
         return AwaitableAttributes(self)
 
-    def _loaded(self, *names: str) -> dict[str, Any]:
+    def _known_values(self, *names: str) -> dict[str, Any]:
         """Return those of the attributes that can be had without a query."""
         state = inspect(self)
         keys = (column.key for column in state.mapper.primary_key)
@@ -47,7 +40,7 @@ class _Record(DeclarativeBase):
         return {name: known[name] for name in names if name in known}
 
     def _repr(self, *names: str) -> str:
-        fields = (f"{name}={value!r}" for name, value in self._loaded(*names).items())
+        fields = (f"{name}={value!r}" for name, value in self._known_values(*names).items())
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
@@ -97,11 +90,13 @@ class ManifestRecord(_Record):
         def row(cell: str, values: Any) -> str:
             return f"<tr>{''.join(f'<{cell}>{escape(str(v))}</{cell}>' for v in values)}</tr>"
 
-        own = self._loaded("id", "created_at", "class_id", "unpacker_name", "saved_for", "tags")
+        own = self._known_values(
+            "id", "created_at", "class_id", "unpacker_name", "saved_for", "tags"
+        )
         html = f"<table>{''.join(row('td', item) for item in own.items())}</table>"
-        if contents := self._loaded("contents").get("contents"):
+        if contents := self._known_values("contents").get("contents"):
             names = ("content_key", "content_type", "content_size", "storage_name")
-            rows = (row("td", content._loaded(*names).values()) for content in contents)
+            rows = (row("td", content._known_values(*names).values()) for content in contents)
             html += f"<table>{row('th', names)}{''.join(rows)}</table>"
         return html
 
@@ -193,7 +188,7 @@ def _release(mapper: Mapper[Any], connection: Connection, record: ManifestRecord
     """Let go of a manifest's bytes, which `collect` removes once its grace has passed."""
     session = object_session(record)
     assert session is not None
-    manifest_id = record._loaded("id")["id"]
+    manifest_id = record._known_values("id")["id"]
     PendingUploads.of(session).take_write_lock(connection)
     refuse_if_referenced(connection, manifest_id)
     its_contents = tables.contents.c.manifest_id == manifest_id

@@ -172,7 +172,7 @@ def _connection(session: Session) -> Connection:
 
 def _id_of(manifest_or_id: object) -> UUID:
     if isinstance(manifest_or_id, ManifestRecord):
-        manifest_or_id = manifest_or_id._loaded("id").get("id")
+        manifest_or_id = manifest_or_id._known_values("id").get("id")
     try:
         return UUID(str(manifest_or_id))
     except ValueError:

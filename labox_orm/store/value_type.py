@@ -25,6 +25,7 @@ from labox_orm.codec import (
     load_error,
     repack_with_notices,
     root_name,
+    serializer_for,
     too_deep,
     warn_of,
 )
@@ -210,14 +211,11 @@ class ValueType:
         if self.serializer is not None:
             types = registry.get_serializer(self.serializer).types
             return None, PLAIN if not self._has_fields or isinstance(value, types) else self._typed
-        try:
-            serializer = registry.infer_serializer(type(value))
-        except NotRegisteredError:
+        serializer = serializer_for(type(value), registry)
+        # A serializer of a base class would leave out the fields that this class adds.
+        if serializer is None or (self._has_fields and type(value) not in serializer.types):
             return None, self._typed
-        if type(value) in serializer.types:
-            return None, PLAIN
-        # The serializer is that of a base class. JSON's would refuse a Counter, say.
-        return None, self._typed if self._has_fields or is_built_in(serializer.name) else PLAIN
+        return None, PLAIN
 
 
 def repacker(
@@ -276,7 +274,7 @@ def repack(
     if not notices:
         return value, ()
     warn_of(notices, root_name(cls))
-    return value, tuple(notice.place(root_name(cls)) for notice in notices if notice.dropped)
+    return value, tuple(notice.format_path(root_name(cls)) for notice in notices if notice.dropped)
 
 
 def _upgraded(
@@ -331,5 +329,5 @@ def _simplified(cls: Any) -> Any:
         members = [member for member in get_args(cls) if member is not NoneType]
         return _simplified(members[0]) if len(members) == 1 else reduce(or_, members)
     if isinstance(origin, type) and (issubclass(origin, Storable) or origin.__module__ == "numpy"):
-        return origin  # the arguments of `NDArray[float64]` are for type checkers alone
+        return origin  # The arguments of `NDArray[float64]` are for type checkers alone.
     return cls

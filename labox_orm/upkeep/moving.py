@@ -15,13 +15,7 @@ from pathlib import PurePosixPath
 from sqlalchemy import Engine, bindparam, func, select
 
 from labox_orm.core import InvalidOptionError, Registry, Storage, StorageError
-from labox_orm.db import (
-    blobs,
-    contents,
-    insert_blobs,
-    lock_among,
-    select_among,
-)
+from labox_orm.db import blobs, contents, insert_blobs, lock_among, select_among
 from labox_orm.store import Damage, write_object
 from labox_orm.upkeep.objects import (
     CONTENTS,

@@ -12,7 +12,7 @@ from uuid import UUID
 
 from sqlalchemy import exists, func, select
 
-from labox_orm.core import UNKNOWN, Storage, parallel_map
+from labox_orm.core import UNKNOWN_MEDIA_TYPE, Storage, parallel_map
 from labox_orm.db import AnyRow, Blob, Manifest, Query, blobs, contents, manifests, select_among
 from labox_orm.store import Damage, check_size, fetch, found_damaged
 from labox_orm.upkeep.reports import Problem
@@ -64,7 +64,7 @@ class StoredObject(Blob):
     released_at: datetime | None = None
     damaged: bool = False
     content_count: int = 0
-    content_type: str = UNKNOWN
+    content_type: str = UNKNOWN_MEDIA_TYPE
     extents: list[UsedExtent] = field(default_factory=list)
     """In the order of their offsets."""
 
@@ -92,7 +92,7 @@ def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
             for row in found:
                 one = usable[row.blob_id]
                 one.extents.append(UsedExtent.of(row))
-                one.content_type = UNKNOWN if one.is_pack else row.content_type
+                one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else row.content_type
             for one in group:
                 one.extents.sort()
             yield list(usable.values())

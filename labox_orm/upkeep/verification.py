@@ -12,14 +12,7 @@ from labox_orm.core import BusyError, Registry
 from labox_orm.db import blobs, execute_among, find_referrers, lock_among
 from labox_orm.store import Damage
 from labox_orm.upkeep.collection.reachability import dangling
-from labox_orm.upkeep.objects import (
-    OBJECTS,
-    USED_OBJECTS,
-    StoredObject,
-    check,
-    for_each,
-    walk,
-)
+from labox_orm.upkeep.objects import OBJECTS, USED_OBJECTS, StoredObject, check, for_each, walk
 from labox_orm.upkeep.reports import Problem, Progress, VerifyReport
 from labox_orm.upkeep.run import Run, start
 

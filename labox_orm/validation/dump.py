@@ -14,7 +14,7 @@ from sqlalchemy.orm import InstanceState, RelationshipProperty, Session
 from sqlalchemy.orm.attributes import instance_state
 
 from labox_orm.core import InvalidOptionError, LaboxError, SerializationError, WrongTypeError
-from labox_orm.orm import compat, is_sql, load_bodies, slot_of
+from labox_orm.orm import compat, is_sql, load_attributes, slot_of
 from labox_orm.store import ManifestRef
 from labox_orm.validation import refs, related
 from labox_orm.validation.fields import ColumnField, EntityField, RelationField, fields_of
@@ -111,7 +111,7 @@ class Dump:
             keys = [it.key for it in chosen if isinstance(it, ColumnField) and it.storable]
             for key in keys:
                 compat.column_value(state, key)
-            load_bodies(session, [state], keys)
+            load_attributes(session, [state], keys)
         data = {}
         for field, inside in chosen.items():
             value = self._field(state, field, inside)

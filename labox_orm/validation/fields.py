@@ -14,7 +14,7 @@ from sqlalchemy import Column, ColumnElement
 from sqlalchemy.orm import MANYTOONE, ONETOMANY, ColumnProperty, Mapper, RelationshipProperty
 from typing_extensions import TypedDict
 
-from labox_orm.codec import StorableSpec, annotated, is_record, origin_of, walk_annotation
+from labox_orm.codec import StorableSpec, annotated, declares_fields, origin_of, walk_annotation
 from labox_orm.core import ConfigurationError, Storable
 from labox_orm.orm import MANIFEST_SUFFIX, compat
 from labox_orm.store import columns_of
@@ -96,7 +96,7 @@ class ColumnField(EntityField):
     def input_type(self) -> Any:
         """Return the core type in a form that Pydantic can validate, be it an array or a file."""
         cls = origin_of(self.core)
-        if self.storable is None or is_record(cls) or types.has_spec(self.declared):
+        if self.storable is None or declares_fields(cls) or types.has_spec(self.declared):
             return self.core
         if _is_storable(cls):
             return cls

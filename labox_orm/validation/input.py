@@ -18,7 +18,7 @@ from sqlalchemy.orm.attributes import instance_state, set_attribute
 
 from labox_orm.codec import annotated
 from labox_orm.core import LaboxError
-from labox_orm.orm import checked, compat, is_sql
+from labox_orm.orm import checked_assignment, compat, is_sql
 from labox_orm.store import ManifestRecord, ManifestRef, StorableColumn
 from labox_orm.validation import refs, types
 from labox_orm.validation.fields import ColumnField, Fields, RelationField, fields_of, primary_key
@@ -224,7 +224,7 @@ def _other_fields(field: ColumnField | RelationField) -> dict[str, Any]:
 
 def _fit_storable(column: StorableColumn, value: object) -> object:
     try:
-        return checked(column, value)
+        return checked_assignment(column, value)
     except LaboxError as error:
         raise ValueError(str(error)) from error
 
@@ -235,7 +235,7 @@ def _read_ref(field: ColumnField | RelationField, value: object) -> object:
         _require_refs_allowed()
     if isinstance(field, ColumnField):
         assert field.storable is not None
-        read = checked if is_object else refs.read_value_ref
+        read = checked_assignment if is_object else refs.read_value_ref
         return read(field.storable, value)
     if refs.is_attribute_ref(value):
         return refs.read_attribute_ref(field, value)

@@ -24,7 +24,7 @@ from pydantic_core import PydanticCustomError, PydanticKnownError, from_json, to
 from sqlalchemy.orm import InstanceState
 from typing_extensions import TypedDict
 
-from labox_orm.codec import annotated, embedded, is_record, origin_of, pieces_of
+from labox_orm.codec import annotated, declares_fields, embedded, origin_of, pieces_of
 from labox_orm.core import (
     MAX_DEPTH,
     NotRegisteredError,
@@ -87,7 +87,9 @@ def dump_value(state: InstanceState[Any], field: EntityField, value: Any, **opti
 def has_json_form(value: object) -> bool:
     """Say no to a storable that only its own unpacker understands."""
     known = (StorableFile, StorableStream, StorableValue)
-    return not isinstance(value, Storable) or isinstance(value, known) or is_record(type(value))
+    return (
+        not isinstance(value, Storable) or isinstance(value, known) or declares_fields(type(value))
+    )
 
 
 def with_serializers(field: EntityField, annotation: Any) -> Any:

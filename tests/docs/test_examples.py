@@ -31,3 +31,10 @@ def test_examples_run(page, tmp_path, request):
     )
     assert result.returncode == 0, result.stderr
     assert not re.search("(Labox|SA)Warning", result.stderr), result.stderr
+
+
+def test_every_public_object_has_an_example_that_runs():
+    command = [sys.executable, HERE / "docstrings.py"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (result.returncode, result.stdout) == (0, ""), result.stderr
+    assert not re.search("(Labox|SA)Warning", result.stderr), result.stderr

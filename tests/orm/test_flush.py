@@ -6,15 +6,7 @@ from sqlalchemy.exc import IntegrityError, OperationalError
 from sqlalchemy.orm import Session
 
 from labox_orm import ManifestRecord, SerializationError, StorableStream, StorageError
-from tests.fixtures.app import (
-    Run,
-    Trial,
-    add,
-    count,
-    in_both_modes,
-    stored,
-    with_real_transactions,
-)
+from tests.fixtures.app import Run, Trial, add, count, in_both_modes, stored, with_real_transactions
 from tests.fixtures.databases import only_on
 
 V1, V2, V3 = (Trial(site=f"v{n}") for n in (1, 2, 3))

@@ -33,7 +33,7 @@ from labox_orm.codec.errors import CodecError, Mismatch
 from labox_orm.codec.introspection import instance_dict
 from labox_orm.codec.kinds.composites import is_numpy_number
 from labox_orm.core import SerializationError
-from labox_orm.serializers import from_text, to_text
+from labox_orm.serializers import from_iso8601, to_iso8601
 
 
 def refuse_attributes(value: Any, names: Iterable[str]) -> None:
@@ -238,7 +238,7 @@ SCALAR_CODECS: dict[type, InstanceCodec] = {
         PrimitiveCodec(NoneType),
         _BYTES,
         BytesCodec(bytearray),
-        *(TextCodec(cls, to_text, from_text) for cls in (datetime, date, time, timedelta)),
+        *(TextCodec(cls, to_iso8601, from_iso8601) for cls in (datetime, date, time, timedelta)),
         *(TextCodec(cls) for cls in (Decimal, UUID, PurePosixPath, PureWindowsPath, *_ADDRESSES)),
         TextCodec(type(Path()), name="Path"),
         TextCodec(complex, repr),

@@ -1,7 +1,8 @@
 """Everything that leans on what SQLAlchemy does not document.
 
 Each workaround serves SQLAlchemy 2.0 and 2.1, unless it names one of the two. `checks` lists the
-names that they use, and refuses a SQLAlchemy that lacks one.
+names that they use, and refuses a SQLAlchemy that lacks one. It also lists the few that other
+packages use directly, such as `store`, which lies below this one.
 """
 
 from sqlalchemy.orm.attributes import instance_dict as instance_dict

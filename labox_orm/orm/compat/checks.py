@@ -22,15 +22,19 @@ from labox_orm.core import ConfigurationError
 NAMES = {
     "event.attr:_EmptyListener": "for_modify",
     "event.attr:_ListenerCollection": "listeners",
-    "orm:ColumnProperty": "_get_strategy strategy_for",
+    "orm:ColumnProperty": "_get_strategy strategy_for .instrument",
     "orm:InstanceState": (
         "_expire_attributes .committed_state .expired_attributes callables identity_token"
     ),
     "orm:Load": "_set_column_strategy context",
     "orm:Mapper": "._props .class_manager .validators",
+    "orm:KeyFuncDict": ".keyfunc",
+    "orm:PassiveFlag": "INCLUDE_PENDING_MUTATIONS",
     "orm:QueryContext": "refresh_state load_options populate_existing autoflush post_load_paths",
     "orm:QueryContext.default_load_options": "_is_user_refresh",
-    "orm:RelationshipProperty": "._reverse_property _with_parent",
+    "orm:RelationshipProperty": (
+        "._reverse_property _with_parent .synchronize_pairs .secondary_synchronize_pairs"
+    ),
     "orm:Session": "_autoflush _is_clean ._flushing ._transaction connection_callable",
     "orm:SessionTransaction": "_begin _prepare_impl _current_fn",
     "orm:registry": "._dependencies ._dependents",

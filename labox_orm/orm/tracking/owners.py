@@ -18,8 +18,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeVar
 from weakref import ref
 
+from labox_orm.codec import is_read_only
 from labox_orm.core import type_key
-from labox_orm.orm.tracking.parts import buffer_of, is_read_only
+from labox_orm.orm.tracking.parts import buffer_of
 from labox_orm.orm.tracking.snapshot import Snapshot
 
 

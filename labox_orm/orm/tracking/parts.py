@@ -20,6 +20,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 
+from labox_orm.codec import is_read_only
 from labox_orm.core import Component, Storable, Stream, type_key
 
 T = TypeVar("T")
@@ -150,13 +151,6 @@ def _array_image(array: Any) -> Sequence[Any]:
     order = "F" if array.flags.fnc else "C"
     data = None if is_fixed else array.tobytes(order)
     return ArrayImage(data, array.dtype.str, array.shape, order)
-
-
-def is_read_only(array: Any) -> bool:
-    """Say whether nothing can write to an array's memory. Pickle makes writable ones over bytes."""
-    while hasattr(array, "flags") and not array.flags.writeable:
-        array = array.base
-    return type(array) is bytes
 
 
 def buffer_of(array: Any) -> object:

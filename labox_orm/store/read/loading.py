@@ -219,7 +219,7 @@ def _deserialize(serializer: Serializer[Any], data: bytes, dropped: list[str]) -
         value = serializer.deserialize(data)
     for notice, root in notices:
         warn_of([notice], root)
-        dropped += [notice.place(root)] * notice.dropped
+        dropped += [notice.format_path(root)] * notice.dropped
     return value
 
 

@@ -19,7 +19,7 @@ from functools import partial
 from uuid import UUID
 
 from labox_orm.core import (
-    UNKNOWN,
+    UNKNOWN_MEDIA_TYPE,
     Buffer,
     Storage,
     extension_of,
@@ -115,7 +115,9 @@ class Upload:
     def _write_pack(self, members: list[PendingValue]) -> None:
         data = b"".join([chunk for pending in members for chunk in pending.chunks])
         try:
-            blob = self._write(members[0].storage, [data], len(data), UNKNOWN, PACK_EXTENSION)
+            blob = self._write(
+                members[0].storage, [data], len(data), UNKNOWN_MEDIA_TYPE, PACK_EXTENSION
+            )
         except Exception as error:
             raise storage_error(error, members[0].storage, members[0].description)  # noqa: B904
         offset = 0

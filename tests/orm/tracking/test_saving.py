@@ -9,13 +9,7 @@ from sqlalchemy import event, select, update
 from sqlalchemy.orm import Session
 from sqlalchemy.orm.attributes import flag_modified
 
-from labox_orm import (
-    Registry,
-    SerializationError,
-    StorableModel,
-    StorableValue,
-    preload,
-)
+from labox_orm import Registry, SerializationError, StorableModel, StorableValue, preload
 from tests.fixtures.app import Run, Trial, add, count, in_both_modes, stored, with_real_transactions
 from tests.orm.tracking.support import Doc, Scan, on_sqlite
 
