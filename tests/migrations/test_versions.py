@@ -27,6 +27,7 @@ from tests.migrations.project import (
     run_script,
     storable,
 )
+from tests.upkeep.support import usually_on
 
 
 def at_version(engine, version):
@@ -121,6 +122,7 @@ def test_feature_that_needs_version_2_says_what_to_run(engine):
         require_version(connection, 2, "Inlining")
 
 
+@usually_on("sqlite", "mariadb")
 def test_create_all_claim_and_drop_all_leave_version_1_as_it_is(project, larger_step):
     engine = project.engine
     operate(engine, migrations.upgrade, to=1)
@@ -140,6 +142,7 @@ def test_create_all_claim_and_drop_all_leave_version_1_as_it_is(project, larger_
     assert project.tables() == set()
 
 
+@usually_on("sqlite", "mariadb")
 def test_step_takes_more_tables_and_columns(project, larger_step):
     engine = project.engine
     expected = fresh(engine)
