@@ -21,9 +21,11 @@ test: .venv-test/installed
 test-mariadb: .venv-test/installed
 	.venv-test/bin/pytest -q -n auto -k mariadb
 
-# Every database, with faults and races at every step, and then the lowest versions.
+# Every database with faults and races at every step, then tables of version 1, then the lowest versions.
 test-all: .venv-test/installed
 	LABOX_TEST_THOROUGH=1 .venv-test/bin/pytest -q -n auto
+	LABOX_TEST_VERSION_1=1 .venv-test/bin/pytest -q -n auto --ignore=tests/cli/test_schema.py \
+		tests/cli tests/db tests/orm tests/store tests/upkeep
 	$(MAKE) test-lowest
 
 # With each dependency at the version that pyproject.toml gives as its lowest, so SQLAlchemy 2.0.

@@ -18,6 +18,7 @@ nav:
       - storages.md
   - Operate: [migrations.md, changing-classes.md, rewrite.md, production.md, command-line.md]
   - Look up:
+      - glossary.md
       - guarantees.md
       - format.md
       - format-values.md

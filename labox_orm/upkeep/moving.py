@@ -95,12 +95,12 @@ def _storages(registry: Registry, source: str, target: str) -> tuple[Storage, St
     old, new = registry.get_storage(source), registry.get_storage(target)
     if old.name == new.name:
         raise InvalidOptionError(
-            f"The source and the target are both {old.name!r}. Register the new place under a "
+            f"The source and the target are both {old.name!r}. Register the new location under a "
             "name= of its own."
         )
     if old.durable and not new.durable:
         raise InvalidOptionError(
-            f"The bodies would be lost when this process ends, as {new!r} does not outlive it. "
+            f"The values would be lost when this process ends, as {new!r} does not outlive it. "
             "Move them to a folder or a bucket."
         )
     return old, new

@@ -38,3 +38,12 @@ def test_every_public_object_has_an_example_that_runs():
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert (result.returncode, result.stdout) == (0, ""), result.stderr
     assert not re.search("(Labox|SA)Warning", result.stderr), result.stderr
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_every_path_that_a_guide_names_exists(page):
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", (ROOT / page).read_text())
+    found = {
+        path for path in paths for root in (ROOT, ROOT / "labox_orm") if (root / path).exists()
+    }
+    assert found == set(paths) != set()

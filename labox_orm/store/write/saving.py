@@ -112,8 +112,8 @@ class ManifestWriter:
         needed = {content.blob.id for source in sources.values() for content in source.contents}
         if lock_blobs(self.connection, needed) != needed:
             raise StorageError(
-                f"{shares[0].manifest.label}: a collection has just moved or removed the body "
-                "that was to be shared. Roll back and try again."
+                f"{shares[0].manifest.label}: a collection has just moved or removed the bytes "
+                "that were to be shared. Roll back and try again."
             )
         insert_manifests(self.connection, [share.manifest for share in shares])
 
@@ -265,7 +265,7 @@ class ManifestWriter:
         for storage in {pending.storage for pending in contents}:
             if not storage.durable and not backend_of(engine).is_in_memory(engine.url):
                 warnings.warn(
-                    f"The bodies in {storage!r} are lost when this process ends, but their rows "
+                    f"The values in {storage!r} are lost when this process ends, but their rows "
                     'will stay. Use a folder or a bucket: configure(storage="./blobs").',
                     LaboxWarning,
                     stacklevel=2,
