@@ -14,6 +14,7 @@ from labox_orm.store.fingerprints import stored_fingerprint as stored_fingerprin
 from labox_orm.store.read.content import ContentReader as ContentReader
 from labox_orm.store.read.content import Origin as Origin
 from labox_orm.store.read.fetching import Damage as Damage
+from labox_orm.store.read.fetching import Extent as Extent
 from labox_orm.store.read.fetching import check_size as check_size
 from labox_orm.store.read.fetching import fetch as fetch
 from labox_orm.store.read.fetching import found_damaged as found_damaged

@@ -22,9 +22,9 @@ from labox_orm.upkeep.objects import (
     OBJECTS,
     USED_OBJECTS,
     StoredObject,
-    UsedExtent,
     check,
     delete,
+    extent_of,
     for_each,
     read,
     walk,
@@ -153,7 +153,7 @@ def _switch(run: Run, old: StoredObject, new: StoredObject) -> int:
         moves = [
             {"manifest": content.manifest_id, "name": content.content_key, "blob_offset": offset}
             for content in select_among(connection, CONTENTS, contents.c.blob_id, [old.id])
-            if (offset := offsets.get(UsedExtent.of(content))) is not None
+            if (offset := offsets.get(extent_of(content))) is not None
         ]
         if moves:
             insert_blobs(connection, [new])

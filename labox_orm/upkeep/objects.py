@@ -7,14 +7,14 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 from uuid import UUID
 
 from sqlalchemy import exists, func, select
 
 from labox_orm.core import UNKNOWN_MEDIA_TYPE, Storage, parallel_map
 from labox_orm.db import AnyRow, Blob, Manifest, Query, blobs, contents, manifests, select_among
-from labox_orm.store import Damage, check_size, fetch, found_damaged
+from labox_orm.store import Damage, Extent, check_size, fetch, found_damaged
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -44,16 +44,8 @@ _CONTENTS_WITH_MANIFESTS = CONTENTS.add_columns(
 ).outerjoin_from(contents, manifests)
 
 
-class UsedExtent(NamedTuple):
-    """A range of an object, which one or more contents use."""
-
-    offset: int
-    size: int
-    hash: str
-
-    @classmethod
-    def of(cls, content: AnyRow) -> UsedExtent:
-        return cls(content.blob_offset, content.content_size, content.content_hash)
+def extent_of(content: AnyRow) -> Extent:
+    return Extent(content.blob_offset, content.content_size, content.content_hash)
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -65,7 +57,7 @@ class StoredObject(Blob):
     damaged: bool = False
     content_count: int = 0
     content_type: str = UNKNOWN_MEDIA_TYPE
-    extents: list[UsedExtent] = field(default_factory=list)
+    extents: list[Extent] = field(default_factory=list)
     """In the order of their offsets."""
 
     @property
@@ -91,7 +83,7 @@ def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
                 found = select_among(connection, _EXTENTS, contents.c.blob_id, usable)
             for row in found:
                 one = usable[row.blob_id]
-                one.extents.append(UsedExtent.of(row))
+                one.extents.append(extent_of(row))
                 one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else row.content_type
             for one in group:
                 one.extents.sort()
@@ -184,7 +176,7 @@ def _report_damage(run: Run, one: StoredObject, damage: Damage) -> None:
     name, location = one.storage.name, one.storage.location
     where = f"storage {name!r} at {location!r}" if location else f"storage {name!r}"
     for content in using:
-        if UsedExtent.of(content) in damage.extents:
+        if extent_of(content) in damage.extents:
             advice = f"Restore {one.key!r} from a backup, or assign a new value."
             if content.unreferenced_at:
                 advice = "No row uses it any more, and `collect` will remove it."

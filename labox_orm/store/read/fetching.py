@@ -14,11 +14,11 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing, suppress
 from hashlib import sha256
 from itertools import repeat
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 from uuid import UUID
 
 from labox_orm.core import MissingContentError, Storage, parallel_map
-from labox_orm.db import Blob
+from labox_orm.db import Blob, Content
 
 found_damaged: set[UUID] = set()
 """The blobs that have failed a read in this process, which a save must therefore not share.
@@ -27,25 +27,22 @@ Only `verify` marks them in the database too, as reading never writes.
 """
 
 
-class Extent(Protocol):
-    """Where a content's bytes lie in an object, and what their hash is."""
+class Extent(NamedTuple):
+    """The range of an object that one or more contents use. A `Content` serves as one too."""
 
-    @property
-    def offset(self) -> int: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def hash(self) -> str: ...
+    offset: int
+    size: int
+    hash: str
 
 
-E = TypeVar("E", bound=Extent)
+E = TypeVar("E", Extent, Content)
 
 
 class Damage(Exception):
     """Some contents of an object cannot be had. The message continues "the bytes ..."."""
 
     def __init__(
-        self, kind: Literal["missing", "corrupt"], message: str, extents: Iterable[Extent]
+        self, kind: Literal["missing", "corrupt"], message: str, extents: Iterable[object]
     ) -> None:
         super().__init__(message)
         self.kind = kind

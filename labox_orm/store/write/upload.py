@@ -16,6 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
+from typing import Any
 from uuid import UUID
 
 from labox_orm.core import (
@@ -98,46 +99,33 @@ class Upload:
         """Have writes that are still under way remove their own objects."""
         self._abandoned = True
 
-    def _write(
-        self,
-        storage: Storage,
-        chunks: Iterable[Buffer],
-        size: int | None,
-        content_type: str,
-        extension: str | None = None,
-    ) -> Blob:
-        blob = write_object(storage, self.database_id, chunks, size, content_type, extension)
-        self.written.append((storage, blob))
+    def _write(self, pending: PendingContent, chunks: Iterable[Buffer], *details: Any) -> Blob:
+        """Call `write_object` for a content, or for the pack that begins with it."""
+        try:
+            blob = write_object(pending.storage, self.database_id, chunks, *details)
+        except Exception as error:
+            if isinstance(chunks, StreamBytes) and chunks.failure:
+                raise chunks.failure  # noqa: B904
+            raise storage_error(error, pending.storage, pending.description)  # noqa: B904
+        self.written.append((pending.storage, blob))
         if self._abandoned:
-            _discard((storage, blob))
+            _discard((pending.storage, blob))
         return blob
 
     def _write_pack(self, members: list[PendingValue]) -> None:
         data = b"".join([chunk for pending in members for chunk in pending.chunks])
-        try:
-            blob = self._write(
-                members[0].storage, [data], len(data), UNKNOWN_MEDIA_TYPE, PACK_EXTENSION
-            )
-        except Exception as error:
-            raise storage_error(error, members[0].storage, members[0].description)  # noqa: B904
+        blob = self._write(members[0], [data], len(data), UNKNOWN_MEDIA_TYPE, PACK_EXTENSION)
         offset = 0
         for pending in members:
             pending.digest()
             offset += pending.stored_at(blob, offset).size
 
     def _write_value(self, pending: PendingValue) -> None:
-        try:
-            blob = self._write(pending.storage, pending.chunks, pending.size, pending.media_type)
-        except Exception as error:
-            raise storage_error(error, pending.storage, pending.description)  # noqa: B904
-        pending.stored_at(blob)
+        pending.stored_at(self._write(pending, pending.chunks, pending.size, pending.media_type))
 
     def _write_stream(self, pending: PendingStream) -> None:
         with closing(StreamBytes(pending)) as source:
-            try:
-                blob = self._write(pending.storage, source, pending.size, pending.content_type())
-            except Exception as error:
-                raise source.failure or storage_error(error, pending.storage, pending.description)  # noqa: B904
+            blob = self._write(pending, source, pending.size, pending.content_type())
         pending.size, pending.hash = blob.size, blob.content_hash = source.size, source.digest()
         pending.stored_at(blob)
 

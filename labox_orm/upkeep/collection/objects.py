@@ -21,7 +21,7 @@ from labox_orm.db import (
 from labox_orm.upkeep.collection.manifests import decide
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
 from labox_orm.upkeep.moving import relocate
-from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, UsedExtent, delete, walk
+from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, delete, extent_of, walk
 from labox_orm.upkeep.run import Run
 
 _USED: Query = select(contents.c.blob_id).distinct()
@@ -116,6 +116,6 @@ def _leave_out_expired(
         if mark := expired.get(content.manifest_id):
             one.released_at = max(mark, one.released_at or mark)
         elif content.manifest_id in existing:
-            kept.add((one, UsedExtent.of(content)))
+            kept.add((one, extent_of(content)))
     for one in group:
         one.extents = [extent for extent in one.extents if (one, extent) in kept]
