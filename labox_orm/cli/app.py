@@ -17,6 +17,7 @@ import typer
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.cli import browse, class_ids, export, schema, upkeep
+from labox_orm.cli.options import with_options
 from labox_orm.cli.output import complain, hide_secrets_of, without_secrets
 from labox_orm.core import (
     ConfigurationError,
@@ -42,9 +43,9 @@ for _command in (
     upkeep.claim,
     schema.upgrade,
     schema.downgrade,
-    class_ids.ids,
 ):
-    _app.command()(_command)
+    _app.command()(with_options(_command))
+_app.command()(class_ids.ids)
 
 
 def _print_version(wanted: bool) -> None:

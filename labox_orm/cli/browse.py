@@ -11,15 +11,7 @@ from uuid import UUID
 import typer
 from sqlalchemy import BigInteger, ColumnElement, Connection, case, func, select
 
-from labox_orm.cli.options import (
-    SECONDS,
-    Apps,
-    AsJson,
-    Database,
-    ManifestId,
-    Storages,
-    duration_option,
-)
+from labox_orm.cli.options import SECONDS, ManifestId, Options, duration_option
 from labox_orm.cli.output import complain, is_terminal, print_fields, print_json, print_table, say
 from labox_orm.cli.setup import set_up
 from labox_orm.core import (
@@ -36,6 +28,7 @@ _SCREENFUL = 50
 
 
 def ls(
+    options: Options,
     classes: Annotated[
         list[str] | None,
         typer.Option("--class", metavar="CLASS", help="A class id, or with --app a class's name."),
@@ -52,14 +45,10 @@ def ls(
         int | None,
         typer.Option(min=0, max=10**9, help=f"0 for all. By default {_SCREENFUL} on a terminal."),
     ] = None,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> None:
     """List manifests, newest first."""
     if limit is None:
-        limit = _SCREENFUL if is_terminal() and not as_json else 0
+        limit = _SCREENFUL if is_terminal() and not options.as_json else 0
     size = select(_sum(contents.c.content_size)).where(contents.c.manifest_id == manifests.c.id)
     query = (
         select(manifests, size.scalar_subquery().label("size"))
@@ -73,12 +62,12 @@ def ls(
         query = query.where(manifests.c.created_at < datetime.now(UTC) - older_than)
     if newer_than is not None:
         query = query.where(manifests.c.created_at >= datetime.now(UTC) - newer_than)
-    with set_up(database, storage, app) as setup, setup.connect() as connection:
+    with set_up(options) as setup, setup.connect() as connection:
         if classes:
             query = query.where(manifests.c.class_id.in_([_class_id(name) for name in classes]))
         found = _rows(connection, query)
     rows = found[: limit or None]
-    if as_json:
+    if options.as_json:
         print_json(rows)
     elif rows:
         for row in rows:
@@ -92,13 +81,7 @@ def ls(
         complain(f"These are the newest {limit}. `--limit 0` lists all.")
 
 
-def show(
-    manifest_id: ManifestId,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
-) -> None:
+def show(options: Options, manifest_id: ManifestId) -> None:
     """Show a manifest, and where each of its contents is."""
     of_contents = (
         select(contents, blobs.c.storage_key, blobs.c.damaged)
@@ -106,14 +89,14 @@ def show(
         .where(contents.c.manifest_id == manifest_id)
         .order_by(contents.c.position)
     )
-    with set_up(database, storage, app) as setup, setup.connect() as connection:
+    with set_up(options) as setup, setup.connect() as connection:
         found = _rows(connection, select(manifests).where(manifests.c.id == manifest_id))
         content_rows = _rows(connection, of_contents)
     if not found:
         raise no_manifest(manifest_id)
     for row in content_rows:
         del row["manifest_id"], row["position"], row["blob_id"]
-    if as_json:
+    if options.as_json:
         print_json({**found[0], "contents": content_rows})
         return
     print_fields(found[0])
@@ -122,9 +105,7 @@ def show(
         print_fields(row)
 
 
-def stats(
-    database: Database = None, storage: Storages = None, app: Apps = None, as_json: AsJson = False
-) -> None:
+def stats(options: Options) -> None:
     """Count manifests by column and class, and objects by storage."""
     groups = (manifests.c.saved_for, manifests.c.class_id)
     is_marked = manifests.c.unreferenced_at.is_not(None)
@@ -152,7 +133,7 @@ def stats(
         .group_by(blobs.c.storage_name)
         .order_by(blobs.c.storage_name)
     )
-    with set_up(database, storage, app) as setup, setup.connect() as connection:
+    with set_up(options) as setup, setup.connect() as connection:
         own_id = database_id(connection).hex
         columns, storages = _rows(connection, by_column), _rows(connection, by_storage)
     totals = {
@@ -161,7 +142,7 @@ def stats(
         "objects": sum(row["objects"] for row in storages),
         "size": sum(row["size"] for row in storages),
     }
-    if as_json:
+    if options.as_json:
         print_json({**totals, "columns": columns, "storages": storages})
         return
     print_fields(totals)

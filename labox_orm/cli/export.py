@@ -15,7 +15,7 @@ from uuid import uuid4
 import typer
 
 from labox_orm.cli.browse import no_manifest
-from labox_orm.cli.options import Apps, AsJson, Database, ManifestId, Storages
+from labox_orm.cli.options import ManifestId, Options
 from labox_orm.cli.output import complain, print_json, say
 from labox_orm.cli.setup import set_up
 from labox_orm.core import (
@@ -34,20 +34,17 @@ _MAX_STEM = 200
 
 
 def export(
+    options: Options,
     manifest_id: ManifestId,
     folder: Annotated[
         Path | None, typer.Argument(help="Made if need be. By default named after the manifest.")
     ] = None,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Write a manifest's contents into a folder, as plain files. Nothing is overwritten."""
     folder = folder or Path(str(manifest_id))
     files: list[dict[str, Any]] = []
     problems: list[dict[str, str]] = []
-    with set_up(database, storage, app) as setup:
+    with set_up(options) as setup:
         with setup.connect() as connection:
             manifest = select_manifests(connection, [manifest_id]).get(manifest_id)
             origin = Origin(connection, setup.registry)
@@ -68,7 +65,7 @@ def export(
                 problems.append({"content_key": key, "message": str(error)})
             else:
                 files.append({"content_key": key, "path": str(path), "size": reader.size})
-    if as_json:
+    if options.as_json:
         print_json({"ok": not problems, "files": files, "problems": problems})
     else:
         for file in files:

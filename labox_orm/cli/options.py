@@ -2,38 +2,67 @@
 
 from __future__ import annotations
 
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import timedelta
+from functools import wraps
 from typing import Annotated, Any
 from uuid import UUID
 
 import typer
 
+from labox_orm.cli.output import print_fields, print_json
+
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _SPAN = r"([0-9]+(?:\.[0-9]+)?)([smhdw])"
 _CENTURY = 36_500 * SECONDS["d"]
 
-Database = Annotated[
-    str | None,
-    typer.Option("--database", metavar="URL", help="By default LABOX_DATABASE_URL."),
-]
-Storages = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--storage",
-        metavar="LOCATION",
-        help="A folder or a URL, or NAME=LOCATION. Repeatable. By default LABOX_STORAGE_URL.",
-    ),
-]
-Apps = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--app",
-        metavar="MODULE",
-        help="A module to import for its models, storages and engine. Repeatable.",
-    ),
-]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of every command that works on a database."""
+
+    database: Annotated[
+        str | None, typer.Option("--database", metavar="URL", help="By default LABOX_DATABASE_URL.")
+    ] = None
+    storage: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--storage",
+            metavar="LOCATION",
+            help="A folder or a URL, or NAME=LOCATION. Repeatable. By default LABOX_STORAGE_URL.",
+        ),
+    ] = None
+    app: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--app",
+            metavar="MODULE",
+            help="A module to import for its models, storages and engine. Repeatable.",
+        ),
+    ] = None
+    as_json: AsJson = False
+
+    def print(self, fields: dict[str, Any]) -> None:
+        (print_json if self.as_json else print_fields)(fields)
+
+
+def with_options(command: Callable[..., int | None]) -> Callable[..., int | None]:
+    """Show Typer the fields of `Options` instead of the command's first parameter."""
+    _, *own = inspect.signature(command, eval_str=True).parameters.values()
+    shared = inspect.signature(Options, eval_str=True).parameters
+
+    @wraps(command)
+    def run(**arguments: Any) -> int | None:
+        options = Options(**{name: arguments.pop(name) for name in shared})
+        return command(options, **arguments)
+
+    run.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
+    return run
 
 
 def _manifest_id(text: str) -> UUID:

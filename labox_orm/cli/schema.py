@@ -8,29 +8,23 @@ import typer
 from sqlalchemy import Engine
 
 from labox_orm import db, migrations
-from labox_orm.cli.options import Apps, AsJson, Database, Storages
-from labox_orm.cli.output import print_fields, print_json
+from labox_orm.cli.options import Options
 from labox_orm.cli.setup import set_up
 
 
-def upgrade(
-    database: Database = None, storage: Storages = None, app: Apps = None, as_json: AsJson = False
-) -> None:
+def upgrade(options: Options) -> None:
     """Make or upgrade the labox tables. First replace every process that runs release 1."""
-    with set_up(database, storage, app) as setup:
-        (print_json if as_json else print_fields)(_migrate(setup.engine, "upgrade", db.VERSION))
+    with set_up(options) as setup:
+        options.print(_migrate(setup.engine, "upgrade", db.VERSION))
 
 
 def downgrade(
+    options: Options,
     to: Annotated[int, typer.Option(min=1, help="The version. Release 1 needs 1.")],
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> None:
     """Take the labox tables back to an earlier version, unless anything needs the present one."""
-    with set_up(database, storage, app) as setup:
-        (print_json if as_json else print_fields)(_migrate(setup.engine, "downgrade", to))
+    with set_up(options) as setup:
+        options.print(_migrate(setup.engine, "downgrade", to))
 
 
 def _migrate(engine: Engine, direction: str, to: int) -> dict[str, int]:

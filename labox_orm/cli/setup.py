@@ -19,6 +19,7 @@ from urllib.request import url2pathname
 from sqlalchemy import URL, Connection, Engine, create_engine, inspect, make_url, orm
 from sqlalchemy.exc import ArgumentError, NoSuchModuleError
 
+from labox_orm.cli.options import Options
 from labox_orm.cli.output import hide
 from labox_orm.core import ConfigurationError, Registry, Storage
 from labox_orm.db import backend_named, database_id
@@ -86,16 +87,14 @@ class Setup:
 
 
 @contextmanager
-def set_up(
-    database: str | None, storages: Sequence[str] | None, apps: Sequence[str] | None
-) -> Iterator[Setup]:
-    imported = [import_object(name) for name in apps or ()]
-    for name, found in zip(apps or (), imported, strict=True):
+def set_up(options: Options) -> Iterator[Setup]:
+    imported = [import_object(name) for name in options.app or ()]
+    for name, found in zip(options.app or (), imported, strict=True):
         if not isinstance(found, ModuleType | Registry) and _as_engine(found) is None:
             raise ConfigurationError(f"--app {name} is no module, Registry or Engine.")
-    registry = _registry(storages or (), imported)
+    registry = _registry(options.storage or (), imported)
     modules = [it for it in imported if isinstance(it, ModuleType)]
-    engine = _engine(database, imported, modules)
+    engine = _engine(options.database, imported, modules)
     try:
         yield Setup(engine, registry, modules)
     finally:

@@ -10,7 +10,7 @@ import typer
 from sqlalchemy import select
 
 from labox_orm import db, orm, upkeep
-from labox_orm.cli.options import Apps, AsJson, Database, Storages, duration_option
+from labox_orm.cli.options import Options, duration_option
 from labox_orm.cli.output import (
     complain,
     print_fields,
@@ -26,50 +26,41 @@ _PROBLEMS_SHOWN = 100
 
 
 def verify(
+    options: Options,
     quick: Annotated[bool, typer.Option("--quick", help="Check only presence and size.")] = False,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Read every content and check it against its hash."""
-    with set_up(database, storage, app) as setup, progress_bars() as progress:
+    with set_up(options) as setup, progress_bars() as progress:
         report = upkeep.verify(
             setup.engine, quick=quick, registry=setup.registry, progress=progress
         )
-    return _print(report, as_json)
+    return _print(report, options.as_json)
 
 
 def collect(
+    options: Options,
     apply: Annotated[bool, typer.Option("--apply", help="Really remove.")] = False,
     grace: Annotated[timedelta, duration_option("How long to keep what nothing refers to.")] = "7d",  # type: ignore[assignment]
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Remove what nothing refers to. Without --apply, only say what would go."""
-    with set_up(database, storage, app) as setup, progress_bars() as progress:
+    with set_up(options) as setup, progress_bars() as progress:
         report = upkeep.collect(
             setup.engine, grace=grace, dry_run=not apply, registry=setup.registry, progress=progress
         )
-    code = _print(report, as_json)
-    if not apply and not as_json:
+    code = _print(report, options.as_json)
+    if not apply and not options.as_json:
         say()
         say("Nothing was changed. Add --apply to do this.")
     return code
 
 
 def move(
+    options: Options,
     source: Annotated[str, typer.Argument(help="A storage's name, such as labox.file@v1.")],
     target: Annotated[str, typer.Argument(help="Another, such as labox.s3@v1.")],
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Move all bodies from one storage to another. Give both with --storage or --app."""
-    with set_up(database, storage, app) as setup, progress_bars() as progress:
+    with set_up(options) as setup, progress_bars() as progress:
         for name in (source, target):
             if name not in setup.registry.storages:
                 raise ConfigurationError(
@@ -80,26 +71,23 @@ def move(
         report = upkeep.move(
             setup.engine, source, target, registry=setup.registry, progress=progress
         )
-    return _print(report, as_json)
+    return _print(report, options.as_json)
 
 
 def backfill(
+    options: Options,
     source: Annotated[str, typer.Argument(help="The old attribute, such as Run.old_json.")],
     target: Annotated[str, typer.Argument(help="The storable attribute, such as Run.trial.")],
     convert: Annotated[
         str | None,
         typer.Option(metavar="MODULE:FUNCTION", help="Makes the new value from the old one."),
     ] = None,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Fill a storable column from a JSON, text or binary one. Needs --app, for the models."""
     function = import_object(convert) if convert else None
     if convert and not callable(function):
         raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
-    with set_up(database, storage, app) as setup, progress_bars() as progress:
+    with set_up(options) as setup, progress_bars() as progress:
         report = orm.backfill(
             setup.engine,
             setup.find_attribute(source),
@@ -108,10 +96,11 @@ def backfill(
             registry=setup.registry,
             progress=progress,
         )
-    return _print(report, as_json)
+    return _print(report, options.as_json)
 
 
 def rewrite(
+    options: Options,
     columns: Annotated[
         list[str] | None,
         typer.Argument(help="Storable attributes, such as Run.trial. By default all."),
@@ -119,25 +108,19 @@ def rewrite(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Write nothing, and only find the problems.")
     ] = False,
-    database: Database = None,
-    storage: Storages = None,
-    app: Apps = None,
-    as_json: AsJson = False,
 ) -> int:
     """Save values again in today's form, and name the rows that do not fit. Needs --app."""
-    with set_up(database, storage, app) as setup, progress_bars() as progress:
+    with set_up(options) as setup, progress_bars() as progress:
         targets = [setup.find_attribute(name) for name in columns or ()] or setup.all_entities()
         report = orm.rewrite(
             setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
         )
-    return _print(report, as_json)
+    return _print(report, options.as_json)
 
 
-def claim(
-    database: Database = None, storage: Storages = None, app: Apps = None, as_json: AsJson = False
-) -> None:
+def claim(options: Options) -> None:
     """Let a moved or restored database collect. Never claim a copy that shares a storage."""
-    with set_up(database, storage, app) as setup, setup.engine.begin() as connection:
+    with set_up(options) as setup, setup.engine.begin() as connection:
         db.claim(connection)
         home = connection.execute(
             select(*db.tables.schema.c["database_id", "location", "address"])
@@ -148,9 +131,7 @@ def claim(
         f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
         "run it here if the original still writes there."
     )
-    (print_json if as_json else print_fields)(
-        home._asdict() | {"database_id": home.database_id.hex}
-    )
+    options.print(home._asdict() | {"database_id": home.database_id.hex})
 
 
 def _print(report: Any, as_json: bool) -> int:
