@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Annotated, Any
@@ -19,7 +20,7 @@ from labox_orm.cli.output import (
     say,
     without_secrets,
 )
-from labox_orm.cli.setup import import_object, set_up
+from labox_orm.cli.setup import Setup, import_object, set_up
 from labox_orm.core import ConfigurationError
 
 _PROBLEMS_SHOWN = 100
@@ -30,10 +31,8 @@ def verify(
     quick: Annotated[bool, typer.Option("--quick", help="Check only presence and size.")] = False,
 ) -> int:
     """Read every content and check it against its hash."""
-    with set_up(options) as setup, progress_bars() as progress:
-        report = upkeep.verify(
-            setup.engine, quick=quick, registry=setup.registry, progress=progress
-        )
+    with set_up(options) as setup:
+        report = _run(setup, upkeep.verify, quick=quick)
     return _print(report, options.as_json)
 
 
@@ -43,10 +42,8 @@ def collect(
     grace: Annotated[timedelta, duration_option("How long to keep what nothing refers to.")] = "7d",  # type: ignore[assignment]
 ) -> int:
     """Remove what nothing refers to. Without --apply, only say what would go."""
-    with set_up(options) as setup, progress_bars() as progress:
-        report = upkeep.collect(
-            setup.engine, grace=grace, dry_run=not apply, registry=setup.registry, progress=progress
-        )
+    with set_up(options) as setup:
+        report = _run(setup, upkeep.collect, grace=grace, dry_run=not apply)
     code = _print(report, options.as_json)
     if not apply and not options.as_json:
         say()
@@ -60,7 +57,7 @@ def move(
     target: Annotated[str, typer.Argument(help="Another, such as labox.s3@v1.")],
 ) -> int:
     """Move all bodies from one storage to another. Give both with --storage or --app."""
-    with set_up(options) as setup, progress_bars() as progress:
+    with set_up(options) as setup:
         for name in (source, target):
             if name not in setup.registry.storages:
                 raise ConfigurationError(
@@ -68,9 +65,7 @@ def move(
                     "both storages with --storage or --app, and their names as the arguments: "
                     "move labox.file@v1 labox.s3@v1 --storage ./blobs --storage s3://bucket/prefix"
                 )
-        report = upkeep.move(
-            setup.engine, source, target, registry=setup.registry, progress=progress
-        )
+        report = _run(setup, upkeep.move, source, target)
     return _print(report, options.as_json)
 
 
@@ -87,15 +82,9 @@ def backfill(
     function = import_object(convert) if convert else None
     if convert and not callable(function):
         raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
-    with set_up(options) as setup, progress_bars() as progress:
-        report = orm.backfill(
-            setup.engine,
-            setup.find_attribute(source),
-            setup.find_attribute(target),
-            convert=function,
-            registry=setup.registry,
-            progress=progress,
-        )
+    with set_up(options) as setup:
+        old, new = setup.find_attribute(source), setup.find_attribute(target)
+        report = _run(setup, orm.backfill, old, new, convert=function)
     return _print(report, options.as_json)
 
 
@@ -110,11 +99,9 @@ def rewrite(
     ] = False,
 ) -> int:
     """Save values again in today's form, and name the rows that do not fit. Needs --app."""
-    with set_up(options) as setup, progress_bars() as progress:
+    with set_up(options) as setup:
         targets = [setup.find_attribute(name) for name in columns or ()] or setup.all_entities()
-        report = orm.rewrite(
-            setup.engine, *targets, dry_run=dry_run, registry=setup.registry, progress=progress
-        )
+        report = _run(setup, orm.rewrite, *targets, dry_run=dry_run)
     return _print(report, options.as_json)
 
 
@@ -132,6 +119,11 @@ def claim(options: Options) -> None:
         "run it here if the original still writes there."
     )
     options.print(home._asdict() | {"database_id": home.database_id.hex})
+
+
+def _run(setup: Setup, job: Callable[..., object], *args: object, **kwargs: object) -> object:
+    with progress_bars() as progress:
+        return job(setup.engine, *args, **kwargs, registry=setup.registry, progress=progress)
 
 
 def _print(report: Any, as_json: bool) -> int:
