@@ -41,7 +41,7 @@ _PRIVATE = {
     "UtcDateTime": "db.tables:UtcDateTime",
     "_DetachedError": "orm.loading:_DetachedError",
     "_FileStream": "storables.file:_FileStream",
-    "_MissingRowError": "orm.compat.instances:_MissingRowError",
+    "_MissingRowError": "orm.compat:_MissingRowError",
     "_NotAwaitedError": "orm.loading:_NotAwaitedError",
     "_ReadOnlyError": "orm.attributes:_ReadOnlyError",
     "_UnflushedError": "validation.dump:_UnflushedError",

@@ -12,7 +12,8 @@ import sqlalchemy
 from sqlalchemy.orm import Session
 
 import labox_orm
-from labox_orm.orm.compat import checks
+from labox_orm.orm import compat
+from labox_orm.orm import compat_checks as checks
 
 PROGRAM = """
 import labox_orm, sqlalchemy as sa
@@ -63,7 +64,7 @@ def test_every_private_name_in_use_is_checked():
         for name in names.replace("|", " ").split()
     }
     used = set()
-    for path in Path(checks.__file__).parent.glob("*.py"):
+    for path in (Path(compat.__file__), Path(checks.__file__)):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute):
                 used.add(node.attr)
