@@ -16,7 +16,7 @@ from typing import Annotated
 import typer
 from sqlalchemy.exc import DBAPIError
 
-from labox_orm.cli import browse, class_ids, export, schema, upkeep
+from labox_orm.cli import browse, class_ids, export, upkeep
 from labox_orm.cli.options import with_options
 from labox_orm.cli.output import complain, hide_secrets_of, without_secrets
 from labox_orm.core import (
@@ -41,8 +41,8 @@ for _command in (
     upkeep.backfill,
     upkeep.rewrite,
     upkeep.claim,
-    schema.upgrade,
-    schema.downgrade,
+    upkeep.upgrade,
+    upkeep.downgrade,
 ):
     _app.command()(with_options(_command))
 _app.command()(class_ids.ids)

@@ -1,4 +1,4 @@
-"""The commands that look after a database and its storages."""
+"""The commands that look after a database, its tables' version and its storages."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from datetime import timedelta
 from typing import Annotated, Any
 
 import typer
-from sqlalchemy import select
+from sqlalchemy import Engine, select
 
-from labox_orm import db, orm, upkeep
+from labox_orm import db, migrations, orm, upkeep
 from labox_orm.cli.options import Options, duration_option
 from labox_orm.cli.output import (
     complain,
@@ -119,6 +119,40 @@ def claim(options: Options) -> None:
         "run it here if the original still writes there."
     )
     options.print(home._asdict() | {"database_id": home.database_id.hex})
+
+
+def upgrade(options: Options) -> None:
+    """Make or upgrade the labox tables. First replace every process that runs release 1."""
+    with set_up(options) as setup:
+        options.print(_migrate(setup.engine, "upgrade", db.VERSION))
+
+
+def downgrade(
+    options: Options,
+    to: Annotated[int, typer.Option(min=1, help="The version. Release 1 needs 1.")],
+) -> None:
+    """Take the labox tables back to an earlier version, unless anything needs the present one."""
+    with set_up(options) as setup:
+        options.print(_migrate(setup.engine, "downgrade", to))
+
+
+def _migrate(engine: Engine, direction: str, to: int) -> dict[str, int]:
+    # Alembic is imported here, so that the other commands start sooner.
+    from alembic.migration import MigrationContext
+    from alembic.operations import Operations
+
+    with db.connect(engine, direction) as database:
+        # This has a transaction of its own, or its lock would hold up another run of the command.
+        with database.reading() as connection:
+            previous = migrations.installed_version(connection)
+        with database.reading() as connection:
+            with Operations.context(MigrationContext.configure(connection)):
+                getattr(migrations, direction)(to=to)
+            db.database_id(connection)  # This raises unless this code can use the tables now.
+            return {
+                "previous_version": previous,
+                "version": migrations.installed_version(connection),
+            }
 
 
 def _run(setup: Setup, job: Callable[..., object], *args: object, **kwargs: object) -> object:

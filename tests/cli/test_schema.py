@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import NullPool, create_engine, inspect, text
 
-from labox_orm.cli import schema
+from labox_orm.cli import upkeep
 from tests.cli.support import saved
 from tests.fixtures.app import Run, Trial, add, stored
 from tests.fixtures.databases import only_on
@@ -78,11 +78,11 @@ def test_several_upgrades_at_once(database_url, monkeypatch, start):
     engine = create_engine(database_url, poolclass=NullPool)
     expected, together = fresh(engine), threading.Barrier(3)
     if start:
-        schema._migrate(engine, "upgrade", start)
+        upkeep._migrate(engine, "upgrade", start)
 
     def upgrade(_):
         together.wait()
-        return schema._migrate(engine, "upgrade", 2)["version"]
+        return upkeep._migrate(engine, "upgrade", 2)["version"]
 
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(upgrade, range(3))) == [2, 2, 2]
