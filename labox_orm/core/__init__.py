@@ -68,6 +68,7 @@ from labox_orm.core.threads import in_thread as in_thread
 from labox_orm.core.threads import on_loop as on_loop
 from labox_orm.core.threads import parallel_map as parallel_map
 from labox_orm.core.threads import stop_if_cancelled as stop_if_cancelled
+from labox_orm.core.truncation import WatchedChunks as WatchedChunks
 from labox_orm.core.truncation import position_of as position_of
 from labox_orm.core.truncation import to_the_end as to_the_end
 from labox_orm.core.truncation import underlying_file as underlying_file

@@ -9,8 +9,8 @@ from __future__ import annotations
 import io
 import os
 import stat
-from collections.abc import Generator, Iterable
-from typing import Any, TypeVar
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any, Generic, TypeVar
 
 from labox_orm.core.catalog import type_key
 from labox_orm.core.errors import SerializationError
@@ -29,6 +29,23 @@ _WRAPPERS = {
     "urllib3.HTTPResponse": "_fp",
     "werkzeug.FileStorage": "stream",
 }
+
+
+class WatchedChunks(Generic[T]):
+    """Notes an error of the chunks' source, so that it is not blamed on whatever consumes them."""
+
+    def __init__(self, source: Iterable[T]) -> None:
+        self._source = source
+        self.failure: Exception | None = None
+
+    def __iter__(self) -> Iterator[T]:
+        try:
+            # `yield from` would close the source along with this generator.
+            for chunk in self._source:  # noqa: UP028
+                yield chunk
+        except Exception as error:
+            self.failure = error
+            raise
 
 
 def underlying_file(source: Any) -> Any:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from labox_orm.core import LaboxError, SerializationError, WrongTypeError, type_name
+from labox_orm.core import LaboxError, SerializationError, WatchedChunks, WrongTypeError, type_name
 
 T = TypeVar("T")
 E = TypeVar("E", bound=LaboxError)
@@ -114,21 +114,12 @@ def decoding_stream(
     form: str, decode: Callable[[Iterator[bytes]], Iterator[T]], chunks: Iterator[bytes]
 ) -> Iterator[T]:
     """Like `decoding`, but an error of the storage, raised by `chunks`, passes unchanged."""
-    failures: list[Exception] = []
-
-    def watched() -> Iterator[bytes]:
-        try:
-            while (chunk := next(chunks, None)) is not None:
-                yield chunk
-        except Exception as error:
-            failures.append(error)
-            raise
-
+    source = WatchedChunks(chunks)
     try:
         with decoding(form):
-            yield from decode(watched())
+            yield from decode(iter(source))
     except SerializationError:
-        if not failures:
+        if source.failure is None:
             raise
-    if failures:
-        raise failures[0]
+    if source.failure is not None:
+        raise source.failure

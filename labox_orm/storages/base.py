@@ -7,12 +7,19 @@ import os
 import re
 import threading
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
 
-from labox_orm.core import Buffer, LaboxError, MissingContentError, Storage, StorageError
+from labox_orm.core import (
+    Buffer,
+    LaboxError,
+    MissingContentError,
+    Storage,
+    StorageError,
+    WatchedChunks,
+)
 
 T = TypeVar("T")
 
@@ -53,23 +60,6 @@ def check_prefix(prefix: str) -> str:
     return prefix
 
 
-class WatchedChunks:
-    """The chunks of one write. It notes an error of their source, which is not the storage's."""
-
-    def __init__(self, source: Iterable[Buffer]) -> None:
-        self._source = source
-        self.failed = False
-
-    def __iter__(self) -> Iterator[Buffer]:
-        try:
-            # `yield from` would close the source along with this generator.
-            for chunk in self._source:  # noqa: UP028
-                yield chunk
-        except Exception:
-            self.failed = True
-            raise
-
-
 class BuiltinStorage(Storage):
     """A storage whose errors say where, why and what to do."""
 
@@ -77,13 +67,13 @@ class BuiltinStorage(Storage):
 
     @contextmanager
     def _explaining(
-        self, action: str, key: str, chunks: WatchedChunks | None = None
+        self, action: str, key: str, chunks: WatchedChunks[Buffer] | None = None
     ) -> Iterator[None]:
         """Turn any failure of the storage into a `StorageError` that shows no credential."""
         try:
             yield
         except Exception as error:
-            if isinstance(error, LaboxError) or (chunks is not None and chunks.failed):
+            if isinstance(error, LaboxError) or (chunks and chunks.failure is not None):
                 raise
             reason = self._describe(error)
             for secret in self._secrets:

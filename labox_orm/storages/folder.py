@@ -18,8 +18,8 @@ from datetime import timedelta
 from io import BufferedWriter, FileIO
 from pathlib import Path
 
-from labox_orm.core import Buffer, ConfigurationError
-from labox_orm.storages.base import PARTIAL, BuiltinStorage, WatchedChunks, check_key, check_prefix
+from labox_orm.core import Buffer, ConfigurationError, WatchedChunks
+from labox_orm.storages.base import PARTIAL, BuiltinStorage, check_key, check_prefix
 from labox_orm.storages.locations import Location, folder_of
 
 _WRITE_BUFFER = 64 * 1024

@@ -8,15 +8,8 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core import Buffer, InvalidOptionError, MissingExtraError
-from labox_orm.storages.base import (
-    PARTIAL,
-    BuiltinStorage,
-    PerProcess,
-    WatchedChunks,
-    check_key,
-    check_prefix,
-)
+from labox_orm.core import Buffer, InvalidOptionError, MissingExtraError, WatchedChunks
+from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
 from labox_orm.storages.folder import FileStorage
 from labox_orm.storages.locations import (
     Location,

@@ -8,15 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core import Buffer, InvalidOptionError
-from labox_orm.storages.base import (
-    PARTIAL,
-    BuiltinStorage,
-    PerProcess,
-    WatchedChunks,
-    check_key,
-    check_prefix,
-)
+from labox_orm.core import Buffer, InvalidOptionError, WatchedChunks
+from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
 from labox_orm.storages.locations import (
     S3_SCHEMES,
     content_disposition,
