@@ -19,8 +19,7 @@ from labox_orm.storages.locations import (
     text_of,
     without_credentials,
 )
-from labox_orm.storages.s3_client import S3Client, error_code
-from labox_orm.storages.s3_upload import upload
+from labox_orm.storages.s3_client import S3Client, error_code, upload
 
 MAX_EXPIRES = timedelta(days=7)
 

@@ -1,15 +1,35 @@
-"""The requests of one process to one bucket, made through s3fs on its event loop."""
+"""The requests of one process to one bucket, made through s3fs on its event loop.
+
+An upload takes bounded memory, and either completes or leaves nothing. An object of one part takes
+one request. A larger one is a multipart upload: the caller's thread cuts and checksums the parts,
+while up to `BYTES_IN_FLIGHT` of them are sent on the loop. On any error the upload waits for the
+parts under way, and is then aborted.
+"""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from concurrent.futures import Future
+import base64
+import os
+import zlib
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from typing import Any, TypeVar
 
-from labox_orm.core import IO_THREADS, needs_extra
+from labox_orm.core import IO_THREADS, Buffer, needs_extra
 
 T = TypeVar("T")
+
+MIB = 1024 * 1024
+MAX_PARTS = 10_000
+PART_SIZE = 8 * MIB
+STREAM_PART_SIZE = 16 * MIB
+"""For an unknown length, which this and `MAX_PARTS` limit to 156 GiB."""
+BYTES_IN_FLIGHT = 48 * MIB
+
+_SMALL_CHUNK = 16 * 1024
+_SEND_SIZE = 256 * 1024
 
 _CONFIG: dict[str, Any] = {
     "max_pool_connections": 2 * IO_THREADS,
@@ -18,8 +38,8 @@ _CONFIG: dict[str, Any] = {
 }
 # Signing the payload would hash it once more, on the one thread that all requests share.
 _S3_CONFIG = {"payload_signing_enabled": False}
-_ASK_FIRST_SIZE = 4 * 1024 * 1024
-_RECEIVE_SIZE = 1024 * 1024
+_ASK_FIRST_SIZE = 4 * MIB
+_RECEIVE_SIZE = MIB
 
 
 class S3Client:
@@ -123,3 +143,144 @@ def _send_small_bodies_at_once(params: dict[str, Any], **_: object) -> None:
     """Save the round trip in which botocore asks whether it may send a body."""
     if "Expect" in params["headers"] and len(params["body"]) <= _ASK_FIRST_SIZE:
         del params["headers"]["Expect"]
+
+
+class RequestBody:
+    """A request's body that refers to the caller's chunks instead of copying them.
+
+    To botocore it is a file. To aiohttp it is an async iterable, as it would read a file in small
+    pieces on yet another thread.
+    """
+
+    def __init__(self) -> None:
+        self._pieces: list[bytearray | memoryview] = []
+        self._size = self._position = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    async def __aiter__(self) -> AsyncIterator[memoryview]:
+        for piece in self._pieces:
+            for start in range(0, len(piece), _SEND_SIZE):
+                yield memoryview(piece)[start : start + _SEND_SIZE]
+
+    def add(self, chunk: memoryview) -> None:
+        self._size += len(chunk)
+        if len(chunk) >= _SMALL_CHUNK:
+            self._pieces.append(chunk)
+        elif self._pieces and isinstance(last := self._pieces[-1], bytearray) and len(last) < MIB:
+            last += chunk
+        else:
+            self._pieces.append(bytearray(chunk))
+
+    def release(self) -> None:
+        """Free the chunks now: a finished request is a cycle, which Python frees only later."""
+        self._pieces = []
+
+    def crc32(self) -> str:
+        crc = 0
+        for piece in self._pieces:
+            crc = zlib.crc32(piece, crc)
+        return base64.b64encode(crc.to_bytes(4)).decode()
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = (0, self._position, self._size)[whence] + offset
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        start = self._position
+        end = self._size if size is None or size < 0 else start + size
+        found = []
+        for piece in self._pieces:
+            found.append(piece[max(start, 0) : max(end, 0)])
+            start, end = start - len(piece), end - len(piece)
+        data = b"".join(found)
+        self._position += len(data)
+        return data
+
+
+def part_size_for(size: int | None) -> int:
+    if size is None:
+        return STREAM_PART_SIZE
+    return max(PART_SIZE, -(-size // (MAX_PARTS * MIB)) * MIB)
+
+
+def upload(
+    client: S3Client, key: str, chunks: Iterable[Buffer], size: int | None, content_type: str
+) -> None:
+    part_size = part_size_for(size)
+    parts = _cut(chunks, part_size)
+    body, last = next(parts)
+    if last:
+        try:
+            client.call("put_object", Key=key, ContentType=content_type, **_payload(client, body))
+        finally:
+            body.release()
+        return
+
+    created = client.call("create_multipart_upload", Key=key, ContentType=content_type)
+    target = {"Key": key, "UploadId": created["UploadId"]}
+    running: dict[Future[dict[str, Any]], tuple[int, RequestBody]] = {}
+    finished: dict[int, dict[str, Any]] = {}
+
+    def finish_until(left: int) -> None:
+        while len(running) > left:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                number, sent = running.pop(future)
+                sent.release()
+                finished[number] = _receipt(number, future.result(), created)
+
+    try:
+        for number in range(1, MAX_PARTS + 1):
+            payload = _payload(client, body)
+            finish_until(max(BYTES_IN_FLIGHT // part_size, 2) - 1)
+            future = client.start("upload_part", PartNumber=number, **target, **payload)
+            running[future] = number, body
+            if last:
+                break
+            body, last = next(parts)
+        else:
+            raise OSError(
+                f"a stream of unknown length can have at most {MAX_PARTS * part_size // MIB} MiB "
+                "on S3. Split it, or store it as a file"
+            )
+        finish_until(0)
+        listed = {"Parts": [finished[number] for number in sorted(finished)]}
+        client.call("complete_multipart_upload", MultipartUpload=listed, **target)
+    except BaseException:
+        try:
+            wait(running)  # S3 would keep a part that arrives after the abort.
+        finally:
+            with suppress(Exception):  # If this fails, `keys` lists the upload for `collect`.
+                client.call("abort_multipart_upload", **target)
+        raise
+
+
+def _cut(chunks: Iterable[Buffer], part_size: int) -> Iterator[tuple[RequestBody, bool]]:
+    """Yield parts of equal size, each with whether it is the last, which may be shorter."""
+    body = RequestBody()
+    for chunk in chunks:
+        rest = memoryview(chunk)
+        while rest:
+            if len(body) == part_size:
+                yield body, False
+                body = RequestBody()
+            room = part_size - len(body)
+            body.add(rest[:room])
+            rest = rest[room:]
+    yield body, True
+
+
+def _payload(client: S3Client, body: RequestBody) -> dict[str, Any]:
+    # botocore would compute the checksum on the one thread that all requests share.
+    checksum = {"ChecksumCRC32": body.crc32()} if client.sends_checksums else {}
+    return {"Body": body, **checksum}
+
+
+def _receipt(number: int, response: dict[str, Any], created: dict[str, Any]) -> dict[str, Any]:
+    """Describe a part for the last request, with its checksum if the upload was begun with one."""
+    names = ("ETag", f"Checksum{created.get('ChecksumAlgorithm')}")
+    return {"PartNumber": number} | {name: response[name] for name in names if name in response}

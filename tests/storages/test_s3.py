@@ -15,7 +15,7 @@ import pytest
 
 from labox_orm import ConfigurationError, StorageError
 from labox_orm.builtin import FsspecStorage, S3Storage
-from labox_orm.storages import s3_upload
+from labox_orm.storages.s3_client import part_size_for
 from tests.fixtures.servers import free_ports
 from tests.storages.common import KEY, MIB, PREFIX, failing, put, stream
 
@@ -46,8 +46,8 @@ def at(_shared):
 @pytest.fixture
 def small_parts(monkeypatch):
     monkeypatch.setattr("moto.s3.models.S3_UPLOAD_PART_MIN_SIZE", 1)
-    monkeypatch.setattr(s3_upload, "STREAM_PART_SIZE", PART)
-    monkeypatch.setattr(s3_upload, "BYTES_IN_FLIGHT", 4 * PART)
+    monkeypatch.setattr("labox_orm.storages.s3_client.STREAM_PART_SIZE", PART)
+    monkeypatch.setattr("labox_orm.storages.s3_client.BYTES_IN_FLIGHT", 4 * PART)
 
 
 def every_call(storage):
@@ -133,13 +133,13 @@ def test_a_stream_holds_only_the_parts_in_flight(storage, small_parts):
 
 @pytest.mark.parametrize("size", [1, 10_000 * 8 * MIB, 10_000 * 8 * MIB + 1, 5 * MIB * MIB])
 def test_a_known_length_fits_the_limits_of_parts(size):
-    part = s3_upload.part_size_for(size)
+    part = part_size_for(size)
     assert 5 * MIB <= part <= 5 * 1024 * MIB
     assert part * 10_000 >= size
 
 
 def test_a_stream_past_the_limit_is_refused(storage, small_parts, monkeypatch):
-    monkeypatch.setattr(s3_upload, "MAX_PARTS", 2)
+    monkeypatch.setattr("labox_orm.storages.s3_client.MAX_PARTS", 2)
     stream(storage, [bytes(2 * PART)], key="fits")
     with pytest.raises(StorageError, match="unknown length"):
         stream(storage, [bytes(2 * PART + 1)])
