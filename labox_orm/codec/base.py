@@ -11,7 +11,7 @@ from types import NoneType
 from typing import Any, ClassVar, TypeVar
 
 from labox_orm.codec.errors import CodecError, Mismatch, Notice, locate
-from labox_orm.core import MAX_CONTENTS, MAX_NAME_LENGTH, Registry, type_name
+from labox_orm.core import Registry, type_name
 
 T = TypeVar("T", "Writer", "Reader")
 R = TypeVar("R")
@@ -39,23 +39,6 @@ class Writer:
     contents: dict[str, Any] = field(default_factory=dict)
     notices: ClassVar[Sequence[Notice]] = ()
     """Always empty. It lets one loop serve both writing and reading."""
-
-    def add(self, content: Mapping[str, Any], suffix: str = "") -> str:
-        """Add a content beside the body, and return its name."""
-        if self.alone:
-            raise CodecError(
-                "a file, a stream or a value with a storage of its own cannot be inside a stream's "
-                "item, a frame or a figure. Put it in a model's field or in a list."
-            )
-        if len(self.contents) + 1 >= MAX_CONTENTS:
-            raise CodecError(
-                f"the value has more than {MAX_CONTENTS} contents. Spread it over several rows, "
-                "or use a stream."
-            )
-        number = f".{len(self.contents) + 1}"
-        name = f"ref.{self.label}{suffix}"[: MAX_NAME_LENGTH - len(number)] + number
-        self.contents[name] = content
-        return name
 
     def mark(self) -> tuple[str, int, int]:
         """Return the present state, for `rewind`."""

@@ -9,6 +9,8 @@ from typing import Any
 from labox_orm.codec.base import JSON, MARKER, VALUE_NOTES, Reader, Writer, marker_of
 from labox_orm.codec.errors import CodecError
 from labox_orm.core import (
+    MAX_CONTENTS,
+    MAX_NAME_LENGTH,
     Buffer,
     LaboxError,
     NotRegisteredError,
@@ -58,7 +60,19 @@ def add_content(
     suffix: str = "",
 ) -> str:
     """Complete a content, add it beside the body, and return its name."""
-    name = writer.add(content, suffix)
+    if writer.alone:
+        raise CodecError(
+            "a file, a stream or a value with a storage of its own cannot be inside a stream's "
+            "item, a frame or a figure. Put it in a model's field or in a list."
+        )
+    if len(writer.contents) + 1 >= MAX_CONTENTS:
+        raise CodecError(
+            f"the value has more than {MAX_CONTENTS} contents. Spread it over several rows, "
+            "or use a stream."
+        )
+    number = f".{len(writer.contents) + 1}"
+    name = f"ref.{writer.label}{suffix}"[: MAX_NAME_LENGTH - len(number)] + number
+    writer.contents[name] = content
     try:
         content["serializer"] = serializer and writer.registry.get_serializer(serializer)
         content["storage"] = writer.registry.get_storage(storage)
