@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from labox_orm.codec import pieces_of
 from labox_orm.core import (
     MAX_CONTENTS,
     Buffer,
@@ -146,9 +147,7 @@ def check_unpacker(
 
 
 def _to_bytes(serializer: Serializer[Any], value: object) -> bytes:
-    result = serializer.serialize(value)
-    pieces = result if isinstance(result, list | tuple) else [result]
-    return b"".join(map(_copied, pieces))
+    return b"".join(map(_copied, pieces_of(value, serializer)))
 
 
 def _stream_to_bytes(serializer: StreamSerializer[Any], values: Iterable[object]) -> bytes:
