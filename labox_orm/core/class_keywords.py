@@ -64,8 +64,8 @@ def checked_id(cls: type, class_id: str | None) -> UUID | None:
 
 
 def checked_version(cls: type, version: object, stores_version: bool) -> int:
-    # A subclass has its parent's fields, so its stored values need the parent's upgrades too.
     """Return the version of a class, given its keyword and whether its unpacker stores one."""
+    # A subclass has its parent's fields, so its stored values need the parent's upgrades too.
     parent = max(cls.__bases__, key=class_version_of)
     if version is None:
         version = class_version_of(parent)

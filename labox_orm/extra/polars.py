@@ -141,8 +141,8 @@ def _stored_dtype(dtype: Any, path: ValuePath) -> tuple[Any, list[Any]]:
 
 
 def _describe(dtype: Any) -> list[Any] | None:
-    # Pyarrow has no 128-bit ints, and a categorical's dictionary depends on what ran earlier.
     """Return how to rebuild a dtype that is stored as text, or None if it is stored as it is."""
+    # Pyarrow has no 128-bit ints, and a categorical's dictionary depends on what ran earlier.
     name = dtype.base_type().__name__
     if name == "Enum":
         return [name, dtype.categories.to_list()]
