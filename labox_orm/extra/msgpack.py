@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from types import NoneType
 from typing import Any
 
@@ -104,17 +105,11 @@ def _decode_stream(chunks: Iterator[bytes]) -> Iterator[Any]:
     for chunk in chunks:
         skipper.feed(chunk)
         pending += chunk
-        while _skips_one(skipper):
-            size, start = skipper.tell() - start, skipper.tell()
-            yield msgpack.unpackb(pending[:size], strict_map_key=False)
-            del pending[:size]
+        with suppress(msgpack.OutOfData):
+            while True:
+                skipper.skip()
+                size, start = skipper.tell() - start, skipper.tell()
+                yield msgpack.unpackb(pending[:size], strict_map_key=False)
+                del pending[:size]
     if pending:
         raise ValueError("the last value is cut short")
-
-
-def _skips_one(skipper: msgpack.Unpacker) -> bool:
-    try:
-        skipper.skip()
-    except msgpack.OutOfData:
-        return False
-    return True

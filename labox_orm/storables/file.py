@@ -40,7 +40,7 @@ from labox_orm.storables.file_sources import BytesSource, PipeSource, Source, so
 
 _OWN = ("_filename", "_stream")
 _AN_HOUR = timedelta(hours=1)
-BUFFER_SIZE = 2048
+_BUFFER_SIZE = 2048
 _MAX_READ_AHEAD = 8 * 1024 * 1024
 _MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
 
@@ -244,7 +244,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
 
         The hash is checked if it is read through from the start. Its reads raise what `read` does.
         """
-        return io.BufferedReader(RangeReader(self._stream.content, self.filename), BUFFER_SIZE)
+        return io.BufferedReader(RangeReader(self._stream.content, self.filename), _BUFFER_SIZE)
 
     def url(self, expires: timedelta = _AN_HOUR) -> str:
         """Return a URL that downloads the file under its name, signed where the storage can.

@@ -62,7 +62,7 @@ class S3Client:
     def start(self, method: str, **parameters: Any) -> Future[dict[str, Any]]:
         return asyncio.run_coroutine_threadsafe(self._call(method, **parameters), self._fs.loop)
 
-    def call(self, method: str, **parameters: Any) -> dict[str, Any]:
+    def call(self, method: str, **parameters: Any) -> Any:
         return self._run(self._call(method, **parameters))
 
     def pages(self, method: str, markers: Mapping[str, str], **parameters: Any) -> Iterator[Any]:
@@ -94,11 +94,8 @@ class S3Client:
         finally:
             future.cancel()  # This stops the request if the wait was interrupted.
 
-    async def _call(self, method: str, **parameters: Any) -> dict[str, Any]:
-        response: dict[str, Any] = await self._fs._call_s3(
-            method, Bucket=self._bucket, **parameters
-        )
-        return response
+    async def _call(self, method: str, **parameters: Any) -> Any:
+        return await self._fs._call_s3(method, Bucket=self._bucket, **parameters)
 
     async def _download(
         self, key: str, start: int, end: int, take: Callable[[int, bytes], object]
