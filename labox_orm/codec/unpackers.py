@@ -43,7 +43,7 @@ class BodyUnpacker(InliningUnpacker[T]):
     _stores_class_version = True
 
     def unpack_object(self, obj: T, registry: Registry, /) -> Mapping[str, Unpacked]:
-        return self._unpack(generic_origin(type(obj)), obj, registry)
+        return self._unpack(generic_origin(type(obj)), obj, registry, own=True)
 
     def repack_object(self, cls: Any, contents: Mapping[str, Any], registry: Registry, /) -> T:
         load = current_load.get()
@@ -68,10 +68,11 @@ class BodyUnpacker(InliningUnpacker[T]):
     def is_immutable(self, obj: T, /) -> bool:
         return _frozen_check()(obj, self)
 
-    def _unpack(self, annotation: Any, obj: Any, registry: Registry) -> dict[str, Any]:
+    def _unpack(self, annotation: Any, obj: Any, registry: Registry, own: bool) -> dict[str, Any]:
         writer = Writer(registry)
         try:
-            data = self._encode(annotation, obj, writer)
+            codec = codec_for(annotation)
+            data = codec.encode_own(obj, writer) if own else codec.encode(obj, writer)
         except CodecError as error:
             raise error.as_error(root_name(annotation)) from error.__cause__
         except RecursionError:
@@ -83,9 +84,6 @@ class BodyUnpacker(InliningUnpacker[T]):
             serializer, storage = registry.get_serializer(JSON), registry.default_storage
         body = {"serializer": serializer, "storage": storage, "value": data}
         return {"body": body, **writer.contents}
-
-    def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
-        return codec_for(annotation).encode_own(obj, writer)
 
     def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
         try:
@@ -154,10 +152,7 @@ class TypeUnpacker(BodyUnpacker[Any]):
             raise error
 
     def unpack_object(self, obj: Any, registry: Registry, /) -> Mapping[str, Unpacked]:
-        return self._unpack(self.annotation, obj, registry)
-
-    def _encode(self, annotation: Any, obj: Any, writer: Writer) -> Any:
-        return codec_for(annotation).encode(obj, writer)
+        return self._unpack(self.annotation, obj, registry, own=False)
 
     def _decode(self, annotation: Any, data: Any, reader: Reader) -> Any:
         try:
