@@ -9,8 +9,8 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator
 from functools import cache
-from importlib import import_module
 from importlib.metadata import version
+from pkgutil import resolve_name
 from typing import Any
 
 import sqlalchemy
@@ -93,14 +93,10 @@ def unsupported(difference: str) -> ConfigurationError:
 
 
 def _find(path: str) -> Any:
-    module, _, names = path.partition(":")
     try:
-        found = import_module(f"sqlalchemy.{module}")
-        for name in filter(None, names.split(".")):
-            found = getattr(found, name)
+        return resolve_name(f"sqlalchemy.{path}")
     except (ImportError, AttributeError) as error:
         raise unsupported(str(error)) from error
-    return found
 
 
 def _names_in_code(owner: Any) -> Iterator[str]:
