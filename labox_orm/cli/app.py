@@ -71,7 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     hide_secrets_of(arguments)
     try:
-        with _plain_warnings(), _interrupted_by_sigterm():
+        with warnings.catch_warnings(), _interrupted_by_sigterm():
+            warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
             code = _run(arguments)
             sys.stdout.flush()
             return code
@@ -124,13 +125,6 @@ def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, LaboxError | OSError):
         return str(error), _FAILED
     return f"{type(error).__name__}: {error} (LABOX_TRACEBACK=1 shows where)", _FAILED
-
-
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
-        yield
 
 
 @contextmanager
