@@ -22,6 +22,7 @@ from labox_orm.core import (
     SerializationError,
     Storage,
     StreamSerializer,
+    WatchedChunks,
     has_waiting_loop,
     on_loop,
 )
@@ -115,29 +116,18 @@ class ContentReader:
         serializer = self.origin.registry.get_serializer(self.serializer_name)
         assert isinstance(serializer, StreamSerializer)
         with closing(self.chunks()) as chunks:
-            failures: list[Exception] = []
-
-            # Closing this must leave `chunks` open, so it does not use `yield from`.
-            def watched() -> Generator[bytes, None, None]:
-                try:
-                    for chunk in chunks:  # noqa: UP028
-                        yield chunk
-                except Exception as error:
-                    failures.append(error)
-                    raise
-
+            source, failure = WatchedChunks(chunks), None
             try:
-                yield from serializer.deserialize_stream(watched())
+                yield from serializer.deserialize_stream(iter(source))
             except Exception as error:
-                failures.append(error)
+                failure = error
             # The hash covers what the serializer left unread, and tells damage from a wrong class.
             for _ in chunks:
                 pass
-            if failures:
-                first = failures[0]
-                if str(first).startswith(self.description):
-                    raise first
-                raise as_labox_error(first, self.description, "deserializing")
+            if source.failure:
+                raise source.failure
+            if failure:
+                raise as_labox_error(failure, self.description, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
         return self._fetch(Cursor())
