@@ -10,22 +10,15 @@ from uuid import UUID
 from sqlalchemy import ColumnElement, Connection, event, inspect, select
 from sqlalchemy.orm import DeclarativeBase, Mapped, Mapper, Session, object_session, relationship
 
+from labox_orm import db
 from labox_orm.core import ConfigurationError, StorageError
-from labox_orm.db import (
-    Manifest,
-    has_tags,
-    missing_manifest,
-    refuse_if_referenced,
-    select_manifests,
-    tables,
-)
 from labox_orm.store.read.content import ContentReader, Origin
 from labox_orm.store.sessions import AwaitableAttributes, registry_of, run_blocking, run_sync
 from labox_orm.store.write.pending import PendingUploads
 
 
 class _Record(DeclarativeBase):
-    metadata = tables.metadata
+    metadata = db.tables.metadata
 
     @property
     def awaitable_attrs(self) -> AwaitableAttributes:
@@ -58,7 +51,7 @@ class ManifestRecord(_Record):
         'runs.trial'
     """
 
-    __table__ = tables.manifests
+    __table__ = db.tables.manifests
 
     id: Mapped[UUID]
     created_at: Mapped[datetime]
@@ -71,7 +64,7 @@ class ManifestRecord(_Record):
     keep_versions: Mapped[int]
     previous_id: Mapped[UUID | None]
     contents: Mapped[list[ContentRecord]] = relationship(
-        viewonly=True, order_by=tables.contents.c.position
+        viewonly=True, order_by=db.tables.contents.c.position
     )
 
     @classmethod
@@ -81,7 +74,7 @@ class ManifestRecord(_Record):
         Raises:
             WrongTypeError: If a value is of a type that no tag can have.
         """
-        return has_tags(cls.tags.expression, tags)
+        return db.has_tags(cls.tags.expression, tags)
 
     def __repr__(self) -> str:
         return self._repr("id", "saved_for", "tags")
@@ -111,7 +104,7 @@ class ContentRecord(_Record):
         'file:///....bin'
     """
 
-    __table__ = tables.contents
+    __table__ = db.tables.contents
 
     manifest_id: Mapped[UUID]
     content_key: Mapped[str]
@@ -139,9 +132,9 @@ class ContentRecord(_Record):
         session = self._session()
         manifest_id, key = inspect(self).identity or (self.manifest_id, self.content_key)
         connection = session.connection(bind_arguments={"mapper": inspect(type(self))})
-        manifest = select_manifests(connection, [manifest_id]).get(manifest_id)
+        manifest = db.select_manifests(connection, [manifest_id]).get(manifest_id)
         if manifest is None:
-            raise missing_manifest(Manifest(manifest_id))
+            raise db.missing_manifest(db.Manifest(manifest_id))
         [content] = (content for content in manifest.contents if content.key == key)
         if content.blob.content_hash is None:
             raise StorageError(
@@ -190,8 +183,10 @@ def _release(mapper: Mapper[Any], connection: Connection, record: ManifestRecord
     assert session is not None
     manifest_id = record._known_values("id")["id"]
     PendingUploads.of(session).take_write_lock(connection)
-    refuse_if_referenced(connection, manifest_id)
-    its_contents = tables.contents.c.manifest_id == manifest_id
-    its_blobs = tables.blobs.c.id.in_(select(tables.contents.c.blob_id).where(its_contents))
-    connection.execute(tables.blobs.update().where(its_blobs).values(released_at=datetime.now(UTC)))
-    connection.execute(tables.contents.delete().where(its_contents))
+    db.refuse_if_referenced(connection, manifest_id)
+    its_contents = db.tables.contents.c.manifest_id == manifest_id
+    its_blobs = db.tables.blobs.c.id.in_(select(db.tables.contents.c.blob_id).where(its_contents))
+    connection.execute(
+        db.tables.blobs.update().where(its_blobs).values(released_at=datetime.now(UTC))
+    )
+    connection.execute(db.tables.contents.delete().where(its_contents))

@@ -25,6 +25,6 @@ def wait(monkeypatch):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    for module in ("db.transactions", "upkeep.collection.objects", "upkeep.collection.orphans"):
+    for module in ("db.transactions", "db", "upkeep.collection.orphans"):
         monkeypatch.setattr(f"labox_orm.{module}.BATCH_SIZE", 3)
     monkeypatch.setattr("labox_orm.upkeep.objects._GROUP_SIZE", 4)

@@ -23,13 +23,8 @@ from pydantic_core import PydanticCustomError, PydanticUndefined
 from labox_orm.codec.adapters import validate_as, validation_mismatch
 from labox_orm.codec.base import ABSENT, MARKER, Changed, Reader, codec_for
 from labox_orm.codec.errors import CodecError, Mismatch, Notice, locate
+from labox_orm.codec.evolution import tracing
 from labox_orm.codec.evolution.conversion import convert, convert_or_repair
-from labox_orm.codec.evolution.tracing import (
-    FOR_VALIDATORS,
-    dicts_and_streams,
-    trace_dicts,
-    tracing_reader,
-)
 from labox_orm.codec.introspection import scratch_copy
 from labox_orm.codec.kinds.classes import ByName, ClassCodec
 from labox_orm.codec.kinds.fields import ClassField, model_validators
@@ -59,7 +54,7 @@ class _Adaptation:
         self._data = data
         self._values = values
         self._misfits: dict[str, Mismatch] = misfits
-        self._reader = tracing_reader(reader)
+        self._reader = tracing.tracing_reader(reader)
         self._unread = {key: it for key, it in data.items() if key not in values and key != MARKER}
         """The stored data that has not been decoded, by key."""
         self._upgraded = {key for key, item in data.items() if type(item) is Changed}
@@ -120,7 +115,7 @@ class _Adaptation:
 
     def _show(self, key: str) -> Any:
         try:
-            return FOR_VALIDATORS.decode(self._unread[key], self._reader)
+            return tracing.FOR_VALIDATORS.decode(self._unread[key], self._reader)
         except CodecError as error:
             known = isinstance(error, Mismatch) and self._misfits.get(key)
             raise known or error.at(key) from error.__cause__
@@ -144,7 +139,7 @@ class _Adaptation:
         while True:
             self._shown = {key: self._show(key) for key in self._unread}
             given = self._shown | self._values
-            self._ancestors = dicts_and_streams(self._shown)
+            self._ancestors = tracing.dicts_and_streams(self._shown)
             try:
                 obj = handler(given["root"] if isinstance(self._codec, RootModelCodec) else given)
             except CodecError:
@@ -170,7 +165,7 @@ class _Adaptation:
             given = _call_validator(validator, given)
             given = dict(given if isinstance(given, Mapping) else vars(given))
         # Pydantic picks the member of a union for what a validator has built.
-        trace_dicts(given, self._ancestors, self._reader, members=False)
+        tracing.trace_dicts(given, self._ancestors, self._reader, members=False)
         seen = len(self._reader.notices)
         try:
             fields = {key: item for key, item in given.items() if key in self._fields}

@@ -11,20 +11,8 @@ from labox_orm.codec.adapters import validate_as
 from labox_orm.codec.base import ABSENT, PRIMITIVES, Reader, codec_for, marker_of
 from labox_orm.codec.body import Upgrade
 from labox_orm.codec.errors import CodecError, Mismatch
+from labox_orm.codec.evolution import tracing
 from labox_orm.codec.evolution.conversion import convert, convert_or_repair
-from labox_orm.codec.evolution.tracing import (
-    FOR_UPGRADES,
-    FOR_VALIDATORS,
-    Trace,
-    TracedDict,
-    dicts_and_streams,
-    drained,
-    trace_dicts,
-    trace_of,
-    traced_state,
-    traced_value,
-    tracing_reader,
-)
 from labox_orm.codec.introspection import redact, walk_value
 from labox_orm.codec.kinds.classes import ClassCodec
 from labox_orm.codec.type_hints import has_classes
@@ -46,14 +34,16 @@ def upgrade_instance(codec: ClassCodec, data: dict[str, Any], version: int, read
         )
     if (hook := getattr(codec.cls, "storable_upgrade", None)) is not None:
         name = f"{codec.label}.storable_upgrade"
-        reader = tracing_reader(reader)
+        reader = tracing.tracing_reader(reader)
         stored = codec.with_leftovers(data)
         # This dict carries no trace, since the upgrade may hand it to a nested class as it is.
-        fields = FOR_UPGRADES.fields(stored, reader)
-        trace = Trace(fields, traced_state(fields, reader), stored, stored, items=dict(fields))
-        ancestors = dicts_and_streams(fields)
+        fields = tracing.FOR_UPGRADES.fields(stored, reader)
+        trace = tracing.Trace(
+            fields, tracing.traced_state(fields, reader), stored, stored, items=dict(fields)
+        )
+        ancestors = tracing.dicts_and_streams(fields)
         result = _call(name, failure, hook, fields, version)
-        trace_dicts(result, ancestors, reader)
+        tracing.trace_dicts(result, ancestors, reader)
         if not isinstance(result, Mapping) or (data := trace.edited(result, reader)) is ABSENT:
             raise CodecError(
                 f"{name} must return the fields as a dict by name, not {type_name(type(result))}."
@@ -63,27 +53,27 @@ def upgrade_instance(codec: ClassCodec, data: dict[str, Any], version: int, read
 
 def upgrade_column(annotation: Any, upgrade: Upgrade, data: Any, reader: Reader) -> Any:
     """Load a body through the `upgrade=` of its column."""
-    codec, reader = codec_for(annotation), tracing_reader(reader)
+    codec, reader = codec_for(annotation), tracing.tracing_reader(reader)
     if isinstance(codec, ClassCodec) and type(data) is dict and marker_of(data) is None:
         data = codec.with_leftovers(data)
-    return _upgrade_whole(annotation, upgrade, FOR_UPGRADES.decode(data, reader), reader)
+    return _upgrade_whole(annotation, upgrade, tracing.FOR_UPGRADES.decode(data, reader), reader)
 
 
 def upgrade_value(annotation: Any, upgrade: Upgrade, value: Any, reader: Reader) -> Any:
     """Make a value of the column's type from one of another, through its `upgrade=`."""
-    reader = tracing_reader(reader)
-    return _upgrade_whole(annotation, upgrade, traced_value(value, reader), reader)
+    reader = tracing.tracing_reader(reader)
+    return _upgrade_whole(annotation, upgrade, tracing.traced_value(value, reader), reader)
 
 
 def _upgrade_whole(annotation: Any, upgrade: Upgrade, value: Any, reader: Reader) -> Any:
-    codec, trace = codec_for(annotation), trace_of(value, reader)
-    ancestors = dicts_and_streams({"": value})
+    codec, trace = codec_for(annotation), tracing.trace_of(value, reader)
+    ancestors = tracing.dicts_and_streams({"": value})
     result = _call("upgrade=", CodecError, upgrade, value)
-    if type(value) is TracedDict and type(result) is dict:
+    if type(value) is tracing.TracedDict and type(result) is dict:
         # Whichever dict the function builds stands for this value, with its version and notes.
-        result = TracedDict(result)
+        result = tracing.TracedDict(result)
         result.trace = trace
-    trace_dicts(result, ancestors, reader)
+    tracing.trace_dicts(result, ancestors, reader)
 
     def validate(value: Any) -> Any:
         # Given an instance, Pydantic would run the model's own validators once more.
@@ -97,9 +87,9 @@ def convert_column(annotation: Any, data: Any, reader: Reader, mismatch: Mismatc
     """Validate a whole body that was written for another type expression."""
     if has_classes(annotation):  # Each class has tried that already, field by field.
         raise mismatch
-    reader = tracing_reader(reader)
+    reader = tracing.tracing_reader(reader)
     try:
-        value = FOR_VALIDATORS.decode(data, reader)
+        value = tracing.FOR_VALIDATORS.decode(data, reader)
         validate = partial(validate_as, annotation)
         return convert_or_repair(codec_for(annotation), validate, value, reader, mismatch)
     except Mismatch:
@@ -111,7 +101,7 @@ def _call(name: str, failure: type[CodecError], upgrade: Callable[..., Any], *ar
     # They are listed now, since the function may remove them before it fails.
     data = [it for it in walk_value(args[0]) if type(it) in PRIMITIVES]
     try:
-        return drained(upgrade(*args))
+        return tracing.drained(upgrade(*args))
     except Exception as error:
         reason = redact(f"{type_name(type(error))}: {error}", data)
         advice = "Let it handle this value."

@@ -23,6 +23,7 @@ from uuid import UUID
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
+from labox_orm import db
 from labox_orm.core import (
     LaboxError,
     LaboxWarning,
@@ -31,17 +32,6 @@ from labox_orm.core import (
     StorageError,
     WrongTypeError,
     type_name,
-)
-from labox_orm.db import (
-    Blob,
-    Manifest,
-    backend_of,
-    checked_tags,
-    database_id,
-    insert_blobs,
-    insert_manifests,
-    missing_manifest,
-    select_manifests,
 )
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import find_column
@@ -64,7 +54,7 @@ _WAVE_SIZE = 128 * 1024 * 1024
 class Share:
     """A new manifest to be made over the contents of an existing one."""
 
-    manifest: Manifest
+    manifest: db.Manifest
     value_type: ValueType
     source_id: UUID
 
@@ -86,7 +76,7 @@ class ManifestWriter:
     def __init__(self, session: Session, connection: Connection) -> None:
         self.session = session
         self.connection = connection
-        self.database_id = database_id(connection)
+        self.database_id = db.database_id(connection)
         self.registry = registry_of(session)
         self.origin = Origin(connection, self.registry)
         self.uploads = PendingUploads.of(session)
@@ -94,13 +84,13 @@ class ManifestWriter:
 
     def share(self, shares: list[Share]) -> None:
         self.uploads.take_write_lock(self.connection)
-        sources = select_manifests(
+        sources = db.select_manifests(
             self.connection, {share.source_id for share in shares}, tags=True
         )
         for share in shares:
             manifest, source = share.manifest, sources.get(share.source_id)
             if source is None:
-                raise missing_manifest(Manifest(share.source_id, manifest.label))
+                raise db.missing_manifest(db.Manifest(share.source_id, manifest.label))
             if not share.value_type.accepts(source, self.registry):
                 raise WrongTypeError(
                     f"{manifest.label}: manifest {source.id} does not hold a "
@@ -115,9 +105,9 @@ class ManifestWriter:
                 f"{shares[0].manifest.label}: a collection has just moved or removed the bytes "
                 "that were to be shared. Roll back and try again."
             )
-        insert_manifests(self.connection, [share.manifest for share in shares])
+        db.insert_manifests(self.connection, [share.manifest for share in shares])
 
-    def _check_shared(self, shares: list[tuple[Share, Manifest]]) -> None:
+    def _check_shared(self, shares: list[tuple[Share, db.Manifest]]) -> None:
         """Load the values that their new columns might not take, or not be able to load."""
         doubtful = {
             (source, share.value_type): share.manifest.label
@@ -136,7 +126,7 @@ class ManifestWriter:
         if doubtful:
             run_blocking(check)
 
-    def _surely_fits(self, source: Manifest, value_type: ValueType) -> bool:
+    def _surely_fits(self, source: db.Manifest, value_type: ValueType) -> bool:
         column = find_column(source.saved_for)
         is_like = column is not None and value_type.is_like(column.value_type)
         return is_like or value_type.surely_accepts(source, self.registry)
@@ -192,8 +182,8 @@ class ManifestWriter:
         self.uploads.record(self.session, self.connection, self.database_id, upload.written)
         for save in wave:
             self._finish(save)
-        insert_blobs(self.connection, [blob for _, blob in upload.written])
-        insert_manifests(self.connection, [save.manifest for save in wave])
+        db.insert_blobs(self.connection, [blob for _, blob in upload.written])
+        db.insert_manifests(self.connection, [save.manifest for save in wave])
 
     def _encode(self, save: Save) -> None:
         manifest, value_type, value = save.manifest, save.value_type, save.value
@@ -206,7 +196,7 @@ class ManifestWriter:
             manifest.class_id, unpacker, contents = value_type.unpack(value, registry)
             manifest.unpacker_name = unpacker.name
             if isinstance(value, Storable) and (tags := value.storable_tags()):
-                manifest.tags = checked_tags({**tags, **manifest.tags})
+                manifest.tags = db.checked_tags({**tags, **manifest.tags})
             immutable = unpacker.is_immutable(value)
         except Exception as error:
             raise as_labox_error(error, manifest.label, "unpacking")  # noqa: B904
@@ -221,9 +211,9 @@ class ManifestWriter:
         immutable = immutable or (unpacker is PLAIN and bool(fixed))
         save.result = LoadedValue(value, manifest, self.origin, immutable, fixed)
 
-    def _upload(self, upload: Upload, manifests: Mapping[PendingContent, Manifest]) -> None:
+    def _upload(self, upload: Upload, manifests: Mapping[PendingContent, db.Manifest]) -> None:
         """Write the contents. Equal ones, and a stream that occurs twice, are written once."""
-        written: dict[object, Blob] = {}
+        written: dict[object, db.Blob] = {}
         waiting = list(manifests)
         while waiting:
             first: dict[object, PendingContent] = {}
@@ -244,7 +234,7 @@ class ManifestWriter:
             waiting = later
 
     def _set_stored(
-        self, pending: PendingContent, blob: Blob, manifest: Manifest, offset: int = 0
+        self, pending: PendingContent, blob: db.Blob, manifest: db.Manifest, offset: int = 0
     ) -> None:
         content = pending.stored_at(blob, offset)
         # A stream that was stored already keeps reading bytes that our rollback cannot remove.
@@ -260,10 +250,10 @@ class ManifestWriter:
                 save.result.readable &= not pending.wrapped
         save.contents = []
 
-    def _warn_if_lost_at_exit(self, contents: Mapping[PendingContent, Manifest]) -> None:
+    def _warn_if_lost_at_exit(self, contents: Mapping[PendingContent, db.Manifest]) -> None:
         engine = self.connection.engine
         for storage in {pending.storage for pending in contents}:
-            if not storage.durable and not backend_of(engine).is_in_memory(engine.url):
+            if not storage.durable and not db.backend_of(engine).is_in_memory(engine.url):
                 warnings.warn(
                     f"The values in {storage!r} are lost when this process ends, but their rows "
                     'will stay. Use a folder or a bucket: configure(storage="./blobs").',

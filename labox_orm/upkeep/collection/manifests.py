@@ -11,22 +11,13 @@ from uuid import UUID
 from sqlalchemy import Connection, select
 from sqlalchemy.exc import IntegrityError
 
+from labox_orm import db
 from labox_orm.core import ConfigurationError
-from labox_orm.db import (
-    AnyRow,
-    Query,
-    blobs,
-    contents,
-    execute_among,
-    lock_among,
-    manifests,
-    select_among,
-)
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability
 from labox_orm.upkeep.run import Run
 
-_USES: Query = select(*contents.c["manifest_id", "blob_id"]).distinct()
-_RELEASES: Query = select(*blobs.c["id", "released_at"])
+_USES: db.Query = select(*db.contents.c["manifest_id", "blob_id"]).distinct()
+_RELEASES: db.Query = select(*db.blobs.c["id", "released_at"])
 
 
 @dataclass
@@ -42,7 +33,7 @@ class Verdict:
 
 
 def decide(
-    connection: Connection, reachability: Reachability, rows: Sequence[AnyRow], grace: timedelta
+    connection: Connection, reachability: Reachability, rows: Sequence[db.AnyRow], grace: timedelta
 ) -> Verdict:
     unneeded = reachability.unneeded(connection, rows)
     verdict = Verdict(Run.now())
@@ -63,14 +54,14 @@ def decide(
 def collect_manifests(
     run: Run, reachability: Reachability, grace: timedelta, *, dry_run: bool
 ) -> None:
-    for rows in run.database.walk(MANIFESTS, manifests.c.id):
+    for rows in run.database.walk(MANIFESTS, db.manifests.c.id):
         with run.database.reading() as connection:
             verdict = decide(connection, reachability, rows, grace)
         run.counts["manifests_waiting"] += verdict.waiting
         if not dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
             with run.database.writing() as connection:
                 # The second look counts, since no row or table can come to refer to a locked row.
-                locked = lock_among(connection, MANIFESTS, manifests.c.id, ids)
+                locked = db.lock_among(connection, MANIFESTS, db.manifests.c.id, ids)
                 reachability.read_catalog(connection)
                 verdict = decide(connection, reachability, locked, grace)
                 _carry_out(connection, verdict)
@@ -81,14 +72,14 @@ def collect_manifests(
 
 def _carry_out(connection: Connection, verdict: Verdict) -> None:
     for mark, ids in ((verdict.time, verdict.to_mark), (None, verdict.to_unmark)):
-        execute_among(
-            connection, manifests.update().values(unreferenced_at=mark), manifests.c.id, ids
+        db.execute_among(
+            connection, db.manifests.update().values(unreferenced_at=mark), db.manifests.c.id, ids
         )
     _release(connection, verdict.expired)
     ids = list(verdict.expired)
-    execute_among(connection, contents.delete(), contents.c.manifest_id, ids)
+    db.execute_among(connection, db.contents.delete(), db.contents.c.manifest_id, ids)
     try:
-        execute_among(connection, manifests.delete(), manifests.c.id, ids)
+        db.execute_among(connection, db.manifests.delete(), db.manifests.c.id, ids)
     except IntegrityError as error:
         raise ConfigurationError(
             "A table that is hidden from this user refers to manifests, so none can be proved "
@@ -98,10 +89,10 @@ def _carry_out(connection: Connection, verdict: Verdict) -> None:
 
 def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
     """Pass the manifests' marks on to their blobs. Spare those whose blobs others have locked."""
-    uses = select_among(connection, _USES, contents.c.manifest_id, expired)
+    uses = db.select_among(connection, _USES, db.contents.c.manifest_id, expired)
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
-    locked = lock_among(
-        connection, _RELEASES, blobs.c.id, {use.blob_id for use in uses}, shareable=True
+    locked = db.lock_among(
+        connection, _RELEASES, db.blobs.c.id, {use.blob_id for use in uses}, shareable=True
     )
     released = {row.id: row.released_at for row in locked}
     for use in uses:
@@ -115,4 +106,4 @@ def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
         if released[row.id] != row.released_at:
             by_time[released[row.id]].append(row.id)
     for time, ids in by_time.items():
-        execute_among(connection, blobs.update().values(released_at=time), blobs.c.id, ids)
+        db.execute_among(connection, db.blobs.update().values(released_at=time), db.blobs.c.id, ids)

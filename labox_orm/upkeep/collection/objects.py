@@ -7,24 +7,14 @@ from uuid import UUID
 
 from sqlalchemy import select
 
-from labox_orm.db import (
-    BATCH_SIZE,
-    Query,
-    batches,
-    blobs,
-    contents,
-    execute_among,
-    lock_among,
-    manifests,
-    select_among,
-)
+from labox_orm import db
 from labox_orm.upkeep.collection.manifests import decide
 from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
 from labox_orm.upkeep.moving import relocate
 from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, delete, extent_of, walk
 from labox_orm.upkeep.run import Run
 
-_USED: Query = select(contents.c.blob_id).distinct()
+_USED: db.Query = select(db.contents.c.blob_id).distinct()
 
 
 def collect_objects(run: Run, grace: timedelta) -> None:
@@ -72,17 +62,17 @@ def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
 def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
     with run.database.writing() as connection:
         # This second look counts, since no content can come to share a locked blob.
-        locked = lock_among(connection, OBJECTS, blobs.c.id, (one.id for one in due))
-        used = select_among(connection, _USED, contents.c.blob_id, (row.id for row in locked))
+        locked = db.lock_among(connection, OBJECTS, db.blobs.c.id, (one.id for one in due))
+        used = db.select_among(connection, _USED, db.contents.c.blob_id, (row.id for row in locked))
         unused = {row.id: row.released_at for row in locked}
         for row in used:
             del unused[row.blob_id]
         gone = [one for one in due if one.id in unused and _has_expired(unused[one.id], grace)]
         unmarked = [blob_id for blob_id, time in unused.items() if grace and time is None]
-        execute_among(
-            connection, blobs.update().values(released_at=Run.now()), blobs.c.id, unmarked
+        db.execute_among(
+            connection, db.blobs.update().values(released_at=Run.now()), db.blobs.c.id, unmarked
         )
-        execute_among(connection, blobs.delete(), blobs.c.id, [one.id for one in gone])
+        db.execute_among(connection, db.blobs.delete(), db.blobs.c.id, [one.id for one in gone])
     # Rows before objects: a crash here leaves an orphan, never a hole.
     for one in delete(run, gone):
         run.counts.update(objects_removed=1, bytes_freed=one.size)
@@ -90,10 +80,10 @@ def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
 
 def _cascade(run: Run) -> None:
     """Remove the contents of manifests that SQL has deleted while SQLite enforced no keys."""
-    key = contents.c.manifest_id
+    key = db.contents.c.manifest_id
     for ids in dangling(run.database, key):
         with run.database.writing() as connection:
-            execute_among(connection, contents.delete().where(is_dangling(key)), key, ids)
+            db.execute_among(connection, db.contents.delete().where(is_dangling(key)), key, ids)
 
 
 def _leave_out_expired(
@@ -102,12 +92,12 @@ def _leave_out_expired(
     """Make the objects look as they would without the manifests that have expired."""
     objects = {one.id: one for one in group}
     with run.database.reading() as connection:
-        using = select_among(connection, CONTENTS, contents.c.blob_id, objects)
+        using = db.select_among(connection, CONTENTS, db.contents.c.blob_id, objects)
     existing: set[UUID] = set()
     expired: dict[UUID, datetime] = {}
-    for ids in batches({content.manifest_id for content in using}, BATCH_SIZE):
+    for ids in db.batches({content.manifest_id for content in using}, db.BATCH_SIZE):
         with run.database.reading() as connection:
-            rows = select_among(connection, MANIFESTS, manifests.c.id, ids)
+            rows = db.select_among(connection, MANIFESTS, db.manifests.c.id, ids)
             expired |= decide(connection, reachability, rows, grace).expired
         existing.update(row.id for row in rows)
     kept = set()

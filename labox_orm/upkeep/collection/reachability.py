@@ -8,21 +8,12 @@ from uuid import UUID
 
 from sqlalchemy import ColumnElement, Connection, exists, func, select
 
-from labox_orm.db import (
-    AnyRow,
-    Database,
-    Query,
-    find_keyless,
-    find_referrers,
-    manifests,
-    referenced,
-    select_among,
-)
+from labox_orm import db
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
-MANIFESTS: Query = select(
-    *manifests.c["id", "saved_for", "keep_versions", "previous_id", "unreferenced_at"]
+MANIFESTS: db.Query = select(
+    *db.manifests.c["id", "saved_for", "keep_versions", "previous_id", "unreferenced_at"]
 )
 
 _MAX_REMEMBERED = 100_000
@@ -41,15 +32,15 @@ class Reachability:
         self._remembered: OrderedDict[UUID, int] = OrderedDict()
         with run.database.reading() as connection:
             self._max_versions: int = (
-                connection.scalar(select(func.max(manifests.c.keep_versions))) or 0
+                connection.scalar(select(func.max(db.manifests.c.keep_versions))) or 0
             )
             self.read_catalog(connection)
 
     def read_catalog(self, connection: Connection) -> None:
-        self._referrers = find_referrers(connection)
+        self._referrers = db.find_referrers(connection)
         self._keyless: dict[str, bool] = {}
 
-    def unneeded(self, connection: Connection, rows: Sequence[AnyRow]) -> set[UUID]:
+    def unneeded(self, connection: Connection, rows: Sequence[db.AnyRow]) -> set[UUID]:
         """Return the ids of those rows of `MANIFESTS` that nothing needs."""
         # How many earlier versions each manifest keeps. With -1, it is not kept itself.
         keeps: dict[UUID, int] = {}
@@ -62,8 +53,8 @@ class Reachability:
             keeps.update((row.id, -1 if row.id in free else row.keep_versions) for row in level)
             if (distance := distance + 1) > self._max_versions:
                 break
-            later = select_among(
-                connection, MANIFESTS, manifests.c.previous_id, (r.id for r in level)
+            later = db.select_among(
+                connection, MANIFESTS, db.manifests.c.previous_id, (r.id for r in level)
             )
             for row in later:
                 previous[row.id] = row.previous_id
@@ -80,10 +71,10 @@ class Reachability:
                 self._remembered.popitem(last=False)
         return {row.id for row in rows if keeps[row.id] < 0}
 
-    def _not_roots(self, connection: Connection, rows: Sequence[AnyRow]) -> set[UUID]:
+    def _not_roots(self, connection: Connection, rows: Sequence[db.AnyRow]) -> set[UUID]:
         free = {row.id for row in rows if row.saved_for is not None}
         for referrer in self._referrers:
-            free -= referenced(connection, referrer, free)
+            free -= db.referenced(connection, referrer, free)
         return {
             row.id
             for row in rows
@@ -92,7 +83,7 @@ class Reachability:
 
     def _is_keyless(self, connection: Connection, saved_for: str) -> bool:
         if saved_for not in self._keyless:
-            column = find_keyless(connection, saved_for, self._referrers)
+            column = db.find_keyless(connection, saved_for, self._referrers)
             self._keyless[saved_for] = column is not None
             if column is not None:
                 message = (
@@ -105,12 +96,12 @@ class Reachability:
 
 
 def is_dangling(key: ColumnElement[UUID]) -> ColumnElement[bool]:
-    return ~exists().where(manifests.c.id == key)
+    return ~exists().where(db.manifests.c.id == key)
 
 
-def dangling(database: Database, key: ColumnElement[UUID]) -> Iterator[list[UUID]]:
+def dangling(database: db.Database, key: ColumnElement[UUID]) -> Iterator[list[UUID]]:
     """Yield, in batches, the ids in a column that are those of no manifest."""
-    query: Query = select(key, is_dangling(key)).where(key.is_not(None))
+    query: db.Query = select(key, is_dangling(key)).where(key.is_not(None))
     for rows in database.walk(query, key):
         if ids := {manifest_id for manifest_id, is_gone in map(tuple, rows) if is_gone}:
             yield sorted(ids)
