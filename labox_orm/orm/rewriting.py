@@ -23,6 +23,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapper, QueryableAttribute, Session
 
+from labox_orm import db
 from labox_orm.codec import Notice, UnreadItems, gathering_notices
 from labox_orm.core import (
     InvalidOptionError,
@@ -35,15 +36,6 @@ from labox_orm.core import (
     StreamSerializer,
     is_built_in,
     type_name,
-)
-from labox_orm.db import (
-    Manifest,
-    batches,
-    contents,
-    database_id,
-    manifests,
-    missing_manifest,
-    select_manifests,
 )
 from labox_orm.orm.batches import (
     BATCH_ROWS,
@@ -73,7 +65,7 @@ from labox_orm.upkeep import Progress
 
 # The seconds to wait before each further try of the rows that the application was using.
 _PAUSES = (0.0, 0.2, 1.0)
-_INHERITED = sa.select(*manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
+_INHERITED = sa.select(*db.manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,7 +162,7 @@ class _Run:
         self._missing: dict[str, set[str]] = {}
         """The keys of the first objects that were not found, by storage."""
         with engine.connect() as connection:
-            self._database_id = database_id(connection)  # This raises if there are no tables.
+            self._database_id = db.database_id(connection)  # This raises if there are no tables.
 
     def rewrite_column(self, rows: _StoredRows, progress: Progress | None) -> None:
         busy: dict[Key, UUID] = {}
@@ -256,16 +248,16 @@ class _Run:
                 ) from error
 
 
-def _lock_history(connection: sa.Connection, replacements: Iterable[Manifest]) -> None:
+def _lock_history(connection: sa.Connection, replacements: Iterable[db.Manifest]) -> None:
     """Keep `collect` from judging the rows' earlier versions until the transaction ends.
 
     It looks for a version's successors, and then for the rows that refer to those. If we committed
     between the two, it would miss the new manifest and find the old one unreferenced.
     """
     keeps = {it.previous_id: it.keep_versions for it in replacements if it.previous_id}
-    links = sa.select(manifests.c.id, manifests.c.previous_id)
+    links = sa.select(db.manifests.c.id, db.manifests.c.previous_id)
     while ids := [manifest_id for manifest_id, count in keeps.items() if count > 0]:
-        query = links.where(manifests.c.id.in_(ids)).with_for_update(read=True, key_share=True)
+        query = links.where(db.manifests.c.id.in_(ids)).with_for_update(read=True, key_share=True)
         found = connection.execute(query)
         keeps = {row.previous_id: keeps[row.id] - 1 for row in found if row.previous_id}
 
@@ -276,14 +268,14 @@ class _StoredRows(Rows):
     def __init__(self, engine: sa.Engine, mapper: Mapper[Any], target: StorableColumn) -> None:
         self.label = f"{mapper.class_.__name__}.{target.key}"
         ref = target.column
-        size = sa.select(sa.func.coalesce(sa.func.sum(contents.c.content_size), 0))
-        size = size.where(contents.c.manifest_id == ref).correlate_except(contents)
+        size = sa.select(sa.func.coalesce(sa.func.sum(db.contents.c.content_size), 0))
+        size = size.where(db.contents.c.manifest_id == ref).correlate_except(db.contents)
         is_stored = unindexed(ref.is_not(None))
         super().__init__(engine, mapper, target, is_stored, state=ref, size=size.scalar_subquery())
 
     def refs_again(self, earlier: Mapping[Key, UUID]) -> Iterator[dict[Key, UUID]]:
         """Yield the present refs of these rows, in batches, unless they are gone or NULL."""
-        for keys in batches(earlier, BATCH_ROWS):
+        for keys in db.batches(earlier, BATCH_ROWS):
             # A row that its key no longer finds must not pass for deleted.
             has_ref = self.target.column.in_([earlier[key] for key in keys])
             yield from self.batches(key_in(self._keys, keys) | has_ref)
@@ -361,9 +353,9 @@ def _plan(
             failures[key] = error
 
     connection = session.connection()
-    rows = connection.execute(_INHERITED.where(manifests.c.id.in_(list(refs.values()))))
+    rows = connection.execute(_INHERITED.where(db.manifests.c.id.in_(list(refs.values()))))
     inherited = {row.id: row for row in rows}
-    stored = select_manifests(connection, inherited)
+    stored = db.select_manifests(connection, inherited)
     origin = Origin(connection, registry_of(session), reads=True)
     decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
 
@@ -371,7 +363,7 @@ def _plan(
     for key, ref in refs.items():
         with trying(key):
             if ref not in stored:
-                raise missing_manifest(Manifest(ref))
+                raise db.missing_manifest(db.Manifest(ref))
             prepared[key] = decoder.prepare(stored[ref], column.value_type)
     decoder.fetch()
 
@@ -391,7 +383,7 @@ def _plan(
     return {key: save for key, save in saves.items() if not save.is_stored_already}, failures
 
 
-def _replacement(column: StorableColumn, old: sa.Row[Any], value: object) -> Manifest:
+def _replacement(column: StorableColumn, old: sa.Row[Any], value: object) -> db.Manifest:
     """Return a manifest with the old one's position in the history, as the value is the same."""
     manifest = column.new_manifest(old.previous_id)
     manifest.label = None  # A `RowProblem` names the column already.
