@@ -46,7 +46,7 @@ _PRIVATE = {
     "_ReadOnlyError": "orm.attributes:_ReadOnlyError",
     "_UnflushedError": "validation.dump:_UnflushedError",
     "_UnstoredValueError": "orm.column_type:_UnstoredValueError",
-    "_restore": "store.ref:_restore",
+    "_restore": "store.records:_restore",
 }
 # Classes that have gained attributes, and how to get their arguments from release 1's state.
 _ARGUMENTS: dict[str, Any] = {

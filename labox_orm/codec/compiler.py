@@ -45,6 +45,7 @@ from typing_extensions import is_typeddict
 from labox_orm.codec.base import Codec, codec_for
 from labox_orm.codec.evolution.changed_class import adapt_instance
 from labox_orm.codec.evolution.upgrades import upgrade_instance
+from labox_orm.codec.kinds.classes import CONSTRAINED, flatten_metadata
 from labox_orm.codec.kinds.containers import (
     MAPPINGS,
     SEQUENCES,
@@ -54,7 +55,6 @@ from labox_orm.codec.kinds.containers import (
     TypedDictCodec,
 )
 from labox_orm.codec.kinds.dataclasses import DataclassCodec, NamedTupleCodec
-from labox_orm.codec.kinds.fields import CONSTRAINED, flatten_metadata
 from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.models import ModelCodec, RootModelCodec
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS, EnumCodec, InstanceCodec, SecretCodec

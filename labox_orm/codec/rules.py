@@ -24,7 +24,7 @@ from labox_orm.codec.adapters import adapter_for
 from labox_orm.codec.base import Codec, codec_for
 from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import comparable, first_difference, redact, with_items
-from labox_orm.codec.kinds.fields import CONSTRAINED, flatten_metadata
+from labox_orm.codec.kinds.classes import CONSTRAINED, flatten_metadata
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.type_hints import (

@@ -43,17 +43,10 @@ def is_iterable(value: object) -> bool:
 class StoredContent(Protocol):
     """A content in its storage. Reading it needs no session."""
 
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def content_type(self) -> str: ...
-
-    @property
-    def serializer_name(self) -> str: ...
-
-    @property
-    def sha256(self) -> str: ...
+    size: int
+    content_type: str
+    serializer_name: str
+    sha256: str
 
     @property
     def discarded(self) -> bool:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+from collections import namedtuple
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import UUID
 
 from sqlalchemy import Connection, Executable, Table, null, select
@@ -33,30 +34,13 @@ _CONTENT = (
 _class_id = lru_cache(maxsize=1024)(UUID)
 
 
-class _Row(NamedTuple):
-    """A content with its manifest and blob: first the columns of the query, then their values.
-
-    A plain tuple's fields are read several times as fast as those of SQLAlchemy's `Row`.
-    """
-
-    manifest_id: Any
-    class_id: Any
-    unpacker_name: Any
-    saved_for: Any
-    tags: Any
-    content_key: Any
-    serializer_name: Any
-    content_type: Any
-    content_encoding: Any
-    content_size: Any
-    content_hash: Any
-    blob_offset: Any
-    blob_id: Any
-    storage_name: Any
-    storage_key: Any
-    blob_size: Any
-    blob_hash: Any
-    version: Any
+# A content with its manifest and blob. Its fields are read faster than those of SQLAlchemy's `Row`.
+_Row = namedtuple(
+    "_Row",
+    "manifest_id class_id unpacker_name saved_for tags "
+    "content_key serializer_name content_type content_encoding content_size content_hash "
+    "blob_offset blob_id storage_name storage_key blob_size blob_hash version",
+)
 
 
 @cache

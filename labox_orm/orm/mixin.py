@@ -6,7 +6,8 @@ from functools import cache
 from typing import Any
 
 from pydantic import BaseModel
-from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event
+from pydantic_core import core_schema
+from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event, inspect
 from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
 from sqlalchemy.schema import conv
 
@@ -17,7 +18,6 @@ from labox_orm.orm.attributes import MANIFEST_SUFFIX
 from labox_orm.orm.bulk import store_values
 from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.flush import before_write
-from labox_orm.orm.sqlmodel import dump_stored_values
 from labox_orm.orm.tracking import before_commit
 from labox_orm.store import (
     AwaitableAttributes,
@@ -56,7 +56,7 @@ class StorableMixin:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if issubclass(cls, BaseModel):
-            dump_stored_values(cls)
+            _dump_stored_values(cls)
 
     @property
     def awaitable_attrs(self) -> Any:
@@ -186,3 +186,44 @@ def _set_up_once() -> None:
 
 
 compat.keep_out_of_clear_mappers(ManifestRecord.__mapper__)
+
+
+def _dump_stored_values(cls: type[BaseModel]) -> None:
+    """Have an entity that is a Pydantic model, as those of SQLModel are, dump its values.
+
+    Pydantic reads the entity's `__dict__`, where it would find refs.
+    """
+
+    def get_schema(model: type[BaseModel], source: Any, handler: Any) -> Any:
+        schema = handler(source)
+        inner = handler.resolve_ref_schema(schema)
+        while inner["type"] != "model":  # Each model validator wraps the schema once.
+            inner = inner["schema"]
+        inner.setdefault(
+            "serialization", core_schema.wrap_serializer_function_ser_schema(_dump, info_arg=True)
+        )
+        return schema
+
+    cls.__get_pydantic_core_schema__ = classmethod(get_schema)  # type: ignore[assignment,method-assign]
+
+
+def _dump(entity: Any, dump: Any, info: core_schema.SerializationInfo) -> Any:
+    state = inspect(entity, raiseerr=False)
+    if state is None:
+        return dump(entity)
+    values = {
+        key: getattr(entity, key)
+        for key in columns_of(state.mapper)
+        if key in state.dict and _is_wanted(key, info)
+    }
+    view = object.__new__(type(entity))
+    for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
+        object.__setattr__(view, slot, getattr(entity, slot, None))
+    vars(view).update(vars(entity), **values)
+    return dump(view)
+
+
+def _is_wanted(key: str, info: Any) -> bool:
+    exclude = info.exclude or {}
+    excluded = key in exclude and (not isinstance(exclude, dict) or exclude[key] in (True, ...))
+    return not excluded and (info.include is None or key in info.include)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from labox_orm.core import lazy_names
 from labox_orm.store.columns import StorableColumn as StorableColumn
+from labox_orm.store.columns import ValueType as ValueType
 from labox_orm.store.columns import columns_of as columns_of
 from labox_orm.store.columns import register_column as register_column
 from labox_orm.store.fingerprints import Fingerprint as Fingerprint
@@ -22,9 +23,8 @@ from labox_orm.store.read.loading import Decoder as Decoder
 from labox_orm.store.read.loading import Load as Load
 from labox_orm.store.read.loading import LoadedValue as LoadedValue
 from labox_orm.store.read.loading import load_values as load_values
-from labox_orm.store.records import ContentRecord, ManifestRecord
-from labox_orm.store.ref import ManifestRef
-from labox_orm.store.ref import make_ref as make_ref
+from labox_orm.store.records import ContentRecord, ManifestRecord, ManifestRef
+from labox_orm.store.records import make_ref as make_ref
 from labox_orm.store.sessions import AwaitableAttributes as AwaitableAttributes
 from labox_orm.store.sessions import is_awaited as is_awaited
 from labox_orm.store.sessions import listen as listen
@@ -32,7 +32,6 @@ from labox_orm.store.sessions import registry_of as registry_of
 from labox_orm.store.sessions import run_blocking as run_blocking
 from labox_orm.store.sessions import run_sync as run_sync
 from labox_orm.store.standalone import aload, asave, load, save
-from labox_orm.store.value_type import ValueType as ValueType
 from labox_orm.store.write.encoding import PendingStream as PendingStream
 from labox_orm.store.write.encoding import Save as Save
 from labox_orm.store.write.pending import PendingUploads as PendingUploads

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from labox_orm.core import SERIALIZERS, Registry
 from labox_orm.storables import PLAIN
+from labox_orm.store.columns import ValueType
 from labox_orm.store.read.loading import LoadedValue, decode
-from labox_orm.store.value_type import ValueType
 from labox_orm.store.write.encoding import PendingValue, encode
 
 

@@ -11,12 +11,10 @@ from sqlalchemy.orm import Session, joinedload, scoped_session
 
 from labox_orm.core import LaboxError, Tags, WrongTypeError, type_name
 from labox_orm.db import Manifest, checked_tags, manifests, uuid7
-from labox_orm.store.columns import find_column
+from labox_orm.store.columns import ValueType, find_column
 from labox_orm.store.read.loading import load_values
-from labox_orm.store.records import ManifestRecord
-from labox_orm.store.ref import ManifestRef
+from labox_orm.store.records import ManifestRecord, ManifestRef
 from labox_orm.store.sessions import async_session, real_session
-from labox_orm.store.value_type import ValueType
 from labox_orm.store.write.encoding import Save
 from labox_orm.store.write.pending import PendingUploads
 from labox_orm.store.write.saving import save_values

@@ -14,7 +14,7 @@ from labox_orm import Registry, load, save
 from labox_orm.builtin import MemoryStorage
 from labox_orm.core import defined_classes
 from labox_orm.db.tables import metadata
-from labox_orm.store.value_type import ValueType, repack
+from labox_orm.store.columns import ValueType, repack
 
 MAIN = MemoryStorage()
 VAULT = MemoryStorage(name="tests.vault@v1")

@@ -37,7 +37,7 @@ from typing_extensions import TypeAliasType, TypedDict
 
 from labox_orm import SerializationError, StorableFile, StorableSpec
 from labox_orm.core import InvalidValueError, WrongTypeError
-from labox_orm.store.value_type import ValueType
+from labox_orm.store.columns import ValueType
 from tests.codec.support import again, exactly, get, put
 
 

@@ -20,8 +20,8 @@ from pydantic_core import from_json, to_json
 
 from labox_orm import Registry, SerializationError, Serializer, StorableModel, StorableSpec
 from labox_orm.builtin import JsonStreamSerializer
+from labox_orm.store.columns import ValueType, repack
 from labox_orm.store.failures import in_content
-from labox_orm.store.value_type import ValueType, repack
 from tests.codec.support import REGISTRY, VAULT, again, get, put, unpack
 
 

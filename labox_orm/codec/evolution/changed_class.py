@@ -26,8 +26,7 @@ from labox_orm.codec.errors import CodecError, Mismatch, Notice, locate
 from labox_orm.codec.evolution import tracing
 from labox_orm.codec.evolution.conversion import convert, convert_or_repair
 from labox_orm.codec.introspection import scratch_copy
-from labox_orm.codec.kinds.classes import ByName, ClassCodec
-from labox_orm.codec.kinds.fields import ClassField, model_validators
+from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassField, model_validators
 from labox_orm.codec.kinds.models import RootModelCodec
 from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.codec.type_hints import field_types

@@ -13,8 +13,7 @@ from pydantic.fields import FieldInfo
 from labox_orm.codec.base import ABSENT, MARKER, Reader, Writer
 from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import has_no_equality, scratch_copy
-from labox_orm.codec.kinds.classes import ByName, ClassCodec, encode_state
-from labox_orm.codec.kinds.fields import ClassField
+from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassField, encode_state
 from labox_orm.codec.streams import not_in_a_field
 from labox_orm.codec.type_hints import field_types
 

@@ -24,8 +24,7 @@ from labox_orm.codec.base import (
 from labox_orm.codec.body import generic_origin, is_inlined, own_class_id
 from labox_orm.codec.errors import CodecError, Mismatch
 from labox_orm.codec.introspection import scratch_copy
-from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassContext, encode_state
-from labox_orm.codec.kinds.fields import ClassField
+from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassContext, ClassField, encode_state
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.kinds.unions import LenientCodec
 from labox_orm.codec.kinds.untyped import ANY

@@ -68,34 +68,19 @@ class Origin:
 class ContentReader:
     """The `StoredContent` of one content of a manifest."""
 
-    __slots__ = ("content", "manifest", "origin")
-
     def __init__(self, manifest: Manifest, content: Content, origin: Origin) -> None:
         self.manifest = manifest
         self.content = content
         self.origin = origin
+        # These stay the same if the content moves to another object.
+        self.size, self.sha256 = content.size, content.hash
+        self.content_type, self.serializer_name = content.content_type, content.serializer_name
 
     def __reduce__(self) -> NoReturn:
         raise SerializationError(
             "A stored file or stream cannot be pickled. Send its ManifestRef or the manifest's "
             "id, and load that on the other side."
         )
-
-    @property
-    def size(self) -> int:
-        return self.content.size
-
-    @property
-    def content_type(self) -> str:
-        return self.content.content_type
-
-    @property
-    def serializer_name(self) -> str:
-        return self.content.serializer_name
-
-    @property
-    def sha256(self) -> str:
-        return self.content.hash
 
     @property
     def discarded(self) -> bool:

@@ -31,12 +31,11 @@ from labox_orm.core import (
 )
 from labox_orm.db import Blob, Content, Manifest, missing_manifest, select_manifests
 from labox_orm.storables import PLAIN
-from labox_orm.store.columns import find_column
+from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.fetching import fetch
 from labox_orm.store.sessions import registry_of, run_blocking
-from labox_orm.store.value_type import ValueType, repack, repacker
 
 # Reading a gap of this many bytes costs less than another request.
 _MAX_GAP = 256 * 1024

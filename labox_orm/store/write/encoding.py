@@ -31,9 +31,9 @@ from labox_orm.core import (
     type_name,
 )
 from labox_orm.db import Blob, Content, Manifest
+from labox_orm.store.columns import ValueType
 from labox_orm.store.failures import as_labox_error, in_content
 from labox_orm.store.read.loading import LoadedValue
-from labox_orm.store.value_type import ValueType
 
 _CHUNK_SIZE = 256 * 1024
 

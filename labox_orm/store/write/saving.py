@@ -3,8 +3,8 @@
 `save_values` takes all the values of a flush or a statement, and works in waves that fit in memory:
 
 1. Each value is unpacked and serialized into pending contents (`encoding`).
-2. A value that its row has already is left out (`unchanged`).
-3. A large content that the storage has already will share that object (`deduplication`).
+2. A value that its row has already is left out (`deduplication`).
+3. A large content that the storage has already will share that object.
 4. The other contents are written (`upload`), and noted in case of a rollback (`pending`).
 5. The shared blobs are locked. A content whose blob was collected meanwhile is written after all.
 6. Three statements insert the blobs, manifests and contents. The caller then writes the entities.
@@ -34,16 +34,14 @@ from labox_orm.core import (
     type_name,
 )
 from labox_orm.storables import PLAIN
-from labox_orm.store.columns import find_column
+from labox_orm.store.columns import ValueType, find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.loading import LoadedValue, decode
 from labox_orm.store.sessions import registry_of, run_blocking
-from labox_orm.store.value_type import ValueType
-from labox_orm.store.write.deduplication import find_stored, identity, lock_blobs
+from labox_orm.store.write.deduplication import find_stored, find_unchanged, identity, lock_blobs
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save, encode
 from labox_orm.store.write.pending import PendingUploads
-from labox_orm.store.write.unchanged import find_unchanged
 from labox_orm.store.write.upload import Upload, discard
 
 # A flush keeps about this many serialized bytes in memory at a time.

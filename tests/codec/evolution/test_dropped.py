@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from labox_orm import ConfigurationError, LaboxWarning, SerializationError, StorableModel
-from labox_orm.store.value_type import ValueType
+from labox_orm.store.columns import ValueType
 from tests.codec.evolution.test_versions import OUTER, ROD, Increased, define, new_rod, old_rod
 from tests.codec.support import VAULT, again, get, put, reread
 
