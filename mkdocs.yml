@@ -41,7 +41,8 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
+            filters: ["!^_", "!^(stored|repeatable|from_source)$"]
+            inherited_members: [ok, problems]
             merge_init_into_class: true
             show_root_heading: true
             show_source: false

@@ -82,7 +82,7 @@ else:
         StorableModelUnpacker=".storables",
     )
 
-__version__ = "1.0.0"
+__version__ = "2.0.0.dev0"
 
 __all__ = [
     "AsyncReader",

@@ -56,7 +56,7 @@ def move(
     source: Annotated[str, typer.Argument(help="A storage's name, such as labox.file@v1.")],
     target: Annotated[str, typer.Argument(help="Another, such as labox.s3@v1.")],
 ) -> int:
-    """Move all bodies from one storage to another. Give both with --storage or --app."""
+    """Move all objects from one storage to another. Give both with --storage or --app."""
     with set_up(options) as setup:
         for name in (source, target):
             if name not in setup.registry.storages:

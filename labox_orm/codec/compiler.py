@@ -10,8 +10,8 @@ their own codec exists, so a member that refers back to it finds it: through `co
 class, and through `Compiler._once` for whatever has arguments or no class of its own.
 
 **Caching.** `base.codec_for` keeps the codec of each annotation by identity, and comes here on a
-miss. The cache lies below the codecs and this module above them. So a codec that learns a type only
-from a value, as that of `Any` does, can look it up without importing the compiler.
+miss. A codec that learns a type only from a value, as that of `Any` does, calls `codec_for` too,
+and so need not import this module, which imports it.
 
 **State.** Threads share codecs, so all that belongs to one conversion is passed along. A `Writer`
 has the registry, the depth, and the contents that go beside the body. A `Reader` has the registry,

@@ -12,20 +12,10 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 from pydantic import PydanticSchemaGenerationError
 from pydantic_core import CoreSchema, PydanticKnownError, core_schema
 
+from labox_orm.codec import type_hints
 from labox_orm.codec.base import MARKER, marker_of
 from labox_orm.codec.contents import WHOLE_TYPES, embedded, pieces_of
 from labox_orm.codec.streams import ItemStream, names_stream
-from labox_orm.codec.type_hints import (
-    STREAMS,
-    UNIONS,
-    alias_value,
-    annotated,
-    declares_fields,
-    is_alias,
-    is_recursive,
-    origin_of,
-    union_of,
-)
 from labox_orm.core import (
     LaboxError,
     SerializerSpec,
@@ -78,26 +68,26 @@ class StorableSpec:
 
 def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: Any) -> Any:
     """Rewrite an annotation so that Pydantic takes unknown classes and leaves streams unread."""
-    origin, args = origin_of(annotation), get_args(annotation)
+    origin, args = type_hints.origin_of(annotation), get_args(annotation)
     if origin is Annotated:
         ours = [it for it in args[1:] if isinstance(it, _UnknownClass | _UnreadIterable)]
         if not ours:
-            return annotated(_for_pydantic(args[0], serializer, handler), args[1:])
+            return type_hints.annotated(_for_pydantic(args[0], serializer, handler), args[1:])
         # An outer spec has rewritten this already. Its serializer wins, if it named one.
         serializer = ours[0].serializer or serializer
         rest = [it for it in args[1:] if it is not ours[0]]
-        return annotated(_for_pydantic(ours[0].source, serializer, handler), rest)
+        return type_hints.annotated(_for_pydantic(ours[0].source, serializer, handler), rest)
     # `NDArray` is such an alias from NumPy 2.5 on.
-    if is_alias(origin) and not is_recursive(origin):
-        return _for_pydantic(alias_value(origin, args), serializer, handler)
-    if origin in UNIONS:
-        return union_of([_for_pydantic(arg, serializer, handler) for arg in args])
-    if origin in STREAMS:
+    if type_hints.is_alias(origin) and not type_hints.is_recursive(origin):
+        return _for_pydantic(type_hints.alias_value(origin, args), serializer, handler)
+    if origin in type_hints.UNIONS:
+        return type_hints.union_of([_for_pydantic(arg, serializer, handler) for arg in args])
+    if origin in type_hints.STREAMS:
         return Annotated[Any, _UnreadIterable(annotation, serializer, None)]
     if (
         not isinstance(origin, type)
         or origin in (Any, NoneType, Literal)
-        or declares_fields(origin)
+        or type_hints.declares_fields(origin)
     ):
         return annotation
     if _is_unknown(origin, handler):
@@ -149,11 +139,11 @@ class _UnknownClass:
     def _get_serializer(self) -> Any:
         registry = default_registry()
         if self.serializer is None:
-            return registry.infer_serializer(origin_of(self.source))
+            return registry.infer_serializer(type_hints.origin_of(self.source))
         return registry.get_serializer(self.serializer)
 
     def _validate(self, value: Any) -> Any:
-        cls = origin_of(self.source)
+        cls = type_hints.origin_of(self.source)
         if marker_of(value) == "content":
             # The input may be untrusted, so the serializer that it names is ignored.
             try:
@@ -167,7 +157,7 @@ class _UnknownClass:
         return value
 
     def _dump(self, value: Any) -> Any:
-        if not isinstance(value, origin_of(self.source)):
+        if not isinstance(value, type_hints.origin_of(self.source)):
             return value  # It is of another member of a union.
         serializer = self._get_serializer()
         return embedded(value, serializer, pieces_of(value, serializer))

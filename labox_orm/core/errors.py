@@ -69,9 +69,9 @@ class SchemaError(LaboxError):
 
 
 class BusyError(LaboxError):
-    """Upkeep gave up waiting for a lock that another transaction has.
+    """Upkeep or an upgrade gave up waiting for a lock that another transaction has.
 
-    End that transaction, or run the upkeep again later.
+    End that transaction, or run it again later.
     """
 
 

@@ -44,7 +44,7 @@ defined_classes: dict[UUID, type[Storable]] = {}
 class UnpackedValue(TypedDict):
     """A content that is one value, as `Unpacker.unpack_object` returns it.
 
-    Args:
+    Attributes:
         value: The value.
         serializer: An instance, a class or a name. By default the value's type decides.
         storage: An instance, a class or a name. By default the column's, or else the registry's.
@@ -62,7 +62,7 @@ class UnpackedValue(TypedDict):
 class UnpackedValueStream(TypedDict):
     """A content that is a stream of values, as `Unpacker.unpack_object` returns it.
 
-    Args:
+    Attributes:
         value_stream: A plain or an async iterable, which is read when the session flushes.
         serializer: An instance, a class or a name. By default the first value's type decides.
         storage: An instance, a class or a name. By default the column's, or else the registry's.
@@ -155,14 +155,13 @@ class Storable:
     """The base of a class whose instances can be stored by an unpacker.
 
     For a Pydantic model or a dataclass, derive from `StorableModel` or `StorableDataclass`, which
-    have one. The arguments below are keywords of the class statement.
+    have one. The class statement takes these keywords, all optional:
 
-    Args:
-        class_id: 8 to 32 hex digits. It alone identifies the class, which may therefore be renamed
-            or moved. It is never inherited, and a class without one cannot be saved.
-        unpacker: Splits an instance into contents. Subclasses inherit it.
-        class_version: 2 and up, for a `StorableModel` or a `StorableDataclass` whose stored values
-            need `storable_upgrade`. Subclasses inherit it, and may raise it.
+    - `class_id`: 8 to 32 hex digits. It alone identifies the class, which may therefore be renamed
+      or moved. It is never inherited, and a class without one cannot be saved.
+    - `unpacker`: Splits an instance into contents. Subclasses inherit it.
+    - `class_version`: 2 and up, for a `StorableModel` or a `StorableDataclass` whose stored values
+      need `storable_upgrade`. Subclasses inherit it, and may raise it.
 
     Raises:
         InvalidOptionError: If a keyword is unusable, or another class has the id.

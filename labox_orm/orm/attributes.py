@@ -63,7 +63,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         if tracked is None and not isinstance(raw, ManifestRef):
             return raw
         del raw  # The tracker counts references, and would take this one for the program's.
-        if tracked is None or not tracked.ready:
+        if tracked is None or not tracked.skips_tracker:
             while not (tracked := tracked and slot.hand_out(tracked)):
                 load_attributes(session_for_loading(state, key), [state], [key])
                 tracked = slot.saved

@@ -66,7 +66,7 @@ class BackfillReport:
     rows_filled: int = 0
     """Rows whose target was set."""
     rows_empty: int = 0
-    """Rows whose source is JSON null, and whose target therefore stays NULL."""
+    """Rows whose source is JSON null, or was converted to None. Their target stays NULL."""
     problems: tuple[RowProblem, ...] = ()
     """The rows that are still to be filled, and why."""
 
@@ -102,7 +102,7 @@ def backfill(
         ConfigurationError: If the engine is async, no storage is configured, or the source is not a
             JSON, text or binary column of the target's entity.
         WrongTypeError: If the target is not a storable attribute.
-        SchemaError: If the library's tables are absent, or at another version.
+        SchemaError: If the library's tables are absent, or too new for this release.
         StorageError: If a storage fails. The batches that were finished stay.
 
     Examples:

@@ -29,7 +29,7 @@ from labox_orm.core import ConfigurationError
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.flush import current_refs, default_of, order_for
+from labox_orm.orm.flush import current_refs, default_of, save_or_share
 from labox_orm.orm.tracking import tracker_of
 from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
@@ -76,13 +76,13 @@ def store_values(
             if any(cell.column.keep_versions for cell in cells):
                 PendingUploads.of(session).take_write_lock(connection)
             previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
-            orders = [
-                order_for(cell.column, cell.value, old)
+            writes = [
+                save_or_share(cell.column, cell.value, old)
                 for cell, old in zip(cells, previous, strict=True)
             ]
-            save_values(session, connection, orders)
-            for cell, order in zip(cells, orders, strict=True):
-                cell.row[cell.key] = make_ref(WrittenRef, order.manifest.id, cell.column)
+            save_values(session, connection, writes)
+            for cell, write in zip(cells, writes, strict=True):
+                cell.row[cell.key] = make_ref(WrittenRef, write.manifest.id, cell.column)
             if any(replaced):
                 statement = compat.with_values(statement, replaced)
             return execute(statement, rows if is_list else rows[0] if rows else parameters)

@@ -40,7 +40,7 @@ class _UnstoredValueError(DontWrapMixin, SerializationError):
 class StorableType(ManifestId):
     """A column for a stored value. In the database it is the id of a manifest.
 
-    The model needs `StorableMixin`. The attribute takes and gives the value itself.
+    The mapped class needs `StorableMixin`. The attribute takes and gives the value itself.
 
     Args:
         cls: A `Storable` class, a plain Pydantic model or dataclass, a type expression such as

@@ -64,7 +64,7 @@ class _Change(NamedTuple):
     """A value or a ref."""
     previous: object
     """What the row has: a ref, None, or `NO_VALUE` if that has yet to be looked up."""
-    believed: object
+    last_seen: object
     """What this session last saw there, which another session may have replaced since."""
 
     @property
@@ -86,8 +86,8 @@ class _Flusher:
 
     def __init__(self, session: Session) -> None:
         self._scanned: set[Connection] = set()
-        self._refs: set[int] = set()
-        """The refs that this flush has made, which are no changes to save again."""
+        self._made_ids: set[int] = set()
+        """The ids of the refs that this flush has made, which are no changes to save again."""
         self._written: dict[Slot, object] = {}
         """Each with its entity, which the session lets go of before `_after_flush`."""
         listen(session, "after_flush_postexec", self._after_flush)
@@ -104,15 +104,15 @@ class _Flusher:
         changes = _with_previous(session, connection, changes)
         if changes := [change for change in changes if not _restates_ref(change)]:
             prepared = [_prepare(change) for change in changes]
-            save_values(session, connection, [order for order, _ in prepared])
-            for change, (order, tracked) in zip(changes, prepared, strict=True):
-                self._apply(change, order, tracked)
+            save_values(session, connection, [write for write, _ in prepared])
+            for change, (write, tracked) in zip(changes, prepared, strict=True):
+                self._apply(change, write, tracked)
 
     def _changes(self, state: InstanceState[Any]) -> Iterator[_Change]:
         is_new, values = not state.has_identity, state.dict
         for key, column in columns_of(state.mapper).items():
             value = values.get(key)
-            if type(value) is WrittenRef and value.int in self._refs:
+            if type(value) is WrittenRef and value.int in self._made_ids:
                 continue
             previous = None
             if is_new:
@@ -126,26 +126,26 @@ class _Flusher:
                     continue
                 if not is_new and (slot := slot_of(state, key)).flagged and slot.saved_as(value):
                     previous = value
-            believed = previous
+            last_seen = previous
             if column.keep_versions and not is_new:
                 previous = NO_VALUE  # Another session may have replaced it since.
             if value is not None and not is_sql(value):
-                yield _Change(state, column, value, previous, believed)
+                yield _Change(state, column, value, previous, last_seen)
             elif not is_new:
                 slot_of(state, key).written(None, None)
 
-    def _apply(self, change: _Change, order: Save | Share, tracked: TrackedValue | None) -> None:
+    def _apply(self, change: _Change, write: Save | Share, tracked: TrackedValue | None) -> None:
         state, key, slot = change.state, change.column.key, change.slot
-        state.dict[key] = ref = make_ref(WrittenRef, order.manifest.id, change.column)
-        self._refs.add(ref.int)
-        if isinstance(order, Share):
+        state.dict[key] = ref = make_ref(WrittenRef, write.manifest.id, change.column)
+        self._made_ids.add(ref.int)
+        if isinstance(write, Share):
             ref.remember(cast("ManifestRef[Any]", change.value))
             slot.written(None, None)
             return
-        if order.is_stored_already:
+        if write.is_stored_already:
             compat.changes(state)[key] = ref  # This leaves the column out of the UPDATE.
         self._written[slot] = state.obj()
-        slot.written(tracked, order.result)
+        slot.written(tracked, write.result)
 
     def _after_flush(self, session: Session, context: object) -> None:
         written = self._written
@@ -154,15 +154,15 @@ class _Flusher:
             watch_written(session, written)
 
     def _reset(self, session: Session) -> None:
-        self._scanned, self._refs, self._written = set(), set(), {}
+        self._scanned, self._made_ids, self._written = set(), set(), {}
 
 
 def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
     slot, column, value, previous = change.slot, change.column, change.value, change.previous
     if isinstance(value, ManifestRef) and not _writes_own_value(change):
-        return order_for(column, value, previous), None
+        return save_or_share(column, value, previous), None
     # If this session has the value that is being replaced, an equal one need not be written.
-    seen = previous if change.believed is NO_VALUE else change.believed
+    seen = previous if change.last_seen is NO_VALUE else change.last_seen
     replaced = slot.saved_as(seen) if isinstance(seen, ManifestRef) else None
     loaded = replaced and replaced.loaded
     tracked = slot.to_write(value)
@@ -171,7 +171,7 @@ def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
     if loaded and not slot.flagged:
         save.unless_same_as = loaded
     if loaded and replaced and replaced.handed_out:
-        save.drops = loaded.dropped
+        save.dropped = loaded.dropped
     return save, tracked
 
 
@@ -186,12 +186,15 @@ def _restates_ref(change: _Change) -> bool:
 
 
 def _writes_own_value(change: _Change) -> bool:
-    """Say whether a ref stands for the entity's loaded value: flagged, or in a copy of a row."""
+    """Say whether the entity's loaded value is to be written, though its column has a ref.
+
+    That is so after `flag_modified`, and for an entity that was made transient to copy its row.
+    """
     is_wanted = change.slot.flagged or not change.state.has_identity
     return is_wanted and change.slot.current(change.value) is not None
 
 
-def order_for(column: StorableColumn, value: object, previous: object) -> Save | Share:
+def save_or_share(column: StorableColumn, value: object, previous: object) -> Save | Share:
     manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
     if isinstance(value, ManifestRef):
         return Share(manifest, column.value_type, value)

@@ -1,4 +1,4 @@
-"""The mixin, and what it adds to a model and its table when the model is mapped."""
+"""The mixin, and what it adds to a class and its table when the class is mapped."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from labox_orm.store import (
 
 
 class StorableMixin:
-    """Lets a model have `StorableType` columns. It may also go on an abstract or declarative base.
+    """Lets a mapped class have `StorableType` columns. It may also go on a declarative base.
 
     Each such column gets a foreign key to `labox_manifests`, an index, and the read-only
     relationship `<attribute>_manifest`.

@@ -119,7 +119,7 @@ def rewrite(
     Raises:
         ConfigurationError: If there is no column, or the engine is async.
         WrongTypeError: If one of the columns is not storable.
-        SchemaError: If the library's tables are absent, or at another version.
+        SchemaError: If the library's tables are absent, or too new for this release.
         StorageError: If a storage fails. The batches that were finished stay.
 
     Examples:
@@ -356,7 +356,7 @@ def _plan(
     rows = connection.execute(_INHERITED.where(db.manifests.c.id.in_(list(refs.values()))))
     inherited = {row.id: row for row in rows}
     stored = db.select_manifests(connection, inherited)
-    origin = Origin(connection, registry_of(session), reads=True)
+    origin = Origin(connection, registry_of(session), is_load=True)
     decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
 
     prepared = {}

@@ -39,7 +39,6 @@ from labox_orm.storables.attributes import (
 from labox_orm.storables.file_sources import BytesSource, PipeSource, Source, source_of
 
 _OWN = ("_filename", "_stream")
-_AN_HOUR = timedelta(hours=1)
 _BUFFER_SIZE = 2048
 _MAX_READ_AHEAD = 8 * 1024 * 1024
 _MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
@@ -246,7 +245,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         """
         return io.BufferedReader(RangeReader(self._stream.content, self.filename), _BUFFER_SIZE)
 
-    def url(self, expires: timedelta = _AN_HOUR) -> str:
+    def url(self, expires: timedelta = timedelta(hours=1)) -> str:
         """Return a URL that downloads the file under its name, signed where the storage can.
 
         Args:
@@ -269,7 +268,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         """`open`, for `async with` or `await`. The reader's methods are awaited."""
         return AsyncReader(self.open)
 
-    async def aurl(self, expires: timedelta = _AN_HOUR) -> str:
+    async def aurl(self, expires: timedelta = timedelta(hours=1)) -> str:
         """`url`, without blocking the event loop."""
         return await in_thread(self.url, expires)
 

@@ -34,10 +34,8 @@ class StorableModel(BaseModel, HasBody, unpacker=StorableModelUnpacker(), defer_
 
     It is validated on assignment too. What loads equals what was saved, in value and type.
 
-    Args:
-        class_id: A keyword of the class statement, as for `Storable`. Only a class with one can
-            be saved.
-        class_version: Another. Raise it when stored values need `storable_upgrade`.
+    The class statement takes the keywords of `Storable`. Only a class with a `class_id` can be
+    saved. Raise its `class_version` when stored values need `storable_upgrade`.
 
     Raises:
         InvalidOptionError: If a keyword is unusable, or another class has the id.

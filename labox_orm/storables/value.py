@@ -105,10 +105,7 @@ class StorableValue(
     """
 
     def __init__(
-        self,
-        value: T,
-        serializer: SerializerSpec | None = None,
-        storage: StorageSpec | None = None,
+        self, value: T, serializer: SerializerSpec | None = None, storage: StorageSpec | None = None
     ) -> None:
         self.value = value
         self.serializer = serializer

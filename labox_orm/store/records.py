@@ -224,6 +224,9 @@ class ManifestRef(UUID, Generic[T]):
     Args:
         manifest_id: A manifest's id, as a UUID or as text.
 
+    Raises:
+        ValueError: If the text is no UUID.
+
     Examples:
         >>> ref = session.scalar(select(Run.trial).where(Run.id == 1))
         >>> ref.load(session)
@@ -288,3 +291,7 @@ def make_ref(cls: type[R], manifest_id: UUID | str, column: StorableColumn | Non
 
 def _restore(manifest_id: str, name: str | None, path: str | None) -> ManifestRef[Any]:
     return make_ref(ManifestRef, manifest_id, find_column(name, path))
+
+
+# A queue may take a pickled ref to a worker that still runs release 1, which has only this name.
+_restore.__module__ = "labox_orm.store._ref"

@@ -12,7 +12,7 @@ from contextlib import closing, suppress
 from itertools import accumulate
 from pathlib import PurePosixPath
 
-from sqlalchemy import Engine, bindparam, func, select
+from sqlalchemy import Engine, bindparam
 
 from labox_orm.core import InvalidOptionError, Registry, Storage, StorageError
 from labox_orm.db import blobs, contents, insert_blobs, lock_among, select_among
@@ -68,7 +68,7 @@ def move(
         >>> move(engine, old.name, "archive").contents_moved
         1
     """
-    with start("move", engine, registry, progress, at_home=True) as run:
+    with start("move", engine, registry, progress, refuse_clone=True) as run:
         old, new = _storages(run.registry, source, target)
         objects = USED_OBJECTS.where(blobs.c.storage_name == old.name)
         with run.step("objects", objects):
@@ -77,9 +77,7 @@ def move(
                     run.counts.update(
                         objects_moved=1, contents_moved=count, bytes_moved=one.used_size
                     )
-            with run.database.reading() as connection:
-                left = connection.scalar(select(func.count()).select_from(objects.subquery()))
-            if left and not run.problems:
+            if (left := run.count(objects)) and not run.problems:
                 message = (
                     f"{old.name!r} still has objects in use ({left}), which were written or shared "
                     f"during the move. Have all writers use {new.name!r}, and run it again."

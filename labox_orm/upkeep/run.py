@@ -27,16 +27,16 @@ def start(
     registry: Registry | None,
     progress: Progress | None,
     *,
-    at_home: bool,
+    refuse_clone: bool,
 ) -> Iterator[Run]:
-    """Check the arguments and the tables. With `at_home`, refuse a clone of the database."""
+    """Check the arguments and the tables. With `refuse_clone`, refuse a clone of the database."""
     if not isinstance(registry, Registry | None):
         raise InvalidOptionError(f"registry must be a Registry, not {type_name(type(registry))}.")
     if progress is not None and not callable(progress):
         raise InvalidOptionError("progress must be a function of a step, a count and a total.")
     with connect(engine, caller) as database:
         with database.reading() as connection:
-            if at_home:
+            if refuse_clone:
                 check_home(connection)
             found = database_id(connection)
         yield Run(database, found, registry or default_registry(), progress)
@@ -69,14 +69,15 @@ class Run:
         self._step, self._done, self._total = name, 0, None
         try:
             if self._progress and items is not None:
-                with self.database.reading() as connection:
-                    self._total = connection.scalar(
-                        select(func.count()).select_from(items.subquery())
-                    )
+                self._total = self.count(items)
             self.advance(0)
             yield
         except BusyError as error:
             self.report(Problem("busy", f"Not all {name} were dealt with. {error}"))
+
+    def count(self, query: Query) -> int | None:
+        with self.database.reading() as connection:
+            return connection.scalar(select(func.count()).select_from(query.subquery()))
 
     def advance(self, count: int) -> None:
         self._done += count

@@ -44,7 +44,7 @@ def verify(
         True
     """
     with (
-        start("verify", engine, registry, progress, at_home=False) as run,
+        start("verify", engine, registry, progress, refuse_clone=False) as run,
         run.step("objects", USED_OBJECTS),
     ):
         for group in walk(run, USED_OBJECTS):

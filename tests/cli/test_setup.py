@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import labox_orm
 from tests.cli.support import saved
 from tests.fixtures.app import Run, add
 
@@ -44,7 +45,7 @@ def test_help_and_version(cli):
     assert cli().code == 2
     assert cli("--help").code == 0
     assert "--apply" in cli("collect", "-h").out
-    assert cli("--version").out.startswith("labox-orm 1.")
+    assert cli("--version").out == f"labox-orm {labox_orm.__version__}\n"
     assert "LABOX_DATABASE_URL" in cli("ls").error()
 
 

@@ -1,5 +1,6 @@
 """An application that either release can run, each in its own process."""
 
+import pickle
 import pkgutil
 from datetime import timedelta
 from functools import cache
@@ -54,6 +55,16 @@ def create_all():
 def autogenerate(folder):
     """Start an Alembic environment, and return the source of its first revision."""
     return Project(Path(folder), engine()).revise(Base)
+
+
+def pickle_ref(key):
+    with Session(engine()) as session:
+        return pickle.dumps(session.scalar(select(Note.text).where(Note.id == key)))
+
+
+def load_pickled_ref(data):
+    with Session(engine()) as session:
+        return pickle.loads(data).load(session)
 
 
 def add(key):

@@ -79,6 +79,8 @@ def test_both_releases_work_side_by_side(old, engine):
         one(app.collect)
         other(app.verify)
     assert old(app.read) == app.read() == [["new", "old"]] * 2
+    for one, other in [(new, old), (old, new)]:
+        assert other(app.load_pickled_ref, one(app.pickle_ref, 1)) == {"edits": ["new", "old"]}
     assert (describe(engine), version_of(engine)) == (tables, 1)
 
 

@@ -9,11 +9,11 @@ the dicts, lists, models and arrays in it. It answers three questions.
   large array or an object of an unknown class is *opaque*, and is serialized at each check.
 - *Does the program still hold it?* Reference counts tell whether anything else refers to a part. If
   nothing does, the value cannot change until its attribute is read again.
-- *Is it shared?* Each part has one owner in the process. A value that contains another's part has
-  *borrowed* it, and counts as having that part as it was, whatever happens to it. Before its
-  attribute hands such a value out, it is replaced by a copy. A part that came from an attribute
-  stays with that row. One that the program made and still holds is *given*, and goes to the row
-  that it was put into last.
+- *Is it shared?* After `b.notes = a.notes`, one edit must not change both rows. So each part has
+  one *owner* in the process, here `a`'s value. `b`'s value has *borrowed* the part, and counts as
+  having it as it was, whatever happens to it. Before `b.notes` hands that value out, it is replaced
+  by a copy. A part that the program made itself is *given*, and belongs to the row that it was put
+  into last.
 
 An attribute's `Slot` has its values, each a `TrackedValue` in one of these states. The slot keeps
 them in `assigned`, `saved` (idle or watched, as `may_be_held` says) and `earlier`.
@@ -31,7 +31,7 @@ them in `assigned`, `saved` (idle or watched, as `may_be_held` says) and `earlie
 | load                                          |          | idle                             |
 | assignment                                    |          | assigned                         |
 | the attribute is read                         | idle     | watched                          |
-| ... and the row has changed, or it is copied  | watched  | earlier                          |
+| ... and gives a newer value, or a copy of it  | watched  | earlier                          |
 | flush of an assignment                        | assigned | watched; the others are let go   |
 | check: it has been edited                     | watched  | watched, and flagged as modified |
 | check: the program holds none of it           | watched  | idle                             |
@@ -39,7 +39,8 @@ them in `assigned`, `saved` (idle or watched, as `may_be_held` says) and `earlie
 | rollback, expire, refresh: it has been edited | watched  | earlier, and *stale*             |
 | rollback of the entity's INSERT               | any      | assigned                         |
 
-A stale value has no `loaded`: it is an edit of nothing that is stored, so a further edit raises.
+A stale value no longer comes from any stored manifest, so a further edit of it raises. When the
+attribute gives a copy, the slot also knows which earlier value is the `original` of that copy.
 
 A session's `Tracker` has the slots with watched or earlier values, and checks them at `flush()`, at
 a savepoint and at a commit. The rules of docs/entities.md follow: reading writes nothing, since a

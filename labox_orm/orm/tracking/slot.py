@@ -69,7 +69,7 @@ class Slot:
         return (state := self.state) is not None and (state.detached or state.deleted)
 
     def is_handed_out(self) -> bool:
-        return any(it.handed_out for it in self.watched())
+        return any(it.handed_out for it in self.to_check())
 
     def registry(self) -> Registry:
         session = (state := self.state) and state.session
@@ -101,7 +101,7 @@ class Slot:
             return tracked is self.assigned or tracked is self.original
         return self.state is not None and tracked.loaded is not None and not self.is_replaced()
 
-    def watched(self) -> list[TrackedValue]:
+    def to_check(self) -> list[TrackedValue]:
         """Return the watched and the earlier values."""
         saved = self.saved
         if not self.earlier:  # This is the usual case, and runs several times for each value.
@@ -125,23 +125,27 @@ class Slot:
         """Take in a value that was loaded. This blocks."""
         tracked = TrackedValue(self, loaded.value, loaded)
         if self.column.track_changes and _is_mutable(loaded):
-            tracked.set_snapshot(tracked.now())
+            tracked.set_snapshot(tracked.take_snapshot())
             tracked.prepare_baseline()
         else:
-            tracked.ready = not loaded.dropped
+            tracked.skips_tracker = not loaded.dropped
         self.promote(tracked)
         return tracked
 
     def export(self, raw: object) -> tuple[Any, LoadedValue | None] | None:
         """Return the value for `merge` to give another entity, and what is stored of it."""
         tracked, state = self.current(raw), self.state
-        if tracked is None or state is None or (tracked is self.saved and not tracked.is_intact()):
+        if (
+            tracked is None
+            or state is None
+            or (tracked is self.saved and not tracked.loans_intact())
+        ):
             return None
         value, loaded, snapshot = tracked.value, tracked.loaded, tracked.snapshot
         edited = loaded is not None and tracked.may_be_held and tracked.is_edited()
         if snapshot is not None and (snapshot.borrowed or state.session is not None):
-            self._refuse_if_not_intact(tracked)
-            value = tracked.now().rebuild(private=True)
+            self._require_loans_intact(tracked)
+            value = tracked.take_snapshot().rebuild(copy_opaque=True)
         else:
             tracked.disown()
         return value, loaded and replace(loaded, value=value, edited=edited)
@@ -153,12 +157,12 @@ class Slot:
         original is watched beside it.
         """
         self.earlier = [it for it in self.earlier if it.value is not loaded.value]
-        self.discard_edits(for_certain=True)
+        self.discard_edits(silently=True)
         tracked = self.load(replace(loaded, value=deep_copy(loaded.value)))
         if tracked.snapshot is not None:
             tracked.edited = bool(loaded.edited)
             original = self.original = TrackedValue(self, loaded.value, loaded)
-            original.start_over(ask=False)
+            original.reset_baseline(ask=False)
             original.may_be_held = original.handed_out = True
             self.earlier.append(original)
 
@@ -181,7 +185,7 @@ class Slot:
             self.withdraw()
         elif self.column.track_changes:
             tracked.given = set(now.parts)
-            for before in {self.saved, self.assigned, *self.watched()}:
+            for before in {self.saved, self.assigned, *self.to_check()}:
                 if before is not None and before.snapshot is not None:
                     tracked.inherit(before)
             if self.assigned is not None:
@@ -212,7 +216,7 @@ class Slot:
             self.earlier = [it for it in self.earlier if it is not self.original]
             self.assigned = self.original = None
             if not assigned.is_new and assigned.snapshot is not None:
-                assigned.start_over()
+                assigned.reset_baseline()
                 self.earlier.append(assigned)
         self.flagged = False
         loaded = self.saved and self.saved.loaded
@@ -222,7 +226,7 @@ class Slot:
     def hand_out(self, tracked: TrackedValue) -> TrackedValue | None:
         """Return the value for the attribute to give. None if it has to be loaded again."""
         if tracked.snapshot is not None and tracked.snapshot.borrowed:
-            if tracked is self.saved and not tracked.is_intact():
+            if tracked is self.saved and not tracked.loans_intact():
                 self._make_stale(tracked)
                 return None
             tracked = self.separate(tracked)
@@ -231,23 +235,23 @@ class Slot:
 
     def separate(self, tracked: TrackedValue, *, keep: bool = True) -> TrackedValue:
         """Replace a value by a copy. Go on watching the original if the program holds it."""
-        self._refuse_if_not_intact(tracked)
+        self._require_loans_intact(tracked)
         has_changed = tracked.has_changed
         is_held = keep and tracked.look_for_holders(has_changed=has_changed)
-        value = tracked.now().rebuild(private=True)
+        value = tracked.take_snapshot().rebuild(copy_opaque=True)
         copy = TrackedValue(self, value, tracked.loaded and replace(tracked.loaded, value=value))
         copy.edited = tracked.edited or (has_changed and tracked.is_edited())
-        copy.set_snapshot(copy.now())
+        copy.set_snapshot(copy.take_snapshot())
         copy.baseline, copy.is_new, copy.may_be_held = tracked.baseline, tracked.is_new, True
         self.earlier = [it for it in self.earlier if it is not tracked]
         if tracked is self.assigned:
             self._set_assigned(copy)
             if is_held:
-                copy.start_over()
+                copy.reset_baseline()
         elif tracked is self.saved:
             self.saved = copy
         if is_held:
-            tracked.start_over()
+            tracked.reset_baseline()
             self.earlier.append(tracked)
             self.original = tracked
         else:
@@ -264,16 +268,16 @@ class Slot:
             tracked = self._with_edit_of_original(tracked)
         if tracked.snapshot is None:
             return tracked
-        self._refuse_if_not_intact(tracked)
+        self._require_loans_intact(tracked)
         if (has_changed := tracked.has_changed) or tracked.is_opaque:
             self.original = None
             # If the flush fails, the rollback must still find the edit.
             tracked.edited = tracked is self.saved
         if has_changed:
-            tracked.set_snapshot(tracked.now())
+            tracked.set_snapshot(tracked.take_snapshot())
         if not tracked.snapshot.is_as_borrowed():
             tracked = self.separate(tracked)
-        tracked.ready = False
+        tracked.skips_tracker = False
         tracked.forget_reads()
         return tracked
 
@@ -294,8 +298,8 @@ class Slot:
         if (state := self.state) is not None:
             state.dict[self.column.key] = assigned.value
 
-    def _refuse_if_not_intact(self, tracked: TrackedValue) -> None:
-        if not tracked.is_intact():
+    def _require_loans_intact(self, tracked: TrackedValue) -> None:
+        if not tracked.loans_intact():
             raise SerializationError(
                 f"{self.column.label}: a frame or a large array in this value was assigned to "
                 "another row as well, and has been edited since. Give each row a copy, or flush "
@@ -316,7 +320,7 @@ class Slot:
 
     def release(self, unheld: Container[TrackedValue]) -> None:
         """Stop watching the values that the program does not hold."""
-        for tracked in self.watched():
+        for tracked in self.to_check():
             tracked.forget_reads()
             tracked.may_be_held = tracked not in unheld
         if self.earlier:
@@ -327,7 +331,7 @@ class Slot:
         """Leave the values to the program, as their assignment has been rolled back."""
         if self.assigned is not None:
             self.assigned.is_new = True
-        for tracked in self.watched():
+        for tracked in self.to_check():
             tracked.may_be_held = tracked.edited = False
             self._make_stale(tracked)
 
@@ -339,22 +343,22 @@ class Slot:
         if tracked is None or (tracked.loaded and tracked.loaded.manifest.id != manifest_id):
             return False
         for it in (tracked, *self.earlier):
-            it.loaded, it.ready, it.edited, it.may_be_held = None, False, False, True
+            it.loaded, it.skips_tracker, it.edited, it.may_be_held = None, False, False, True
         self.saved = None
         self._set_assigned(tracked)
         return True
 
-    def discard_edits(self, *, for_certain: bool) -> None:
-        """Have an edited value loaded anew. Unless `for_certain`, the next check will raise."""
-        for tracked in self.watched():
+    def discard_edits(self, *, silently: bool) -> None:
+        """Have an edited value loaded anew. Unless `silently`, the next check will raise."""
+        for tracked in self.to_check():
             try:
                 is_edited = tracked.is_edited()
             except LaboxError:
                 is_edited = True
             if is_edited:
                 self._make_stale(tracked)
-                if for_certain:
-                    tracked.start_over()
+                if silently:
+                    tracked.reset_baseline()
 
     def _make_stale(self, tracked: TrackedValue) -> None:
         tracked.loaded = None
@@ -384,7 +388,7 @@ def _portable(slot: Slot) -> LoadedValue | None:
     if slot.state is None:  # Its entity has not been used since it was unpickled.
         return replace(loaded, edited=tracked.has_changed or loaded.edited)
     edited = tracked.edited or (tracked.may_be_held and tracked.is_edited())
-    if not edited and (loaded.has_streams or not tracked.is_intact()):
+    if not edited and (loaded.has_streams or not tracked.loans_intact()):
         return None
     value = tracked.own_view()
     return replace(loaded, value=value, origin=None, immutable=False, fixed={}, edited=edited)
@@ -395,7 +399,7 @@ def unpickle(values: dict[str, LoadedValue]) -> _Slots:
     slots = _Slots({key: Slot() for key in values})
     for key, loaded in values.items():
         tracked = slots[key].saved = TrackedValue(slots[key], loaded.value, loaded)
-        tracked.set_snapshot(tracked.now())
+        tracked.set_snapshot(tracked.take_snapshot())
     return slots
 
 

@@ -200,16 +200,16 @@ class Snapshot:
         is_frozen = (type(it) is Opaque and it is not OPAQUE for it in buffers)
         return not (any(is_frozen) or self.has_changed(self.borrowed))
 
-    def rebuild(self, *, private: bool = False) -> Any:
-        """Return the value as it was. It has the opaque parts themselves, unless `private`."""
+    def rebuild(self, *, copy_opaque: bool = False) -> Any:
+        """Return the value as it was. It has the opaque parts themselves, unless `copy_opaque`."""
         made: dict[int, Any] = {}
         for key in self._inside_out():
             obj, items = self.parts[key], self.items(key)
             if isinstance(items, Opaque):
                 obj = obj if items.frozen is None else items.frozen
-                made[key] = _copy_of(obj) if private else obj
+                made[key] = _copy_of(obj) if copy_opaque else obj
             elif isinstance(items, ArrayImage):
-                is_reused = not private and items.data is None and items == items_of(obj)
+                is_reused = not copy_opaque and items.data is None and items == items_of(obj)
                 made[key] = obj if is_reused else remake(obj, items)
             else:
                 made[key] = remake(obj, list(map(made.get, map(id, items), items)))
@@ -232,7 +232,7 @@ class Snapshot:
 def deep_copy(value: Any) -> Any:
     """Return a value that shares no part with this one. No constructor or validator runs."""
     snapshot = Snapshot(value)
-    return snapshot.rebuild(private=True) if snapshot.parts else value
+    return snapshot.rebuild(copy_opaque=True) if snapshot.parts else value
 
 
 def _copy_of(obj: object) -> Any:

@@ -156,18 +156,18 @@ class Tracker:
     def _check(self, session: Session, slots: list[Slot]) -> None:
         """Flag the edited values as modified, and release those that the program does not hold."""
         slots = [slot for slot in slots if self._is_present(session, slot)]
-        values = [(slot, it) for slot in slots if not slot.is_replaced() for it in slot.watched()]
+        values = [(slot, it) for slot in slots if not slot.is_replaced() for it in slot.to_check()]
         changed = {it for _, it in values if it.has_changed}
         suspects = [(slot, it) for slot, it in values if it in changed or it.edited or it.is_opaque]
         # Settle who owns what first: an edit of a part that has gone to another row is that row's.
         if any(it.given for _, it in suspects):
             for tracked in chain(changed, _changed_assignments(session)):
-                tracked.take_parts(tracked.now())
+                tracked.take_parts(tracked.take_snapshot())
         # Look for holders before serializing, during which other tasks may edit and then let go.
         unheld = {it for _, it in values if not it.look_for_holders(has_changed=it in changed)}
         self._touched.difference_update(slots)
         for _, tracked in values:
-            tracked.ready = False
+            tracked.skips_tracker = False
         for slot, tracked in run_blocking(_edited, suspects) if suspects else ():
             self._flag(session, slot, tracked)
         for slot in slots:
@@ -176,7 +176,7 @@ class Tracker:
                 # A slot is touched again if another task has read it in the meantime.
                 if not slot.is_replaced() and slot not in self._touched:
                     slot.release(unheld)
-                if not slot.watched() or watch.was_dropped_edited:
+                if not slot.to_check() or watch.was_dropped_edited:
                     self._drop(slot)
 
     def _is_present(self, session: Session, slot: Slot) -> bool:
@@ -229,16 +229,16 @@ class Tracker:
             self._recent.pop(slot, None)
             self._touched.discard(slot)
             if slot.saved is not None:
-                slot.saved.ready = False
+                slot.saved.skips_tracker = False
 
     def _discard(self, slots: list[Slot]) -> None:
         def discard() -> None:
             for slot in slots:
                 # An edit that a flush has passed over was perhaps meant to be saved by it.
                 is_certain = self._watched[slot].checked_at == self._flushes
-                slot.discard_edits(for_certain=is_certain)
+                slot.discard_edits(silently=is_certain)
 
-        if slots := [slot for slot in slots if any(it.may_be_edited for it in slot.watched())]:
+        if slots := [slot for slot in slots if any(it.may_be_edited for it in slot.to_check())]:
             run_blocking(discard)
 
     def _forget_edits(self, session: Session) -> None:
@@ -286,11 +286,11 @@ def _edited(values: list[tuple[Slot, TrackedValue]]) -> list[tuple[Slot, Tracked
 
 
 def _has_edit(slot: Slot) -> bool:
-    return any(tracked.is_edited() for tracked in slot.watched())
+    return any(tracked.is_edited() for tracked in slot.to_check())
 
 
 def _is_held(slot: Slot) -> bool:
-    return any(it.look_for_holders() for it in slot.watched())
+    return any(it.look_for_holders() for it in slot.to_check())
 
 
 def _changed_assignments(session: Session) -> Iterable[TrackedValue]:
@@ -322,7 +322,7 @@ def tracker_of(session: Session | None) -> Tracker | None:
 
 def watch(state: InstanceState[Any], slot: Slot, *, touched: bool = True) -> _Watch | None:
     """Have the entity's session check the values that the program may hold."""
-    if (session := state.session) is None or not slot.watched():
+    if (session := state.session) is None or not slot.to_check():
         return None
     if (tracker := tracker_of(session)) is None:
         tracker = session.info[_KEY] = Tracker(session)
@@ -340,8 +340,8 @@ def watch_written(session: Session, slots: Iterable[Slot]) -> None:
         if not (saved.reads or saved.look_for_holders(has_changed=False)):
             saved.may_be_held = False
         state = slot.state
-        if state and (watched := watch(state, slot, touched=False)) and is_new:
-            watched.assigned_in = current_transaction(session)
+        if state and (to_check := watch(state, slot, touched=False)) and is_new:
+            to_check.assigned_in = current_transaction(session)
     if tracker := tracker_of(session):
         tracker.trim(session)
 

@@ -64,10 +64,10 @@ class TrackedValue:
     """Whether a check has found an edit, which is not saved yet."""
     may_be_held = False
     """False from when a check finds that the program holds none of it, until it is read again."""
-    ready = False
+    skips_tracker = False
     """Whether reading the attribute can skip the tracker: it is watched already, or need not be."""
     reads = 0
-    """How often the attribute has been read since the last check, until it was `ready`."""
+    """How often the attribute has been read since the last check, until it was `skips_tracker`."""
     was_read_edited = False
     """Whether it had been edited already at one of those reads."""
     handed_out = False
@@ -113,7 +113,7 @@ class TrackedValue:
 
     # Snapshots, and the parts that two values share
 
-    def now(self) -> Snapshot:
+    def take_snapshot(self) -> Snapshot:
         """Take a new snapshot, in which borrowed parts stay as they were."""
         fixed = self.loaded.fixed if self.loaded else None
         constants = set(map(id, fixed.values())) if fixed else NO_KEYS
@@ -121,7 +121,11 @@ class TrackedValue:
 
     def own_view(self) -> Any:
         """Return the value as it is for its row, to which borrowed parts are as they were."""
-        return self.now().rebuild() if self.snapshot and self.snapshot.borrowed else self.value
+        return (
+            self.take_snapshot().rebuild()
+            if self.snapshot and self.snapshot.borrowed
+            else self.value
+        )
 
     def set_snapshot(self, now: Snapshot, *, ask: bool = True) -> None:
         """Compare with this snapshot from now on, and own its parts. `ask` their owners first."""
@@ -143,9 +147,9 @@ class TrackedValue:
         if before.value is self.value and id(self.value) not in before.snapshot.borrowed:
             self.handed_out, self.is_new = before.handed_out, before.is_new
 
-    def start_over(self, *, ask: bool = True) -> None:
+    def reset_baseline(self, *, ask: bool = True) -> None:
         """Take the value as it is now for unedited."""
-        self.set_snapshot(self.now(), ask=ask)
+        self.set_snapshot(self.take_snapshot(), ask=ask)
         self.edited = False
         self.baseline = None if self._can_rebuild() else self._fingerprint_now()
 
@@ -159,7 +163,7 @@ class TrackedValue:
                 present = owner._still_has([it.owners_key for it in shared])
                 shared = [it for it in shared if it.owners_key in present]
                 staying = [it for it in shared if owner._keeps(it.owners_key)]
-                if staying and slot.is_detached() and owner.is_intact():
+                if staying and slot.is_detached() and owner.loans_intact():
                     slot.separate(owner, keep=False)
                     continue
                 if staying:
@@ -196,7 +200,7 @@ class TrackedValue:
         self._give_up([it.owners_key for it in shared])
         snapshot.borrowed = snapshot.borrowed - keys
         borrower.passed_on = borrower.passed_on | keys
-        borrower.set_snapshot(borrower.now())
+        borrower.set_snapshot(borrower.take_snapshot())
 
     def part(self, key: int) -> Any:
         """Return the part with this id, if this value owns it."""
@@ -213,7 +217,7 @@ class TrackedValue:
             # Searching a large value each time would make it quadratic to deal out its items.
             if len(found) == len(keys) or len(snapshot.parts) >= 2000:
                 return found
-        return self.now().parts.keys() & keys
+        return self.take_snapshot().parts.keys() & keys
 
     def _keeps(self, key: int) -> bool:
         """Say whether a part stays with this value when it is put into another row's."""
@@ -242,13 +246,13 @@ class TrackedValue:
         if self.given and not self.reads:
             self.look_for_holders()  # This drops from `given` what the program has let go of.
         self.reads += 1
-        self.may_be_held = self.ready = True
+        self.may_be_held = self.skips_tracker = True
         if id(self.value) not in self.given:
             self.handed_out = True
         elif self.loaded and not (self.is_opaque and self.loaded.size > _CHEAP):
             # An edit that a read finds, as in `edit; other.data = row.data`, is this row's.
             self.was_read_edited = self.was_read_edited or self.is_edited()
-            self.ready = self.was_read_edited or self.reads >= _READS_LOOKED_AT
+            self.skips_tracker = self.was_read_edited or self.reads >= _READS_LOOKED_AT
 
     def forget_reads(self) -> None:
         self.reads, self.was_read_edited = 0, False
@@ -259,13 +263,13 @@ class TrackedValue:
             return
         keys = self.snapshot.borrow(outermost, freeze=False)
         owners.disown(keys, self._ref)
-        self.ready = False
+        self.skips_tracker = False
         slot = self._slot()
         if slot and slot.assigned is self and not self.baseline and self.snapshot.uncopied() & keys:
             # No copy is made, as many rows may share one large frame. A change will be refused.
             self.baseline = self._fingerprint(self.snapshot.rebuild())
 
-    def is_intact(self) -> bool:
+    def loans_intact(self) -> bool:
         """Say whether the borrowed parts of which there is no copy are still unchanged."""
         snapshot = self.snapshot
         if snapshot is None or not (snapshot.borrowed and snapshot.uncopied() & snapshot.borrowed):
@@ -282,7 +286,7 @@ class TrackedValue:
         if self.snapshot is None:
             return False
         has_changed = self.has_changed if has_changed is None else has_changed
-        now = self.now() if has_changed else self.snapshot
+        now = self.take_snapshot() if has_changed else self.snapshot
         # We refer to the value from here, from `loaded`, and from the entity if it is assigned.
         ours = [now.root] * (1 + (self.loaded is not None) + (self.slot.assigned is self))
         if self.loaded is not None and self.loaded.fixed:
@@ -336,7 +340,7 @@ class TrackedValue:
         has_changed = snapshot.has_changed()
         if not has_changed and not self.is_opaque:
             return False
-        if not self.is_intact():
+        if not self.loans_intact():
             # Serializing cannot tell whose edit it is, so assume the worst where there can be one.
             return has_changed or self.reads > 0 or self.look_for_holders(has_changed=False)
         if has_changed and self.loaded is not None:
@@ -346,7 +350,7 @@ class TrackedValue:
                 for name, it in self.loaded.fixed.items()
                 if not snapshot.has_changed(snapshot.within([id(it)]))
             }
-        present = self.now() if has_changed and catch_up else None
+        present = self.take_snapshot() if has_changed and catch_up else None
         now = self._fingerprint_now()
         if now is None and has_changed:
             if snapshot.has_changed_in_public():

@@ -28,20 +28,25 @@ from labox_orm.core import (
 )
 from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.failures import as_labox_error, storage_error
-from labox_orm.store.read.fetching import Cursor, Damage, fetch
+from labox_orm.store.read.fetching import Damage, Reading, fetch
 
 # From this size on, a content is worth not writing, or hashing, a second time.
 LARGE_SIZE = 64 * 1024
 
 
 class Origin:
-    """The registry and database that contents were read from, for use after a session has ended."""
+    """The registry and database that contents were read from, for use after a session has ended.
 
-    def __init__(self, connection: Connection, registry: Registry, *, reads: bool = False) -> None:
+    With `is_load`, it remembers the transaction, within which the bytes count as freshly checked.
+    """
+
+    def __init__(
+        self, connection: Connection, registry: Registry, *, is_load: bool = False
+    ) -> None:
         self.registry = registry
         self.read_whole: set[UUID] = set()
         """The blobs of the streams that have been read to their end, and found sound."""
-        transaction = connection.get_transaction() if reads else None
+        transaction = connection.get_transaction() if is_load else None
         self._read_in = transaction and ref(transaction)
         self._engine = connection.engine
         self._schemas = connection.get_execution_options().get("schema_translate_map")
@@ -50,7 +55,7 @@ class Origin:
         return transaction is not None and bool(self._read_in and self._read_in() is transaction)
 
     def look_up(self, manifest: Manifest) -> Manifest | None:
-        """Read a manifest as it is now, outside any snapshot. None if that is not possible."""
+        """Read a manifest as it is now, in a new transaction. None if that is not possible."""
 
         def select() -> Manifest | None:
             with suppress(SQLAlchemyError, LaboxError), self._engine.connect() as connection:
@@ -115,7 +120,7 @@ class ContentReader:
                 raise as_labox_error(failure, self.description, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
-        return self._fetch(Cursor())
+        return self._fetch(Reading())
 
     def read(self) -> bytes:
         if self.size <= self.storage.read_size:
@@ -123,16 +128,16 @@ class ContentReader:
         # CPython hands over this buffer as `bytes` without copying it.
         buffer = io.BytesIO(bytes(self.size))
         with buffer.getbuffer() as view:
-            for _ in self._fetch(Cursor(into=view)):
+            for _ in self._fetch(Reading(into=view)):
                 pass
         return buffer.getvalue()
 
     def range_reader(self) -> Callable[[int, int], bytes]:
-        cursor = Cursor()
+        reading = Reading()
 
         def read_range(start: int, end: int) -> bytes:
-            cursor.position, cursor.stop = start, end
-            return b"".join(self._fetch(cursor))
+            reading.position, reading.stop = start, end
+            return b"".join(self._fetch(reading))
 
         return read_range
 
@@ -144,11 +149,11 @@ class ContentReader:
             content_type=self.content_type,
         )
 
-    def _fetch(self, cursor: Cursor) -> Generator[bytes, None, None]:
+    def _fetch(self, reading: Reading) -> Generator[bytes, None, None]:
         while True:
             storage, blob = self.storage, self.content.blob
             try:
-                with closing(fetch(storage, blob, [self.content], cursor)) as pieces:
+                with closing(fetch(storage, blob, [self.content], reading)) as pieces:
                     for _, piece in pieces:
                         yield piece
             except Damage as damage:
@@ -157,7 +162,7 @@ class ContentReader:
                 raise self._error(damage) from damage.__cause__
             except Exception as error:
                 raise storage_error(error, storage, self.description)  # noqa: B904
-            if cursor.stop is None:
+            if reading.stop is None:
                 self.origin.read_whole.add(blob.id)
             return
 

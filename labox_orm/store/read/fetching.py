@@ -1,11 +1,11 @@
 """The one way in which stored bytes are read: `fetch` requests them, and checks them.
 
-Loads, files, ranges, `verify`, `move` and repacking all call it. It knows no database, so that it
+Loads, files, ranges, `verify`, `move` and `collect` all call it. It knows no database, so that it
 can run in any thread. What it finds wrong it raises as `Damage`, which its callers turn into an
 error or a line of a report, and notes in `found_damaged`.
 
 A read is of one of two shapes. Several small contents of a pack come from one request. One large
-content comes from several requests, and a `Cursor` carries its hash from each to the next.
+content comes from several requests, and a `Reading` carries its hash from each to the next.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Damage(Exception):
         self.extents = set(extents)
 
 
-class Cursor:
+class Reading:
     """How far one content has been read. Another `fetch` can go on from there.
 
     Args:
@@ -65,47 +65,47 @@ class Cursor:
         """If set, only the bytes up to here are fetched, in one request."""
         self._hasher, self._hashed = sha256(), 0
 
-    def advance(self, data: bytes, size: int) -> str | None:
-        """Move past the data. Return the hash once all `size` bytes have passed without a gap."""
+    def advance(self, data: bytes, extent: Extent | Content) -> bool:
+        """Move past the data. Return False if it ends a gapless read whose hash is wrong."""
         start, self.position = self.position, self.position + len(data)
         if start == 0:
             self._hasher, self._hashed = sha256(), 0
         if not start <= self._hashed <= self.position:
-            return None
+            return True
         self._hasher.update(memoryview(data)[self._hashed - start :])
         self._hashed = self.position
-        return self._hasher.hexdigest() if self._hashed == size else None
+        return self._hashed < extent.size or self._hasher.hexdigest() == extent.hash
 
 
 def fetch(
     storage: Storage,
     blob: Blob,
     extents: Sequence[E],
-    cursor: Cursor | None = None,
+    reading: Reading | None = None,
     *,
     ahead: int = 8,
 ) -> Generator[tuple[E, bytes], None, None]:
     """Yield the bytes of some contents of one object, in order and in one or more pieces each.
 
     The last piece of a content is withheld unless its hash is right, so that damaged bytes never
-    look complete. Only a cursor that skips part of a content leaves it unchecked.
+    look complete. Only a `reading` that skips some of a content leaves it unchecked.
 
     Args:
         storage: The storage that has the object.
         blob: The object's row.
         extents: The contents, in the order of their offsets.
-        cursor: For a single content, which part of it to fetch, and where to put it.
+        reading: For a single content, which range of it to fetch, and where to put it.
         ahead: How many requests may be under way. A task of the thread pool must pass 0, as it
             may not wait for other tasks.
 
     Raises:
         Damage: After the sound contents, if there are others.
     """
-    cursor = cursor or Cursor()
+    reading = reading or Reading()
     base, is_single = extents[0].offset, len(extents) == 1
-    stop = cursor.stop or max([extent.offset + extent.size for extent in extents]) - base
-    step = storage.read_size if is_single and not cursor.stop else stop or 1
-    spans = [slice(at, min(at + step, stop)) for at in range(cursor.position, stop, step)]
+    stop = reading.stop or max([extent.offset + extent.size for extent in extents]) - base
+    step = storage.read_size if is_single and not reading.stop else max(stop, 1)
+    spans = [slice(at, min(at + step, stop)) for at in range(reading.position, stop, step)]
 
     def request(span: slice, target: memoryview | None) -> Any:
         try:
@@ -114,9 +114,9 @@ def fetch(
             count = storage.read_into(blob.key, base + span.start, target)
             return target if count == len(target) else b""
         except (MissingContentError, FileNotFoundError) as error:
-            raise _record(blob, Damage("missing", "are missing", extents)) from error
+            raise _note(blob, Damage("missing", "are missing", extents)) from error
 
-    with closing(_responses(request, spans, cursor.into, ahead)) as responses:
+    with closing(_responses(request, spans, reading.into, ahead)) as responses:
         for span, data in zip(spans, responses, strict=True):
             is_cut = len(data) != span.stop - span.start
             wrong = []
@@ -124,27 +124,27 @@ def fetch(
                 at = extent.offset - base
                 piece = data if is_single else data[at : at + extent.size]
                 if len(piece) == extent.size:
-                    digest: str | None = sha256(piece).hexdigest()
+                    is_sound = sha256(piece).hexdigest() == extent.hash
                 else:
-                    digest = "" if is_cut else cursor.advance(piece, extent.size)
-                if digest is None or digest == extent.hash:
+                    is_sound = not is_cut and reading.advance(piece, extent)
+                if is_sound:
                     yield extent, piece
                 else:
                     wrong.append(extent)
             if wrong:
                 message = "are cut short" if is_cut else "do not match their sha256"
-                raise _record(blob, Damage("corrupt", message, wrong))
+                raise _note(blob, Damage("corrupt", message, wrong))
 
 
 def check_size(storage: Storage, blob: Blob, extents: Sequence[Extent]) -> None:
     """Raise `Damage` unless the object is there, and as long as its row says."""
     size = storage.size(blob.key)
     if size is None:
-        raise _record(blob, Damage("missing", "are missing", extents))
+        raise _note(blob, Damage("missing", "are missing", extents))
     if size > blob.size:
-        raise _record(blob, Damage("corrupt", "are in an object that has grown", extents))
+        raise _note(blob, Damage("corrupt", "are in an object that has grown", extents))
     if cut := [extent for extent in extents if extent.size and extent.offset + extent.size > size]:
-        raise _record(blob, Damage("corrupt", "are cut short", cut))
+        raise _note(blob, Damage("corrupt", "are cut short", cut))
 
 
 def _responses(
@@ -167,6 +167,6 @@ def _responses(
             yield request(*call) if data is None else data
 
 
-def _record(blob: Blob, damage: Damage) -> Damage:
+def _note(blob: Blob, damage: Damage) -> Damage:
     found_damaged.add(blob.id)
     return damage

@@ -83,7 +83,7 @@ def load_values(
 ) -> list[LoadedValue]:
     """Return the value of each load. `then` is called with them where it may block."""
     found = select_manifests(connection, [load[0] for load in loads])
-    origin = Origin(connection, registry_of(session), reads=True)
+    origin = Origin(connection, registry_of(session), is_load=True)
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)

@@ -13,6 +13,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from uuid import UUID
 
 from sqlalchemy import Connection, exists, select
@@ -25,6 +26,8 @@ from labox_orm.store.read.loading import LoadedValue
 from labox_orm.store.sessions import run_blocking
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save
 
+# Tags are compared as text, in which 1, 1.0 and True differ.
+_as_text = partial(json.dumps, sort_keys=True)
 _USABLE = ~blobs.c.damaged & ~blobs.c.tombstone
 
 
@@ -176,7 +179,3 @@ def _is_same(pending: PendingContent, content: Content) -> bool:
         == (content.blob.storage_name, content.content_type)
         and content.blob.id not in found_damaged
     )
-
-
-def _as_text(tags: object) -> str:
-    return json.dumps(tags, sort_keys=True)  # As text, 1, 1.0 and True differ.

@@ -160,7 +160,7 @@ class Save:
     value: Any
     unless_same_as: LoadedValue | None = None
     """The value that it replaces, if nothing need be written when the two are stored alike."""
-    drops: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
     """The stored fields that the value it replaces was loaded without."""
     contents: list[PendingContent] = field(default_factory=list)
     result: LoadedValue | None = None

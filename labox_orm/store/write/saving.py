@@ -57,12 +57,12 @@ class Share:
     source_id: UUID
 
 
-def save_values(session: Session, connection: Connection, orders: Sequence[Save | Share]) -> None:
+def save_values(session: Session, connection: Connection, writes: Sequence[Save | Share]) -> None:
     """Store the bytes and insert the rows, in the session's transaction."""
     writer = ManifestWriter(session, connection)
-    if shares := [order for order in orders if isinstance(order, Share)]:
+    if shares := [write for write in writes if isinstance(write, Share)]:
         writer.share(shares)
-    saves = (order for order in orders if isinstance(order, Save))
+    saves = (write for write in writes if isinstance(write, Save))
     while wave := run_blocking(writer.next_wave, saves):
         if wave := writer.skip_unchanged(wave):
             writer.save(wave)
@@ -156,7 +156,7 @@ class ManifestWriter:
 
     def save(self, wave: list[Save]) -> None:
         for save in wave:
-            if save.drops:
+            if save.dropped:
                 _warn_of_dropped_fields(save)
         manifests = {pending: save.manifest for save in wave for pending in save.contents}
         self._warn_if_lost_at_exit(manifests)
@@ -262,9 +262,9 @@ class ManifestWriter:
 
 def _warn_of_dropped_fields(save: Save) -> None:
     warnings.warn(
-        f"{save.manifest.label}: the stored value has {', '.join(save.drops[:5]):.500}, which this "
-        "code does not know and is about to erase. If newer code wrote it, deploy that here too. "
-        "If the field is gone for good, drop it in storable_upgrade or upgrade=.",
+        f"{save.manifest.label}: the stored value has {', '.join(save.dropped[:5]):.500}, which "
+        "this code does not know and is about to erase. If newer code wrote it, deploy that here "
+        "too. If the field is gone for good, drop it in storable_upgrade or upgrade=.",
         LaboxWarning,
         stacklevel=2,
     )

@@ -35,7 +35,7 @@ log = logging.getLogger("labox_orm")
 
 PACK_SIZE = 4 * 1024 * 1024
 PACK_EXTENSION = ".pack"
-_SMALL_FILE = 8 * 1024 * 1024
+_MAX_POOLED_FILE = 8 * 1024 * 1024
 
 Written = tuple[Storage, Blob]
 
@@ -50,7 +50,7 @@ def write_object(
 ) -> Blob:
     """Write one object under a new key, and return the row that is to record it.
 
-    This is the one way in which bytes reach a storage: saves, `move` and repacking all call it.
+    This is the one way in which bytes reach a storage: saves, `move` and `collect` all call it.
     """
     blob_id = uuid7()
     key = blob_key(database_id, blob_id, extension or extension_of(content_type))
@@ -77,12 +77,12 @@ class Upload:
                 (small[pending.storage] if pending.is_packed else large).append(pending)
                 continue
             assert isinstance(pending, PendingStream)
-            if pending.size is None or pending.size > _SMALL_FILE or pending.stream.stored:
+            if pending.size is None or pending.size > _MAX_POOLED_FILE or pending.stream.stored:
                 # An iterable may be bound to the caller's thread, as a SQLite cursor is.
                 in_this_thread.append(pending)
             else:
                 tasks.append(partial(self._write_stream, pending))
-        for pending in large:
+        for pending in large:  # Each is hashed while it is being written.
             tasks += [partial(self._write_value, pending), pending.digest]
         for members in small.values():
             tasks += [partial(self._write_pack, pack) for pack in _packs(members)]
@@ -126,7 +126,8 @@ class Upload:
     def _write_stream(self, pending: PendingStream) -> None:
         with closing(StreamBytes(pending)) as source:
             blob = self._write(pending, source, pending.size, pending.content_type())
-        pending.size, pending.hash = blob.size, blob.content_hash = source.size, source.digest()
+        pending.size = blob.size = source.size
+        pending.hash = blob.content_hash = source.digest()
         pending.stored_at(blob)
 
 

@@ -4,8 +4,8 @@ The database decides every race, and no clock does. A run has three steps, of sh
 
 1. *Manifests.* One that is not reachable from a row of the application is marked, and removed if it
    is still marked a grace period later. Candidates are locked, and then checked again in a new
-   statement: one `DELETE ... WHERE NOT EXISTS` could wait for a writer, and then cascade into the
-   row that it has committed. Rows that others have locked are left for the next run.
+   statement. One `DELETE ... WHERE NOT EXISTS` could wait for a writer, miss the reference that the
+   writer commits, and cascade into that row. Rows that others have locked are left for later.
 2. *Objects.* A pack with unused ranges is copied without them. A blob without contents loses its
    row once the grace has passed, and its object only after that commit. A writer that shares a blob
    has a lock on it, so either the writer or the collector sees what the other has done.
@@ -69,7 +69,7 @@ def collect(
         raise InvalidOptionError(
             f"grace must be a timedelta of zero or more, such as timedelta(days=7), not {grace!r}."
         )
-    with start("collect", engine, registry, progress, at_home=True) as run:
+    with start("collect", engine, registry, progress, refuse_clone=True) as run:
         reachability = Reachability(run)
         with run.step("manifests", MANIFESTS):
             collect_manifests(run, reachability, grace, dry_run=dry_run)

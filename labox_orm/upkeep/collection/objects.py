@@ -24,7 +24,8 @@ def collect_objects(run: Run, grace: timedelta) -> None:
         for pack, _ in relocate(run, _with_dead_ranges(group)):
             _count_rewritten(run, pack)
             pack.extents = []
-        if due := [o for o in group if not o.extents and _is_due(o.released_at, grace)]:
+        unused = (one for one in group if not one.extents)
+        if due := [o for o in unused if not o.released_at or _has_expired(o.released_at, grace)]:
             _remove(run, due, grace)
 
 
@@ -53,10 +54,6 @@ def _has_expired(released_at: datetime | None, grace: timedelta) -> bool:
     """An object that is found without contents and without a time is released now."""
     now = Run.now()
     return now - (released_at or now) >= grace
-
-
-def _is_due(released_at: datetime | None, grace: timedelta) -> bool:
-    return released_at is None or _has_expired(released_at, grace)
 
 
 def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:

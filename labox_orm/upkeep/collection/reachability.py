@@ -41,7 +41,11 @@ class Reachability:
         self._keyless: dict[str, bool] = {}
 
     def unneeded(self, connection: Connection, rows: Sequence[db.AnyRow]) -> set[UUID]:
-        """Return the ids of those rows of `MANIFESTS` that nothing needs."""
+        """Return the ids of those rows of `MANIFESTS` that nothing needs.
+
+        It follows their successors for as far as any manifest keeps versions. Then it walks back,
+        and each kept manifest keeps its predecessor, with one version fewer to pass on.
+        """
         # How many earlier versions each manifest keeps. With -1, it is not kept itself.
         keeps: dict[UUID, int] = {}
         previous: dict[UUID, UUID] = {}
