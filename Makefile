@@ -2,6 +2,8 @@
 PYTHON ?= python3
 LOWEST_ARGS ?= -n auto
 UV = .venv-uv/bin/uv
+# Many tests start a new interpreter, which would compile every library again.
+unexport PYTHONDONTWRITEBYTECODE
 
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
 EXTRAS_test = test

@@ -59,12 +59,12 @@ def autogenerate(folder):
 
 def pickle_ref(key):
     with Session(engine()) as session:
-        return pickle.dumps(session.scalar(select(Note.text).where(Note.id == key)))
+        return pickle.dumps(session.scalar(select(Note.text).where(Note.id == key))).hex()
 
 
 def load_pickled_ref(data):
     with Session(engine()) as session:
-        return pickle.loads(data).load(session)
+        return pickle.loads(bytes.fromhex(data)).load(session)
 
 
 def add(key):
