@@ -35,9 +35,7 @@ _COUNTS: Query = select(contents.c.blob_id, func.count().label("contents")).grou
     contents.c.blob_id
 )
 _EXTENT = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
-_EXTENTS: Query = select(
-    *_EXTENT, func.min(contents.c.content_type).label("content_type")
-).group_by(*_EXTENT)
+_EXTENTS: Query = select(*_EXTENT, func.min(contents.c.content_type)).group_by(*_EXTENT)
 CONTENTS: Query = select(*_EXTENT, *contents.c["manifest_id", "content_key"])
 _CONTENTS_WITH_MANIFESTS = CONTENTS.add_columns(
     *manifests.c["saved_for", "unreferenced_at"]
@@ -81,10 +79,10 @@ def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
             usable = {one.id: one for one in group if run.is_up(one.storage.name)}
             with run.database.reading() as connection:
                 found = select_among(connection, _EXTENTS, contents.c.blob_id, usable)
-            for row in found:
-                one = usable[row.blob_id]
-                one.extents.append(extent_of(row))
-                one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else row.content_type
+            for blob_id, offset, size, digest, content_type in map(tuple, found):
+                one = usable[blob_id]
+                one.extents.append(Extent(offset, size, digest))
+                one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else content_type
             for one in group:
                 one.extents.sort()
             yield list(usable.values())

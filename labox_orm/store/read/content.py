@@ -153,9 +153,8 @@ class ContentReader:
         while True:
             storage, blob = self.storage, self.content.blob
             try:
-                with closing(fetch(storage, blob, [self.content], reading)) as pieces:
-                    for _, piece in pieces:
-                        yield piece
+                for _, piece in fetch(storage, blob, [self.content], reading):
+                    yield piece
             except Damage as damage:
                 if damage.kind == "missing" and self._relocate():
                     continue

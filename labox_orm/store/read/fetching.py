@@ -10,10 +10,10 @@ content comes from several requests, and a `Reading` carries its hash from each 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from hashlib import sha256
-from itertools import repeat
 from typing import Any, Literal, NamedTuple, TypeVar
 from uuid import UUID
 
@@ -39,14 +39,17 @@ E = TypeVar("E", Extent, Content)
 
 
 class Damage(Exception):
-    """Some contents of an object cannot be had. The message continues "the bytes ..."."""
+    """Some contents of an object cannot be had. The message continues "the bytes ...".
+
+    Making one notes the blob in `found_damaged`, so that no reader can forget to.
+    """
 
     def __init__(
-        self, kind: Literal["missing", "corrupt"], message: str, extents: Iterable[object]
+        self, blob: Blob, kind: Literal["missing", "corrupt"], message: str, extents: Iterable[Any]
     ) -> None:
         super().__init__(message)
-        self.kind = kind
-        self.extents = set(extents)
+        self.kind, self.extents = kind, set(extents)
+        found_damaged.add(blob.id)
 
 
 class Reading:
@@ -56,25 +59,26 @@ class Reading:
         into: A buffer of the content's size, which the storage fills without a copy.
     """
 
-    __slots__ = ("_hashed", "_hasher", "into", "position", "stop")
-
     def __init__(self, into: memoryview | None = None) -> None:
         self.into = into
         self.position = 0
         self.stop: int | None = None
         """If set, only the bytes up to here are fetched, in one request."""
-        self._hasher, self._hashed = sha256(), 0
+        self._hashed = -1
 
-    def advance(self, data: bytes, extent: Extent | Content) -> bool:
-        """Move past the data. Return False if it ends a gapless read whose hash is wrong."""
-        start, self.position = self.position, self.position + len(data)
+    def checked(self, blob: Blob, extent: Extent | Content, data: bytes, wanted: int) -> bytes:
+        """Move past the data, and return it unless it is short or completes a wrong hash."""
+        if len(data) != wanted:
+            raise _corrupt(blob, [extent], is_cut=True)
+        start, self.position = self.position, self.position + wanted
         if start == 0:
             self._hasher, self._hashed = sha256(), 0
-        if not start <= self._hashed <= self.position:
-            return True
-        self._hasher.update(memoryview(data)[self._hashed - start :])
-        self._hashed = self.position
-        return self._hashed < extent.size or self._hasher.hexdigest() == extent.hash
+        if start <= self._hashed <= self.position:
+            self._hasher.update(memoryview(data)[self._hashed - start :])
+            self._hashed = self.position
+            if self._hashed == extent.size and self._hasher.hexdigest() != extent.hash:
+                raise _corrupt(blob, [extent], is_cut=False)
+        return data
 
 
 def fetch(
@@ -101,72 +105,74 @@ def fetch(
     Raises:
         Damage: After the sound contents, if there are others.
     """
+    first, last = extents[0], extents[-1]
+    if len(extents) > 1:
+        base, end = first.offset, last.offset + last.size
+        data = _request(storage, blob, extents, base, end) if base < end else b""
+        wrong = []
+        for extent in extents:
+            piece = data[extent.offset - base : extent.offset - base + extent.size]
+            if sha256(piece).hexdigest() == extent.hash:
+                yield extent, piece
+            else:
+                wrong.append(extent)
+        if wrong:
+            raise _corrupt(blob, wrong, is_cut=len(data) != end - base)
+        return
+
     reading = reading or Reading()
-    base, is_single = extents[0].offset, len(extents) == 1
-    stop = reading.stop or max([extent.offset + extent.size for extent in extents]) - base
-    step = storage.read_size if is_single and not reading.stop else max(stop, 1)
-    spans = [slice(at, min(at + step, stop)) for at in range(reading.position, stop, step)]
-
-    def request(span: slice, target: memoryview | None) -> Any:
-        try:
-            if target is None:
-                return storage.read(blob.key, base + span.start, base + span.stop)
-            count = storage.read_into(blob.key, base + span.start, target)
-            return target if count == len(target) else b""
-        except (MissingContentError, FileNotFoundError) as error:
-            raise _note(blob, Damage("missing", "are missing", extents)) from error
-
-    with closing(_responses(request, spans, reading.into, ahead)) as responses:
-        for span, data in zip(spans, responses, strict=True):
-            is_cut = len(data) != span.stop - span.start
-            wrong = []
-            for extent in extents:
-                at = extent.offset - base
-                piece = data if is_single else data[at : at + extent.size]
-                if len(piece) == extent.size:
-                    is_sound = sha256(piece).hexdigest() == extent.hash
-                else:
-                    is_sound = not is_cut and reading.advance(piece, extent)
-                if is_sound:
-                    yield extent, piece
-                else:
-                    wrong.append(extent)
-            if wrong:
-                message = "are cut short" if is_cut else "do not match their sha256"
-                raise _note(blob, Damage("corrupt", message, wrong))
+    start, end = first.offset + reading.position, first.offset + (reading.stop or first.size)
+    step = end - start if reading.stop else storage.read_size
+    if end - start > step or reading.into:
+        spans = [(at, min(at + step, end)) for at in range(start, end, step)]
+        with closing(_in_parallel(storage, blob, first, spans, reading.into, ahead)) as responses:
+            for (start, end), data in zip(spans, responses, strict=True):
+                yield first, reading.checked(blob, first, data, end - start)
+    elif start < end:
+        data = _request(storage, blob, extents, start, end)
+        yield first, reading.checked(blob, first, data, end - start)
 
 
 def check_size(storage: Storage, blob: Blob, extents: Sequence[Extent]) -> None:
     """Raise `Damage` unless the object is there, and as long as its row says."""
     size = storage.size(blob.key)
     if size is None:
-        raise _note(blob, Damage("missing", "are missing", extents))
+        raise Damage(blob, "missing", "are missing", extents)
     if size > blob.size:
-        raise _note(blob, Damage("corrupt", "are in an object that has grown", extents))
+        raise Damage(blob, "corrupt", "are in an object that has grown", extents)
     if cut := [extent for extent in extents if extent.size and extent.offset + extent.size > size]:
-        raise _note(blob, Damage("corrupt", "are cut short", cut))
+        raise _corrupt(blob, cut, is_cut=True)
 
 
-def _responses(
-    request: Callable[..., Any], spans: list[slice], into: memoryview | None, ahead: int
+def _request(
+    storage: Storage, blob: Blob, extents: Sequence[E], start: int, end: int, into: Any = None
+) -> Any:
+    try:
+        if into is None:
+            return storage.read(blob.key, start, end)
+        return into if storage.read_into(blob.key, start, into) == len(into) else b""
+    except (MissingContentError, FileNotFoundError) as error:
+        raise Damage(blob, "missing", "are missing", extents) from error
+
+
+def _in_parallel(
+    storage: Storage, blob: Blob, extent: E, spans: list[tuple[int, int]], into: Any, ahead: int
 ) -> Generator[Any, None, None]:
     """Yield the response for each span. A request that fails in the pool is made once more."""
+    request, base = partial(_request, storage, blob, [extent]), extent.offset
 
-    def attempt(call: tuple[slice, memoryview | None]) -> Any:
+    def attempt(call: tuple[int, int, Any]) -> Any:
         with suppress(Exception):
             return request(*call)
-        return None
 
     # The views are released by hand, since the traceback of an error would keep them alive.
     with ExitStack() as stack:
-        calls = [(span, into and stack.enter_context(into[span])) for span in spans]
-        results: Iterable[Any] = repeat(None)
-        if ahead and len(calls) > 1:
-            results = stack.enter_context(closing(parallel_map(attempt, calls, ahead=ahead)))
-        for call, data in zip(calls, results, strict=False):
+        calls = [(a, b, into and stack.enter_context(into[a - base : b - base])) for a, b in spans]
+        results = parallel_map(attempt, calls, ahead=ahead) if ahead else (None for _ in calls)
+        for call, data in zip(calls, stack.enter_context(closing(results)), strict=True):
             yield request(*call) if data is None else data
 
 
-def _note(blob: Blob, damage: Damage) -> Damage:
-    found_damaged.add(blob.id)
-    return damage
+def _corrupt(blob: Blob, extents: Iterable[object], *, is_cut: bool) -> Damage:
+    message = "are cut short" if is_cut else "do not match their sha256"
+    return Damage(blob, "corrupt", message, extents)
