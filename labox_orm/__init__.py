@@ -25,6 +25,7 @@ from labox_orm.core import (
     StorableConfig,
     Storage,
     StorageError,
+    StorageLocation,
     StorageSpec,
     Stream,
     StreamSerializer,
@@ -59,13 +60,18 @@ from labox_orm.storables import (
 from labox_orm.storages import configure
 from labox_orm.store import ContentRecord, ManifestRecord, ManifestRef, aload, asave, load, save
 from labox_orm.upkeep import (
+    AffectedRow,
     CollectReport,
+    EraseReport,
     MoveReport,
     Problem,
     Progress,
+    RepairReport,
     VerifyReport,
     collect,
+    erase,
     move,
+    repair,
     verify,
 )
 
@@ -85,6 +91,7 @@ else:
 __version__ = "2.0.0.dev0"
 
 __all__ = [
+    "AffectedRow",
     "AsyncReader",
     "BackfillReport",
     "Buffer",
@@ -93,6 +100,7 @@ __all__ = [
     "ConfigurationError",
     "ContentRecord",
     "CorruptContentError",
+    "EraseReport",
     "InvalidOptionError",
     "InvalidValueError",
     "LaboxError",
@@ -108,6 +116,7 @@ __all__ = [
     "Problem",
     "Progress",
     "Registry",
+    "RepairReport",
     "RewriteReport",
     "RowProblem",
     "SchemaError",
@@ -128,6 +137,7 @@ __all__ = [
     "StorableValue",
     "Storage",
     "StorageError",
+    "StorageLocation",
     "StorageSpec",
     "Stream",
     "StreamSerializer",
@@ -144,10 +154,12 @@ __all__ = [
     "backfill",
     "collect",
     "configure",
+    "erase",
     "history",
     "load",
     "move",
     "preload",
+    "repair",
     "rewrite",
     "save",
     "verify",

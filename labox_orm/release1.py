@@ -50,6 +50,7 @@ _PRIVATE = {
 }
 # Classes that have gained attributes, and how to get their arguments from release 1's state.
 _ARGUMENTS: dict[str, Any] = {
+    "Problem": tuple,
     "RowProblem": tuple,
     "ValueType": itemgetter("cls", "serializer", "storage"),
 }

@@ -18,7 +18,7 @@ from sqlalchemy.exc import DBAPIError
 
 from labox_orm.cli import browse, class_ids, export, upkeep
 from labox_orm.cli.options import with_options
-from labox_orm.cli.output import complain, hide_secrets_of, without_secrets
+from labox_orm.cli.output import complain, hide_secrets_of, print_json, without_secrets
 from labox_orm.core import (
     ConfigurationError,
     LaboxError,
@@ -36,7 +36,9 @@ for _command in (
     export.export,
     browse.stats,
     upkeep.verify,
+    upkeep.repair,
     upkeep.collect,
+    upkeep.erase,
     upkeep.move,
     upkeep.backfill,
     upkeep.rewrite,
@@ -70,15 +72,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     hide_secrets_of(arguments)
+
+    def fail(message: str, code: int, error: BaseException) -> int:
+        complain(message if code == _INTERRUPTED else f"Error: {message}")
+        if "--json" in arguments:
+            details = {"type": type(error).__name__, "message": without_secrets(message)}
+            print_json({"ok": False, "error": details})
+        return code
+
     try:
         with warnings.catch_warnings(), _interrupted_by_sigterm():
             warnings.showwarning = lambda message, *_, **__: complain(f"Warning: {message}")
             code = _run(arguments)
             sys.stdout.flush()
             return code
-    except KeyboardInterrupt:
-        complain("Interrupted. Nothing is lost: run the command again to go on.")
-        return _INTERRUPTED
+    except KeyboardInterrupt as error:
+        return fail(
+            "Interrupted. Nothing is lost: run the command again to go on.", _INTERRUPTED, error
+        )
     except BrokenPipeError:
         # Python flushes once more at exit, which would fail again.
         with suppress(OSError):
@@ -88,8 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("LABOX_TRACEBACK"):
             print(without_secrets(traceback.format_exc()), file=sys.stderr)
         message, code = _explain(error)
-        complain(f"Error: {message}")
-        return code
+        return fail(message, code, error)
 
 
 def _run(arguments: list[str]) -> int:
@@ -106,7 +116,7 @@ def _command_first(arguments: list[str]) -> list[str]:
     index = 0
     while index < len(arguments):
         name, has_value, _ = arguments[index].partition("=")
-        if name not in ("--database", "--storage", "--app", "--json"):
+        if name not in ("--database", "--storage", "--mirror", "--app", "--json"):
             return [arguments[index], *arguments[:index], *arguments[index + 1 :]]
         index += 1 if has_value or name == "--json" else 2
     return arguments
@@ -118,7 +128,8 @@ def _explain(error: Exception) -> tuple[str, int]:
     # This is an error of Click, of which newer versions of Typer have their own copy.
     if hasattr(error, "format_message"):
         path = getattr(getattr(error, "ctx", None), "command_path", "labox-orm")
-        return f"{error.format_message().rstrip('.')}. See `{path} --help`.", _BAD_USAGE
+        text = error.format_message()
+        return f"{text}{'' if text[-1:] in '.?' else '.'} See `{path} --help`.", _BAD_USAGE
     if isinstance(error, DBAPIError):
         reason = str(error.orig).strip().partition("\n")[0]
         return f"The database failed: {reason}", _FAILED

@@ -37,6 +37,14 @@ class Options:
             help="A folder or a URL, or NAME=LOCATION. Repeatable. By default LABOX_STORAGE_URL.",
         ),
     ] = None
+    mirror: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--mirror",
+            metavar="LOCATION",
+            help="The storage's mirror, or NAME=LOCATION. Repeatable. By default LABOX_MIRROR_URL.",
+        ),
+    ] = None
     app: Annotated[
         list[str] | None,
         typer.Option(
@@ -65,7 +73,7 @@ def with_options(command: Callable[..., int | None]) -> Callable[..., int | None
     return run
 
 
-def _manifest_id(text: str) -> UUID:
+def manifest_id(text: str) -> UUID:
     try:
         return UUID(text.strip())
     except ValueError:
@@ -73,7 +81,24 @@ def _manifest_id(text: str) -> UUID:
 
 
 ManifestId = Annotated[
-    UUID, typer.Argument(parser=_manifest_id, metavar="MANIFEST", help="The manifest's id.")
+    UUID, typer.Argument(parser=manifest_id, metavar="MANIFEST", help="The manifest's id.")
+]
+
+
+def shard(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text.strip())):
+        raise typer.BadParameter(f"{text!r} is not a shard such as 0/4", param_hint="--shard")
+    return int(match[1]), int(match[2])
+
+
+Shard = Annotated[
+    str | None, typer.Option(metavar="I/N", help="Do one of N shares of the work, from 0 to N-1.")
+]
+Despite = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KIND", help="Go on though there are problems of this kind. Repeatable."),
 ]
 
 

@@ -22,7 +22,7 @@ from rich.text import Text
 from labox_orm.storages import secrets_in
 from labox_orm.upkeep import Progress as ProgressCallback
 
-_VARIABLES = ("LABOX_DATABASE_URL", "LABOX_STORAGE_URL", "AWS_ENDPOINT_URL")
+_VARIABLES = ("LABOX_DATABASE_URL", "LABOX_STORAGE_URL", "LABOX_MIRROR_URL", "AWS_ENDPOINT_URL")
 _SECRET_VARIABLES = ("PGPASSWORD", "MYSQL_PWD", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _IN_A_URL = re.compile(r"(://[^\s:/]*:)\S*(?=@)")
 _IN_AN_OPTION = re.compile(r"(?i)\b(\w*(?:password|passwd|pwd|secret|token)=)[^\s&;]+")

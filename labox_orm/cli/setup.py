@@ -92,7 +92,7 @@ def set_up(options: Options) -> Iterator[Setup]:
     for name, found in zip(options.app or (), imported, strict=True):
         if not isinstance(found, ModuleType | Registry) and _as_engine(found) is None:
             raise ConfigurationError(f"--app {name} is no module, Registry or Engine.")
-    registry = _registry(options.storage or (), imported)
+    registry = _with_mirrors(_registry(options.storage or (), imported), _mirrors(options))
     modules = [it for it in imported if isinstance(it, ModuleType)]
     engine = _engine(options.database, imported, modules)
     try:
@@ -144,9 +144,29 @@ def _registry(locations: Sequence[str], imported: Sequence[object]) -> Registry:
 
 
 def _storage(text: str) -> Storage:
-    if named := re.fullmatch(r"([^=/\\]+)=(.*)", text):
-        return open_storage(named[2], name=named[1])
-    return open_storage(text)
+    name, location = _named(text)
+    return open_storage(location, name=name)
+
+
+def _named(text: str) -> tuple[str | None, str]:
+    named = re.fullmatch(r"([^=/\\]+)=(.*)", text)
+    return (named[1], named[2]) if named else (None, text)
+
+
+def _mirrors(options: Options) -> Sequence[str]:
+    # The environment's mirror is that of its storage, which may be that of another database.
+    mirror, storage = os.environ.get("LABOX_MIRROR_URL"), os.environ.get("LABOX_STORAGE_URL")
+    is_its = len(options.storage or ()) == 1 and (not storage or options.storage == [storage])
+    return options.mirror or ([mirror] if mirror and is_its else ())
+
+
+def _with_mirrors(registry: Registry, mirrors: Sequence[str]) -> Registry:
+    storages = [registry.get_storage(name)._mirrored_to(it) for name, it in map(_named, mirrors)]
+    if len({storage.name for storage in storages}) < len(storages):
+        raise ConfigurationError(
+            "A storage has one mirror. Say whose each is: --mirror NAME=LOCATION."
+        )
+    return Registry(registries=[registry], storages=storages) if storages else registry
 
 
 def _engine(database: str | None, imported: Sequence[object], modules: list[ModuleType]) -> Engine:

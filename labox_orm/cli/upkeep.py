@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from datetime import timedelta
-from typing import Annotated, Any
+from itertools import groupby
+from typing import Annotated, Any, TypeVar
 
 import typer
 from sqlalchemy import Engine, select
 
 from labox_orm import db, migrations, orm, upkeep
-from labox_orm.cli.options import Options, duration_option
+from labox_orm.cli.options import Despite, Options, Shard, duration_option, manifest_id
+from labox_orm.cli.options import shard as parse_shard
 from labox_orm.cli.output import (
     complain,
     print_fields,
@@ -23,16 +25,32 @@ from labox_orm.cli.output import (
 from labox_orm.cli.setup import Setup, import_object, set_up
 from labox_orm.core import ConfigurationError
 
+R = TypeVar("R")
+
 _PROBLEMS_SHOWN = 100
+_ROWS_SHOWN = 20
 
 
 def verify(
     options: Options,
     quick: Annotated[bool, typer.Option("--quick", help="Check only presence and size.")] = False,
+    shard: Shard = None,
 ) -> int:
     """Read every content and check it against its hash."""
     with set_up(options) as setup:
-        report = _run(setup, upkeep.verify, quick=quick)
+        report = _run(setup, upkeep.verify, quick=quick, shard=parse_shard(shard))
+    return _print(report, options.as_json)
+
+
+def repair(
+    options: Options,
+    source: Annotated[
+        str | None, typer.Option(metavar="LOCATION", help="A backup of the storage to copy from.")
+    ] = None,
+) -> int:
+    """Put back missing and damaged objects, from a mirror or a backup, and fill a new mirror."""
+    with set_up(options) as setup:
+        report = _run(setup, upkeep.repair, source)
     return _print(report, options.as_json)
 
 
@@ -40,15 +58,41 @@ def collect(
     options: Options,
     apply: Annotated[bool, typer.Option("--apply", help="Really remove.")] = False,
     grace: Annotated[timedelta, duration_option("How long to keep what nothing refers to.")] = "7d",  # type: ignore[assignment]
+    shard: Shard = None,
+    despite: Despite = None,
 ) -> int:
     """Remove what nothing refers to. Without --apply, only say what would go."""
     with set_up(options) as setup:
-        report = _run(setup, upkeep.collect, grace=grace, dry_run=not apply)
+        report = _run(
+            setup,
+            upkeep.collect,
+            grace=grace,
+            dry_run=not apply,
+            shard=parse_shard(shard),
+            despite=despite or (),
+        )
     code = _print(report, options.as_json)
+    if report.objects_inherited and report.ok and "inherited" not in (despite or ()):
+        complain(
+            "Objects from before `labox-orm claim` are never removed. If the original database is "
+            "out of use for good, run `labox-orm claim --take-over`."
+        )
     if not apply and not options.as_json:
         say()
         say("Nothing was changed. Add --apply to do this.")
     return code
+
+
+def erase(
+    options: Options,
+    manifests: Annotated[list[str], typer.Argument(help="The ids of the manifests.")],
+    despite: Despite = None,
+) -> int:
+    """Remove manifests that no row refers to, their earlier versions and their bytes, now."""
+    ids = list(map(manifest_id, manifests))
+    with set_up(options) as setup:
+        report = _run(setup, upkeep.erase, *ids, despite=despite or ())
+    return _print(report, options.as_json)
 
 
 def move(
@@ -105,19 +149,34 @@ def rewrite(
     return _print(report, options.as_json)
 
 
-def claim(options: Options) -> None:
-    """Let a moved or restored database collect. Never claim a copy that shares a storage."""
+def claim(
+    options: Options,
+    take_over: Annotated[
+        bool,
+        typer.Option(
+            "--take-over", help="Own the original's objects: after a move, a failover or a restore."
+        ),
+    ] = False,
+) -> None:
+    """Let a copy of a database collect what it writes itself, and nothing of the original's."""
     with set_up(options) as setup, setup.engine.begin() as connection:
-        db.claim(connection)
+        upkeep.claim(connection, take_over=take_over)
         home = connection.execute(
             select(*db.tables.schema.c["database_id", "location", "address"])
         ).one()
         locations = [one.location for one in setup.registry.storages.values() if one.location]
     where = " and ".join(map(repr, locations)) or "the storages"
-    complain(
-        f"Warning: `collect` now removes from {where} what this database has no row for. Do not "
-        "run it here if the original still writes there."
-    )
+    if take_over:
+        complain(
+            f"Warning: `collect` now removes from {where} what this database has no row for. If "
+            "the original is still in use, run `labox-orm claim` without --take-over at once."
+        )
+    else:
+        complain(
+            f"Warning: what is in {where} from before now will be read, but never removed. The "
+            "`collect` of release 1 does not know that rule, so never run it on this database. If "
+            "the original is out of use for good, run `labox-orm claim --take-over`."
+        )
     options.print(home._asdict() | {"database_id": home.database_id.hex})
 
 
@@ -155,7 +214,7 @@ def _migrate(engine: Engine, direction: str, to: int) -> dict[str, int]:
             }
 
 
-def _run(setup: Setup, job: Callable[..., object], *args: object, **kwargs: object) -> object:
+def _run(setup: Setup, job: Callable[..., R], *args: object, **kwargs: object) -> R:
     with progress_bars() as progress:
         return job(setup.engine, *args, **kwargs, registry=setup.registry, progress=progress)
 
@@ -165,6 +224,9 @@ def _print(report: Any, as_json: bool) -> int:
     fields = asdict(report)
     problems = [{**it, "message": without_secrets(it["message"])} for it in fields.pop("problems")]
     if as_json:
+        for problem in problems:
+            if "rows" in problem:
+                problem["rows"] = [row._asdict() for row in problem["rows"]]
         print_json({"ok": report.ok, **fields, "problems": problems})
     else:
         print_fields({**fields, "problems": len(problems)})
@@ -172,9 +234,19 @@ def _print(report: Any, as_json: bool) -> int:
             say()
         for problem in problems[:_PROBLEMS_SHOWN]:
             say(_subject(problem) + problem["message"])
+            _print_rows(problem.get("rows", ()))
         if len(problems) > _PROBLEMS_SHOWN:
             say(f"And {len(problems) - _PROBLEMS_SHOWN} more, which --json lists.")
     return 0 if report.ok else 1
+
+
+def _print_rows(rows: Sequence[upkeep.AffectedRow]) -> None:
+    for (table, column), found in groupby(rows, key=lambda row: row[:2]):
+        keys = [str(row.primary_key) for row in found]
+        more = f" and {len(keys) - _ROWS_SHOWN} more, which --json lists" * (
+            len(keys) > _ROWS_SHOWN
+        )
+        say(f"  Rows of {table}.{column}: {', '.join(keys[:_ROWS_SHOWN])}{more}")
 
 
 def _subject(problem: dict[str, Any]) -> str:

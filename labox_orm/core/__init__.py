@@ -57,12 +57,14 @@ from labox_orm.core.serializer import BaseSerializer as BaseSerializer
 from labox_orm.core.serializer import Serializer, StreamSerializer
 from labox_orm.core.serializer import SerializerSpec as SerializerSpec
 from labox_orm.core.storage import Storage
+from labox_orm.core.storage import StorageLocation as StorageLocation
 from labox_orm.core.storage import StorageSpec as StorageSpec
 from labox_orm.core.stream import StoredContent as StoredContent
 from labox_orm.core.stream import Stream as Stream
 from labox_orm.core.stream import is_iterable as is_iterable
 from labox_orm.core.threads import IO_THREADS as IO_THREADS
 from labox_orm.core.threads import aiterate as aiterate
+from labox_orm.core.threads import alongside as alongside
 from labox_orm.core.threads import has_waiting_loop as has_waiting_loop
 from labox_orm.core.threads import in_thread as in_thread
 from labox_orm.core.threads import on_loop as on_loop

@@ -461,6 +461,8 @@ class Registry:
             if class_id := entry.storable_config().class_id:
                 self._storables[class_id] = entry
             return class_id is not None
+        if isinstance(entry, Storage):
+            entry._check_mirror()
         tables: dict[type[Component], dict[str, Any]] = {
             Unpacker: self._unpackers,
             BaseSerializer: self._serializers,

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
-from typing import TypeAlias
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Self, TypeAlias
 
 from labox_orm.core.component import Buffer, Component
 from labox_orm.core.errors import InvalidOptionError, StorageError
@@ -21,9 +25,11 @@ class Storage(Component, ABC):
     Args:
         name: Replaces the class's name, so that several storages of one kind can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+        mirror: A folder, a URL or a storage that gets a copy of each object, under the same key,
+            before its row is committed. It needs version 2 of the tables.
 
     Raises:
-        InvalidOptionError: If the name or the threshold is unusable.
+        InvalidOptionError: If the name, the threshold or the mirror is unusable.
 
     Examples:
         >>> class DictStorage(Storage):
@@ -58,8 +64,22 @@ class Storage(Component, ABC):
     """A large content is read in ranges of this many bytes, several at a time."""
     durable: bool = True
     """Whether objects outlive the process."""
+    can_replace: bool = False
+    """Whether `write` may be given a key in use, and then replaces the object in one step.
 
-    def __init__(self, *, name: str | None = None, pack_threshold: int | None = None) -> None:
+    A write that fails must leave the old object. `repair` and `erase` then mend an object under
+    its own key, which older backups of the database name too. Otherwise they make a new one.
+    """
+    # The name is private, as a subclass from release 1 may have a `mirror` of its own.
+    __mirror: Storage | None = None
+
+    def __init__(
+        self,
+        *,
+        name: str | None = None,
+        pack_threshold: int | None = None,
+        mirror: StorageLocation | None = None,
+    ) -> None:
         super().__init__(name=name)
         if pack_threshold is not None:
             if type(pack_threshold) is not int or pack_threshold < 0:
@@ -67,6 +87,41 @@ class Storage(Component, ABC):
                     f"pack_threshold must be a number of bytes, 0 or more, not {pack_threshold!r}."
                 )
             self.pack_threshold = pack_threshold
+        if mirror is not None:
+            self.__mirror = self._open_mirror(mirror)
+
+    @cached_property
+    def mirror(self) -> Storage | None:
+        """The storage that has a second copy of each object."""
+        return self.__mirror
+
+    @property
+    def _with_mirror(self) -> tuple[Storage, ...]:
+        """This storage and then its mirror, if it has one: wherever an object has a copy."""
+        return (self,) if self.__mirror is None else (self, self.__mirror)
+
+    def _mirrored_to(self, mirror: StorageLocation) -> Self:
+        """Return a storage of the same name and location that has this mirror."""
+        twin = copy.copy(self)
+        vars(twin).pop("mirror", None)
+        twin.__mirror = self._open_mirror(mirror)
+        twin._check_mirror()
+        return twin
+
+    def _open_mirror(self, mirror: StorageLocation) -> Storage:
+        # The built-in storages are a layer above this one.
+        opened: Storage = resolve_name("labox_orm.storages:open_storage")(mirror)
+        if opened.__mirror is not None:
+            raise InvalidOptionError(f"The mirror {opened!r} cannot have a mirror of its own.")
+        return opened
+
+    def _check_mirror(self) -> None:
+        """Refuse a mirror that is no second copy. A subclass has no location until it is made."""
+        if (mirror := self.__mirror) and self.location and mirror.location == self.location:
+            raise InvalidOptionError(
+                f"The mirror of {self!r} is at {self.location!r}, as the storage itself is. Give "
+                "it another disk, bucket or server."
+            )
 
     @property
     def location(self) -> str | None:
@@ -82,7 +137,7 @@ class Storage(Component, ABC):
         If `chunks` or the write raises, let the error through and publish nothing.
 
         Args:
-            key: A key that has never been used.
+            key: A key that no object has, unless `can_replace` is set.
             chunks: The bytes, which can be iterated once.
             size: Their total length, if known.
             content_type: Their media type, for a storage that serves objects over HTTP.
@@ -123,6 +178,10 @@ class Storage(Component, ABC):
         Include what killed writers left, under their key plus any suffix. In doubt, raise.
         """
 
+    def has_old_versions(self, key: str) -> bool:
+        """Say whether bytes that were replaced or deleted are still kept. `erase` reports those."""
+        return False
+
     def url(
         self,
         key: str,
@@ -145,5 +204,7 @@ class Storage(Component, ABC):
         raise StorageError(f"{self!r} has no URLs. Read the content and serve it yourself.")
 
 
+StorageLocation: TypeAlias = Storage | str | os.PathLike[str]
+"""A storage, or the folder or URL of one."""
 StorageSpec: TypeAlias = Storage | type[Storage] | str
 """An instance, a registered name, or a class (the registry's instance under its default name)."""

@@ -4,8 +4,8 @@ The library's logic is blocking code. There are two pools, and a forked child ma
 
 - The I/O pool runs `parallel_map`. Its tasks must never wait for another task, or the pool could
   fill up with waiters and deadlock.
-- The caller pool runs `in_thread`, for coroutines. Its tasks may wait for each other, so its size
-  is only a safety limit.
+- The caller pool runs `in_thread`, for coroutines, and `alongside`. Its tasks may wait for each
+  other, so its size is only a safety limit.
 
 A thread that `in_thread` started knows the coroutine that waits for it. `on_loop` sends work back
 to that coroutine's loop, as reading a user's async iterable requires. If the coroutine is
@@ -62,6 +62,13 @@ def submit(function: Callable[..., R], *args: Any) -> Future[R]:
         except Exception as error:
             future.set_exception(error)
         return future
+
+
+def alongside(function: Callable[[], R]) -> Future[R] | None:
+    """Start a task that any thread may wait for. None if the interpreter is exiting."""
+    with suppress(RuntimeError):
+        return _caller_pool().submit(function)
+    return None
 
 
 def parallel_map(

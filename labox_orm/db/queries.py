@@ -20,7 +20,10 @@ from labox_orm.db.backends.base import Backend
 from labox_orm.db.rows import HASH_ALGORITHM, Blob, Content, Manifest, batches
 from labox_orm.db.schema import database_id, explain_missing_tables
 
-_BLOB = ("id", "storage_name", "storage_key", "size", "content_hash", "damaged", "tombstone")
+_BLOB = (
+    *("id", "storage_name", "storage_key", "size", "content_hash"),
+    *("damaged", "tombstone", "mirrored"),
+)
 _MANIFEST = (
     *("id", "created_at", "class_id", "unpacker_name", "tags"),
     *("saved_for", "keep_versions", "previous_id"),
@@ -122,12 +125,14 @@ def missing_manifest(manifest: Manifest) -> MissingContentError:
 
 
 def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
+    # Tables of version 1 lack the last column.
+    names = _BLOB if any(blob.mirrored for blob in blobs) else _BLOB[:-1]
     rows = (
-        (blob.id.hex, blob.storage_name, blob.key, blob.size, blob.content_hash, False, False)
-        for blob in blobs
+        (b.id.hex, b.storage_name, b.key, b.size, b.content_hash, False, False, b.mirrored or None)
+        for b in blobs
     )
     try:
-        _insert(connection, tables.blobs, _BLOB, rows)
+        _insert(connection, tables.blobs, names, (row[: len(names)] for row in rows))
     except IntegrityError as error:
         raise StorageError(
             "A collection removed an object between its upload and its row. Roll back and try "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import combinations
 from uuid import UUID
 
@@ -27,18 +28,25 @@ def referenced(connection: Connection, referrer: Referrer, ids: Iterable[UUID]) 
     clause, backend = referrer.clause, backend_of(connection)
     query = select(clause).where(backend.is_among(clause)).distinct()
     found: set[UUID] = set()
-    try:
+    with needing_access(connection, referrer):
         for batch in batches(one.hex for one in ids):
             found.update(connection.scalars(query, backend.among(batch)).all())
+    return found
+
+
+@contextmanager
+def needing_access(connection: Connection, referrer: Referrer) -> Iterator[None]:
+    """Enclose a query on a column, and explain it if this user may not see all its rows."""
+    try:
+        yield
     except DBAPIError as error:
-        if backend.is_denied(error):
+        if backend_of(connection).is_denied(error):
             raise ConfigurationError(
                 f"{str(referrer)!r} refers to manifests, and this user may not read all of it, so "
                 "no manifest can be proved unreferenced. Connect as a user who may, and to whom "
                 "no row-level security applies."
             ) from error
         raise
-    return found
 
 
 def refuse_if_referenced(connection: Connection, manifest_id: UUID) -> None:

@@ -25,6 +25,12 @@ class Blob:
     content_hash: str | None = None
     discarded: bool = False
     """Set once the object is known to have no row, and is removed."""
+    mirrored: bool = False
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        # The pickles of release 1 lack `mirrored`.
+        for name, value in ({"mirrored": False} | state[1]).items():
+            setattr(self, name, value)
 
 
 @dataclass(slots=True, eq=False)
@@ -70,12 +76,22 @@ def batches(items: Iterable[T], size: int = 10_000) -> Iterator[list[T]]:
 _VERSION_AND_VARIANT = 7 << 76 | 2 << 62
 
 
-def uuid7() -> UUID:
-    """Return a version 7 UUID, whose order keeps index inserts local."""
+def uuid7(lineage: int | None = None) -> UUID:
+    """Return a version 7 UUID, whose order keeps index inserts local. It may end in a `lineage`."""
     milliseconds, rest = divmod(time.time_ns(), 1_000_000)
     fraction = rest * 4096 // 1_000_000
     random = int.from_bytes(os.urandom(8)) >> 2
+    if lineage is not None:
+        random = random >> 32 << 32 | lineage
     return UUID(int=milliseconds << 80 | fraction << 64 | _VERSION_AND_VARIANT | random)
+
+
+def lineage_of(blob_id: UUID) -> int:
+    """Return the last 32 bits of an id, which a blob hands on to the one that replaces it.
+
+    So an object stays in its shard, and `erase` finds its earlier copies.
+    """
+    return blob_id.int & 0xFFFF_FFFF
 
 
 def blob_key(database_id: UUID, blob_id: UUID, extension: str) -> str:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-from uuid import UUID
+from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
@@ -87,8 +87,13 @@ def insert_row(connection: sa.Connection, version: int) -> sa.Insert:
 
 def database_id(connection: sa.Connection) -> UUID:
     """Return this database's id, having checked that this code may use its tables."""
-    found: UUID = _read_row(connection, schema.c.database_id).database_id
-    return found
+    return identify(connection)[0]
+
+
+def identify(connection: sa.Connection) -> tuple[UUID, int]:
+    """Return `database_id`, and the version of the tables."""
+    row = _read_row(connection, schema.c.database_id)
+    return row.database_id, row.version
 
 
 def require_version(connection: sa.Connection, version: int, feature: str) -> None:
@@ -110,18 +115,18 @@ def check_home(connection: sa.Connection) -> None:
         raise ConfigurationError(
             f"This database was at {_describe(row.location, row.address)} and is now at "
             f"{_describe(row.here, reached_by)}. If it is a copy, it could remove objects that the "
-            "original still needs. If it has only moved, or has a storage of its own, run "
-            "`labox-orm claim`."
+            "original still needs: run `labox-orm claim`, after which it removes only what it has "
+            "written itself. If it has moved or failed over, and the original is out of use for "
+            "good, run `labox-orm claim --take-over`."
         )
 
 
-def claim(connection: sa.Connection) -> None:
+def set_home(connection: sa.Connection, *, new_id: bool) -> None:
     """Record the database's present location as its home, in the caller's transaction."""
     _restore_row(connection)
     _read_row(connection)
-    connection.execute(
-        schema.update().values(location=_location(connection), address=_address(connection))
-    )
+    home = schema.update().values(location=_location(connection), address=_address(connection))
+    connection.execute(home.values(database_id=uuid4()) if new_id else home)
 
 
 @contextmanager
@@ -148,7 +153,7 @@ def _read_row(connection: sa.Connection, *columns: sa.ColumnElement[Any]) -> sa.
     if row is None:
         raise SchemaError(
             "The one row of labox_schema has been deleted. Restore it from a backup, or run "
-            "`labox-orm claim` to make a new one."
+            "`labox-orm claim --take-over` to make a new one."
         )
     is_later = row.version > VERSION
     needed = connection.scalar(sa.select(schema.c.min_code_version)) if is_later else row.version

@@ -166,8 +166,10 @@ blobs = sa.Table(
     # This is when a content last stopped referring to it. With none left, the grace starts then.
     sa.Column("released_at", UtcDateTime),
     sa.Column("damaged", sa.Boolean, nullable=False),
-    # `collect` inserts a tombstone for an orphan, so that a late writer cannot use its key.
+    # Such a row stands for no object: it keeps a late writer from an orphan's key, or is a note.
     sa.Column("tombstone", sa.Boolean, nullable=False),
+    # Since version 2. It is true once the storage's mirror has had a copy, and otherwise NULL.
+    sa.Column("mirrored", sa.Boolean),
     sa.PrimaryKeyConstraint("id", name="pk_labox_blobs"),
     sa.Index("ix_labox_blobs_size_hash", "size", "content_hash"),
 )
@@ -193,4 +195,15 @@ contents = sa.Table(
     ),
     sa.ForeignKeyConstraint(["blob_id"], [blobs.c.id], name="fk_labox_contents_blob"),
     sa.Index("ix_labox_contents_blob_id", "blob_id"),
+)
+
+# Since version 2. It has each column that `collect` has seen with a foreign key to the manifests.
+referrers = sa.Table(
+    "labox_referrers",
+    metadata,
+    # This is empty for the schema of these tables, whose name a restore may change.
+    sa.Column("schema_name", _name()),
+    sa.Column("table_name", _name()),
+    sa.Column("column_name", _name()),
+    sa.PrimaryKeyConstraint("schema_name", "table_name", "column_name", name="pk_labox_referrers"),
 )

@@ -4,21 +4,51 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from uuid import UUID
 
-from sqlalchemy import ColumnElement, Connection, Delete, Engine, Row, Select, Update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Delete,
+    Engine,
+    Row,
+    Select,
+    Update,
+    and_,
+    select,
+    true,
+)
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import BusyError, InvalidOptionError, type_name
 from labox_orm.db.backends import backend_of
 from labox_orm.db.rows import batches
+from labox_orm.db.schema import explain_missing_tables
 
 AnyRow: TypeAlias = "Row[*tuple[Any, ...]]"
 Query: TypeAlias = "Select[*tuple[Any, ...]]"
 
 # From 1,000 values on, MariaDB turns a list into a join.
 BATCH_SIZE = 500
+# One statement searches so many rows. That keeps its result small, and on SQLite its lock short.
+WINDOW_SIZE = 25_000
+
+
+class Window(NamedTuple):
+    """The ids from `low` up to, but without, `high`. None leaves that end open."""
+
+    low: UUID | None = None
+    high: UUID | None = None
+
+    def has(self, key: ColumnElement[UUID]) -> ColumnElement[bool]:
+        """Give this to both sides of a join: few planners carry a range from one to the other."""
+        ends = [key >= self.low] if self.low else []
+        ends += [key < self.high] if self.high else []
+        return and_(true(), *ends)
+
+    def contains(self, some_id: UUID) -> bool:
+        return (self.low or some_id) <= some_id and (self.high is None or some_id < self.high)
 
 
 @contextmanager
@@ -50,7 +80,7 @@ class Database:
     def reading(self, *, wait: bool = True) -> Iterator[Connection]:
         connection = self._connection
         try:
-            with connection.begin():
+            with explain_missing_tables(), connection.begin():
                 self.backend.limit_waits(connection, wait=wait)
                 yield connection
         except DBAPIError as error:
@@ -67,6 +97,25 @@ class Database:
         with self.reading(wait=wait) as connection, self.backend.write_lock(connection):
             yield connection
 
+    def read(self, query: Query) -> Sequence[AnyRow]:
+        """Return a query's rows, from a transaction of its own."""
+        with self.reading() as connection:
+            return connection.execute(query).all()
+
+    def windows(self, key: ColumnElement[UUID]) -> list[Window]:
+        """Divide all ids into ranges, each with a like number of an indexed column's rows.
+
+        The newest come first.
+        """
+        found: list[Window] = []
+        while not found or found[-1].low:
+            rest = Window(None, found[-1].low if found else None)
+            query = select(key).where(rest.has(key)).order_by(key.desc())
+            with self.reading() as connection:
+                low = connection.scalar(query.offset(WINDOW_SIZE - 1).limit(1))
+            found.append(rest._replace(low=low))
+        return found
+
     def walk(self, query: Query, key: ColumnElement[UUID]) -> Iterator[Sequence[AnyRow]]:
         """Yield rows in batches, outside any transaction. `key` must be among their columns.
 
@@ -74,9 +123,7 @@ class Database:
         """
         page = query = query.order_by(key.desc()).limit(BATCH_SIZE)
         while True:
-            with self.reading() as connection:
-                rows = connection.execute(page).all()
-            if rows:
+            if rows := self.read(page):
                 yield rows
             if len(rows) < BATCH_SIZE:
                 return
@@ -100,13 +147,14 @@ def lock_among(
     ids: Iterable[UUID],
     *,
     shareable: bool = False,
+    wait: bool = False,
 ) -> list[AnyRow]:
-    """Lock and return those of the rows that nobody else has locked.
+    """Lock and return those of the rows that nobody else has locked, or with `wait` all of them.
 
     Until the transaction ends, no new row can refer to them, unless they are left `shareable`.
     """
     return select_among(
-        connection, query.with_for_update(skip_locked=True, key_share=shareable), key, ids
+        connection, query.with_for_update(skip_locked=not wait, key_share=shareable), key, ids
     )
 
 

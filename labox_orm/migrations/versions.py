@@ -94,7 +94,8 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
         from_version: The version that offline SQL starts from. Online, the database is asked.
 
     Raises:
-        MigrationError: The tables are of a later labox-orm, or `to` is 0 and manifests exist.
+        MigrationError: The tables are of a later labox-orm, `to` is 1 and a storage has a mirror,
+            or `to` is 0 and manifests exist.
         BusyError: Other transactions kept the tables locked for about half a minute.
 
     Examples:
@@ -117,6 +118,8 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
             _fail_if(tables.schema.c.version > op.inline_literal(current), "after a later upgrade")
         if to == 0 and not force:
             _refuse_with_manifests(context)
+        if to == 1 and current > 1:
+            _refuse_with_mirror(context)
 
         # Online, start at the last step: a run that was cut short may have left some of it.
         if 0 < to <= current:
@@ -194,6 +197,18 @@ def _refuse_with_manifests(context: MigrationContext) -> None:
             "labox_manifests is not empty, and without it the stored objects cannot be loaded. "
             "Delete what refers to them and run `labox-orm collect`, or give them up by writing "
             "`downgrade(to=0, force=True)` in the revision."
+        )
+
+
+def _refuse_with_mirror(context: MigrationContext) -> None:
+    any_mirrored = select(tables.blobs.c.id).where(tables.blobs.c.mirrored.is_not(None)).exists()
+    if context.as_sql:
+        _fail_if(any_mirrored, "while a storage has a mirror")
+    elif op.get_bind().scalar(select(any_mirrored)):
+        raise MigrationError(
+            "A storage has a mirror, to which release 1 would not write and from which it would "
+            "never delete. Take the mirror out of the configuration, and then run "
+            "`labox-orm collect --apply --despite unmirrored`."
         )
 
 

@@ -261,7 +261,7 @@ class _Converter:
         cls = self._cls
         if self._is_json:
             # SQLite keeps a JSON number as a number.
-            old = old if isinstance(old, str | bytes) else repr(old)
+            old = _without_bom(old) if isinstance(old, str | bytes) else repr(old)
             if old.strip() in ("null", b"null"):
                 return None
         old = bytes(old) if isinstance(old, memoryview) else old
@@ -279,7 +279,7 @@ class _Converter:
             return self._deserialized(old)
         if not is_document or cls is bytes or (cls is str and not self._is_json):
             return self._validated(self._adapter, self._adapter.validate_python, old)
-        if old.strip() in ("null", b"null"):
+        if (old := _without_bom(old)).strip() in ("null", b"null"):
             return None
         value = self._validated(self._adapter, self._adapter.validate_json, old)
         if rounded := _rounded_numbers(old):
@@ -340,6 +340,14 @@ class _Converter:
                     + _CONVERT
                 ) from None
         return value
+
+
+def _without_bom(document: str | bytes) -> str | bytes:
+    """Return JSON without the byte order mark that Windows programs put before it."""
+    if isinstance(document, bytes):
+        encoding = json.detect_encoding(document)
+        return document if encoding == "utf-8" else document.decode(encoding)
+    return document.removeprefix("\ufeff")
 
 
 def _rounded_numbers(document: str | bytes) -> dict[Decimal, str]:

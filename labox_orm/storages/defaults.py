@@ -26,7 +26,8 @@ def configure(
     Args:
         storage: A folder, any fsspec URL such as `s3://bucket/prefix`, or a `Storage`.
         registry: A ready registry, instead of `storage`.
-        **storage_options: Passed to the storage that is made for a folder or a URL.
+        **storage_options: Passed to the storage that is made for a folder or a URL, such as
+            `mirror=`.
 
     Raises:
         InvalidOptionError: If the location or an option is unusable, or if both or neither of
@@ -54,7 +55,9 @@ def configured_registry() -> Registry | None:
 
 
 def default_registry() -> Registry:
-    return _configured or _registry_for(os.environ.get("LABOX_STORAGE_URL"))
+    return _configured or _registry_for(
+        os.environ.get("LABOX_STORAGE_URL"), os.environ.get("LABOX_MIRROR_URL") or None
+    )
 
 
 def open_storage(location: Storage | str | os.PathLike[str], **options: Any) -> Storage:
@@ -68,14 +71,14 @@ def open_storage(location: Storage | str | os.PathLike[str], **options: Any) -> 
     text = text_of(location)
     if not is_local(text):
         return (S3Storage if scheme_of(text) in S3_SCHEMES else FsspecStorage)(text, **options)
-    if unknown := sorted(options.keys() - {"name", "pack_threshold"}):
+    if unknown := sorted(options.keys() - {"name", "pack_threshold", "mirror"}):
         raise InvalidOptionError(
-            f"The storage {text!r} is a folder, which takes only name= and pack_threshold=, not "
-            f"{', '.join(unknown)}. For a bucket, write 's3://bucket/prefix'."
+            f"The storage {text!r} is a folder, which takes only name=, pack_threshold= and "
+            f"mirror=, not {', '.join(unknown)}. For a bucket, write 's3://bucket/prefix'."
         )
     return FileStorage(text, **options)
 
 
 @lru_cache(maxsize=1)
-def _registry_for(url: str | None) -> Registry:
-    return Registry(default_storage=open_storage(url) if url else None)
+def _registry_for(url: str | None, mirror: str | None) -> Registry:
+    return Registry(default_storage=open_storage(url, mirror=mirror) if url else None)

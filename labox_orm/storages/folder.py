@@ -18,7 +18,7 @@ from datetime import timedelta
 from io import BufferedWriter, FileIO
 from pathlib import Path
 
-from labox_orm.core import Buffer, ConfigurationError, WatchedChunks
+from labox_orm.core import Buffer, ConfigurationError, StorageLocation, WatchedChunks
 from labox_orm.storages.base import PARTIAL, BuiltinStorage, check_key, check_prefix
 from labox_orm.storages.locations import Location, folder_of
 
@@ -34,6 +34,7 @@ class FileStorage(BuiltinStorage):
             can be named but not used.
         name: Replaces `labox.file@v1`, so that several folders can be registered.
         pack_threshold: Contents of fewer bytes share files. 0 gives each a file of its own.
+        mirror: A folder, a URL or a storage that gets a copy of each object.
 
     Raises:
         InvalidOptionError: If `root` is not a folder's path, such as a URL of another scheme.
@@ -49,6 +50,7 @@ class FileStorage(BuiltinStorage):
 
     name = "labox.file@v1"
     read_size = 2 * 1024 * 1024
+    can_replace = True
 
     def __init__(
         self,
@@ -56,10 +58,12 @@ class FileStorage(BuiltinStorage):
         *,
         name: str | None = None,
         pack_threshold: int | None = None,
+        mirror: StorageLocation | None = None,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold)
+        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
         self._root = None if root is None else folder_of(root)
         self._anchored: set[str] = set()  # The folders whose parents are known to be synced.
+        self._check_mirror()
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_anchored": set()}
@@ -77,15 +81,17 @@ class FileStorage(BuiltinStorage):
         self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
     ) -> None:
         path = self._path(check_key(key))
-        partial, folder = path + PARTIAL, os.path.dirname(path)
+        folder, is_new = os.path.dirname(path), not os.access(path, os.F_OK)
         source = WatchedChunks(chunks)
         with self._explaining("write", key, source):
-            file = self._create(partial)
+            file = self._create(path + PARTIAL)
+            partial = file.name
             try:
                 with file:
                     _write_and_sync(file, source)
                 os.replace(partial, path)
-                partial = path  # If a sync fails now, remove the renamed file.
+                if is_new:
+                    partial = path  # If a sync fails now, remove the renamed file.
                 _sync_folder(folder)
                 self._sync_parents(folder)
             except BaseException:
@@ -168,13 +174,15 @@ class FileStorage(BuiltinStorage):
 
     def _create(self, path: str) -> FileIO:
         try:
-            return FileIO(path, "w")
+            return FileIO(path, "x")
+        except FileExistsError:  # Another repair of this object is under way, or was killed.
+            return FileIO(f"{path}-{os.urandom(8).hex()}", "x")
         except FileNotFoundError:
             folder = os.path.dirname(path)
             if folder in self._anchored:  # Someone removed it, perhaps with its parents.
                 self._anchored.clear()
             os.makedirs(folder, exist_ok=True)
-            return FileIO(path, "w")
+            return FileIO(path, "x")
 
     def _sync_parents(self, folder: str) -> None:
         """Sync the folders above this one, as whoever made it may not have got to that yet."""

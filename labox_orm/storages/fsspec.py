@@ -8,7 +8,13 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core import Buffer, InvalidOptionError, MissingExtraError, WatchedChunks
+from labox_orm.core import (
+    Buffer,
+    InvalidOptionError,
+    MissingExtraError,
+    StorageLocation,
+    WatchedChunks,
+)
 from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
 from labox_orm.storages.folder import FileStorage
 from labox_orm.storages.locations import (
@@ -34,6 +40,7 @@ class FsspecStorage(BuiltinStorage):
         url: Such as `gs://bucket/prefix` or `sftp://host/folder`.
         name: Replaces `labox.fsspec@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+        mirror: A folder, a URL or a storage that gets a copy of each object.
         **options: Passed to the file system.
 
     Raises:
@@ -57,9 +64,10 @@ class FsspecStorage(BuiltinStorage):
         *,
         name: str | None = None,
         pack_threshold: int | None = None,
+        mirror: StorageLocation | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold)
+        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
         text = text_of(url)
         protocols = (scheme_of(text) or "file").split("::")
         _check_protocols(protocols)
@@ -69,6 +77,11 @@ class FsspecStorage(BuiltinStorage):
         self._secrets = secrets_in(options) + secrets_in(text)
         self._connections: PerProcess[_Connections] = PerProcess()
         self.durable = "memory" not in protocols
+        self._check_mirror()
+
+    @property
+    def can_replace(self) -> bool:  # type: ignore[override]
+        return self._folder is not None
 
     @property
     def location(self) -> str:

@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
-from labox_orm.core import Buffer, ConfigurationError
+from labox_orm.core import Buffer, ConfigurationError, StorageLocation
 from labox_orm.storages.base import BuiltinStorage, check_key, check_prefix
 
 
@@ -16,6 +16,7 @@ class MemoryStorage(BuiltinStorage):
     Args:
         name: Replaces `labox.memory@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+        mirror: A folder, a URL or a storage that gets a copy of each object.
 
     Raises:
         ConfigurationError: If it is pickled, since no other process can share its objects.
@@ -28,10 +29,22 @@ class MemoryStorage(BuiltinStorage):
 
     name = "labox.memory@v1"
     durable = False
+    can_replace = True
 
-    def __init__(self, *, name: str | None = None, pack_threshold: int | None = None) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold)
+    def __init__(
+        self,
+        *,
+        name: str | None = None,
+        pack_threshold: int | None = None,
+        mirror: StorageLocation | None = None,
+    ) -> None:
+        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
         self._objects: dict[str, bytes] = {}
+
+    def __copy__(self) -> MemoryStorage:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __deepcopy__(self, memo: object) -> MemoryStorage:
         return self  # A copy would be another location under the same name.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core import Buffer, InvalidOptionError, WatchedChunks
+from labox_orm.core import Buffer, InvalidOptionError, Storage, StorageLocation, WatchedChunks
 from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
 from labox_orm.storages.locations import (
     S3_SCHEMES,
@@ -57,6 +57,8 @@ class S3Storage(BuiltinStorage):
         url: `s3://bucket` or `s3://bucket/prefix`. The bucket must exist.
         name: Replaces `labox.s3@v1`, so that several buckets can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
+        mirror: A folder, a URL or a storage that gets a copy of each object. An `s3://` URL is
+            opened with the same `s3fs_options`: for another server, pass an `S3Storage`.
         **s3fs_options: Those of `s3fs.S3FileSystem`, such as `endpoint_url`, `key` and `secret`.
 
     Raises:
@@ -73,6 +75,7 @@ class S3Storage(BuiltinStorage):
     """
 
     name = "labox.s3@v1"
+    can_replace = True
 
     def __init__(
         self,
@@ -80,13 +83,15 @@ class S3Storage(BuiltinStorage):
         *,
         name: str | None = None,
         pack_threshold: int | None = None,
+        mirror: StorageLocation | None = None,
         **s3fs_options: Any,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold)
         self._bucket, self._prefix = _split(text_of(url))
         self._options = _checked(s3fs_options)
         self._secrets = secrets_in(s3fs_options)
         self._clients: PerProcess[S3Client] = PerProcess()
+        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
+        self._check_mirror()
 
     @property
     def location(self) -> str:
@@ -142,6 +147,17 @@ class S3Storage(BuiltinStorage):
             for unfinished in {found["Key"] for found in self._uploads(path)}:
                 yield unfinished.removeprefix(self._prefix) + PARTIAL
 
+    def has_old_versions(self, key: str) -> bool:
+        path = self._path(key)
+        with self._explaining("list the versions of", key):
+            try:
+                page = self._client.call("list_object_versions", Prefix=path)
+            except OSError as error:
+                if error_code(error) == "NotImplemented":
+                    return False
+                raise
+        return any(it["Key"] == path and not it["IsLatest"] for it in page.get("Versions", ()))
+
     def url(
         self,
         key: str,
@@ -171,6 +187,11 @@ class S3Storage(BuiltinStorage):
     @property
     def _client(self) -> S3Client:
         return self._clients.get(lambda: S3Client(self._bucket, self._options))
+
+    def _open_mirror(self, mirror: StorageLocation) -> Storage:
+        if isinstance(mirror, str) and scheme_of(mirror) in S3_SCHEMES:
+            return S3Storage(mirror, **self._options)
+        return super()._open_mirror(mirror)
 
     def _path(self, key: str) -> str:
         return self._prefix + check_key(key)

@@ -23,6 +23,7 @@ from labox_orm.store.read.loading import Decoder as Decoder
 from labox_orm.store.read.loading import Load as Load
 from labox_orm.store.read.loading import LoadedValue as LoadedValue
 from labox_orm.store.read.loading import load_values as load_values
+from labox_orm.store.read.mirroring import fetch_either as fetch_either
 from labox_orm.store.records import ContentRecord, ManifestRecord, ManifestRef
 from labox_orm.store.records import make_ref as make_ref
 from labox_orm.store.sessions import AwaitableAttributes as AwaitableAttributes
@@ -37,6 +38,9 @@ from labox_orm.store.write.encoding import Save as Save
 from labox_orm.store.write.pending import PendingUploads as PendingUploads
 from labox_orm.store.write.pending import current_transaction as current_transaction
 from labox_orm.store.write.pending import is_within as is_within
+from labox_orm.store.write.precautions import SAMPLE_SIZE as SAMPLE_SIZE
+from labox_orm.store.write.precautions import describe_lack as describe_lack
+from labox_orm.store.write.precautions import lacks_all as lacks_all
 from labox_orm.store.write.saving import ManifestWriter as ManifestWriter
 from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values

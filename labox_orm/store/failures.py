@@ -28,6 +28,8 @@ def in_content(error: LaboxError, contents: Mapping[str, Any], key: str) -> Labo
 
 def storage_error(error: Exception, storage: Storage, description: str) -> LaboxError:
     """Return the error to raise for one from a storage."""
+    if isinstance(error, LaboxWarning):
+        raise error
     if not isinstance(error, LaboxError):
         cause, error = error, StorageError(f"{storage!r} failed with {error!r:.2000}")
         error.__cause__ = cause

@@ -7,16 +7,19 @@ and backups may still name it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import accumulate
 from pathlib import PurePosixPath
 
 from sqlalchemy import Engine, bindparam
 
 from labox_orm.core import InvalidOptionError, Registry, Storage, StorageError
-from labox_orm.db import blobs, contents, insert_blobs, lock_among, select_among
+from labox_orm.db import blobs, contents, insert_blobs, lineage_of, lock_among, select_among, uuid7
 from labox_orm.store import Damage, write_object
+from labox_orm.upkeep.damage import report_damage
+from labox_orm.upkeep.distrust import absent_mirrors
 from labox_orm.upkeep.objects import (
     CONTENTS,
     OBJECTS,
@@ -24,6 +27,7 @@ from labox_orm.upkeep.objects import (
     StoredObject,
     check,
     delete,
+    delete_copies,
     extent_of,
     for_each,
     read,
@@ -72,7 +76,10 @@ def move(
         old, new = _storages(run.registry, source, target)
         objects = USED_OBJECTS.where(blobs.c.storage_name == old.name)
         with run.step("objects", objects):
-            for group in walk(run, objects):
+            for problem in absent_mirrors(run):
+                if problem.storage_name in (old.name, new.name):
+                    run.report(problem)
+            for group in () if run.problems else walk(run, objects):
                 for one, count in relocate(run, [one for one in group if one.extents], new):
                     run.counts.update(
                         objects_moved=1, contents_moved=count, bytes_moved=one.used_size
@@ -105,37 +112,54 @@ def _storages(registry: Registry, source: str, target: str) -> tuple[Storage, St
 
 
 def relocate(
-    run: Run, objects: Sequence[StoredObject], target: Storage | None = None
+    run: Run,
+    objects: Sequence[StoredObject],
+    target: Storage | None = None,
+    source: Callable[[StoredObject], Generator[bytes, None, None]] = read,
 ) -> Iterator[tuple[StoredObject, int]]:
     """Copy what is used of each object, to `target` or within its storage.
 
-    Yield each object that was replaced, with the number of its contents.
+    Yield each object that was replaced, with the number of its contents. One that turns out to be
+    damaged is reported, and gets `damaged` set.
     """
-    for old, new in for_each(run, lambda old: _copy(run, old, target or old.storage), objects):
+
+    def copy(old: StoredObject) -> StoredObject:
+        # Changed bytes show at an object's end, and only the next read can turn to the mirror.
+        for _ in old.storage._with_mirror[1:]:
+            with suppress(Damage):
+                return _copy(run, old, target or old.storage, source(old))
+        return _copy(run, old, target or old.storage, source(old))
+
+    for old, new in for_each(run, copy, objects):
+        old.damaged = isinstance(new, Damage)
         if isinstance(new, Damage):
-            continue
+            report_damage(run, old, {old.storage: new})
         # If this raises, it may have committed all the same. The copy then stays.
-        if count := _switch(run, old, new):
+        elif count := _switch(run, old, new):
             yield old, count
         else:
             delete(run, [new])
 
 
-def _copy(run: Run, old: StoredObject, target: Storage) -> StoredObject:
-    extension = PurePosixPath(old.key).suffix
-    with closing(read(old)) as chunks:
+def _copy(
+    run: Run, old: StoredObject, target: Storage, chunks: Generator[bytes, None, None]
+) -> StoredObject:
+    extension, blob_id = PurePosixPath(old.key).suffix, uuid7(lineage_of(old.id))
+    with closing(chunks):
         blob = write_object(
-            target, run.database_id, chunks, old.used_size, old.content_type, extension
+            target, run.database_id, chunks, old.used_size, old.content_type, extension, blob_id
         )
     new = StoredObject(blob.id, target.name, blob.key, blob.size, old.content_hash, storage=target)
     offsets = accumulate((extent.size for extent in old.extents), initial=0)
     new.extents = [p._replace(offset=at) for p, at in zip(old.extents, offsets, strict=False)]
-    try:
-        check(new)
-    except Damage as damage:
-        with suppress(Exception):
-            target.delete(new.key)
-        raise StorageError(f"The bytes that were copied to {target!r} {damage}.") from None
+    new.mirrored = blob.mirrored
+    for copy in target._with_mirror:
+        try:
+            check(replace(new, storage=copy))
+        except Damage as damage:
+            with suppress(Exception):
+                delete_copies(new)
+            raise StorageError(f"The bytes that were copied to {copy!r} {damage}.") from None
     return new
 
 
@@ -147,10 +171,13 @@ def _switch(run: Run, old: StoredObject, new: StoredObject) -> int:
     with suppress(StorageError), run.database.writing() as connection:
         if not lock_among(connection, OBJECTS, blobs.c.id, [old.id]):
             return 0
+        using = select_among(connection, CONTENTS, contents.c.blob_id, [old.id])
+        if not offsets.keys() <= set(map(extent_of, using)):
+            return 0  # The copy has bytes that have been removed meanwhile, perhaps by `erase`.
         # A content that came to share a range which was not copied keeps the old object alive.
         moves = [
             {"manifest": content.manifest_id, "name": content.content_key, "blob_offset": offset}
-            for content in select_among(connection, CONTENTS, contents.c.blob_id, [old.id])
+            for content in using
             if (offset := offsets.get(extent_of(content))) is not None
         ]
         if moves:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -10,11 +10,11 @@ from itertools import chain
 from typing import TypeVar
 from uuid import UUID
 
-from sqlalchemy import exists, func, select
+from sqlalchemy import ColumnElement, Connection, exists, func, select
 
 from labox_orm.core import UNKNOWN_MEDIA_TYPE, Storage, parallel_map
-from labox_orm.db import AnyRow, Blob, Manifest, Query, blobs, contents, manifests, select_among
-from labox_orm.store import Damage, Extent, check_size, fetch, found_damaged
+from labox_orm.db import BATCH_SIZE, AnyRow, Blob, Query, batches, blobs, contents, select_among
+from labox_orm.store import Damage, Extent, check_size, fetch, fetch_either
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -37,9 +37,6 @@ _COUNTS: Query = select(contents.c.blob_id, func.count().label("contents")).grou
 _EXTENT = contents.c["blob_id", "blob_offset", "content_size", "content_hash"]
 _EXTENTS: Query = select(*_EXTENT, func.min(contents.c.content_type)).group_by(*_EXTENT)
 CONTENTS: Query = select(*_EXTENT, *contents.c["manifest_id", "content_key"])
-_CONTENTS_WITH_MANIFESTS = CONTENTS.add_columns(
-    *manifests.c["saved_for", "unreferenced_at"]
-).outerjoin_from(contents, manifests)
 
 
 def extent_of(content: AnyRow) -> Extent:
@@ -68,27 +65,24 @@ class StoredObject(Blob):
 
 
 def walk(run: Run, query: Query) -> Iterator[list[StoredObject]]:
-    """Yield, in groups, the query's objects that are in storages which can be used."""
-    unregistered: set[str] = set()
-    for rows in run.database.walk(query, blobs.c.id):
-        for row in rows:
-            if row.storage_name not in run.storages and row.storage_name not in unregistered:
-                unregistered.add(row.storage_name)
-                _report_unregistered(run, row)
-        for group in _groups(run, rows):
-            usable = {one.id: one for one in group if run.is_up(one.storage.name)}
-            with run.database.reading() as connection:
-                found = select_among(connection, _EXTENTS, contents.c.blob_id, usable)
-            for blob_id, offset, size, digest, content_type in map(tuple, found):
-                one = usable[blob_id]
-                one.extents.append(Extent(offset, size, digest))
-                one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else content_type
-            for one in group:
-                one.extents.sort()
-            yield list(usable.values())
+    """Yield, in groups, the query's objects that are in the run's shard and in usable storages."""
+    for rows in run.database.walk(query.add_columns(run.survey.mirrored), blobs.c.id):
+        left = len(rows)
+        for group in _groups(run, [row for row in rows if run.shard.has(row.id)]):
+            yield group
             run.advance(len(group))
-        if skipped := sum(row.storage_name in unregistered for row in rows):
-            run.advance(skipped)
+            left -= len(group)
+        if left:
+            run.advance(left)
+
+
+def look_up(run: Run, ids: Iterable[UUID]) -> Iterator[list[StoredObject]]:
+    """Yield, in groups, those of these objects that have rows and are in usable storages."""
+    query = OBJECTS.add_columns(run.survey.mirrored)
+    for batch in batches(ids, BATCH_SIZE):
+        with run.database.reading() as connection:
+            rows = select_among(connection, query, blobs.c.id, batch)
+        yield from _groups(run, rows)
 
 
 def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
@@ -98,9 +92,12 @@ def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
     group: list[StoredObject] = []
     weight = 0
     for row in rows:
-        if (storage := run.storages.get(row.storage_name)) is not None:
+        if (storage := run.storages.get(row.storage_name)) is None:
+            report_unregistered(run, row.storage_name)
+        elif any(map(run.is_up, storage._with_mirror)):
             one = StoredObject(
                 *(row.id, row.storage_name, row.storage_key, row.size, row.content_hash),
+                mirrored=bool(row.mirrored),
                 storage=storage,
                 released_at=row.released_at,
                 damaged=row.damaged,
@@ -109,17 +106,35 @@ def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
             group.append(one)
             # Size counts too, so that progress also shows among large objects.
             weight += one.content_count + one.size // 65_536
-        if weight >= _GROUP_SIZE:
+        if group and (weight >= _GROUP_SIZE or row is rows[-1]):
+            with run.database.reading() as connection:
+                read_extents(connection, group)
             yield group
             group, weight = [], 0
-    if group:
-        yield group
+
+
+def read_extents(connection: Connection, objects: Sequence[StoredObject]) -> None:
+    by_id = {one.id: one for one in objects}
+    for one in objects:
+        one.extents = []
+    found = select_among(connection, _EXTENTS, contents.c.blob_id, by_id)
+    for blob_id, offset, size, digest, content_type in sorted(map(tuple, found)):
+        one = by_id[blob_id]
+        one.extents.append(Extent(offset, size, digest))
+        one.content_type = UNKNOWN_MEDIA_TYPE if one.is_pack else content_type
 
 
 def for_each(
     run: Run, work: Callable[[StoredObject], R], objects: Sequence[StoredObject]
 ) -> Iterator[tuple[StoredObject, R | Damage]]:
-    """Do storage work on objects. Damage is reported and yielded, a failure only reported."""
+    """Do storage work on objects. Damage is yielded, and any other failure only reported."""
+    return outcomes(run, attempts(run, work, objects))
+
+
+def attempts(
+    run: Run, work: Callable[[StoredObject], R], objects: Sequence[StoredObject]
+) -> Iterator[tuple[StoredObject, R | Exception]]:
+    """The first half of `for_each`. It sends no SQL, and so can run within a transaction."""
 
     def attempt(one: StoredObject) -> tuple[StoredObject, R | Exception]:
         try:
@@ -128,76 +143,73 @@ def for_each(
             return one, error
 
     def sized(*, large: bool) -> Iterator[StoredObject]:
-        return (o for o in objects if (o.size > _LARGE) == large and run.is_up(o.storage.name))
+        return (o for o in objects if (o.size > _LARGE) == large and run.is_up(o.storage))
 
     with closing(parallel_map(attempt, sized(large=False), ahead=_AHEAD)) as small:
-        for one, result in chain(small, map(attempt, sized(large=True))):
-            if isinstance(result, Exception) and not isinstance(result, Damage):
-                run.failed(one.storage, one.key, result, _a_manifest_of(run, one.id))
-                continue
+        yield from chain(small, map(attempt, sized(large=True)))
+
+
+def outcomes(
+    run: Run, results: Iterable[tuple[StoredObject, R | Exception]]
+) -> Iterator[tuple[StoredObject, R | Damage]]:
+    for one, result in results:
+        if isinstance(result, Exception) and not isinstance(result, Damage):
+            manifest_id = _a_manifest(run, contents.c.blob_id == one.id)
+            run.failed(one.storage_name, one.storage, one.key, result, manifest_id)
+        else:
             run.succeeded(one.storage)
-            if isinstance(result, Damage):
-                _report_damage(run, one, result)
             yield one, result
 
 
-def read(one: StoredObject) -> Generator[bytes, None, None]:
-    """Yield the bytes of an object's extents. Raise `Damage` before the end if any are wrong."""
-    if not one.extents:
-        return
+def pieces(
+    one: StoredObject, source: Storage | None = None
+) -> Generator[tuple[Extent, bytes], None, None]:
+    """`fetch` an object's extents from one source, or by default from its storage or mirror."""
     # `for_each` puts a small object in the thread pool, whose tasks must not wait for others.
     ahead = 4 if one.size > _LARGE else 0
-    with closing(fetch(one.storage, one, one.extents, ahead=ahead)) as found:
-        chunks = (chunk for _, chunk in found)
-        yield from [b"".join(chunks)] if one.is_pack else chunks
+    if one.extents:
+        method = fetch_either if source is None else fetch
+        yield from method(source or one.storage, one, one.extents, ahead=ahead)
+
+
+def read(one: StoredObject, source: Storage | None = None) -> Generator[bytes, None, None]:
+    """Yield the bytes of an object's extents. Raise `Damage` before the end if any are wrong."""
+    with closing(pieces(one, source)) as found:
+        if one.is_pack:
+            yield b"".join(chunk for _, chunk in sorted(found, key=lambda piece: piece[0]))
+        else:
+            yield from (chunk for _, chunk in found)
 
 
 def check(one: StoredObject, *, quick: bool = False) -> None:
-    """Raise `Damage` unless the object is as its rows say."""
+    """Raise `Damage` unless the copy in `one.storage` is as its rows say."""
     if not quick:
-        for _ in read(one):
+        for _ in pieces(one, one.storage):
             pass
     check_size(one.storage, one, one.extents)
-    if not quick:
-        found_damaged.discard(one.id)
 
 
 def delete(run: Run, objects: Sequence[StoredObject]) -> list[StoredObject]:
     """Remove objects that can never have a row again. Return those that went."""
-    return [one for one, _ in for_each(run, lambda one: one.storage.delete(one.key), objects)]
+    return [one for one, _ in for_each(run, delete_copies, objects)]
 
 
-def _report_damage(run: Run, one: StoredObject, damage: Damage) -> None:
-    # The rows are read again, as an object that `collect` has just removed harms no content.
-    with run.database.reading() as connection:
-        using = select_among(connection, _CONTENTS_WITH_MANIFESTS, contents.c.blob_id, [one.id])
-    name, location = one.storage.name, one.storage.location
-    where = f"storage {name!r} at {location!r}" if location else f"storage {name!r}"
-    for content in using:
-        if extent_of(content) in damage.extents:
-            advice = f"Restore {one.key!r} from a backup, or assign a new value."
-            if content.unreferenced_at:
-                advice = "No row uses it any more, and `collect` will remove it."
-            manifest = Manifest(content.manifest_id, content.saved_for)
-            subject = manifest.describe(content.content_key)
-            message = f"{subject}: the bytes in {where} {damage}. {advice}"
-            run.report(
-                Problem(damage.kind, message, manifest.id, content.content_key, name, one.key)
-            )
+def delete_copies(one: StoredObject) -> None:
+    for copy in one.storage._with_mirror:
+        copy.delete(one.key)
 
 
-def _report_unregistered(run: Run, row: AnyRow) -> None:
-    message = (
-        f"The storage {row.storage_name!r} is not registered (known: {list(run.storages)}), so "
-        "its objects were left alone. Configure it, or pass a registry that has it."
-    )
-    run.report(
-        Problem("unregistered", message, _a_manifest_of(run, row.id), None, row.storage_name)
-    )
+def report_unregistered(run: Run, name: str) -> None:
+    if name not in run.unregistered:
+        run.unregistered.add(name)
+        message = (
+            f"The storage {name!r} is not registered (known: {list(run.storages)}), so its objects "
+            "were left alone. Configure it, or pass a registry that has it."
+        )
+        manifest_id = _a_manifest(run, contents.c.storage_name == name)
+        run.report(Problem("unregistered", message, manifest_id, None, name))
 
 
-def _a_manifest_of(run: Run, blob_id: UUID) -> UUID | None:
-    query = select(contents.c.manifest_id).where(contents.c.blob_id == blob_id).limit(1)
-    with run.database.reading() as connection:
-        found: UUID | None = connection.scalar(query)
-    return found
+def _a_manifest(run: Run, condition: ColumnElement[bool]) -> UUID | None:
+    rows = run.database.read(select(contents.c.manifest_id).where(condition).limit(1))
+    return rows[0].manifest_id if rows else None

@@ -3,21 +3,44 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Engine, func, select
+from sqlalchemy import ColumnElement, Engine, func, select
 
+from labox_orm import db
 from labox_orm.core import BusyError, InvalidOptionError, LaboxError, Registry, Storage, type_name
-from labox_orm.db import Database, Query, check_home, connect, database_id
 from labox_orm.storages import default_registry
+from labox_orm.upkeep.ownership import own_prefixes
+from labox_orm.upkeep.references import References
 from labox_orm.upkeep.reports import Problem, Progress
+from labox_orm.upkeep.survey import Survey
 
 # After so many failures in a row a storage is taken to be down, as each may cost a timeout.
 MAX_FAILURES = 20
+ACCEPTABLE = ("inconsistent", "misplaced", "unmirrored", "clock", "unprotected", "inherited")
+"""The kinds of problem that `despite` can name."""
+
+
+class Shard(NamedTuple):
+    """A share of the work, by the last byte of an id, which also names an object's folder."""
+
+    number: int = 0
+    total: int = 1
+
+    def has(self, some_id: UUID) -> bool:
+        return (some_id.int & 255) % self.total == self.number
+
+    @property
+    def folders(self) -> list[str]:
+        if self.total == 1:
+            return [""]
+        return [f"{byte:02x}/" for byte in range(self.number, 256, self.total)]
 
 
 @contextmanager
@@ -28,45 +51,85 @@ def start(
     progress: Progress | None,
     *,
     refuse_clone: bool,
+    shard: tuple[int, int] | None = None,
+    despite: Collection[str] = (),
 ) -> Iterator[Run]:
     """Check the arguments and the tables. With `refuse_clone`, refuse a clone of the database."""
     if not isinstance(registry, Registry | None):
         raise InvalidOptionError(f"registry must be a Registry, not {type_name(type(registry))}.")
     if progress is not None and not callable(progress):
         raise InvalidOptionError("progress must be a function of a step, a count and a total.")
-    with connect(engine, caller) as database:
+    share, accepted = _checked_shard(shard), _checked_kinds(despite)
+    with db.connect(engine, caller) as database:
+        run = Run(database, registry or default_registry(), progress, share, accepted)
         with database.reading() as connection:
             if refuse_clone:
-                check_home(connection)
-            found = database_id(connection)
-        yield Run(database, found, registry or default_registry(), progress)
+                db.check_home(connection)
+            if caller != "verify" and any(len(it._with_mirror) > 1 for it in run.storages.values()):
+                db.require_version(connection, 2, "A mirror")
+        yield run
+
+
+def _checked_shard(shard: object) -> Shard:
+    match shard:
+        case None:
+            return Shard()
+        case (int(number), int(total)) if 0 <= number < total <= 256:
+            return Shard(number, total)
+    raise InvalidOptionError(
+        f"A shard is (i, n), with i from 0 to n - 1 and n at most 256, not {shard!r:.80}."
+    )
+
+
+def _checked_kinds(despite: Any) -> frozenset[str]:
+    kinds = despite if isinstance(despite, list | tuple | set | frozenset) else [despite]
+    if unknown := [kind for kind in kinds if kind not in ACCEPTABLE]:
+        raise InvalidOptionError(f"despite takes {', '.join(ACCEPTABLE)}, not {unknown[0]!r:.80}.")
+    return frozenset(kinds)
 
 
 class Run:
     def __init__(
-        self, database: Database, database_id: UUID, registry: Registry, progress: Progress | None
+        self,
+        database: db.Database,
+        registry: Registry,
+        progress: Progress | None,
+        shard: Shard,
+        despite: frozenset[str],
     ) -> None:
-        self.database = database
-        self.database_id = database_id
+        self.database, self.shard, self.despite = database, shard, despite
         self.registry = registry
         self.storages = registry.storages
+        with database.reading() as connection:
+            self.database_id, version = db.identify(connection)
+            self.survey = Survey(database, version, own_prefixes(connection))
         self.counts: Counter[str] = Counter()
         """By the names of the report's fields."""
         self.problems: dict[Problem, None] = {}
         """In order, and each only once."""
-        self._failures: Counter[str] = Counter()
+        self.has_refused = False
+        self.unregistered: set[str] = set()
+        self._failures: Counter[Storage] = Counter()
         self._progress = progress
         self._step, self._done = "", 0
+        self._items: db.Query | None = None
         self._total: int | None = None
 
     @staticmethod
     def now() -> datetime:
         return datetime.now(UTC)
 
+    @cached_property
+    def references(self) -> References:
+        return References(self.database, self.survey)
+
+    def owns(self, key: str) -> bool:
+        return key.startswith(self.survey.prefixes)
+
     @contextmanager
-    def step(self, name: str, items: Query | None = None) -> Iterator[None]:
+    def step(self, name: str, items: db.Query | None = None) -> Iterator[None]:
         """Enclose one pass over `items`. A lock that is held for too long ends it early."""
-        self._step, self._done, self._total = name, 0, None
+        self._step, self._done, self._items, self._total = name, 0, items, None
         try:
             if self._progress and items is not None:
                 self._total = self.count(items)
@@ -75,9 +138,27 @@ class Run:
         except BusyError as error:
             self.report(Problem("busy", f"Not all {name} were dealt with. {error}"))
 
-    def count(self, query: Query) -> int | None:
-        with self.database.reading() as connection:
-            return connection.scalar(select(func.count()).select_from(query.subquery()))
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Enclose the checks before a removal. What cannot be checked is not trusted."""
+        try:
+            yield
+        except BusyError as error:
+            self.has_refused = True
+            self.report(Problem("busy", f"Nothing was removed. {error}"))
+
+    def over(self, windows: Iterable[db.Window], key: ColumnElement[UUID]) -> Iterator[db.Window]:
+        """Yield the windows, and advance by the step's items in each."""
+        for window in windows:
+            items = self._items if self._progress else None
+            count = 0 if items is None else self.count(items.where(window.has(key)))
+            yield window
+            if count:
+                self.advance(count)
+
+    def count(self, query: db.Query) -> int:
+        count: int = self.database.read(select(func.count()).select_from(query.subquery()))[0][0]
+        return count
 
     def advance(self, count: int) -> None:
         self._done += count
@@ -86,29 +167,50 @@ class Run:
             self._progress(self._step, self._done, total)
 
     def report(self, problem: Problem) -> None:
-        self.problems[problem] = None
+        if problem.kind not in self.despite:
+            self.problems[problem] = None
+
+    def refuse(self, problem: Problem) -> None:
+        """Report a reason to remove nothing, unless the operator has accepted its kind."""
+        self.has_refused |= problem.kind not in self.despite
+        way_on = f"To go on all the same, add `--despite {problem.kind}`."
+        self.report(replace(problem, message=f"Nothing was removed. {problem.message} {way_on}"))
 
     def findings(self) -> dict[str, Any]:
         return {**self.counts, "problems": tuple(self.problems)}
 
-    def is_up(self, storage_name: str) -> bool:
-        return self._failures[storage_name] < MAX_FAILURES
+    def is_up(self, storage: Storage) -> bool:
+        return self._failures[storage] < MAX_FAILURES
 
     def succeeded(self, storage: Storage) -> None:
-        if self.is_up(storage.name):
-            self._failures[storage.name] = 0
+        if self.is_up(storage):
+            self._failures[storage] = 0
 
     def failed(
-        self, storage: Storage, key: str, error: Exception, manifest_id: UUID | None = None
+        self, name: str, copy: Storage, key: str, error: Exception, manifest_id: UUID | None = None
     ) -> None:
-        if not self.is_up(storage.name):
+        """Report a failure of the storage of this name, or of its mirror."""
+        if not self.is_up(copy):
             return
-        self._failures[storage.name] += 1
-        reason = str(error) if isinstance(error, LaboxError) else f"{error!r:.2000}"
-        message = f"Skipped {key!r} of storage {storage.name!r}. {reason}"
-        if not self.is_up(storage.name):
-            message += (
-                f" After {MAX_FAILURES} failures in a row, the other objects of "
-                f"{storage.name!r} were skipped."
-            )
-        self.report(Problem("storage", message, manifest_id, None, storage.name, key))
+        self._failures[copy] += 1
+        message = f"Skipped {key!r} of {self.describe(name, copy)}. {_reason(error)}"
+        if not self.is_up(copy):
+            message += f" After {MAX_FAILURES} failures in a row, its other objects were skipped."
+        self.report(Problem("storage", message, manifest_id, None, name, key, copy.location))
+
+    def give_up(self, storage: Storage, copy: Storage, error: Exception) -> None:
+        """Leave a storage alone, as it or its mirror could not be checked."""
+        self._failures[storage] = self._failures[copy] = MAX_FAILURES
+        message = (
+            f"The objects of {storage.name!r} were left alone, as "
+            f"{self.describe(storage.name, copy)} could not be checked. {_reason(error)}"
+        )
+        self.report(Problem("storage", message, storage_name=storage.name, location=copy.location))
+
+    def describe(self, name: str, copy: Storage) -> str:
+        subject = "storage" if self.storages.get(name) is copy else "the mirror of"
+        return f"{subject} {name!r}" + (f" at {copy.location!r}" if copy.location else "")
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, LaboxError) else f"{error!r:.2000}"

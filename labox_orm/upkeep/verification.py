@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import logging
-from functools import partial
+from collections import Counter, defaultdict
 
 from sqlalchemy import Engine
-from sqlalchemy.exc import DBAPIError
 
-from labox_orm.core import BusyError, Registry
-from labox_orm.db import blobs, execute_among, find_referrers, lock_among
-from labox_orm.store import Damage
-from labox_orm.upkeep.collection.reachability import dangling
-from labox_orm.upkeep.objects import OBJECTS, USED_OBJECTS, StoredObject, check, for_each, walk
+from labox_orm.core import Registry
+from labox_orm.upkeep.damage import check_copies, is_sound, record, report_damage
+from labox_orm.upkeep.distrust import absent_mirrors, incomplete_manifests
+from labox_orm.upkeep.objects import USED_OBJECTS, StoredObject, walk
 from labox_orm.upkeep.reports import Problem, Progress, VerifyReport
 from labox_orm.upkeep.run import Run, start
 
@@ -23,16 +21,19 @@ def verify(
     engine: Engine,
     *,
     quick: bool = False,
+    shard: tuple[int, int] | None = None,
     registry: Registry | None = None,
     progress: Progress | None = None,
 ) -> VerifyReport:
     """Read and hash every content, and report those that are missing or changed.
 
-    A damaged object is marked, so that saving its value again writes a new one.
+    A storage's mirror is checked too, and so is that each row's manifest exists. A damaged object
+    is one problem, and is marked so that saving its value again writes a new one.
 
     Args:
         engine: A sync engine.
         quick: Check only that each object is present, at its size.
+        shard: `(i, n)` checks one of `n` shares, from 0, for several processes or machines.
         registry: Has the storages. If omitted, the default one.
         progress: Called with the step ("objects"), a count and a total.
 
@@ -44,53 +45,64 @@ def verify(
         True
     """
     with (
-        start("verify", engine, registry, progress, refuse_clone=False) as run,
+        start("verify", engine, registry, progress, refuse_clone=False, shard=shard) as run,
         run.step("objects", USED_OBJECTS),
     ):
+        unmirrored: Counter[str] = Counter()
         for group in walk(run, USED_OBJECTS):
-            _verify(run, group, quick=quick)
-        if not run.database.backend.enforces_foreign_keys:
-            _verify_references(run)
+            unmirrored.update(one.storage_name for one in _verify(run, group, quick=quick))
+        for name, count in unmirrored.items():
+            message = (
+                f"The mirror of {name!r} has never had {count} of its objects. `labox-orm repair` "
+                "copies them there."
+            )
+            run.report(Problem("unmirrored", message, storage_name=name))
+        for problem in absent_mirrors(run):
+            run.report(problem)
+        if run.shard.number == 0:
+            _verify_tables(run)
     return VerifyReport(quick=bool(quick), **run.findings())
 
 
-def _verify(run: Run, group: list[StoredObject], *, quick: bool) -> None:
-    changed = []
-    for one, result in for_each(run, partial(check, quick=quick), group):
-        is_damaged = isinstance(result, Damage)
-        size = 0 if quick or is_damaged else one.size
-        run.counts.update(objects_checked=1, contents_checked=one.content_count, bytes_read=size)
-        # The right size does not prove a repair.
-        if is_damaged != one.damaged and (is_damaged or not quick):
-            changed.append(one)
-    if changed:
-        _flip_marks(run, changed)
+def _verify(run: Run, group: list[StoredObject], *, quick: bool) -> list[StoredObject]:
+    """Check the objects, and return those that a mirror has yet to get."""
+    sound, damaged, unmirrored = [], [], []
+    for one, findings in check_copies(run, group, quick=quick).items():
+        size = 0 if quick else one.size * list(findings.values()).count(None)
+        if findings:
+            run.counts.update(
+                objects_checked=1, contents_checked=one.content_count, bytes_read=size
+            )
+        if is_sound(one, findings):
+            sound.append(one)
+        for mirror in () if one.mirrored else one.storage._with_mirror[1:]:
+            if (damage := findings.get(mirror)) and damage.kind == "missing":
+                del findings[mirror]
+                unmirrored.append(one)
+        if any(findings.values()):
+            damaged.append(one)
+            report_damage(run, one, findings)
+    record(run, "damaged", True, damaged)
+    if not quick:  # The right size does not prove a repair.
+        record(run, "damaged", False, sound)
+    return unmirrored
 
 
-def _flip_marks(run: Run, objects: list[StoredObject]) -> None:
-    try:
-        with run.database.writing() as connection:
-            for damaged in (True, False):
-                ids = (one.id for one in objects if one.damaged != damaged)
-                locked = lock_among(connection, OBJECTS, blobs.c.id, ids, shareable=True)
-                mark = blobs.update().values(damaged=damaged)
-                execute_among(connection, mark, blobs.c.id, [row.id for row in locked])
-    except (BusyError, DBAPIError) as error:
-        if isinstance(error, DBAPIError) and error.connection_invalidated:
-            raise
-        # The report is worth having from a replica or a read-only user too.
-        log.warning("Could not record which objects are damaged: %r", error.__cause__)
-
-
-def _verify_references(run: Run) -> None:
-    """Find what a foreign key would have prevented, as SQLite enforces none by default."""
-    with run.database.reading() as connection:
-        referrers = find_referrers(connection)
-    for referrer in referrers:
-        for ids in dangling(run.database, referrer.clause):
-            for manifest_id in ids:
-                message = (
-                    f"{str(referrer)!r} refers to manifest {manifest_id}, which has been deleted. "
-                    "Restore it from a backup, or assign a new value."
-                )
-                run.report(Problem("missing", message, manifest_id))
+def _verify_tables(run: Run) -> None:
+    """Find what foreign keys prevent only while they exist and are enforced."""
+    references = run.references
+    for problem in incomplete_manifests(run):
+        run.report(problem)
+    for referrer in references.keyed:
+        if referrer not in references.visible:
+            log.warning("Did not check the rows of %r, which this user may not read", str(referrer))
+    for ids in (ids for one in references.visible for ids in references.dangling(one)):
+        found = defaultdict(list)
+        for row, manifest_id in references.rows(ids).items():
+            found[manifest_id].append(row)
+        for manifest_id, rows in found.items():
+            message = (
+                f"{rows[0].table}.{rows[0].column} refers to manifest {manifest_id}, which has "
+                "been deleted. Restore all tables from one backup, or assign a new value."
+            )
+            run.report(Problem("missing", message, manifest_id, rows=tuple(rows)))

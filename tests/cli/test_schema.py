@@ -101,10 +101,13 @@ def test_every_command_runs_on_version_1(cli, app, tmp_path):
         ["stats"],
         ["export", manifest],
         ["claim"],
+        ["claim", "--take-over"],
         ["rewrite", "--app", "tests.fixtures.app"],
         ["move", "labox.file@v1", "other", *storages],
         ["collect", "--apply", "--grace", "0", *storages],
         ["verify", *storages],
+        ["repair", *storages],
+        ["erase", manifest, *storages],
     ]:
         result = cli(*arguments)
         assert result.code == 0, result

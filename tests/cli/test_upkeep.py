@@ -98,6 +98,7 @@ def test_backfill_reports_rows_and_takes_a_function(cli, app, tmp_path):
 
 
 def test_only_json_lists_more_than_a_hundred_problems(cli, app, storage):
+    storage.pack_threshold = 0
     add(app, *(Run(raw=b"%d" % number) for number in range(103)))
     for path in storage.files():
         path.write_bytes(bytes(path.stat().st_size))

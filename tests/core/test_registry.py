@@ -102,9 +102,9 @@ def test_storage_comes_from_session_then_configure_then_environment(session, tmp
         save(session, b"x")
     monkeypatch.setenv("LABOX_STORAGE_URL", str(tmp_path / "environment"))
     save(session, b"x")
-    labox_orm.configure(storage=tmp_path / "configured")
+    labox_orm.configure(storage=tmp_path / "configured", name="configured")
     save(session, b"x")
-    session.info["labox"] = Registry(storages=[FileStorage(tmp_path / "own")])
+    session.info["labox"] = Registry(storages=[FileStorage(tmp_path / "own", name="own")])
     assert load(session, save(session, np.arange(2))).tolist() == [0, 1]
     folders = sorted(path.parts[-4] for path in tmp_path.rglob("*.pack"))
     assert folders == ["configured", "environment", "own"]

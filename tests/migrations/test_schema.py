@@ -14,10 +14,10 @@ from labox_orm import ConfigurationError, ManifestRecord, SchemaError
 from labox_orm.db.backends import backend_named
 from labox_orm.db.schema import (
     check_home,
-    claim,
     database_id,
     explain_missing_tables,
 )
+from labox_orm.upkeep import claim
 from tests.fixtures.app import Run, Trial, add
 from tests.fixtures.databases import only_on
 from tests.migrations.project import OUR_TABLES, entity, new_base, storable
@@ -202,9 +202,11 @@ def test_copied_file_is_not_home_until_claimed(engine, tmp_path):
     clone = create_engine(f"sqlite:///{copy}", poolclass=NullPool)
     with pytest.raises(ConfigurationError, match="app.db.*copy.db.*labox-orm claim"):
         call(clone, check_home)
-    call(clone, claim)
+    call(clone, lambda connection: claim(connection, take_over=True))
     call(clone, check_home)
     assert call(clone, database_id) == call(engine, database_id)
+    call(clone, claim)
+    assert call(clone, database_id) != call(engine, database_id)
 
 
 @only_on("postgresql", "mariadb")

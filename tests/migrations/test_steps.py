@@ -16,6 +16,7 @@ from labox_orm.migrations._steps import STEPS
 from tests.fixtures.databases import only_on
 from tests.migrations.project import (
     OUR_TABLES,
+    VERSION_1_TABLES,
     describe,
     entity,
     fresh,
@@ -77,7 +78,7 @@ def test_newer_tables_are_not_downgraded(project):
     project.sql("UPDATE labox_schema SET version = 99")
     with pytest.raises(SchemaError, match="not 99"):
         operate(project.engine, migrations.downgrade, to=0, force=True)
-    assert project.tables() == OUR_TABLES
+    assert project.tables() == VERSION_1_TABLES
 
 
 @only_on("sqlite")
@@ -158,7 +159,7 @@ def test_own_environment_lives_beside_an_applications(project, monkeypatch):
     assert project.tables() == {"runs", "labox_alembic_version", *OUR_TABLES}
 
     command.downgrade(ours, "base")
-    assert project.tables() >= OUR_TABLES  # the application still needs them
+    assert project.tables() >= VERSION_1_TABLES  # the application still needs them
     project.downgrade()
     assert project.tables() == {"runs", "labox_alembic_version"}
 

@@ -13,8 +13,9 @@ from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.orm import Session
 
 from labox_orm import BusyError, ManifestRecord, MigrationError, SchemaError, migrations, verify
-from labox_orm.db import ID, claim, database_id, metadata, require_version, tables
+from labox_orm.db import ID, database_id, metadata, require_version, tables
 from labox_orm.migrations._steps import STEPS, _002_additions
+from labox_orm.upkeep import claim
 from tests.fixtures.app import Base, Run, add, statements, stored, with_real_transactions
 from tests.fixtures.databases import only_on
 from tests.migrations.project import (
@@ -152,7 +153,7 @@ def test_step_takes_more_tables_and_columns(project, larger_step):
         project.sql("UPDATE labox_schema SET version = 1")
         operate(engine, migrations.upgrade, to=2)
         assert describe(engine)["labox_extra"] == expected["labox_extra"]
-        assert project.columns("labox_blobs")[-1] == "extra"
+        assert "extra" in project.columns("labox_blobs")
     for _ in range(2):
         operate(engine, migrations.downgrade, to=1)
         assert describe(engine) == first

@@ -11,9 +11,9 @@ from sqlalchemy.orm import Session
 
 import labox_orm
 from labox_orm import ManifestRecord, history, load, migrations
-from labox_orm.db.schema import claim
 from labox_orm.db.tables import VERSION
 from labox_orm.testing.compare import require_equal
+from labox_orm.upkeep import claim
 from tests.release import v1
 
 
@@ -54,7 +54,7 @@ def test_it_can_be_written_to_and_collected(session):
     session.delete(session.get(v1.Page, 4))
     session.commit()
     with session.bind.begin() as connection:
-        claim(connection)
+        claim(connection, take_over=True)
     report = labox_orm.collect(session.bind, grace=timedelta(0))
     assert (report.ok, report.manifests_removed) == (True, 3)
     assert_all_load(session)

@@ -10,7 +10,7 @@ from sqlalchemy import create_engine, select
 from sqlalchemy.orm import DeclarativeBase, Session, mapped_column
 
 import labox_orm
-from labox_orm import LaboxError, RowProblem, StorableMixin, load, save
+from labox_orm import LaboxError, Problem, RowProblem, StorableMixin, load, save
 from labox_orm.testing.compare import require_equal
 from tests.fixtures.app import Run, Trial, add, stored
 from tests.fixtures.databases import only_on
@@ -65,7 +65,8 @@ def assert_whole(box):
 def test_classes_and_functions_are_todays(unpickle):
     found, expected = unpickle("names"), dict(pickled.public_names())
     for name, today in expected.items():
-        assert issubclass(found[name], today) if today is RowProblem else found[name] is today
+        has_grown = today in (Problem, RowProblem)
+        assert issubclass(found[name], today) if has_grown else found[name] is today
 
 
 def test_components_equal_new_ones(unpickle):
@@ -147,6 +148,7 @@ def test_reports(unpickle):
     assert [report.ok for report in reports] == [False, True, False, True]
     assert [len(asdict(report)["problems"]) for report in reports] == [1, 0, 1, 0]
     assert verified.problems[0].kind == "missing"
+    assert (type(verified.problems[0]), verified.problems[0].rows) == (Problem, ())
     assert filled.problems == (RowProblem(2, filled.problems[0].message),)
     assert (collected.manifests_removed, moved.objects_moved) == (0, 1)
 

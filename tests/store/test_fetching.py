@@ -173,7 +173,7 @@ def test_looking_for_moved_bytes_spares_the_transaction_on_a_pool_s_only_connect
         with pytest.raises(MissingContentError):
             _ = session.get(Run, 1).raw
         session.commit()
-        assert session.scalars(select(Run.id)).all() == [1, 2]
+        assert sorted(session.scalars(select(Run.id))) == [1, 2]
     engine.dispose()
 
 

@@ -41,7 +41,7 @@ def test_small_contents_of_a_flush_cost_one_write_and_three_inserts(app, storage
 def test_packs_stay_small_and_can_be_turned_off(app, storage, tmp_path):
     add(app, *(Run(raw=bytes([n]) * 60_000) for n in range(100)))
     assert [path.suffix for path in storage.files()] == [".pack", ".pack"]
-    unpacked = SpyStorage(tmp_path / "unpacked", pack_threshold=0)
+    unpacked = SpyStorage(tmp_path / "unpacked", name="unpacked", pack_threshold=0)
     labox_orm.configure(storage=unpacked)
     add(app, Run(id=101, raw=b"", notes={"a": 1}))
     assert {path.suffix: path.read_bytes() for path in unpacked.files()} == {

@@ -39,6 +39,7 @@ from tests.fixtures.app import (
 )
 from tests.fixtures.databases import only_on
 from tests.upkeep.support import (
+    BLOBS,
     ZERO,
     assert_tidy,
     assign,
@@ -255,20 +256,27 @@ def test_long_history_is_walked_only_once(app):
     execute(app, "UPDATE labox_manifests SET keep_versions = 1000")
     with statements(app) as sent:
         assert collect(app, grace=ZERO) == CollectReport()
-    assert sum("previous_id IN" in statement for statement in sent) == 10
+    # The search leaves out the newest 20 versions, which only the first of the 3 batches walks.
+    assert sum("previous_id IN" in statement for statement in sent) == 21 + 3
 
 
 @usually_on("sqlite", "postgresql")
-def test_orphans_and_fragments_go_once_they_are_older_than_the_grace(app, storage, wait):
+def test_orphans_and_fragments_go_a_grace_after_they_were_first_seen(app, storage, wait):
     key = new_key(app)
     for name in (key, key + ".partial", new_key(app, ".npy.tmp-1")):
         put(storage, name)
-    assert sweep(app, grace=WEEK) == CollectReport()
-    wait(7)
+    for days in (100, 6):
+        wait(days)
+        assert sweep(app, grace=WEEK) == CollectReport()
+    wait(1)
     assert sweep(app, grace=WEEK) == CollectReport(orphans_removed=3)
     assert storage.files() == []
-    put(storage, key)  # its writer was still alive
-    assert sweep(app, grace=timedelta.max) == CollectReport(orphans_removed=1)
+    put(storage, key)  # It may come from a backup, whose rows are still to be restored.
+    assert sweep(app, grace=WEEK) == CollectReport()
+    wait(7)
+    assert sweep(app, grace=WEEK) == CollectReport(orphans_removed=1)
+    with app.connect() as connection:
+        assert connection.scalars(select(BLOBS.c.released_at)).all() == [None, None]
 
 
 @only_on("sqlite")
@@ -362,7 +370,8 @@ def test_storage_that_keeps_failing_is_given_up_and_the_others_go_on(app, storag
     put(working, new_key(app))
 
     def refuse(operation, key):
-        raise PermissionError("no")
+        if operation != "size":
+            raise PermissionError("no")
 
     storage.before = refuse
     report = collect(app, grace=ZERO, registry=Registry(storages=[storage, working]))

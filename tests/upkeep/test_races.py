@@ -10,11 +10,11 @@ from sqlalchemy import event, select
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
-from labox_orm import LaboxError, load
+from labox_orm import LaboxError, collect, load
 from tests.fixtures.app import add
 from tests.fixtures.databases import only_on
 from tests.upkeep.stepping import LIVE, Doc, Scene, Steps, pins
-from tests.upkeep.support import THOROUGH, large, second_engine, small, usually_on
+from tests.upkeep.support import THOROUGH, ZERO, large, second_engine, small, usually_on
 
 
 @pytest.fixture
@@ -167,10 +167,23 @@ def test_collector_does_not_wait_for_an_open_transaction(scene, other):
 
 
 @only_on("postgresql")
-def test_locked_table_ends_the_step_and_the_others_go_on(scene, other):
+def test_table_that_is_locked_cannot_be_checked_so_nothing_goes(scene, other):
     with scene.engine.begin() as connection:
         connection.exec_driver_sql("LOCK TABLE docs")
         report = scene.collect(other)
+    assert [problem.kind for problem in report.problems] == ["busy"]
+    assert (report.manifests_removed, report.orphans_removed) == (0, 0)
+
+
+@only_on("postgresql")
+def test_table_that_is_locked_later_ends_the_step_and_the_others_go_on(scene, other):
+    with scene.engine.begin() as connection:
+
+        def lock(step, done, total):
+            if (step, done) == ("manifests", 0):
+                connection.exec_driver_sql("LOCK TABLE docs")
+
+        report = collect(other, grace=ZERO, progress=lock)
     assert [problem.kind for problem in report.problems] == ["busy"]
     assert (report.manifests_removed, report.orphans_removed) == (0, 1)
 
@@ -200,11 +213,9 @@ def test_object_that_is_shared_just_before_the_collector_locks_it_stays(scene, o
 
 
 @only_on("postgresql")
-def test_ref_whose_object_is_moved_just_before_it_is_locked_is_refused(scene, other):
+def test_ref_whose_object_is_moved_just_before_it_is_locked_gets_a_copy(scene, other):
     before_statement(
         scene.engine, "FOR KEY SHARE", lambda: (scene.move(other), scene.collect(other))
     )
-    with pytest.raises(LaboxError, match="just moved or removed"):
-        add(scene.engine, Doc(id=9, body=scene.refs[2]))
     add(scene.engine, Doc(id=9, body=scene.refs[2]))
     assert scene.bodies() == LIVE | {9: LIVE[2]}

@@ -19,8 +19,8 @@ from labox_orm import (
     save,
 )
 from labox_orm.builtin import FileStorage
-from labox_orm.db.schema import claim
 from labox_orm.store import CollectReport, collect, move, verify
+from labox_orm.upkeep import claim
 from tests.fixtures.app import Base, Run, add, count, stored
 from tests.fixtures.databases import only_on, run, scratch_database
 from tests.upkeep.support import (
@@ -281,7 +281,7 @@ def test_clone_is_refused_until_it_is_claimed(app, storage, tmp_path, request):
 
         own = FileStorage(shutil.copytree(storage.folder, tmp_path / "own"))
         with clone.begin() as connection:
-            claim(connection)
+            claim(connection, take_over=True)
         assert sweep(clone, registry=Registry(storages=[own])).orphans_removed == 1
     assert stored(app, Run.raw, 2) == large("b")
 

@@ -20,7 +20,11 @@ from tests.upkeep.support import (
 
 
 def found(report):
-    return {(problem.kind, problem.manifest_id) for problem in report.problems}
+    return {
+        (problem.kind, manifest_id)
+        for problem in report.problems
+        for manifest_id in problem.manifest_ids or [problem.manifest_id]
+    }
 
 
 def spoil(path, word):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
 from typing import Any, ClassVar, NamedTuple
@@ -14,7 +14,9 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from labox_orm.db.tables import ID
+from labox_orm.db.tables import ID, manifests
+
+InRange = Callable[[sa.ColumnElement[Any]], sa.ColumnElement[bool]]
 
 
 class Referrer(NamedTuple):
@@ -46,6 +48,8 @@ class Backend(ABC):
     """The execution options under which a statement sees all that was committed before it."""
     new_id: str
     """The SQL for a random id."""
+    clock: str | None = None
+    """The SQL for the server's time in UTC, without a zone. None if there is no server."""
     location: str
     """The SQL for where the database says that it is, given the `{schema}` of our tables."""
 
@@ -67,6 +71,12 @@ class Backend(ABC):
 
     def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
         return sa.type_coerce(ids, sa.Text)
+
+    def is_absent(
+        self, ids: sa.ColumnElement[Any], others: sa.ColumnElement[Any], in_range: InRange
+    ) -> sa.ColumnElement[bool]:
+        """Test that an id, known to be in a range, is not in a column that may have no index."""
+        return ids.not_in(sa.select(others).where(in_range(others), others.is_not(None)))
 
     @abstractmethod
     def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
@@ -99,6 +109,10 @@ class Backend(ABC):
     @abstractmethod
     def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
         """Return the schema, table and column of each foreign key to the manifests in `schema`."""
+
+    @abstractmethod
+    def id_columns(self, connection: sa.Connection) -> Iterable[Sequence[Any]]:
+        """Return the schema, table and column of each column of ids that is in no key."""
 
     def find_keyless(
         self, connection: sa.Connection, candidates: Iterable[Referrer], referrers: list[Referrer]
@@ -133,6 +147,10 @@ class Backend(ABC):
         return column
 
     # Where the database is
+
+    def home_schema(self, connection: sa.Connection) -> str | None:
+        """Return the schema of our tables, as `referrers` names it."""
+        return connection.schema_for_object(manifests) or connection.dialect.default_schema_name
 
     def quote_text(self, text: str) -> str:
         return "'" + text.replace("'", "''") + "'"
@@ -179,6 +197,10 @@ class Backend(ABC):
 
     def is_denied(self, error: DBAPIError) -> bool:
         return False
+
+    def is_unreadable(self, error: DBAPIError) -> bool:
+        """Say whether a column is hidden, absent, or cannot be compared with an id."""
+        return self.is_denied(error) or self.is_missing_table(error, str(error.orig))
 
 
 def error_code(error: DBAPIError) -> object:

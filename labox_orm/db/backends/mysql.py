@@ -18,13 +18,23 @@ _REFERRERS = sa.text("""
     WHERE referenced_table_schema = coalesce(:schema, database())
     AND referenced_table_name = 'labox_manifests' AND referenced_column_name = 'id'
 """)
+_ID_COLUMNS = sa.text("""
+    SELECT table_schema, table_name, column_name FROM information_schema.columns
+    WHERE table_schema = database() AND column_type = 'char(32)' AND column_key <> 'PRI'
+    AND table_name IN (SELECT table_name FROM information_schema.tables
+        WHERE table_schema = database() AND table_type = 'BASE TABLE')
+    AND (table_name, column_name) NOT IN (
+        SELECT table_name, column_name FROM information_schema.key_column_usage
+        WHERE table_schema = database() AND referenced_table_name IS NOT NULL)
+""")
 _LIMIT_WAITS = sa.text("SET SESSION innodb_lock_wait_timeout = :wait, lock_wait_timeout = 1")
 
-_NO_DATABASE, _NO_COLUMN, _NO_TABLE = 1049, 1054, 1146
+_NO_DATABASE, _NO_COLUMN, _NO_TABLE, _MIXED_COLLATIONS = 1049, 1054, 1146, 1267
 
 
 class MySQL(Backend):
     new_id = "replace(uuid(), '-', '')"
+    clock = "utc_timestamp(6)"
     location = "concat_ws('/', @@hostname, @@port, coalesce({schema}, database()))"
 
     def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
@@ -62,6 +72,9 @@ class MySQL(Backend):
 
     def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
         return connection.execute(_REFERRERS, {"schema": schema})
+
+    def id_columns(self, connection: sa.Connection) -> Iterable[Sequence[Any]]:
+        return connection.execute(_ID_COLUMNS)
 
     def has_column(self, connection: sa.Connection, column: Referrer) -> bool | None:
         # The catalog leaves out what the user may not read, but the errors tell the two apart.
@@ -109,3 +122,6 @@ class MySQL(Backend):
 
     def is_denied(self, error: DBAPIError) -> bool:
         return error_code(error) in (1044, 1142, 1143)
+
+    def is_unreadable(self, error: DBAPIError) -> bool:
+        return super().is_unreadable(error) or error_code(error) == _MIXED_COLLATIONS

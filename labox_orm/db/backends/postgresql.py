@@ -14,7 +14,7 @@ from pydantic_core import to_json
 from sqlalchemy.exc import DBAPIError, ProgrammingError
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from labox_orm.db.backends.base import Backend, Referrer, error_code, server_address
+from labox_orm.db.backends.base import Backend, InRange, Referrer, error_code, server_address
 from labox_orm.db.tables import TagsJson
 
 # A partition's inherited key is left out, as reading its parent reads it too.
@@ -40,6 +40,16 @@ _KEYLESS = sa.text("""
         WHERE conrelid = attrelid AND attnum = ANY(conkey) AND target.relname = 'labox_manifests')
 """)
 
+_ID_COLUMNS = sa.text("""
+    SELECT nspname, relname, attname FROM pg_class
+    JOIN pg_namespace ON pg_namespace.oid = relnamespace
+    JOIN pg_attribute ON attrelid = pg_class.oid
+    WHERE relkind IN ('r', 'p') AND NOT relispartition AND relpersistence <> 't'
+    AND atttypid = to_regtype('uuid') AND NOT EXISTS (
+        SELECT FROM pg_constraint
+        WHERE conrelid = attrelid AND attnum = ANY(conkey) AND contype IN ('f', 'p'))
+""")
+
 # The wait is less than `deadlock_timeout`, so that in a deadlock the application never gives way.
 # With row security off, a query that a policy would filter fails instead.
 _LIMIT_WAITS = sa.text(
@@ -52,6 +62,7 @@ _LOCK_MIGRATIONS = sa.text(f"SELECT pg_advisory_xact_lock({int.from_bytes(b'labo
 
 class PostgreSQL(Backend):
     new_id = "gen_random_uuid()"
+    clock = "timezone('UTC', clock_timestamp())"
     # ts_stat runs a query from a string. A plain call would need the privilege even in a branch
     # that is not taken.
     location = (
@@ -72,6 +83,12 @@ class PostgreSQL(Backend):
     def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
         return sa.func.encode(sa.func.uuid_send(ids), "hex", type_=sa.Text)
 
+    def is_absent(
+        self, ids: sa.ColumnElement[Any], others: sa.ColumnElement[Any], in_range: InRange
+    ) -> sa.ColumnElement[bool]:
+        # Only this form becomes an anti-join.
+        return ~sa.exists().where(others == ids, in_range(others))
+
     def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
         # With `= ANY(...)`, a scan would parse the list again for every row.
         return ids.in_(sa.select(sa.func.unnest(sa.cast(_text("ids"), sa.ARRAY(sa.Uuid)))))
@@ -85,6 +102,9 @@ class PostgreSQL(Backend):
 
     def referrers(self, connection: sa.Connection, schema: str | None) -> Iterable[Sequence[Any]]:
         return connection.execute(_REFERRERS, {"schema": schema})
+
+    def id_columns(self, connection: sa.Connection) -> Iterable[Sequence[Any]]:
+        return connection.execute(_ID_COLUMNS)
 
     def find_keyless(
         self, connection: sa.Connection, candidates: Iterable[Referrer], referrers: list[Referrer]

@@ -19,6 +19,11 @@ _REFERRERS = """
         pragma_foreign_key_list(t.name, coalesce(:schema, 'main')) k
     WHERE t.type = 'table' AND lower(k."table") = 'labox_manifests'
 """
+_ID_COLUMNS = sa.text("""
+    SELECT 'main', t.name, c.name FROM sqlite_master t, pragma_table_info(t.name) c
+    WHERE t.type = 'table' AND t.rootpage > 0 AND upper(c.type) IN ('CHAR(32)', 'TEXT', '')
+    AND NOT c.pk AND c.name NOT IN (SELECT "from" FROM pragma_foreign_key_list(t.name))
+""")
 _SCHEMAS = sa.text("SELECT name FROM pragma_database_list")
 _COLUMN = sa.text(
     "SELECT 1 FROM pragma_table_info(:table, :schema) WHERE name = :column COLLATE NOCASE"
@@ -52,6 +57,10 @@ class SQLite(Backend):
         prefix = connection.dialect.identifier_preparer.quote_schema(schema) + "." if schema else ""
         query = sa.text(_REFERRERS.format(prefix=prefix.replace(":", r"\:")))
         return connection.execute(query, {"schema": schema})
+
+    def id_columns(self, connection: sa.Connection) -> Iterable[Sequence[Any]]:
+        # CREATE TABLE ... AS makes TEXT of a CHAR(32).
+        return connection.execute(_ID_COLUMNS)
 
     def has_column(self, connection: sa.Connection, column: Referrer) -> bool | None:
         if column.schema not in connection.scalars(_SCHEMAS).all():

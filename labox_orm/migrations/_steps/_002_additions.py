@@ -11,7 +11,17 @@ Addition = AddColumnOp | CreateIndexOp | CreateTableOp
 
 def additions() -> list[Addition]:
     """Return what this version adds. A column of an existing table is nullable, with no default."""
+    name = sa.String(255).with_variant(sa.String(255, collation="utf8mb4_bin"), "mysql", "mariadb")
+    names = ("schema_name", "table_name", "column_name")
     return [
+        AddColumnOp("labox_blobs", sa.Column("mirrored", sa.Boolean)),
+        CreateTableOp(
+            "labox_referrers",
+            [
+                *(sa.Column(it, name) for it in names),
+                sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
+            ],
+        ),
         # This stays last: where the schema row is missing, it shows that the step was finished.
         AddColumnOp("labox_schema", sa.Column("min_code_version", sa.Integer)),
     ]

@@ -28,10 +28,13 @@ from labox_orm.core import (
 )
 from labox_orm.db import Content, Manifest, select_manifests
 from labox_orm.store.failures import as_labox_error, storage_error
-from labox_orm.store.read.fetching import Damage, Reading, fetch
+from labox_orm.store.read.fetching import Damage, Reading
+from labox_orm.store.read.mirroring import fetch_either
 
 # From this size on, a content is worth not writing, or hashing, a second time.
 LARGE_SIZE = 64 * 1024
+# With a mirror, a content up to this size is checked before any of it is handed out.
+_MAX_CHECKED_FIRST = 16 * 1024 * 1024
 
 
 class Origin:
@@ -120,11 +123,15 @@ class ContentReader:
                 raise as_labox_error(failure, self.description, "deserializing")
 
     def chunks(self) -> Generator[bytes, None, None]:
-        return self._fetch(Reading())
+        if not self._is_checked_first():
+            yield from self._fetch(Reading())
+            return
+        data, step = self.read(), self.storage.read_size
+        yield from (data[start : start + step] for start in range(0, self.size, step))
 
     def read(self) -> bytes:
         if self.size <= self.storage.read_size:
-            return b"".join(self.chunks())
+            return b"".join(self._fetch(Reading()))
         # CPython hands over this buffer as `bytes` without copying it.
         buffer = io.BytesIO(bytes(self.size))
         with buffer.getbuffer() as view:
@@ -133,9 +140,12 @@ class ContentReader:
         return buffer.getvalue()
 
     def range_reader(self) -> Callable[[int, int], bytes]:
-        reading = Reading()
+        reading, whole = Reading(), b""
 
         def read_range(start: int, end: int) -> bytes:
+            nonlocal whole
+            if whole or (start == 0 and self._is_checked_first() and (whole := self.read())):
+                return whole[start:end]
             reading.position, reading.stop = start, end
             return b"".join(self._fetch(reading))
 
@@ -149,11 +159,14 @@ class ContentReader:
             content_type=self.content_type,
         )
 
+    def _is_checked_first(self) -> bool:
+        return self.size <= _MAX_CHECKED_FIRST and len(self.storage._with_mirror) > 1
+
     def _fetch(self, reading: Reading) -> Generator[bytes, None, None]:
         while True:
             storage, blob = self.storage, self.content.blob
             try:
-                for _, piece in fetch(storage, blob, [self.content], reading):
+                for _, piece in fetch_either(storage, blob, [self.content], reading):
                     yield piece
             except Damage as damage:
                 if damage.kind == "missing" and self._relocate():
@@ -181,9 +194,11 @@ class ContentReader:
             problem += f" from {location!r}. Check that location"
         error = kind(
             f"{self.description}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
-            f"{blob.key!r} from a backup, or run `labox-orm verify`, which lists all damage, and "
-            "then assign the value again."
+            f"{blob.key!r} from a mirror or a backup with `labox-orm repair`, or assign the value "
+            "again. `labox-orm verify` lists all damage."
         )
+        for note in getattr(damage, "__notes__", ()):
+            error.add_note(note)
         error.key, error.storage_name = blob.key, blob.storage_name
         error.manifest_id = self.manifest.id
         return error

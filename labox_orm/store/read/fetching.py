@@ -1,8 +1,8 @@
 """The one way in which stored bytes are read: `fetch` requests them, and checks them.
 
-Loads, files, ranges, `verify`, `move` and `collect` all call it. It knows no database, so that it
-can run in any thread. What it finds wrong it raises as `Damage`, which its callers turn into an
-error or a line of a report, and notes in `found_damaged`.
+Loads, files, ranges and all upkeep call it, most through `fetch_either`, which adds the mirror. It
+knows no database, so that it can run in any thread. What it finds wrong it raises as `Damage`,
+which its callers turn into an error or a line of a report, and notes in `found_damaged`.
 
 A read is of one of two shapes. Several small contents of a pack come from one request. One large
 content comes from several requests, and a `Reading` carries its hash from each to the next.

@@ -34,7 +34,7 @@ from labox_orm.storables import PLAIN
 from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
-from labox_orm.store.read.fetching import fetch
+from labox_orm.store.read.mirroring import fetch_either
 from labox_orm.store.sessions import registry_of, run_blocking
 
 # Reading a gap of this many bytes costs less than another request.
@@ -204,8 +204,9 @@ class Decoder:
 
     def _fetch_run(self, run: list[Content]) -> dict[Content, bytes]:
         blob, pieces = run[0].blob, {}
+        storage = self.storages[blob.storage_name]
         with suppress(Exception):
-            for content, data in fetch(self.storages[blob.storage_name], blob, run, ahead=0):
+            for content, data in fetch_either(storage, blob, run, ahead=0):
                 pieces[content] = data
         return pieces
 

@@ -4,35 +4,49 @@
 is written. `find_stored` finds the large contents that can share an object with any other row.
 
 Hashing a content before it is written costs time, while hashing it during the write costs none. So
-both compare sizes first. Saving again is how people repair a value, so both pass over damage.
+both compare sizes first.
+
+Good bytes are never exchanged for unchecked ones: an object is read before it is shared, unless the
+value came from it. And what `collect` has marked for removal is never shared. A backup may have
+that mark, and once restored would have the object removed though it had come back into use.
 """
 
 from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
-from sqlalchemy import Connection, exists, select
+from sqlalchemy import Column, ColumnElement, Connection, exists, select
 
-from labox_orm.core import LaboxError, parallel_map
-from labox_orm.db import Blob, Content, Manifest, batches, blobs, select_manifests
+from labox_orm.core import LaboxError, Storage, parallel_map
+from labox_orm.db import Blob, Content, Manifest, batches, blobs, manifests, select_manifests
+from labox_orm.db import contents as content_rows
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
-from labox_orm.store.read.fetching import found_damaged
+from labox_orm.store.read.fetching import Extent, fetch, found_damaged
 from labox_orm.store.read.loading import LoadedValue
 from labox_orm.store.sessions import run_blocking
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save
 
 # Tags are compared as text, in which 1, 1.0 and True differ.
 _as_text = partial(json.dumps, sort_keys=True)
-_USABLE = ~blobs.c.damaged & ~blobs.c.tombstone
+_UNMARKED = manifests.c.unreferenced_at.is_(None)
+_IN_USE = (
+    select(content_rows.c.blob_id)
+    .join(manifests)
+    .where(content_rows.c.blob_id == blobs.c.id, _UNMARKED)
+    .exists()
+)
 
 
 def find_stored(
-    connection: Connection, contents: Iterable[PendingContent]
+    connection: Connection,
+    database_id: UUID,
+    contents: Iterable[PendingContent],
+    just_written: Callable[[Blob], bool],
 ) -> dict[PendingContent, Blob]:
     """Return the contents whose bytes are in their storage already, each with its object."""
     shareable = list(filter(_can_share, contents))
@@ -52,20 +66,27 @@ def find_stored(
         return {}
     run_blocking(lambda: list(parallel_map(lambda pending: pending.digest(), shareable)))
 
-    stored: dict[tuple[str, str | None], Blob] = {}
+    stored: dict[tuple[str, str | None], list[Blob]] = {}
     for group in batches(shareable, 100):
         columns = ("id", "storage_name", "storage_key", "size", "content_hash")
         query = select(*blobs.c[columns]).where(
             blobs.c.size.in_({pending.size for pending in group}),
             blobs.c.content_hash.in_({pending.hash for pending in group}),
-            _USABLE,
+            # A clone does not rely on the original's objects for what it saves itself.
+            blobs.c.storage_key.startswith(database_id.hex),
+            ~blobs.c.damaged,
+            _IN_USE,
         )
-        # The newest wins: if there are several, the older ones were found damaged.
-        for row in sorted(connection.execute(query)):
+        for row in connection.execute(query):
             if row.id not in found_damaged:
-                stored[row.storage_name, row.content_hash] = Blob(*row)
-    candidates = {pending: blob for pending in shareable if (blob := stored.get(identity(pending)))}
-    return run_blocking(_present, candidates) if candidates else {}
+                stored.setdefault((row.storage_name, row.content_hash), []).append(Blob(*row))
+    # If there are several, the older ones may have been found damaged.
+    candidates = {
+        pending: max(equal, key=lambda blob: (_came_from(pending, blob), blob.id))
+        for pending in shareable
+        if (equal := stored.get(identity(pending)))
+    }
+    return run_blocking(_sound, candidates, just_written) if candidates else {}
 
 
 def identity(pending: PendingContent) -> tuple[str, str | None]:
@@ -73,15 +94,23 @@ def identity(pending: PendingContent) -> tuple[str, str | None]:
 
 
 def lock_blobs(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
-    """Stop `collect` from removing these blobs in this transaction. Return those that exist.
+    """Stop `collect` from removing these blobs in this transaction. Return those still in use.
 
     SQLite has no row locks, so there the connection must have the write lock.
     """
-    locked: set[UUID] = set()
-    for batch in batches(blob_ids):
-        query = select(blobs.c.id).where(blobs.c.id.in_(batch), ~blobs.c.tombstone)
-        locked.update(connection.scalars(query.with_for_update(read=True, key_share=True)))
-    return locked
+    return _lock(connection, blobs.c.id, _IN_USE, blob_ids)
+
+
+def lock_manifests(connection: Connection, manifest_ids: Iterable[UUID]) -> set[UUID]:
+    """Stop `erase` from taking these manifests. Return those that are not marked for removal."""
+    return _lock(connection, manifests.c.id, _UNMARKED, manifest_ids)
+
+
+def _lock(
+    connection: Connection, key: Column[UUID], condition: ColumnElement[bool], ids: Iterable[UUID]
+) -> set[UUID]:
+    query = select(key).where(condition).with_for_update(read=True, key_share=True)
+    return {it for batch in batches(ids) for it in connection.scalars(query.where(key.in_(batch)))}
 
 
 def _can_share(pending: PendingContent) -> bool:
@@ -94,17 +123,34 @@ def _can_share(pending: PendingContent) -> bool:
     )
 
 
-def _present(candidates: dict[PendingContent, Blob]) -> dict[PendingContent, Blob]:
-    """Leave out objects that are missing or cut short, since saving again is how people repair."""
-    storages = {blob: pending.storage for pending, blob in candidates.items()}
+def _came_from(pending: PendingContent, blob: Blob) -> bool:
+    if isinstance(pending, PendingStream):
+        stored = pending.stream.stored
+        return isinstance(stored, ContentReader) and stored.content.blob.id == blob.id
+    return blob.id in pending.came_from
 
-    def is_present(blob: Blob) -> bool:
+
+def _sound(
+    candidates: dict[PendingContent, Blob], just_written: Callable[[Blob], bool]
+) -> dict[PendingContent, Blob]:
+    """Leave out the objects that are missing or damaged, or that a mirror lacks."""
+    storages: dict[Blob, Storage] = {blob: pending.storage for pending, blob in candidates.items()}
+    unchecked = {
+        blob for it, blob in candidates.items() if not (_came_from(it, blob) or just_written(blob))
+    }
+    ahead = 8 if len(storages) == 1 else 0  # Several are read in the pool, where none may wait.
+
+    def is_sound(blob: Blob) -> bool:
+        storage, whole = storages[blob], Extent(0, blob.size, blob.content_hash or "")
         with suppress(Exception):  # The write that follows will report a storage that is down.
-            return storages[blob].size(blob.key) == blob.size
+            if all(copy.size(blob.key) == blob.size for copy in storage._with_mirror):
+                for _ in fetch(storage, blob, [whole], ahead=ahead) if blob in unchecked else ():
+                    pass
+                return True
         return False
 
-    present = dict(zip(storages, parallel_map(is_present, storages), strict=True))
-    return {pending: blob for pending, blob in candidates.items() if present[blob]}
+    sound = dict(zip(storages, parallel_map(is_sound, storages), strict=True))
+    return {pending: blob for pending, blob in candidates.items() if sound[blob]}
 
 
 def find_unchanged(
@@ -164,9 +210,9 @@ def _looks_alike(save: Save, old: LoadedValue) -> bool:
 
 def _has_whole_stream(pending: PendingStream, content: Content, old: LoadedValue) -> bool:
     """Say whether a stream is the stored one itself, or else that one has been read to its end."""
-    stored = pending.stream.stored
-    if isinstance(stored, ContentReader) and stored.content.blob.id == content.blob.id:
+    if _came_from(pending, content.blob):
         return True
+    stored = pending.stream.stored
     was_read = old.origin is not None and content.blob.id in old.origin.read_whole
     return (was_read or not content.size) and (stored is not None or pending.stream.repeatable)
 

@@ -14,6 +14,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from hashlib import sha256
 from itertools import chain, islice
 from typing import Any
+from uuid import UUID
 
 from labox_orm.core import (
     AnySerializer,
@@ -50,6 +51,8 @@ class PendingContent(ABC):
     content: Content | None = None
     """Its row, once it is known which object has its bytes."""
     label: str | None = None
+    came_from: frozenset[UUID] = frozenset()
+    """The blobs that its bytes may have been read from, or were saved to by the same session."""
     siblings: Mapping[str, Any] | None = None
     """All the contents of its value, among which an error finds the field that it came from."""
 

@@ -75,6 +75,9 @@ class PendingUploads:
         """Return our instance of a blob that we wrote, which a rollback marks as discarded."""
         return self._blobs.get(blob.id, blob)
 
+    def has(self, blob: Blob) -> bool:
+        return blob.id in self._blobs
+
     def take_write_lock(self, connection: Connection) -> None:
         """Take SQLite's write lock. Other databases need none.
 

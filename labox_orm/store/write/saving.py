@@ -4,9 +4,9 @@
 
 1. Each value is unpacked and serialized into pending contents (`encoding`).
 2. A value that its row has already is left out (`deduplication`).
-3. A large content that the storage has already will share that object.
+3. A large content that the storage has already will share that object, if it is sound.
 4. The other contents are written (`upload`), and noted in case of a rollback (`pending`).
-5. The shared blobs are locked. A content whose blob was collected meanwhile is written after all.
+5. The shared blobs are locked. A content whose blob was marked meanwhile is written after all.
 6. Three statements insert the blobs, manifests and contents. The caller then writes the entities.
 
 As bytes come before rows, a crash can leave an object without a row, but never a row without its
@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from uuid import UUID
 
@@ -29,7 +30,7 @@ from labox_orm.core import (
     LaboxWarning,
     Registry,
     Storable,
-    StorageError,
+    Storage,
     WrongTypeError,
     type_name,
 )
@@ -39,9 +40,16 @@ from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.loading import LoadedValue, decode
 from labox_orm.store.sessions import registry_of, run_blocking
-from labox_orm.store.write.deduplication import find_stored, find_unchanged, identity, lock_blobs
+from labox_orm.store.write.deduplication import (
+    find_stored,
+    find_unchanged,
+    identity,
+    lock_blobs,
+    lock_manifests,
+)
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save, encode
 from labox_orm.store.write.pending import PendingUploads
+from labox_orm.store.write.precautions import check_storage
 from labox_orm.store.write.upload import Upload, discard
 
 # A flush keeps about this many serialized bytes in memory at a time.
@@ -74,7 +82,7 @@ class ManifestWriter:
     def __init__(self, session: Session, connection: Connection) -> None:
         self.session = session
         self.connection = connection
-        self.database_id = db.database_id(connection)
+        self.database_id, self.version = db.identify(connection)
         self.registry = registry_of(session)
         self.origin = Origin(connection, self.registry)
         self.uploads = PendingUploads.of(session)
@@ -95,15 +103,40 @@ class ManifestWriter:
                     f"{type_name(share.value_type.cls)}. Assign the ref of one that does."
                 )
             manifest.class_id, manifest.unpacker_name = source.class_id, source.unpacker_name
-            manifest.tags, manifest.contents = source.tags, source.contents
+            manifest.tags = source.tags
         self._check_shared([(it, sources[it.source_id]) for it in shares])
-        needed = {content.blob.id for source in sources.values() for content in source.contents}
-        if lock_blobs(self.connection, needed) != needed:
-            raise StorageError(
-                f"{shares[0].manifest.label}: a collection has just moved or removed the bytes "
-                "that were to be shared. Roll back and try again."
-            )
+        unmarked = lock_manifests(self.connection, sources)
+        locked = lock_blobs(
+            self.connection,
+            {content.blob.id for it in unmarked for content in sources[it].contents},
+        )
+        for source in sources.values():
+            if source.id not in unmarked or any(it.blob.id not in locked for it in source.contents):
+                source.contents = self._copy(source)
+        for share in shares:
+            share.manifest.contents = sources[share.source_id].contents
         db.insert_manifests(self.connection, [share.manifest for share in shares])
+
+    def _copy(self, source: db.Manifest) -> list[db.Content]:
+        """Write contents anew that `collect` has marked for removal, or has just moved."""
+        readers = [ContentReader(source, content, self.origin) for content in source.contents]
+        with self._uploading({reader.storage for reader in readers}) as upload:
+            return run_blocking(lambda: [upload.copy(reader) for reader in readers])
+
+    @contextmanager
+    def _uploading(self, storages: set[Storage]) -> Iterator[Upload]:
+        """Insert the blobs of what a block writes. If the block fails, remove the objects."""
+        for storage in storages:
+            check_storage(self.connection, storage, self.database_id, self.version)
+        upload = Upload(self.database_id)
+        try:
+            yield upload
+        except BaseException:
+            upload.abandon()
+            run_blocking(discard, list(upload.written))
+            raise
+        self.uploads.record(self.session, self.connection, self.database_id, upload.written)
+        db.insert_blobs(self.connection, [blob for _, blob in upload.written])
 
     def _check_shared(self, shares: list[tuple[Share, db.Manifest]]) -> None:
         """Load the values that their new columns might not take, or not be able to load."""
@@ -159,10 +192,8 @@ class ManifestWriter:
             if save.dropped:
                 _warn_of_dropped_fields(save)
         manifests = {pending: save.manifest for save in wave for pending in save.contents}
-        self._warn_if_lost_at_exit(manifests)
-        upload = Upload(self.database_id)
-        try:
-            stored = find_stored(self.connection, manifests)
+        with self._uploading({pending.storage for pending in manifests}) as upload:
+            stored = find_stored(self.connection, self.database_id, manifests, self.uploads.has)
             run_blocking(
                 self._upload, upload, {p: m for p, m in manifests.items() if p not in stored}
             )
@@ -173,14 +204,8 @@ class ManifestWriter:
             for pending, blob in stored.items():
                 if pending not in lost:
                     self._set_stored(pending, self.uploads.own(blob), manifests[pending])
-        except BaseException:
-            upload.abandon()
-            run_blocking(discard, list(upload.written))
-            raise
-        self.uploads.record(self.session, self.connection, self.database_id, upload.written)
         for save in wave:
             self._finish(save)
-        db.insert_blobs(self.connection, [blob for _, blob in upload.written])
         db.insert_manifests(self.connection, [save.manifest for save in wave])
 
     def _encode(self, save: Save) -> None:
@@ -199,6 +224,10 @@ class ManifestWriter:
         except Exception as error:
             raise as_labox_error(error, manifest.label, "unpacking")  # noqa: B904
         save.contents = encode(value, contents, registry, manifest.label)
+        if save.unless_same_as:
+            came_from = frozenset(it.blob.id for it in save.unless_same_as.manifest.contents)
+            for pending in save.contents:
+                pending.came_from = came_from
         fixed = {
             pending.key: pending.value
             for pending in save.contents
@@ -247,17 +276,6 @@ class ManifestWriter:
                 save.result.has_streams = True
                 save.result.readable &= not pending.wrapped
         save.contents = []
-
-    def _warn_if_lost_at_exit(self, contents: Mapping[PendingContent, db.Manifest]) -> None:
-        engine = self.connection.engine
-        for storage in {pending.storage for pending in contents}:
-            if not storage.durable and not db.backend_of(engine).is_in_memory(engine.url):
-                warnings.warn(
-                    f"The values in {storage!r} are lost when this process ends, but their rows "
-                    'will stay. Use a folder or a bucket: configure(storage="./blobs").',
-                    LaboxWarning,
-                    stacklevel=2,
-                )
 
 
 def _warn_of_dropped_fields(save: Save) -> None:

@@ -15,6 +15,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from uuid import UUID
@@ -27,9 +28,11 @@ from labox_orm.core import (
     parallel_map,
     stop_if_cancelled,
 )
-from labox_orm.db import Blob, blob_key, uuid7
+from labox_orm.db import Blob, Content, blob_key, uuid7
 from labox_orm.store.failures import storage_error
+from labox_orm.store.read.content import ContentReader
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, StreamBytes
+from labox_orm.store.write.mirroring import write_both
 
 log = logging.getLogger("labox_orm")
 
@@ -47,15 +50,19 @@ def write_object(
     size: int | None,
     content_type: str,
     extension: str | None = None,
+    blob_id: UUID | None = None,
 ) -> Blob:
     """Write one object under a new key, and return the row that is to record it.
 
-    This is the one way in which bytes reach a storage: saves, `move` and `collect` all call it.
+    This is the one way in which a storage gets a new object: saves, `move` and `collect` call it.
     """
-    blob_id = uuid7()
+    blob_id = blob_id or uuid7()
     key = blob_key(database_id, blob_id, extension or extension_of(content_type))
-    storage.write(key, chunks, size=size, content_type=content_type)
-    return Blob(blob_id, storage.name, key, size or 0)
+    if mirrors := storage._with_mirror[1:]:
+        write_both(storage, mirrors[0], key, chunks, size, content_type)
+    else:
+        storage.write(key, chunks, size=size, content_type=content_type)
+    return Blob(blob_id, storage.name, key, size or 0, mirrored=bool(mirrors))
 
 
 class Upload:
@@ -95,11 +102,20 @@ class Upload:
         for pending in in_this_thread:
             self._write_stream(pending)
 
+    def copy(self, source: ContentReader) -> Content:
+        """Give a stored content an object of its own, and return its new row."""
+        with closing(source.chunks()) as chunks:
+            blob = self._write(source, chunks, source.size, source.content_type)
+        blob.content_hash = source.sha256
+        return replace(source.content, blob=blob, offset=0)
+
     def abandon(self) -> None:
         """Have writes that are still under way remove their own objects."""
         self._abandoned = True
 
-    def _write(self, pending: PendingContent, chunks: Iterable[Buffer], *details: Any) -> Blob:
+    def _write(
+        self, pending: PendingContent | ContentReader, chunks: Iterable[Buffer], *details: Any
+    ) -> Blob:
         """Call `write_object` for a content, or for the pack that begins with it."""
         try:
             blob = write_object(pending.storage, self.database_id, chunks, *details)
@@ -152,7 +168,8 @@ def discard(written: Iterable[Written]) -> None:
 def _discard(written: Written) -> None:
     storage, blob = written
     blob.discarded = True
-    try:
-        storage.delete(blob.key)
-    except Exception as error:
-        log.warning("Left %s in %r for `labox-orm collect`: %r", blob.key, storage, error)
+    for copy in storage._with_mirror:
+        try:
+            copy.delete(blob.key)
+        except Exception as error:
+            log.warning("Left %s in %r for `labox-orm collect`: %r", blob.key, copy, error)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 from uuid import UUID
 
 from sqlalchemy import Connection, select
@@ -13,7 +13,8 @@ from sqlalchemy.exc import IntegrityError
 
 from labox_orm import db
 from labox_orm.core import ConfigurationError
-from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability
+from labox_orm.upkeep.collection.sweep import Sweep
+from labox_orm.upkeep.reachability import MANIFESTS
 from labox_orm.upkeep.run import Run
 
 _USES: db.Query = select(*db.contents.c["manifest_id", "blob_id"]).distinct()
@@ -32,51 +33,85 @@ class Verdict:
     waiting: int = 0
 
 
-def decide(
-    connection: Connection, reachability: Reachability, rows: Sequence[db.AnyRow], grace: timedelta
-) -> Verdict:
-    unneeded = reachability.unneeded(connection, rows)
+def decide(connection: Connection, sweep: Sweep, rows: Sequence[db.AnyRow]) -> Verdict:
+    unneeded, grace = sweep.reachability.unneeded(connection, rows), sweep.grace
     verdict = Verdict(Run.now())
     for row in rows:
         mark = row.unreferenced_at
         if row.id not in unneeded:
             if mark:
                 verdict.to_unmark.append(row.id)
-        elif verdict.time - (mark or verdict.time) >= grace:
-            verdict.expired[row.id] = mark or verdict.time
-        elif mark:
+        elif sweep.run.has_refused:
+            continue
+        elif grace.has_passed(mark):
+            verdict.expired[row.id] = min(mark or verdict.time, verdict.time)
+        elif grace.has_begun(mark):
             verdict.waiting += 1
         else:
             verdict.to_mark.append(row.id)
     return verdict
 
 
-def collect_manifests(
-    run: Run, reachability: Reachability, grace: timedelta, *, dry_run: bool
+def collect_manifests(sweep: Sweep) -> None:
+    run = sweep.run
+    for window in run.over(run.survey.manifest_windows, db.manifests.c.id):
+        for rows in db.batches(sweep.reachability.candidates(window), db.BATCH_SIZE):
+            _collect(sweep, rows)
+        if not run.database.backend.enforces_foreign_keys and not run.has_refused:
+            _cascade(sweep, window)
+
+
+def _collect(sweep: Sweep, rows: Sequence[db.AnyRow]) -> None:
+    run = sweep.run
+    with run.database.reading() as connection:
+        verdict = decide(connection, sweep, _of_shard(connection, run, rows))
+        if sweep.dry_run or run.shard.total > 1:
+            uses = db.select_among(connection, _USES, db.contents.c.manifest_id, verdict.expired)
+            sweep.release(use.blob_id for use in uses)
+    run.counts["manifests_waiting"] += verdict.waiting
+    if not sweep.dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
+        with run.database.writing() as connection:
+            # The second look counts, since no row or table can come to refer to a locked row.
+            locked = db.lock_among(connection, MANIFESTS, db.manifests.c.id, ids)
+            sweep.reachability.read_catalog(connection)
+            verdict = decide(connection, sweep, locked)
+            for mark, marked in ((verdict.time, verdict.to_mark), (None, verdict.to_unmark)):
+                change = db.manifests.update().values(unreferenced_at=mark)
+                db.execute_among(connection, change, db.manifests.c.id, marked)
+            remove_manifests(connection, verdict.expired)
+    run.counts["manifests_waiting"] += len(verdict.to_mark)
+    run.counts["manifests_removed"] += len(verdict.expired)
+
+
+def _of_shard(connection: Connection, run: Run, rows: Sequence[db.AnyRow]) -> Sequence[db.AnyRow]:
+    """A manifest goes with its first content's object, so that one shard rewrites a pack, once."""
+    if run.shard.total == 1:
+        return rows
+    first = _USES.where(db.contents.c.position == 0)
+    uses = db.select_among(connection, first, db.contents.c.manifest_id, (row.id for row in rows))
+    blob_ids = {use.manifest_id: use.blob_id for use in uses}
+    return [row for row in rows if run.shard.has(blob_ids.get(row.id, row.id))]
+
+
+def _cascade(sweep: Sweep, window: db.Window) -> None:
+    """Remove the contents of manifests that SQL has deleted while SQLite enforced no keys."""
+    database, key = sweep.run.database, db.contents.c.manifest_id
+    is_left = window.has(key) & database.backend.is_absent(key, db.manifests.c.id, window.has)
+    blob_ids = [row[0] for row in database.read(select(db.contents.c.blob_id).where(is_left))]
+    sweep.release(blob_ids)
+    if blob_ids and not sweep.dry_run:
+        with database.writing() as connection:
+            restart = db.blobs.update().values(released_at=None)
+            db.execute_among(connection, restart, db.blobs.c.id, list(set(blob_ids)))
+            connection.execute(db.contents.delete().where(is_left))
+
+
+def remove_manifests(
+    connection: Connection, expired: dict[UUID, datetime], *, wait: bool = False
 ) -> None:
-    for rows in run.database.walk(MANIFESTS, db.manifests.c.id):
-        with run.database.reading() as connection:
-            verdict = decide(connection, reachability, rows, grace)
-        run.counts["manifests_waiting"] += verdict.waiting
-        if not dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
-            with run.database.writing() as connection:
-                # The second look counts, since no row or table can come to refer to a locked row.
-                locked = db.lock_among(connection, MANIFESTS, db.manifests.c.id, ids)
-                reachability.read_catalog(connection)
-                verdict = decide(connection, reachability, locked, grace)
-                _carry_out(connection, verdict)
-        run.counts["manifests_waiting"] += len(verdict.to_mark)
-        run.counts["manifests_removed"] += len(verdict.expired)
-        run.advance(len(rows))
-
-
-def _carry_out(connection: Connection, verdict: Verdict) -> None:
-    for mark, ids in ((verdict.time, verdict.to_mark), (None, verdict.to_unmark)):
-        db.execute_among(
-            connection, db.manifests.update().values(unreferenced_at=mark), db.manifests.c.id, ids
-        )
-    _release(connection, verdict.expired)
-    ids = list(verdict.expired)
+    """Delete locked manifests and their contents. Any that must stay are taken out of `expired`."""
+    _release(connection, expired, wait=wait)
+    ids = list(expired)
     db.execute_among(connection, db.contents.delete(), db.contents.c.manifest_id, ids)
     try:
         db.execute_among(connection, db.manifests.delete(), db.manifests.c.id, ids)
@@ -87,12 +122,17 @@ def _carry_out(connection: Connection, verdict: Verdict) -> None:
         ) from error
 
 
-def _release(connection: Connection, expired: dict[UUID, datetime]) -> None:
+def _release(connection: Connection, expired: dict[UUID, datetime], *, wait: bool) -> None:
     """Pass the manifests' marks on to their blobs. Spare those whose blobs others have locked."""
     uses = db.select_among(connection, _USES, db.contents.c.manifest_id, expired)
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
     locked = db.lock_among(
-        connection, _RELEASES, db.blobs.c.id, {use.blob_id for use in uses}, shareable=True
+        connection,
+        _RELEASES,
+        db.blobs.c.id,
+        {use.blob_id for use in uses},
+        shareable=True,
+        wait=wait,
     )
     released = {row.id: row.released_at for row in locked}
     for use in uses:

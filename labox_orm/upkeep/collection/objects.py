@@ -2,100 +2,141 @@
 
 from __future__ import annotations
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from uuid import UUID
 
-from sqlalchemy import select
+from sqlalchemy import exists, func, select
 
 from labox_orm import db
 from labox_orm.upkeep.collection.manifests import decide
-from labox_orm.upkeep.collection.reachability import MANIFESTS, Reachability, dangling, is_dangling
+from labox_orm.upkeep.collection.sweep import Sweep
 from labox_orm.upkeep.moving import relocate
-from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, delete, extent_of, walk
+from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, delete, extent_of, look_up
+from labox_orm.upkeep.patching import blank_unused, while_locked
+from labox_orm.upkeep.reachability import MANIFESTS
+from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
 _USED: db.Query = select(db.contents.c.blob_id).distinct()
 
 
-def collect_objects(run: Run, grace: timedelta) -> None:
-    if not run.database.backend.enforces_foreign_keys:
-        _cascade(run)
-    for group in walk(run, OBJECTS):
-        for pack, _ in relocate(run, _with_dead_ranges(group)):
-            _count_rewritten(run, pack)
-            pack.extents = []
-        unused = (one for one in group if not one.extents)
-        if due := [o for o in unused if not o.released_at or _has_expired(o.released_at, grace)]:
-            _remove(run, due, grace)
+def collect_objects(sweep: Sweep) -> None:
+    run, spared = sweep.run, 0
+    for window in run.over(run.survey.blob_windows, db.blobs.c.id):
+        for group in look_up(run, _candidates(sweep, window)):
+            if sweep.dry_run and sweep.released:
+                _leave_out_expired(sweep, group)
+            spared += sum(not run.owns(it.key) and _is_wasteful(it) for it in group)
+            own = [one for one in group if run.owns(one.key) and run.is_up(one.storage)]
+            (_preview if sweep.dry_run else _collect)(sweep, own)
+    if spared:
+        message = (
+            f"Objects from before `labox-orm claim` are never removed, as the original database "
+            f"may need them, and {spared} of them have bytes that this one no longer uses. If the "
+            "original is out of use for good, run `labox-orm claim --take-over`. If this is a "
+            "copy, add `--despite inherited`."
+        )
+        run.report(Problem("inherited", message))
 
 
-def preview_objects(run: Run, reachability: Reachability, grace: timedelta) -> None:
-    """Count what `collect_objects` would do, had the first step been carried out."""
-    for group in walk(run, OBJECTS):
-        if run.counts["manifests_removed"] or not run.database.backend.enforces_foreign_keys:
-            _leave_out_expired(run, reachability, group, grace)
-        for pack in _with_dead_ranges(group):
-            _count_rewritten(run, pack)
-            pack.extents, pack.released_at = [], Run.now()
-        for one in group:
-            if not one.extents and _has_expired(one.released_at, grace):
-                run.counts.update(objects_removed=1, bytes_freed=one.size)
+def _candidates(sweep: Sweep, window: db.Window) -> list[UUID]:
+    """Have the database search for objects that are marked, unused or partly unused."""
+    run, blobs, contents = sweep.run, db.blobs.c, db.contents.c
+    objects = select(blobs.id).where(window.has(blobs.id), ~blobs.tombstone)
+    extents = select(*contents["blob_id", "blob_offset", "content_size"])
+    ranges = extents.where(window.has(contents.blob_id)).distinct().subquery().c
+    used = select(ranges.blob_id, func.sum(ranges.content_size).label("size"))
+    sizes = used.group_by(ranges.blob_id).subquery().c
+    queries = [
+        objects.where(blobs.released_at.is_not(None)),
+        objects.where(~exists().where(contents.blob_id == blobs.id)),
+        objects.where(sizes.blob_id == blobs.id, sizes.size < blobs.size),
+    ]
+    if sweep.dry_run and sweep.has_released_more:
+        queries = [objects]
+    ids = {row.id for query in queries for row in run.database.read(query)}
+    if sweep.dry_run:
+        ids.update(filter(window.contains, sweep.released))
+    return sorted((it for it in ids if run.shard.has(it) or it in sweep.released), reverse=True)
 
 
-def _with_dead_ranges(group: list[StoredObject]) -> list[StoredObject]:
-    return [one for one in group if one.extents and one.used_size < one.size]
+def _is_wasteful(one: StoredObject) -> bool:
+    return not one.extents or one.used_size < one.size
 
 
-def _count_rewritten(run: Run, pack: StoredObject) -> None:
-    run.counts.update(packs_rewritten=1, bytes_written=pack.used_size)
+def _collect(sweep: Sweep, group: list[StoredObject]) -> None:
+    run, grace = sweep.run, sweep.grace
+    packs = [one for one in group if one.extents and _is_wasteful(one)]
+    for pack, _ in relocate(run, packs):
+        run.counts.update(packs_rewritten=1, bytes_written=pack.used_size)
+        pack.extents = []
+
+    # A pack that is damaged keeps its key, under which a backup may have it whole.
+    stuck = [one for one in packs if one.damaged and one.storage.can_replace]
+    due = [one for one in stuck if grace.has_passed(one.released_at)]
+    for pack, is_changed in while_locked(run, blank_unused, due):
+        if is_changed:
+            run.counts.update(packs_rewritten=1, bytes_written=pack.size)
+
+    # An old mark on an object in use would be taken for its own once it falls out of use.
+    in_use = (one for one in group if not _is_wasteful(one) and one.released_at)
+    to_clear = [one for one in in_use if grace.has_passed(one.released_at)]
+    waiting = [one for one in stuck if one not in due] + [one for one in group if not one.extents]
+    changes = [
+        one
+        for one in waiting
+        if grace.has_passed(one.released_at) or not grace.has_begun(one.released_at)
+    ]
+    if changes or to_clear:
+        _mark_or_remove(sweep, changes, to_clear)
 
 
-def _has_expired(released_at: datetime | None, grace: timedelta) -> bool:
-    """An object that is found without contents and without a time is released now."""
-    now = Run.now()
-    return now - (released_at or now) >= grace
-
-
-def _remove(run: Run, due: list[StoredObject], grace: timedelta) -> None:
+def _mark_or_remove(
+    sweep: Sweep, waiting: list[StoredObject], to_clear: list[StoredObject]
+) -> None:
+    run, grace, key = sweep.run, sweep.grace, db.blobs.c.id
     with run.database.writing() as connection:
         # This second look counts, since no content can come to share a locked blob.
-        locked = db.lock_among(connection, OBJECTS, db.blobs.c.id, (one.id for one in due))
-        used = db.select_among(connection, _USED, db.contents.c.blob_id, (row.id for row in locked))
-        unused = {row.id: row.released_at for row in locked}
-        for row in used:
-            del unused[row.blob_id]
-        gone = [one for one in due if one.id in unused and _has_expired(unused[one.id], grace)]
-        unmarked = [blob_id for blob_id, time in unused.items() if grace and time is None]
-        db.execute_among(
-            connection, db.blobs.update().values(released_at=Run.now()), db.blobs.c.id, unmarked
-        )
-        db.execute_among(connection, db.blobs.delete(), db.blobs.c.id, [one.id for one in gone])
+        locked = db.lock_among(connection, OBJECTS, key, (one.id for one in waiting + to_clear))
+        marks = {row.id: row.released_at for row in locked}
+        used = {row[0] for row in db.select_among(connection, _USED, db.contents.c.blob_id, marks)}
+        due = {blob_id for blob_id, mark in marks.items() if grace.has_passed(mark)}
+        gone = [one for one in waiting if one.id in due and one.id not in used]
+        unmarked = [
+            one.id
+            for one in waiting
+            if one.id in marks and one.id not in due and not grace.has_begun(marks[one.id])
+        ]
+        cleared = [one.id for one in to_clear if one.id in due and one.id in used]
+        for mark, ids in ((Run.now(), unmarked), (None, cleared)):
+            db.execute_among(connection, db.blobs.update().values(released_at=mark), key, ids)
+        db.execute_among(connection, db.blobs.delete(), key, [one.id for one in gone])
     # Rows before objects: a crash here leaves an orphan, never a hole.
     for one in delete(run, gone):
         run.counts.update(objects_removed=1, bytes_freed=one.size)
 
 
-def _cascade(run: Run) -> None:
-    """Remove the contents of manifests that SQL has deleted while SQLite enforced no keys."""
-    key = db.contents.c.manifest_id
-    for ids in dangling(run.database, key):
-        with run.database.writing() as connection:
-            db.execute_among(connection, db.contents.delete().where(is_dangling(key)), key, ids)
+def _preview(sweep: Sweep, group: list[StoredObject]) -> None:
+    """Count what `_collect` would do."""
+    for one in group:
+        if one.extents and _is_wasteful(one):
+            sweep.run.counts.update(packs_rewritten=1, bytes_written=one.used_size)
+            one.extents, one.released_at = [], Run.now()
+        if not one.extents and sweep.grace.has_passed(one.released_at):
+            sweep.run.counts.update(objects_removed=1, bytes_freed=one.size)
 
 
-def _leave_out_expired(
-    run: Run, reachability: Reachability, group: list[StoredObject], grace: timedelta
-) -> None:
+def _leave_out_expired(sweep: Sweep, group: list[StoredObject]) -> None:
     """Make the objects look as they would without the manifests that have expired."""
-    objects = {one.id: one for one in group}
-    with run.database.reading() as connection:
+    database, objects = sweep.run.database, {one.id: one for one in group}
+    with database.reading() as connection:
         using = db.select_among(connection, CONTENTS, db.contents.c.blob_id, objects)
     existing: set[UUID] = set()
     expired: dict[UUID, datetime] = {}
     for ids in db.batches({content.manifest_id for content in using}, db.BATCH_SIZE):
-        with run.database.reading() as connection:
+        with database.reading() as connection:
             rows = db.select_among(connection, MANIFESTS, db.manifests.c.id, ids)
-            expired |= decide(connection, reachability, rows, grace).expired
+            expired |= decide(connection, sweep, rows).expired
         existing.update(row.id for row in rows)
     kept = set()
     for content in using:

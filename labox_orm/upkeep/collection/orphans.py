@@ -4,74 +4,121 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import timedelta
 from uuid import UUID
 
-from sqlalchemy import exists, select
+from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 
 from labox_orm.core import BusyError, ConfigurationError, Storage
-from labox_orm.db import BATCH_SIZE, Query, batches, blobs, select_among
-from labox_orm.upkeep.objects import StoredObject, delete
+from labox_orm.db import BATCH_SIZE, Query, batches, blobs, execute_among, select_among
+from labox_orm.upkeep.collection.sweep import Sweep
+from labox_orm.upkeep.notes import sighting_id, tombstone
+from labox_orm.upkeep.objects import StoredObject, for_each
 from labox_orm.upkeep.run import Run
 
 # This matches our keys, with any suffix such as `.partial`. Never delete a key that does not match.
 _KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
-_EPOCH = datetime.fromtimestamp(0, UTC)
-_ROWS: Query = select(*blobs.c["id", "tombstone"])
+_ROWS: Query = select(*blobs.c["id", "tombstone", "released_at"])
 
 
-def collect_orphans(run: Run, grace: timedelta, *, dry_run: bool) -> None:
-    locations = {storage.location or id(storage): storage for storage in run.storages.values()}
-    for storage in locations.values():
-        for found in batches(_listed(run, storage), BATCH_SIZE):
-            with run.database.reading() as connection:
-                rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
-            has_tombstone = {row.id: row.tombstone for row in rows}
-            for one in found:
-                if one.id not in has_tombstone and _age(one.id) >= grace:
-                    has_tombstone[one.id] = dry_run or _add_tombstone(run, one)
-            orphans = [one for one in found if has_tombstone.get(one.id)]
-            run.counts["orphans_removed"] += len(orphans if dry_run else delete(run, orphans))
+def collect_orphans(sweep: Sweep) -> None:
+    run = sweep.run
+    started, problems = Run.now(), len(run.problems)
+    locations = {
+        copy.location or id(copy): (storage.name, copy)
+        for storage in run.storages.values()
+        for copy in storage._with_mirror
+    }
+    for name, copy in locations.values():
+        for found in batches(_listed(run, name, copy), BATCH_SIZE):
+            _collect(sweep, found)
             run.advance(len(found))
+    is_complete = len(run.problems) == problems and all(
+        run.is_up(it[1]) for it in locations.values()
+    )
+    if is_complete and not sweep.dry_run:
+        _drop_sightings(sweep, Run.now() - started)
 
 
-def _listed(run: Run, storage: Storage) -> Iterator[StoredObject]:
-    prefix = f"{run.database_id.hex}/"
+def _collect(sweep: Sweep, found: list[StoredObject]) -> None:
+    run, grace = sweep.run, sweep.grace
+    with run.database.reading() as connection:
+        rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
+        has_tombstone = {row.id: row.tombstone for row in rows}
+        rowless = [one for one in found if has_tombstone.get(one.id, True)]
+        rows = select_among(connection, _ROWS, blobs.c.id, {sighting_id(it.id) for it in rowless})
+    seen = {row.id: row.released_at for row in rows}
+    due = [one for one in rowless if grace.has_passed(seen.get(sighting_id(one.id)))]
+    if sweep.dry_run:
+        run.counts["orphans_removed"] += len(due)
+        return
+    if grace.length:
+        _note(run, [it for it in rowless if not grace.has_begun(seen.get(sighting_id(it.id)))])
+    for one in due:
+        if one.id not in has_tombstone:
+            has_tombstone[one.id] = _add_tombstone(run, one)
+    orphans = [one for one in due if has_tombstone[one.id]]
+    for _ in for_each(run, lambda one: one.storage.delete(one.key), orphans):
+        run.counts["orphans_removed"] += 1
+
+
+def _listed(run: Run, name: str, copy: Storage) -> Iterator[StoredObject]:
+    prefix = ""
     try:
-        for key in storage.keys(prefix):
-            if not run.is_up(storage.name):
-                return
-            if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
-                yield StoredObject(UUID(match[2]), storage.name, key, 0, storage=storage)
+        for prefix in (it + folder for it in run.survey.prefixes for folder in run.shard.folders):
+            for key in copy.keys(prefix) if run.is_up(copy) else ():
+                if not run.is_up(copy):
+                    return
+                if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
+                    yield StoredObject(UUID(match[2]), name, key, 0, storage=copy)
     except Exception as error:
         # A storage may be registered without a location. That is a fault only if rows name it.
-        if not isinstance(error, ConfigurationError) or _is_used(run, storage):
-            run.failed(storage, prefix, error)
+        if not isinstance(error, ConfigurationError) or name in run.survey.objects("present"):
+            run.failed(name, copy, prefix, error)
 
 
-def _is_used(run: Run, storage: Storage) -> bool:
-    with run.database.reading() as connection:
-        return bool(connection.scalar(select(exists().where(blobs.c.storage_name == storage.name))))
+def _note(run: Run, orphans: list[StoredObject]) -> None:
+    """Record that the objects were seen without rows now. This hinders no writer."""
+    by_id = {sighting_id(one.id): one for one in orphans}
+    rows = [
+        tombstone(it, one.storage_name, one.key, Run.now()) for it, one in sorted(by_id.items())
+    ]
+    if rows:
+        # Only another collector, which has seen them too, can be in the way.
+        with suppress(IntegrityError), run.database.writing() as connection:
+            execute_among(connection, blobs.delete(), blobs.c.id, list(by_id))
+            connection.execute(blobs.insert(), rows)
 
 
-def _age(blob_id: UUID) -> timedelta:
-    return Run.now() - _EPOCH - timedelta(milliseconds=blob_id.int >> 80)
+def _drop_sightings(sweep: Sweep, duration: timedelta) -> None:
+    """Drop the sightings whose objects have got rows, or were due when the listing began."""
+    run = sweep.run
+    query = _ROWS.add_columns(blobs.c.storage_key).where(
+        blobs.c.tombstone, blobs.c.released_at.is_not(None), blobs.c.storage_name.in_(run.storages)
+    )
+    for window in run.survey.blob_windows:
+        rows = run.database.read(query.where(window.has(blobs.c.id)))
+        own = (row for row in rows if row.id.version == 8 and run.shard.has(row.id))
+        for batch in batches(own, BATCH_SIZE):
+            objects = {UUID(row.storage_key[36:68]): row for row in batch}
+            with run.database.reading() as connection:
+                found = select_among(
+                    connection, _ROWS.where(~blobs.c.tombstone), blobs.c.id, objects
+                )
+            done = {objects[row.id].id for row in found}
+            done.update(it.id for it in batch if sweep.grace.has_passed(it.released_at + duration))
+            if done:
+                with run.database.writing() as connection:
+                    execute_among(connection, blobs.delete(), blobs.c.id, sorted(done))
 
 
 def _add_tombstone(run: Run, one: StoredObject) -> bool:
     """Take an object's id with a tombstone, so that a writer still under way cannot."""
-    tombstone = blobs.insert().values(
-        id=one.id,
-        storage_name=one.storage.name,
-        storage_key=one.key,
-        size=0,
-        damaged=False,
-        tombstone=True,
-    )
     try:
         with run.database.writing(wait=False) as connection:
-            connection.execute(tombstone)
+            connection.execute(blobs.insert(), tombstone(one.id, one.storage_name, one.key))
     except IntegrityError:
         return False  # The writer has committed.
     except BusyError:

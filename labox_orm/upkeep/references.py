@@ -1,0 +1,156 @@
+"""The columns that refer to manifests, with or without a foreign key, and their rows.
+
+A restore of one table can take its foreign key away. Such a *keyless* column is known in three
+ways: its manifests name it, `collect` has seen it with its key (on tables of version 2), or, if
+manifests name a column that no longer exists, a sample of it has their ids.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.exc import DBAPIError, IntegrityError
+
+from labox_orm import db
+from labox_orm.upkeep.reports import AffectedRow
+from labox_orm.upkeep.survey import Survey
+
+_SAMPLE_ROWS = 1000
+_REMEMBERED = db.tables.referrers
+_SUCCESSORS: db.Query = sa.select(*db.manifests.c["id", "keep_versions"])
+
+
+class References:
+    def __init__(self, database: db.Database, survey: Survey) -> None:
+        self._database, self._survey = database, survey
+        self._primary_keys: dict[db.Referrer, list[str]] = {}
+        names = survey.kept_versions
+        with database.reading() as connection:
+            self.keyed = db.find_referrers(connection)
+            self.named = {it: db.find_keyless(connection, it, self.keyed) for it in names}
+            """The keyless column that each `saved_for` names, if it does."""
+            self._home = database.backend.home_schema(connection)
+            self._remembered = self._recall(connection)
+            self._lost = {
+                one
+                for one in self._remembered.difference(self.keyed)
+                if database.backend.find_keyless(connection, [one], self.keyed) == one
+            }
+        vanished = [
+            name
+            for name, column in self.named.items()
+            if column is None and not any(is_named(one, name) for one in self.keyed)
+        ]
+        self.keyless = sorted(
+            {*filter(None, self.named.values()), *self._lost, *self._discover(vanished)}
+        )
+
+    @cached_property
+    def readable_keyless(self) -> list[db.Referrer]:
+        # A named column that is hidden is no danger, since all its manifests are kept.
+        named = self.named.values()
+        return [one for one in self.keyless if one not in named or self._can_read(one)]
+
+    @cached_property
+    def visible(self) -> list[db.Referrer]:
+        """Those that this user may read. A report makes do with them, as `collect` must not."""
+        return list(filter(self._can_read, (*self.keyed, *self.keyless)))
+
+    def remember(self, *, forget_keyless: bool) -> None:
+        """Record the columns that have a foreign key now, where the tables have room for that."""
+        new, lost = set(self.keyed) - self._remembered, self._lost if forget_keyless else ()
+        if self._survey.version > 1 and (new or lost):
+            # Only another collector, which records the same columns, can be in the way.
+            with suppress(IntegrityError), self._database.writing() as connection:
+                for one in sorted(new):
+                    connection.execute(_REMEMBERED.insert().values(self._row_of(one)))
+                for one in lost:
+                    connection.execute(_REMEMBERED.delete().filter_by(**self._row_of(one)))
+
+    def dangling(self, referrer: db.Referrer) -> Iterator[list[UUID]]:
+        """Yield, in batches, the ids in a column that are those of no manifest."""
+        key = referrer.clause
+        for window in self._survey.manifest_windows:
+            is_gone = self._database.backend.is_absent(key, db.manifests.c.id, window.has)
+            query: db.Query = sa.select(key).where(window.has(key), key.is_not(None), is_gone)
+            # Without the manifests there is one window, however many rows the column has.
+            with self._database.reading() as connection, db.needing_access(connection, referrer):
+                has_any = connection.execute(query).first() is not None
+            for rows in self._database.walk(query.distinct(), key) if has_any else ():
+                yield [row[0] for row in rows]
+
+    def rows(self, ids: Iterable[UUID]) -> dict[AffectedRow, UUID]:
+        """Return the rows that refer to these manifests, each with its manifest."""
+        found, ids, referrers = {}, list(ids), self.visible
+        with self._database.reading() as connection:
+            for one in referrers:
+                names = self._primary_key(connection, one)
+                query: db.Query = sa.select(key := one.clause, *map(sa.column, names))
+                table = one.table if one.schema == self._home else f"{one.schema}.{one.table}"
+                for manifest_id, *values in db.select_among(connection, query, key, ids):
+                    primary_key = values[0] if len(values) == 1 else tuple(values) or None
+                    found[AffectedRow(table, one.column, primary_key)] = manifest_id
+        return dict(sorted(found.items(), key=lambda it: (it[0].table, it[0].column, it[1])))
+
+    def rows_with_history(self, ids: Iterable[UUID]) -> list[AffectedRow]:
+        """Return the rows that keep any of these manifests as an earlier version."""
+        keepers, level = [], list(ids)
+        for distance in range(1, max(self._survey.kept_versions.values(), default=0) + 1):
+            with self._database.reading() as connection:
+                later = db.select_among(connection, _SUCCESSORS, db.manifests.c.previous_id, level)
+            keepers += [row.id for row in later if row.keep_versions >= distance]
+            if not (level := [row.id for row in later]):
+                break
+        return list(self.rows(keepers))
+
+    def _recall(self, connection: sa.Connection) -> set[db.Referrer]:
+        rows = connection.execute(sa.select(_REMEMBERED)) if self._survey.version > 1 else ()
+        return {db.Referrer(schema or self._home, table, column) for schema, table, column in rows}
+
+    def _row_of(self, one: db.Referrer) -> dict[str, Any]:
+        schema = "" if one.schema == self._home else one.schema
+        return {"schema_name": schema, "table_name": one.table, "column_name": one.column}
+
+    def _discover(self, vanished: list[str]) -> list[db.Referrer]:
+        if not vanished:
+            return []
+        with self._database.reading() as connection:
+            columns = list(map(db.Referrer._make, self._database.backend.id_columns(connection)))
+
+        def has_their_ids(one: db.Referrer) -> bool:
+            sample = sa.select(key := one.clause).where(key.is_not(None)).limit(_SAMPLE_ROWS)
+            theirs = db.manifests.c.id == sample.subquery().c[0]
+            return bool(
+                self._try(sa.exists().where(theirs, db.manifests.c.saved_for.in_(vanished)))
+            )
+
+        return [it for it in columns if it.table not in db.metadata.tables and has_their_ids(it)]
+
+    def _can_read(self, one: db.Referrer) -> bool:
+        nothing = sa.exists().where(one.clause == db.manifests.c.id, db.manifests.c.id.is_(None))
+        return self._try(nothing) is not None
+
+    def _try(self, test: sa.Exists) -> bool | None:
+        """Return None if a column is hidden, or is of a type that cannot have an id."""
+        try:
+            return bool(self._database.read(sa.select(test))[0][0])
+        except DBAPIError as error:
+            if not self._database.backend.is_unreadable(error):
+                raise
+            return None
+
+    def _primary_key(self, connection: sa.Connection, one: db.Referrer) -> list[str]:
+        if one not in self._primary_keys:
+            key = sa.inspect(connection).get_pk_constraint(one.table, one.schema)
+            self._primary_keys[one] = key["constrained_columns"]
+        return self._primary_keys[one]
+
+
+def is_named(referrer: db.Referrer, saved_for: str) -> bool:
+    """Say whether manifests name this column, in whichever schema."""
+    return f".{saved_for}".lower().endswith(f".{referrer.table}.{referrer.column}".lower())
