@@ -6,7 +6,10 @@ from importlib import import_module
 
 from benchmarks import report
 
-SUITES = ("rows", "models", "edits", "large", "traffic", "memory", "overhead", "growth", "writing")
+SUITES = (
+    *("rows", "models", "edits", "large", "traffic", "memory", "overhead"),
+    *("growth", "writing", "upkeep"),
+)
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
 parser.add_argument("suites", nargs="*", metavar="suite", help=f"of {', '.join(SUITES)}")

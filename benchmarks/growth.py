@@ -4,10 +4,9 @@ import random
 import tempfile
 import time
 from contextlib import contextmanager
-from datetime import timedelta
 from statistics import median
 
-from sqlalchemy import create_engine, delete, event, insert, select, text
+from sqlalchemy import create_engine, event, insert, select, text
 from sqlalchemy.orm import Session
 
 import labox_orm
@@ -40,11 +39,15 @@ def application(url):
         engine.dispose()
 
 
-def _fill(engine, start, end):
+def fill(engine, start, end):
     for first in range(start, end, 5000):
         with Session(engine) as session, session.begin():
             rows = [{"id": n, "body": Note(number=n)} for n in range(first, first + 5000)]
             session.execute(insert(Row), rows)
+    settle(engine)
+
+
+def settle(engine):
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         connection.execute(text("VACUUM ANALYZE"))
         connection.execute(text("CHECKPOINT"))
@@ -95,15 +98,6 @@ def _full_scans(engine):
     return sum(f"Seq Scan on {table}" in line for line in plans for table in large)
 
 
-def upkeep(name, url, folder):
-    labox_orm.configure(storage=folder)
-    options = {"grace": timedelta(0)} if name == "collect" else {}
-    engine, start = create_engine(url), time.perf_counter()
-    with peak() as used:
-        assert getattr(labox_orm, name)(engine, **options).ok
-    return time.perf_counter() - start, used.mib
-
-
 def scan(url, folder):
     labox_orm.configure(storage=folder)
     query = select(Row).options(labox_orm.preload(Row.body)).execution_options(yield_per=1000)
@@ -116,7 +110,7 @@ def scan(url, folder):
 def run():
     with postgres() as url, application(url) as (engine, folder):
         for start, size in zip((0, *SIZES), SIZES, strict=False):
-            _fill(engine, start, size)
+            fill(engine, start, size)
             at = f"at {size:,} manifests"
             for name, operation in OPERATIONS.items():
                 yield Figure(f"{name} {at}", _milliseconds(engine, operation, size), "ms")
@@ -124,13 +118,6 @@ def run():
             with worker() as process:
                 used = process.submit(scan, url, folder).result()
             yield Figure(f"A scan of all values {at}, memory", used, "MiB", 64)
-            with engine.begin() as connection:
-                connection.execute(delete(Row).where(Row.id % 100 == 0))
-            for name in ("verify", "collect"):
-                with worker() as process:
-                    seconds, used = process.submit(upkeep, name, url, folder).result()
-                yield Figure(f"{name} {at}, time", seconds, "s")
-                yield Figure(f"{name} {at}, memory", used, "MiB")
         with engine.connect() as connection:
             for part, function in (("Rows", "pg_table_size"), ("Indexes", "pg_indexes_size")):
                 tables = ("labox_manifests", "labox_contents", "labox_blobs")

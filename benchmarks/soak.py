@@ -2,8 +2,9 @@
 
     python -m benchmarks.soak [--kills 500] [--seed 0] [sqlite] [postgresql]
 
-`sqlite` stores in a folder, `postgresql` on SeaweedFS. The server is the one in
-LABOX_TEST_POSTGRES_URL, or else a private one. It needs the `test` extra, and `fork`.
+The two collectors are two shards. `sqlite` stores in a folder, `postgresql` on SeaweedFS, and both
+have a folder as their mirror. The server is the one in LABOX_TEST_POSTGRES_URL, or else a private
+one. It needs the `test` extra, and `fork`.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import URL, Engine, String, create_engine, delete, func, select
@@ -157,8 +159,8 @@ def change(session: Session, key: int, dice: random.Random) -> None:
     session.add(item)
 
 
-def sweep(worker: Worker, engine: Engine, dice: random.Random) -> None:
-    report = collect(engine, grace=ZERO)
+def sweep(shard: int, worker: Worker, engine: Engine, dice: random.Random) -> None:
+    report = collect(engine, grace=ZERO, shard=(shard, 2))
     if damage := [p for p in report.problems if p.kind not in ("busy", "storage")]:
         raise SoakError(damage)
     worker.count(
@@ -173,7 +175,7 @@ def sweep(worker: Worker, engine: Engine, dice: random.Random) -> None:
 def soak(url: URL, listing: Listing, kills: int, seed: int) -> dict[str, int]:
     dice, engine = random.Random(seed), create_engine(url)
     Base.metadata.create_all(engine)
-    crew = [Worker(url, work) for work in (write, write, sweep, sweep)]
+    crew = [Worker(url, work) for work in (write, write, partial(sweep, 0), partial(sweep, 1))]
     for worker in crew:  # warms every cache that the forks inherit
         worker.work(worker, engine, dice)
     engine.dispose()
@@ -222,9 +224,13 @@ def check_and_empty(engine: Engine, listing: Listing) -> int:
 
 @contextmanager
 def sqlite_and_folder(folder: Path) -> Iterator[tuple[URL, Listing]]:
-    labox_orm.configure(storage=folder / "blobs")
+    labox_orm.configure(storage=folder / "blobs", mirror=folder / "mirror")
     url = URL.create("sqlite", database=str(folder / "soak.db"))
-    yield url, lambda: [str(path) for path in (folder / "blobs").rglob("*") if path.is_file()]
+    yield url, lambda: files_in(folder / "blobs") + files_in(folder / "mirror")
+
+
+def files_in(folder: Path) -> list[str]:
+    return [str(path) for path in folder.rglob("*") if path.is_file()]
 
 
 @contextmanager
@@ -238,13 +244,15 @@ def postgresql_and_seaweedfs(folder: Path) -> Iterator[tuple[URL, Listing]]:
         endpoint = stack.enter_context(seaweedfs_server("soak"))
         # With one session, the forks do not each parse the description of S3 again.
         options = {"key": "testing", "secret": "testing", "session": AioSession()}
-        labox_orm.configure(storage="s3://soak/app", endpoint_url=endpoint, **options)
+        labox_orm.configure(
+            storage="s3://soak/app", endpoint_url=endpoint, mirror=folder / "mirror", **options
+        )
 
         def listing() -> list[str]:
             client = client_for(endpoint)
             objects = client.list_objects_v2(Bucket="soak").get("Contents", [])
             uploads = client.list_multipart_uploads(Bucket="soak").get("Uploads", [])
-            return [found["Key"] for found in objects + uploads]
+            return [found["Key"] for found in objects + uploads] + files_in(folder / "mirror")
 
         yield stack.enter_context(postgres()), listing
 

@@ -15,7 +15,6 @@ from labox_orm import db
 from labox_orm.core import Storage
 from labox_orm.store import SAMPLE_SIZE, describe_lack, lacks_all
 from labox_orm.upkeep.objects import report_unregistered
-from labox_orm.upkeep.reachability import MANIFESTS
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
@@ -58,19 +57,19 @@ def incomplete_manifests(run: Run) -> list[Problem]:
 def _without_contents(run: Run) -> list[UUID]:
     key = db.manifests.c.id
     for window in run.survey.manifest_windows:
-        query = MANIFESTS.where(
-            window.has(key),
-            run.database.backend.is_absent(key, db.contents.c.manifest_id, window.has),
-            # A user's unpacker may give no contents.
-            db.manifests.c.unpacker_name.startswith("labox."),
+        is_empty = run.database.backend.is_absent(key, db.contents.c.manifest_id, window.has)
+        search: db.Query = select(key).where(window.has(key), is_empty)
+        # A user's unpacker may give no contents.
+        again = search.add_columns(db.manifests.c.saved_for).where(
+            db.manifests.c.unpacker_name.startswith("labox.")
         )
-        for rows in db.batches(run.database.read(query), db.BATCH_SIZE):
-            # A writer in autocommit mode inserts the contents later, if it lives that long.
-            used = set(run.references.rows(row.id for row in rows).values())
-            used.update(row.id for row in rows if row.saved_for is None)
+        for ids in db.batches((row.id for row in run.database.read(search)), db.BATCH_SIZE):
+            # A writer in autocommit mode inserts the contents later, and the row after those.
+            used = set(run.references.rows(ids).values())
             with run.database.reading() as connection:
-                if still := db.select_among(connection, query, key, used):
-                    return [row.id for row in still]
+                rows = db.select_among(connection, again, key, ids)
+            if needed := [row.id for row in rows if row.id in used or row.saved_for is None]:
+                return needed
     return []
 
 

@@ -43,10 +43,9 @@ def _candidates(sweep: Sweep, window: db.Window) -> list[UUID]:
     """Have the database search for objects that are marked, unused or partly unused."""
     run, blobs, contents = sweep.run, db.blobs.c, db.contents.c
     objects = select(blobs.id).where(window.has(blobs.id), ~blobs.tombstone)
-    extents = select(*contents["blob_id", "blob_offset", "content_size"])
-    ranges = extents.where(window.has(contents.blob_id)).distinct().subquery().c
-    used = select(ranges.blob_id, func.sum(ranges.content_size).label("size"))
-    sizes = used.group_by(ranges.blob_id).subquery().c
+    # A pack that loses a content gets a mark. The sum is for one that has lost it to plain SQL.
+    used = select(contents.blob_id, func.sum(contents.content_size).label("size"))
+    sizes = used.where(window.has(contents.blob_id)).group_by(contents.blob_id).subquery().c
     queries = [
         objects.where(blobs.released_at.is_not(None)),
         objects.where(~exists().where(contents.blob_id == blobs.id)),
