@@ -167,7 +167,7 @@ def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
     loaded = replaced and replaced.loaded
     tracked = slot.to_write(value)
     manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
-    save = Save(manifest, column.value_type, tracked.value)
+    save = Save(manifest, column.value_type, tracked.value, replaces=loaded)
     if loaded and not slot.flagged:
         save.unless_same_as = loaded
     if loaded and replaced and replaced.handed_out:

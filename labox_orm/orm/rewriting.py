@@ -374,7 +374,7 @@ def _plan(
             _refuse_losses(notices)
             _read_streams(loaded, origin, notices)
             manifest = _replacement(column, inherited[refs[key]], loaded.value)
-            save = Save(manifest, column.value_type, loaded.value, unless_same_as=loaded)
+            save = Save(manifest, column.value_type, loaded.value, loaded, replaces=loaded)
             writer.next_wave(iter([save]))
             _hash_streams(save, loaded, origin, dry_run=dry_run)
             _refuse_losses(notices)

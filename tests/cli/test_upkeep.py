@@ -45,6 +45,7 @@ def test_copy_collects_only_once_claimed_and_only_in_the_storage_given(cli, app,
     claimed = cli("claim", "--json", *on_copy)
     assert claimed.json["location"].endswith("copy.db")
     assert "its-own" in claimed.err
+    assert "release 1" in claimed.err
     assert cli("collect", "--apply", "--grace", "0", *on_copy).code == 0
     assert len(storage.files()) == 1
 
@@ -104,3 +105,40 @@ def test_only_json_lists_more_than_a_hundred_problems(cli, app, storage):
         path.write_bytes(bytes(path.stat().st_size))
     assert cli("verify").out.endswith("And 3 more, which --json lists.\n")
     assert len(cli("verify", "--json").json["problems"]) == 103
+
+
+def test_problem_names_its_rows_in_the_terminal_and_in_json(cli, app, storage):
+    add(app, *(Run(id=key, raw=b"%d" % key) for key in range(1, 24)))
+    storage.files()[0].unlink()
+    assert "\n  Rows of runs.raw: 1, 2, 3, " in (out := cli("verify").out)
+    assert out.endswith("19, 20 and 3 more, which --json lists\n")
+    [problem] = cli("verify", "--json").json["problems"]
+    assert problem["rows"][-1] == {"table": "runs", "column": "raw", "primary_key": 23}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "text"),
+    [
+        (["collect", "--database", "sqlite:///absent.db"], 2, "no SQLite database"),
+        (["collect", "--shard", "1 of 2"], 2, "not a shard such as 0/4"),
+        (["verify", "--shard", "2/2"], 2, "from 0 to n - 1"),
+        (["verify", "--quik"], 2, "--quick"),
+        (["erase", "Ada"], 2, "not a manifest's id"),
+        (["show", "0" * 32], 1, "manifest"),
+        (["ls", "--database", "postgresql://me:hunter22@127.0.0.1:1/x?bad=1"], 1, "database"),
+    ],
+)
+def test_failure_is_json_too(cli, app, arguments, code, text):
+    result = cli(*arguments, "--json")
+    assert (result.code, result.json["ok"]) == (code, False)
+    assert text in result.json["error"]["message"]
+    assert "hunter22" not in result.out
+
+
+def test_shards_divide_the_objects(cli, app, storage):
+    storage.pack_threshold = 0
+    add(app, *(Run(raw=b"%d" % number) for number in range(40)))
+    counts = [
+        cli("verify", "--shard", it, "--json").json["objects_checked"] for it in ("0/2", "1/2")
+    ]
+    assert sum(counts) == 40 > max(counts)

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
 
-from sqlalchemy import create_engine, select, text
+import pytest
+from sqlalchemy import Column, MetaData, Table, create_engine, select, text
 from sqlalchemy.orm import Session
 
 from labox_orm import ManifestRecord
@@ -14,8 +15,12 @@ from tests.fixtures.app import Run
 from tests.fixtures.databases import only_on
 
 THOROUGH = bool(os.environ.get("LABOX_TEST_THOROUGH"))
-ZERO = timedelta(0)
+ZERO, WEEK = timedelta(0), timedelta(days=7)
 BLOBS = ManifestRecord.metadata.tables["labox_blobs"]
+
+needs_version_2 = pytest.mark.skipif(
+    bool(os.environ.get("LABOX_TEST_VERSION_1")), reason="it needs tables of version 2"
+)
 
 
 def usually_on(*backends):
@@ -41,6 +46,45 @@ def sweep(engine, **options):
     assert report.problems == ()
     assert replace(foretold, dry_run=False) == report
     return report
+
+
+def kinds(report):
+    return [problem.kind for problem in report.problems]
+
+
+def back_up(engine):
+    """Return the rows of all tables."""
+    (metadata := MetaData()).reflect(engine)
+    with engine.connect() as connection:
+        return {
+            name: connection.execute(select(table)).mappings().all()
+            for name, table in metadata.tables.items()
+        }
+
+
+def restore(engine, backup):
+    """Replace the rows of these tables, with foreign keys unchecked as during a restore."""
+    (metadata := MetaData()).reflect(engine)
+    unchecked = {
+        "postgresql": "SET session_replication_role = replica",
+        "mysql": "SET foreign_key_checks = 0",
+    }
+    with second_engine(engine) as other, other.begin() as connection:
+        connection.exec_driver_sql(unchecked.get(engine.name, "SELECT 1"))
+        for name, rows in backup.items():
+            connection.execute(metadata.tables[name].delete())
+            if rows:
+                connection.execute(metadata.tables[name].insert(), rows)
+
+
+def without_key(engine, table):
+    """Make a table anew with its rows and primary key only, as `pg_restore --clean -t` may."""
+    old = Table(table, MetaData(), autoload_with=engine)
+    columns = [Column(it.name, it.type, primary_key=it.primary_key) for it in old.c]
+    rows = back_up(engine)[table]
+    old.drop(engine)
+    Table(table, MetaData(), *columns).create(engine)
+    restore(engine, {table: rows})
 
 
 def execute(engine, *statements):

@@ -40,6 +40,7 @@ from tests.fixtures.app import (
 from tests.fixtures.databases import only_on
 from tests.upkeep.support import (
     BLOBS,
+    WEEK,
     ZERO,
     assert_tidy,
     assign,
@@ -54,8 +55,6 @@ from tests.upkeep.support import (
     sweep,
     usually_on,
 )
-
-WEEK = timedelta(days=7)
 
 
 def new_key(engine, suffix=".bin"):
@@ -463,6 +462,7 @@ def test_on_s3_neighbouring_roots_stay_and_open_uploads_go(engine, s3_client, s3
         ({"grace": 7}, "must be a timedelta"),
         ({"grace": -WEEK}, "zero or more"),
         ({"registry": "./blobs"}, "must be a Registry"),
+        ({"despite": ["all"]}, "despite takes inconsistent, misplaced"),
         ({"progress": True}, "must be a function"),
     ],
 )

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 from uuid import UUID
+from weakref import ref
 
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
@@ -39,6 +40,8 @@ from labox_orm.store.sessions import registry_of, run_blocking
 
 # Reading a gap of this many bytes costs less than another request.
 _MAX_GAP = 256 * 1024
+
+_sources: dict[int, tuple[ref[Any], UUID]] = {}
 
 
 Load = tuple[UUID, ValueType | None, str | None]
@@ -190,6 +193,8 @@ class Decoder:
                 raise as_labox_error(error, description, "deserializing")  # noqa: B904
             if (unpacker is PLAIN or len(data) >= LARGE_SIZE) and serializer.is_immutable(value):
                 fixed[content.key] = value
+            if len(data) >= LARGE_SIZE:
+                _note_source(value, content.blob)
         try:
             value, dropped = repack(value_type, cls, unpacker, contents, self.registry)
         except Exception as error:
@@ -209,6 +214,18 @@ class Decoder:
             for content, data in fetch_either(storage, blob, run, ahead=0):
                 pieces[content] = data
         return pieces
+
+
+def _note_source(value: object, blob: Blob) -> None:
+    key = id(value)
+    with suppress(TypeError):  # Bytes and text take no weak references.
+        _sources[key] = ref(value, lambda _: _sources.pop(key, None)), blob.id
+
+
+def source_of(value: object) -> UUID | None:
+    """Return the blob that a large content was read from, if this is that very object."""
+    found, blob_id = _sources.get(id(value), (None, None))
+    return blob_id if found and found() is value else None
 
 
 def _deserialize(serializer: Serializer[Any], data: bytes, dropped: list[str]) -> Any:

@@ -127,7 +127,7 @@ def _came_from(pending: PendingContent, blob: Blob) -> bool:
     if isinstance(pending, PendingStream):
         stored = pending.stream.stored
         return isinstance(stored, ContentReader) and stored.content.blob.id == blob.id
-    return blob.id in pending.came_from
+    return blob.id == pending.came_from
 
 
 def _sound(

@@ -34,7 +34,7 @@ from labox_orm.core import (
 from labox_orm.db import Blob, Content, Manifest
 from labox_orm.store.columns import ValueType
 from labox_orm.store.failures import as_labox_error, in_content
-from labox_orm.store.read.loading import LoadedValue
+from labox_orm.store.read.loading import LoadedValue, source_of
 
 _CHUNK_SIZE = 256 * 1024
 
@@ -51,8 +51,8 @@ class PendingContent(ABC):
     content: Content | None = None
     """Its row, once it is known which object has its bytes."""
     label: str | None = None
-    came_from: frozenset[UUID] = frozenset()
-    """The blobs that its bytes may have been read from, or were saved to by the same session."""
+    came_from: UUID | None = None
+    """The blob that this very object was read from, or was last saved to for its row."""
     siblings: Mapping[str, Any] | None = None
     """All the contents of its value, among which an error finds the field that it came from."""
 
@@ -163,12 +163,25 @@ class Save:
     value: Any
     unless_same_as: LoadedValue | None = None
     """The value that it replaces, if nothing need be written when the two are stored alike."""
+    replaces: LoadedValue | None = None
+    """The value that its row had, if the session has it."""
     dropped: tuple[str, ...] = ()
     """The stored fields that the value it replaces was loaded without."""
     contents: list[PendingContent] = field(default_factory=list)
     result: LoadedValue | None = None
     is_stored_already: bool = False
     """Whether nothing was written. `manifest` is then that of `unless_same_as`."""
+
+    def trace_contents(self) -> None:
+        """Set `came_from` of the large contents, where that is known."""
+        old = self.replaces
+        blobs = {it.key: it.blob.id for it in old.manifest.contents} if old else {}
+        for pending in self.contents:
+            if isinstance(pending, PendingValue) and not pending.is_packed:
+                is_old = old and (
+                    old.value is self.value or old.fixed.get(pending.key) is pending.value
+                )
+                pending.came_from = blobs.get(pending.key) if is_old else source_of(pending.value)
 
 
 class StreamBytes:

@@ -224,10 +224,7 @@ class ManifestWriter:
         except Exception as error:
             raise as_labox_error(error, manifest.label, "unpacking")  # noqa: B904
         save.contents = encode(value, contents, registry, manifest.label)
-        if save.unless_same_as:
-            came_from = frozenset(it.blob.id for it in save.unless_same_as.manifest.contents)
-            for pending in save.contents:
-                pending.came_from = came_from
+        save.trace_contents()
         fixed = {
             pending.key: pending.value
             for pending in save.contents
