@@ -164,7 +164,7 @@ def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
     # If this session has the value that is being replaced, an equal one need not be written.
     seen = previous if change.last_seen is NO_VALUE else change.last_seen
     replaced = slot.saved_as(seen) if isinstance(seen, ManifestRef) else None
-    loaded = replaced and replaced.loaded
+    loaded = replaced.loaded if replaced else None
     tracked = slot.to_write(value)
     manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
     save = Save(manifest, column.value_type, tracked.value, replaces=loaded)
