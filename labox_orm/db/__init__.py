@@ -44,5 +44,6 @@ from labox_orm.db.transactions import Query as Query
 from labox_orm.db.transactions import Window as Window
 from labox_orm.db.transactions import connect as connect
 from labox_orm.db.transactions import execute_among as execute_among
+from labox_orm.db.transactions import hex_ids_among as hex_ids_among
 from labox_orm.db.transactions import lock_among as lock_among
 from labox_orm.db.transactions import select_among as select_among

@@ -140,6 +140,16 @@ def select_among(
     return [row for page in pages for row in connection.execute(query, page).all()]
 
 
+def hex_ids_among(
+    connection: Connection, key: ColumnElement[UUID], where: ColumnElement[bool], ids: Iterable[str]
+) -> set[str]:
+    """Return those of the ids, as hex digits, whose rows meet a condition."""
+    backend = backend_of(connection)
+    query = select(backend.as_hex(key)).where(where, backend.is_among(key))
+    pages = map(backend.among, batches(ids, BATCH_SIZE))
+    return set().union(*(connection.scalars(query, page).all() for page in pages))
+
+
 def lock_among(
     connection: Connection,
     query: Query,

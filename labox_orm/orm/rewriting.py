@@ -162,7 +162,7 @@ class _Run:
         self._missing: dict[str, set[str]] = {}
         """The keys of the first objects that were not found, by storage."""
         with engine.connect() as connection:
-            self._database_id = db.database_id(connection)  # This raises if there are no tables.
+            db.database_id(connection)  # This raises if there are no tables.
 
     def rewrite_column(self, rows: _StoredRows, progress: Progress | None) -> None:
         busy: dict[Key, UUID] = {}
@@ -241,7 +241,8 @@ class _Run:
         if len(missing) < 2:
             missing.add(error.key)
             storage = self._registry.get_storage(error.storage_name)
-            if len(missing) == 2 and not any(storage.keys(f"{self._database_id.hex}/")):
+            prefix = error.key.partition("/")[0]
+            if len(missing) == 2 and not any(storage.keys(f"{prefix}/")):
                 raise StorageError(
                     f"{storage!r} has none of this database's objects. Check that it is the right "
                     "location, and that it is mounted."

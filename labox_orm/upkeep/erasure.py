@@ -103,7 +103,14 @@ def _id_of(manifest: object) -> UUID:
 
 
 def _refuse_if_referenced(run: Run, ids: list[UUID]) -> None:
-    for row, manifest_id in run.references.rows(ids).items():
+    references = run.references
+    for column in (*references.keyed, *references.keyless):
+        if column not in references.visible:
+            raise ConfigurationError(
+                f"Nothing was erased, as {str(column)!r} may refer to the manifests, and cannot be "
+                "read. Connect as a user who may, and to whom no row-level security applies."
+            )
+    for row, manifest_id in references.rows(ids).items():
         raise ConfigurationError(
             f"Nothing was erased, as the row {row.primary_key!r:.200} of {row.table}.{row.column} "
             f"refers to manifest {manifest_id}. Delete or change that row, and commit, first."
@@ -190,11 +197,8 @@ class _Erasure:
             known = sorted(one.id for one in objects)
             db.lock_among(connection, OBJECTS, db.blobs.c.id, known, wait=True)
             self.reachability.read_catalog(connection)
-            if held := self.reachability.held(connection, rows):
-                raise ConfigurationError(
-                    f"Manifest {min(held)} was not erased, as a row refers to it, or its column "
-                    "has no foreign key to tell by. `labox-orm collect` names such a column."
-                )
+            if held := self.reachability.referenced(connection, set(batch)):
+                raise ConfigurationError(f"A row has come to refer to manifest {min(held)}.")
             plans = self._plan(connection, batch, objects)
             changes = {one: it for one, it in plans.items() if it.to_erase and run.owns(one.key)}
             if not _blobs_of(connection, batch).issubset(known) or any(

@@ -36,7 +36,9 @@ class Reachability:
         self._max_versions = max(run.survey.kept_versions.values(), default=0)
         self._without_keys = run.references.readable_keyless
         self._keyed, self._keyless = run.references.keyed, dict(run.references.named)
-        for column in run.references.keyless:
+
+    def report_keyless(self) -> None:
+        for column in self._run.references.keyless:
             self._report(column)
 
     def read_catalog(self, connection: Connection) -> None:
@@ -95,8 +97,7 @@ class Reachability:
         while level:
             # References are read before successors. If a manifest is replaced between the two, its
             # successor is then seen.
-            of_columns = [row for row in level if row.saved_for is not None]
-            free = {row.id for row in of_columns} - self.held(connection, of_columns)
+            free = self._not_roots(connection, level)
             keeps.update((row.id, -1 if row.id in free else row.keep_versions) for row in level)
             if (distance := distance + 1) > self._max_versions:
                 break
@@ -118,16 +119,20 @@ class Reachability:
                 self._remembered.popitem(last=False)
         return {row.id for row in rows if keeps[row.id] < 0}
 
-    def held(self, connection: Connection, rows: Sequence[db.AnyRow]) -> set[UUID]:
-        """Return the ids of those manifests that a row refers to, or may refer to."""
-        free = {row.id for row in rows}
-        for referrer in (*self._keyed, *self._without_keys):
-            free -= db.referenced(connection, referrer, free)
+    def _not_roots(self, connection: Connection, rows: Sequence[db.AnyRow]) -> set[UUID]:
+        of_columns = [row for row in rows if row.saved_for is not None]
+        held = self.referenced(connection, {row.id for row in of_columns})
         return {
             row.id
-            for row in rows
-            if row.id not in free or (row.saved_for and self._is_keyless(connection, row.saved_for))
+            for row in of_columns
+            if row.id not in held and not self._is_keyless(connection, row.saved_for)
         }
+
+    def referenced(self, connection: Connection, ids: set[UUID]) -> set[UUID]:
+        found: set[UUID] = set()
+        for referrer in (*self._keyed, *self._without_keys):
+            found |= db.referenced(connection, referrer, ids - found)
+        return found
 
     def _is_keyless(self, connection: Connection, saved_for: str) -> bool:
         if saved_for not in self._keyless:

@@ -7,8 +7,9 @@ manifests name a column that no longer exists, a sample of it has their ids.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 from uuid import UUID
@@ -19,6 +20,8 @@ from sqlalchemy.exc import DBAPIError, IntegrityError
 from labox_orm import db
 from labox_orm.upkeep.reports import AffectedRow
 from labox_orm.upkeep.survey import Survey
+
+log = logging.getLogger("labox_orm")
 
 _SAMPLE_ROWS = 1000
 _REMEMBERED = db.tables.referrers
@@ -35,7 +38,8 @@ class References:
             self.named = {it: db.find_keyless(connection, it, self.keyed) for it in names}
             """The keyless column that each `saved_for` names, if it does."""
             self._home = database.backend.home_schema(connection)
-            self._remembered = self._recall(connection)
+        self._remembered = self._recall()
+        with database.reading() as connection:
             self._lost = {
                 one
                 for one in self._remembered.difference(self.keyed)
@@ -66,7 +70,11 @@ class References:
         new, lost = set(self.keyed) - self._remembered, self._lost if forget_keyless else ()
         if self._survey.version > 1 and (new or lost):
             # Only another collector, which records the same columns, can be in the way.
-            with suppress(IntegrityError), self._database.writing() as connection:
+            with (
+                suppress(IntegrityError),
+                self._if_allowed(),
+                self._database.writing() as connection,
+            ):
                 for one in sorted(new):
                     connection.execute(_REMEMBERED.insert().values(self._row_of(one)))
                 for one in lost:
@@ -108,9 +116,23 @@ class References:
                 break
         return list(self.rows(keepers))
 
-    def _recall(self, connection: sa.Connection) -> set[db.Referrer]:
-        rows = connection.execute(sa.select(_REMEMBERED)) if self._survey.version > 1 else ()
-        return {db.Referrer(schema or self._home, table, column) for schema, table, column in rows}
+    def _recall(self) -> set[db.Referrer]:
+        with self._if_allowed():
+            rows = self._database.read(sa.select(_REMEMBERED)) if self._survey.version > 1 else ()
+            return {db.Referrer(schema or self._home, *names) for schema, *names in rows}
+        return set()
+
+    @contextmanager
+    def _if_allowed(self) -> Iterator[None]:
+        """Go on without the table, which a user's grants from before version 2 do not cover."""
+        try:
+            yield
+        except DBAPIError as error:
+            if not self._database.backend.is_denied(error):
+                raise
+            log.warning(
+                "Grant this user %s, so that lost foreign keys are noticed", _REMEMBERED.name
+            )
 
     def _row_of(self, one: db.Referrer) -> dict[str, Any]:
         schema = "" if one.schema == self._home else one.schema

@@ -47,6 +47,7 @@ from tests.upkeep.support import (
     small,
     sweep,
     usually_on,
+    without_key,
 )
 
 
@@ -92,6 +93,15 @@ def test_manifest_that_a_row_refers_to_is_refused_before_anything_goes(app, stor
     with pytest.raises(ConfigurationError, match="the row 2 of people.raw refers to"):
         erase(app, let_go(app), ref_of(app, Person.raw, key=2))
     assert (count(app), len(storage.files())) == (2, 2)
+
+
+@only_on("sqlite")
+def test_column_without_its_foreign_key_is_read_all_the_same(app, storage):
+    add(app, Person(id=1, raw=large("a")))
+    without_key(app, "people")
+    with pytest.raises(ConfigurationError, match="the row 1 of people.raw"):
+        erase(app, ref_of(app, Person.raw))
+    assert (erase(app, let_go(app)).ok, storage.files()) == (True, [])
 
 
 @only_on("sqlite")

@@ -16,6 +16,7 @@ from labox_orm import (
     Registry,
     StorableMixin,
     StorableType,
+    erase,
     save,
 )
 from labox_orm.builtin import FileStorage
@@ -29,6 +30,7 @@ from tests.upkeep.support import (
     assign,
     execute,
     large,
+    needs_version_2,
     ref_of,
     second_engine,
     small,
@@ -230,6 +232,21 @@ def test_missing_privilege_or_row_level_security_stops_the_collector(app, guest)
             collect(engine, grace=ZERO)
         execute(app, statement)
     assert sweep(engine) == CollectReport()
+
+
+@needs_version_2
+@only_on("postgresql", "mariadb")
+def test_user_with_the_grants_of_version_1_can_still_verify_and_collect(app, guest, caplog):
+    engine, user = guest
+    add(app, Run(id=1, raw=b"a"))
+    ref = ref_of(app)
+    run(app.url, f"REVOKE ALL ON labox_referrers FROM {user}", "DELETE FROM runs")
+    assert verify(engine).ok
+    with pytest.raises(ConfigurationError, match="Nothing was erased.*runs.*cannot be read"):
+        erase(engine, ref)
+    run(app.url, f"GRANT SELECT ON runs TO {user}")
+    assert sweep(engine).manifests_removed == 1
+    assert "Grant this user labox_referrers" in caplog.text
 
 
 @only_on("mariadb")

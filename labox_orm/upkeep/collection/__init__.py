@@ -111,4 +111,6 @@ def _prepare(run: Run, grace: timedelta, *, dry_run: bool) -> Sweep:
         if "unmirrored" in run.despite and not run.has_refused:
             forget_absent_mirrors(run)
     run.counts["objects_inherited"] = run.survey.objects("inherited").total()
-    return Sweep(run, Reachability(run), Grace.of(run, grace, dry_run=dry_run), dry_run)
+    reachability = Reachability(run)
+    reachability.report_keyless()
+    return Sweep(run, reachability, Grace.of(run, grace, dry_run=dry_run), dry_run)

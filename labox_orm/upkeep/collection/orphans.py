@@ -12,7 +12,15 @@ from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 
 from labox_orm.core import BusyError, ConfigurationError, Storage
-from labox_orm.db import BATCH_SIZE, Query, batches, blobs, execute_among, select_among
+from labox_orm.db import (
+    BATCH_SIZE,
+    Query,
+    batches,
+    blobs,
+    execute_among,
+    hex_ids_among,
+    select_among,
+)
 from labox_orm.upkeep.collection.sweep import Sweep
 from labox_orm.upkeep.notes import sighting_id, tombstone
 from labox_orm.upkeep.objects import StoredObject, for_each
@@ -20,6 +28,7 @@ from labox_orm.upkeep.run import Run
 
 # This matches our keys, with any suffix such as `.partial`. Never delete a key that does not match.
 _KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
+_LISTED_AT_ONCE = 5_000
 _ROWS: Query = select(*blobs.c["id", "tombstone", "released_at"])
 
 
@@ -32,8 +41,17 @@ def collect_orphans(sweep: Sweep) -> None:
         for copy in storage._with_mirror
     }
     for name, copy in locations.values():
-        for found in batches(_listed(run, name, copy), BATCH_SIZE):
-            _collect(sweep, found)
+        for found in batches(_listed(run, name, copy), _LISTED_AT_ONCE):
+            # Nearly all have rows, so this part handles the ids as text.
+            with run.database.reading() as connection:
+                with_rows = hex_ids_among(connection, blobs.c.id, ~blobs.c.tombstone, dict(found))
+            rowless = [
+                StoredObject(UUID(digits), name, key, 0, storage=copy)
+                for digits, key in found
+                if digits not in with_rows
+            ]
+            for batch in batches(rowless, BATCH_SIZE):
+                _collect(sweep, batch)
             run.advance(len(found))
     is_complete = len(run.problems) == problems and all(
         run.is_up(it[1]) for it in locations.values()
@@ -64,7 +82,8 @@ def _collect(sweep: Sweep, found: list[StoredObject]) -> None:
         run.counts["orphans_removed"] += 1
 
 
-def _listed(run: Run, name: str, copy: Storage) -> Iterator[StoredObject]:
+def _listed(run: Run, name: str, copy: Storage) -> Iterator[tuple[str, str]]:
+    """Yield the id and the key of each of the shard's objects."""
     prefix = ""
     try:
         for prefix in (it + folder for it in run.survey.prefixes for folder in run.shard.folders):
@@ -72,7 +91,7 @@ def _listed(run: Run, name: str, copy: Storage) -> Iterator[StoredObject]:
                 if not run.is_up(copy):
                     return
                 if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
-                    yield StoredObject(UUID(match[2]), name, key, 0, storage=copy)
+                    yield match[2], key
     except Exception as error:
         # A storage may be registered without a location. That is a fault only if rows name it.
         if not isinstance(error, ConfigurationError) or name in run.survey.objects("present"):
