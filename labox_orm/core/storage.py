@@ -103,7 +103,6 @@ class Storage(Component, ABC):
     def _mirrored_to(self, mirror: StorageLocation) -> Self:
         """Return a storage of the same name and location that has this mirror."""
         twin = copy.copy(self)
-        vars(twin).pop("mirror", None)
         twin.__mirror = self._open_mirror(mirror)
         twin._check_mirror()
         return twin
@@ -117,7 +116,7 @@ class Storage(Component, ABC):
 
     def _check_mirror(self) -> None:
         """Refuse a mirror that is no second copy. A subclass has no location until it is made."""
-        if (mirror := self.__mirror) and self.location and mirror.location == self.location:
+        if self.__mirror is not None and self.location and self.__mirror.location == self.location:
             raise InvalidOptionError(
                 f"The mirror of {self!r} is at {self.location!r}, as the storage itself is. Give "
                 "it another disk, bucket or server."

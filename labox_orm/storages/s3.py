@@ -186,7 +186,8 @@ class S3Storage(BuiltinStorage):
 
     @property
     def _client(self) -> S3Client:
-        return self._clients.get(lambda: S3Client(self._bucket, self._options))
+        mirrored = len(self._with_mirror) > 1
+        return self._clients.get(lambda: S3Client(self._bucket, self._options, has_mirror=mirrored))
 
     def _open_mirror(self, mirror: StorageLocation) -> Storage:
         if isinstance(mirror, str) and scheme_of(mirror) in S3_SCHEMES:

@@ -43,7 +43,7 @@ _RECEIVE_SIZE = MIB
 
 
 class S3Client:
-    def __init__(self, bucket: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, bucket: str, options: Mapping[str, Any], *, has_mirror: bool) -> None:
         with needs_extra("s3"):
             import s3fs
 
@@ -54,6 +54,9 @@ class S3Client:
         self._fs = s3fs.S3FileSystem(**{**options, **fixed})
         meta = self._fs.s3.meta
         meta.events.register_last("before-call.s3", _send_small_bodies_at_once)
+        # With all its retries, a read would wait minutes for a frozen server, not using the mirror.
+        timeouts = meta.config.connect_timeout, meta.config.read_timeout
+        self._patience = sum(timeouts) if has_mirror and all(timeouts) else None
         self.sends_checksums: bool = (
             meta.config.request_checksum_calculation != "when_required"
             and "ChecksumAlgorithm" not in self._fs.s3_additional_kwargs
@@ -106,10 +109,13 @@ class S3Client:
         position, tries = start, 0
         while position < end:
             try:
-                response = await self._call(
-                    "get_object", Key=key, Range=f"bytes={position}-{end - 1}"
-                )
+                async with asyncio.timeout(self._patience) as limit:
+                    response = await self._call(
+                        "get_object", Key=key, Range=f"bytes={position}-{end - 1}"
+                    )
             except OSError as error:
+                if limit.expired():
+                    raise TimeoutError(f"there was no answer in {self._patience} seconds") from None
                 if error_code(error) != "InvalidRange":
                     raise
                 break

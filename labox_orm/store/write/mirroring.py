@@ -10,53 +10,58 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from queue import Queue
+from queue import SimpleQueue
+from tempfile import SpooledTemporaryFile
+from threading import Semaphore
 
 from labox_orm.core import Buffer, Storage, alongside
 from labox_orm.store.failures import storage_error
 
 _CHUNKS_AHEAD = 4
+_SPOOL_SIZE = 8 * 1024 * 1024
 
 
 class _Relay:
     def __init__(self) -> None:
-        self._queue: Queue[Buffer | None] = Queue(_CHUNKS_AHEAD)
-        self._is_complete = self._is_closed = self._is_drained = False
-        self.failure: Exception | None = None
+        # The queue itself has no limit, so that closing never waits and Ctrl-C cannot prevent it.
+        self._queue: SimpleQueue[Buffer | None] = SimpleQueue()
+        self._room = Semaphore(_CHUNKS_AHEAD)
+        self.is_complete = self._is_cut_off = self._has_ended = False
+        self.failure: BaseException | None = None
         """What the receiving storage raised of its own accord."""
 
     def send(self, chunks: Iterable[Buffer]) -> Iterator[Buffer]:
         for chunk in chunks:
+            if not self._has_ended:
+                self._room.acquire()
+                self._queue.put(chunk)
             if self.failure:
                 raise self.failure
-            self._queue.put(chunk)
             yield chunk
-        self._is_complete = True
+        self.is_complete = True
         self.close()
 
     def close(self) -> None:
-        if not self._is_closed:
-            self._is_closed = True
-            self._queue.put(None)
+        self._queue.put(None)
 
     def receive(self, write: Callable[[Iterator[Buffer]], None]) -> bool:
         """Pass the chunks to `write`, and return whether it stored them."""
         try:
             write(self._received())
-        except Exception as error:
-            if self._is_complete or not self._is_drained:
-                self.failure = error
+        except BaseException as error:
+            self.failure = None if self._is_cut_off else error
             return False
         finally:
-            while not self._is_drained:  # The sender must never wait on a full queue for good.
-                self._is_drained = self._queue.get() is None
+            self._has_ended = True
+            self._room.release()
         return True
 
     def _received(self) -> Iterator[Buffer]:
         while (chunk := self._queue.get()) is not None:
+            self._room.release()
             yield chunk
-        self._is_drained = True
-        if not self._is_complete:
+        if not self.is_complete:
+            self._is_cut_off = True
             raise EOFError("the write of the first copy has failed")
 
 
@@ -71,28 +76,42 @@ def write_both(
     first, second = (
         partial(copy.write, key, size=size, content_type=content_type) for copy in (storage, mirror)
     )
-    relay, written = _Relay(), []
+    relay, is_written = _Relay(), False
     mirroring = alongside(partial(relay.receive, second))
     try:
         if mirroring is None:  # No thread starts while the interpreter exits.
-            first(chunks := list(chunks))
-            written.append(storage)
-            second(chunks)
+            with SpooledTemporaryFile(_SPOOL_SIZE) as spool:
+                for chunk in chunks:
+                    spool.write(chunk)
+                for write in (first, second):
+                    spool.seek(0)
+                    write(iter(partial(spool.read, _SPOOL_SIZE), b""))
+                    is_written = True
             return
         try:
-            first(relay.send(chunks))
-            written.append(storage)
+            first(sending := relay.send(chunks))
+            is_written = True
+            # A storage that knows the size may stop at the last byte, before the chunks end.
+            if any(map(len, sending)) or not relay.is_complete:
+                raise EOFError("it did not take all the bytes")
         except Exception:
             if relay.failure is None:
                 raise
         finally:
             relay.close()
-            written += [mirror] * mirroring.result()
-        if len(written) < 2:
-            failure = relay.failure or EOFError(f"{storage!r} did not take all the bytes")
-            raise storage_error(failure, mirror, f"The mirror of {storage!r}")
+            mirroring.result()
+        if isinstance(relay.failure, Exception):
+            raise storage_error(relay.failure, mirror, f"The mirror of {storage!r}")
+        if relay.failure:
+            raise relay.failure
     except BaseException:
-        for copy in written:
-            with suppress(Exception):  # What stays is an orphan, which `collect` removes.
-                copy.delete(key)
+        if mirroring:  # It is still under way if the wait for it was interrupted.
+            mirroring.add_done_callback(lambda it: _remove(mirror, key) if it.result() else None)
+        if is_written:
+            _remove(storage, key)
         raise
+
+
+def _remove(copy: Storage, key: str) -> None:
+    with suppress(Exception):  # What stays is an orphan, which `collect` removes.
+        copy.delete(key)
