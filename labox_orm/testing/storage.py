@@ -170,6 +170,26 @@ def _failed_writes(sandbox: _Sandbox) -> None:
         _expect(f"after {error!r}, keys()", sandbox.listed(), [])
 
 
+def _replacements(sandbox: _Sandbox) -> None:
+    if not sandbox.storage.can_replace:
+        return
+
+    def replacing(key: str, old: bytes, new: bytes, *, fails: bool) -> Iterator[bytes]:
+        yield new
+        sandbox.expect_stored(key, old)  # Readers have the old object until the write ends.
+        if fails:
+            raise _Interrupt
+
+    key = sandbox.write([old := b"old bytes"])
+    for new in (_noise(100_000), b"new"):
+        with suppress(_Interrupt):
+            sandbox.write(replacing(key, old, new, fails=True), len(new), key)
+        sandbox.expect_stored(key, old)
+        sandbox.write(replacing(key, old, new, fails=False), len(new), key)
+        sandbox.expect_stored(key, old := new)
+        _expect("keys()", sandbox.listed(), [key])
+
+
 def _threads(sandbox: _Sandbox) -> None:
     def work(number: int) -> None:
         data = _noise(20_000 + number)
@@ -191,5 +211,6 @@ _CHECKS: dict[str, Callable[[_Sandbox], object]] = {
     "list exactly the keys under a prefix": _listings,
     "take a large stream of unknown length": _large_streams,
     "pass on an error from the chunks, and publish nothing": _failed_writes,
+    "replace an object in one step or not at all, as it sets can_replace": _replacements,
     "serve several threads at once": _threads,
 }

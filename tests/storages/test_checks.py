@@ -94,12 +94,30 @@ class CutsLongReads(MemoryStorage):
         return super().read(key, start, end)[:1000]
 
 
+class RefusesToReplace(MemoryStorage):
+    promise = "sets can_replace, but it raised FileExistsError"
+
+    def write(self, key, chunks, **details):
+        if key in self._objects:
+            raise FileExistsError(key)
+        super().write(key, chunks, **details)
+
+
+class DeletesBeforeReplacing(MemoryStorage):
+    promise = r"sets can_replace, but size\(\) gave None"
+
+    def write(self, key, chunks, **details):
+        self.delete(key)
+        super().write(key, chunks, **details)
+
+
 @pytest.mark.parametrize(
     "broken",
     [
         *(ChangesLineEnds, TakesAnEmptyRangeForAll, RaisesKeyError, DeletesOnlyOnce),
         *(ListsNeighbours, PublishesWhenInterrupted, SwallowsErrors, BoundToOneThread),
         *(ReadsAbsenceAsEmpty, WrapsErrors, CutsLongReads),
+        *(RefusesToReplace, DeletesBeforeReplacing),
     ],
 )
 def test_names_the_broken_promise_and_removes_only_its_own_objects(broken):
