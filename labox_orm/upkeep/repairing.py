@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from sqlalchemy import Engine
 
 from labox_orm import db
-from labox_orm.core import Registry, Storage, StorageLocation
+from labox_orm.core import LaboxError, Registry, Storage, StorageLocation
 from labox_orm.storages import open_storage
 from labox_orm.store import Damage, Extent
 from labox_orm.upkeep.damage import Findings, check_copies, is_sound, record, report_damage
@@ -33,7 +33,7 @@ from labox_orm.upkeep.objects import (
     walk,
 )
 from labox_orm.upkeep.patching import overwrite, read_raw, while_locked
-from labox_orm.upkeep.reports import Progress, RepairReport
+from labox_orm.upkeep.reports import Problem, Progress, RepairReport
 from labox_orm.upkeep.run import Run, start
 
 
@@ -66,11 +66,12 @@ def repair(
         >>> repair(engine, "./backup").objects_repaired
         1
     """
-    backups = () if source is None else (open_storage(source),)
+    backups = [] if source is None else [open_storage(source)]
     with (
         start("repair", engine, registry, progress, refuse_clone=False) as run,
         run.step("objects", USED_OBJECTS),
     ):
+        backups = [it for it in backups if _answers(run, it)]
         for group in walk(run, USED_OBJECTS):
             _Repair(run, backups, check_copies(run, group)).carry_out()
         for problem in absent_mirrors(run):
@@ -78,12 +79,24 @@ def repair(
     return RepairReport(**run.findings())
 
 
+def _answers(run: Run, backup: Storage) -> bool:
+    """Ask once, or its failures would count as the storage's, and end the repair from a mirror."""
+    try:
+        backup.size(f"{run.database_id.hex}/probe")
+    except Exception as error:
+        reason = error if isinstance(error, LaboxError) else f"It failed with {error!r:.2000}."
+        message = f"The backup at {backup.location or backup!r} was not used. {reason}"
+        run.report(Problem("storage", message, location=backup.location))
+        return False
+    return True
+
+
 @dataclass
 class _Repair:
     """The repair of one group of objects."""
 
     run: Run
-    backups: tuple[Storage, ...]
+    backups: list[Storage]
     found: dict[StoredObject, Findings]
 
     def carry_out(self) -> None:
@@ -118,6 +131,10 @@ class _Repair:
         findings = self.found[one]
         return [*sorted(findings, key=lambda copy: bool(findings[copy])), *self.backups]
 
+    def _sound_source(self, one: StoredObject) -> Storage | None:
+        known = [copy for copy, damage in self.found[one].items() if damage is None]
+        return next((it for it in self._sources(one) if it in known or _is_sound(one, it)), None)
+
     def _in_place(self, objects: list[StoredObject], position: int) -> None:
         """Mend the copy in the storage (0) or in the mirror (1)."""
         run = self.run
@@ -129,7 +146,13 @@ class _Repair:
         }
 
         def mend(target: StoredObject) -> None:
-            (_mend_pack if target.is_pack else _mend_object)(target, self._sources(targets[target]))
+            if target.is_pack:
+                _mend_pack(target, self._sources(targets[target]))
+            elif (source := self._sound_source(targets[target])) is not None:
+                with closing(read(target, source)) as chunks:
+                    target.storage.write(
+                        target.key, chunks, size=target.size, content_type=target.content_type
+                    )
             check(target)
 
         results = [
@@ -144,32 +167,37 @@ class _Repair:
         with run.database.reading() as connection:
             rows = db.select_among(connection, OBJECTS, db.blobs.c.id, (it.id for it in whole))
         kept = {row.id for row in rows}
-        delete(run, [it for it in whole if it.id not in kept])
+        delete(run, [it for it in whole if it.id not in kept and run.owns(it.key)])
 
     def _under_new_keys(self, objects: list[StoredObject]) -> Iterator[StoredObject]:
         """Give new objects to the contents of those that their storage cannot replace."""
 
-        def first_sound(one: StoredObject) -> Storage | None:
-            return next((it for it in self._sources(one) if _is_sound(one, it)), None)
+        def can_be_had(one: StoredObject) -> bool:
+            if one.is_pack:
+                return len(_sound_contents(one, self._sources(one))) == len(one.extents)
+            return self._sound_source(one) is not None
 
-        sources = {one: it for one, it in for_each(self.run, first_sound, objects) if it}
+        def chunks(one: StoredObject) -> Generator[bytes, None, None]:
+            if one.is_pack:
+                sound = _sound_contents(one, self._sources(one))
+                yield b"".join(sound[extent] for extent in one.extents)
+            else:
+                yield from read(one, self._sound_source(one))
 
-        def from_source(one: StoredObject) -> Generator[bytes, None, None]:
-            source = sources[one]
-            assert isinstance(source, Storage)
-            return read(one, source)
-
-        for one, _ in relocate(self.run, list(sources), source=from_source):
+        ready = [one for one, result in for_each(self.run, can_be_had, objects) if result is True]
+        for one, _ in relocate(self.run, ready, source=chunks):
             self.run.counts["bytes_written"] += one.used_size
             yield one
 
     def _advice(self, one: StoredObject) -> str:
         if None in self.found[one].values():
             return f"{one.key!r} could not be put back from the other copy. Run this again."
+        if len(self.found[one]) < len(one.storage._with_mirror):
+            return f"Run this again once the other copy of {one.key!r} can be reached."
         if not self.backups:
             return f"Give a backup that has {one.key!r} with --source, or assign a new value."
         where = self.backups[0].location or self.backups[0]
-        return f"{one.key!r} could not be put back from {where!r}. Try an older backup."
+        return f"{one.key!r} could not be put back from {where!r}. Check that, or try another."
 
 
 def _is_sound(one: StoredObject, source: Storage) -> bool:
@@ -180,20 +208,10 @@ def _is_sound(one: StoredObject, source: Storage) -> bool:
     return False
 
 
-def _mend_object(target: StoredObject, sources: list[Storage]) -> None:
-    for source in sources:
-        if _is_sound(target, source):
-            with closing(read(target, source)) as chunks:
-                target.storage.write(
-                    target.key, chunks, size=target.size, content_type=target.content_type
-                )
-            return
-
-
-def _mend_pack(target: StoredObject, sources: list[Storage]) -> None:
+def _sound_contents(pack: StoredObject, sources: list[Storage]) -> dict[Extent, bytes]:
     sound: dict[Extent, bytes] = {}
     for source in sources:
-        wanted = replace(target, extents=[it for it in target.extents if it not in sound])
+        wanted = replace(pack, extents=[it for it in pack.extents if it not in sound])
         parts: dict[Extent, list[bytes]] = {it: [] for it in wanted.extents}
         with suppress(Damage):
             for extent, piece in pieces(wanted, source):
@@ -201,12 +219,18 @@ def _mend_pack(target: StoredObject, sources: list[Storage]) -> None:
         # The last piece of a content comes only if its hash is right.
         joined = {extent: b"".join(found) for extent, found in parts.items()}
         sound.update((extent, data) for extent, data in joined.items() if len(data) == extent.size)
+    return sound
 
+
+def _mend_pack(target: StoredObject, sources: list[Storage]) -> None:
+    if not target.extents:  # Its contents have moved meanwhile, and readers are to follow them.
+        return
+    sound = _sound_contents(target, sources)
     before = read_raw(target.storage, target.key)
     data = bytearray(before or b"")
-    for extent, piece in sound.items():
+    for extent in (it for it in sound if it.size):
         data.extend(bytes(max(extent.offset + extent.size - len(data), 0)))
-        data[extent.offset : extent.offset + extent.size] = piece
+        data[extent.offset : extent.offset + extent.size] = sound[extent]
     if len(sound) == len(target.extents):
         overwrite(target.storage, target.key, data[: target.size].ljust(target.size, b"\0"))
     elif data != (before or b"") and target.storage.can_replace:
