@@ -32,7 +32,6 @@ from tests.store.test_mirror import (
 )
 from tests.upkeep.support import (
     ZERO,
-    assert_tidy,
     assign,
     holds,
     large,
@@ -232,7 +231,7 @@ def test_objects_that_collect_removes_meanwhile_do_not_come_back(app, storage):
     storage.before = collect_all
     assert repair(app, backup).ok
     assert once.locked()
-    assert_tidy(app, storage)
+    assert list(storage.objects().values()) == [small("kept")]
 
 
 @usually_on("sqlite")
