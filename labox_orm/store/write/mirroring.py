@@ -76,9 +76,9 @@ def write_both(
     first, second = (
         partial(copy.write, key, size=size, content_type=content_type) for copy in (storage, mirror)
     )
-    relay, is_written = _Relay(), False
-    mirroring = alongside(partial(relay.receive, second))
+    relay, mirroring, is_written = _Relay(), None, False
     try:
+        mirroring = alongside(partial(relay.receive, second))
         if mirroring is None:  # No thread starts while the interpreter exits.
             with SpooledTemporaryFile(_SPOOL_SIZE) as spool:
                 for chunk in chunks:
@@ -105,6 +105,7 @@ def write_both(
         if relay.failure:
             raise relay.failure
     except BaseException:
+        relay.close()
         if mirroring:  # It is still under way if the wait for it was interrupted.
             mirroring.add_done_callback(lambda it: _remove(mirror, key) if it.result() else None)
         if is_written:
