@@ -15,8 +15,10 @@ pytest_plugins = [
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing", AWS_SECRET_ACCESS_KEY="testing", AWS_EC2_METADATA_DISABLED="true"
 )
-for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "LABOX_DATABASE_URL", "LABOX_STORAGE_URL"):
+for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN"):
     os.environ.pop(name, None)
+for name in ("DATABASE", "STORAGE", "MIRROR"):
+    os.environ.pop(f"LABOX_{name}_URL", None)
 
 settings.register_profile(
     "seeded",

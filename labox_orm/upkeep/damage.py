@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -56,9 +55,7 @@ def record(run: Run, column: str, value: bool, objects: list[StoredObject]) -> N
         log.warning("Could not record which objects are %s: %r", column, error.__cause__)
 
 
-def report_damage(
-    run: Run, one: StoredObject, findings: Mapping[Storage, Damage | None], advice: str = ""
-) -> None:
+def report_damage(run: Run, one: StoredObject, findings: Findings, advice: str = "") -> None:
     """Report one problem for all that is wrong with an object's copies."""
     damages = {copy: damage for copy, damage in findings.items() if damage}
     extents = {extent for damage in damages.values() for extent in damage.extents}
@@ -77,7 +74,7 @@ def report_damage(
         subject += f", and {len(harmed) - 1} more in the same object"
     places = (f"in {run.describe(one.storage_name, copy)} {it}" for copy, it in damages.items())
     if not advice:
-        advice = _advice(one, None in findings.values(), bool(in_use), keepers, run)
+        advice = _advice(run, one, findings, bool(in_use), keepers)
     copy, damage = next(iter(damages.items()))
     run.report(
         Problem(
@@ -95,10 +92,10 @@ def report_damage(
 
 
 def _advice(
-    one: StoredObject, has_good_copy: bool, is_in_use: bool, keepers: list[AffectedRow], run: Run
+    run: Run, one: StoredObject, findings: Findings, is_in_use: bool, keepers: list[AffectedRow]
 ) -> str:
-    if has_good_copy:
-        return f"`labox-orm repair` puts {one.key!r} back from the other copy."
+    if len(findings) < len(one.storage._with_mirror) or None in findings.values():
+        return f"`labox-orm repair` puts {one.key!r} back from the other copy, if that is sound."
     restore = f"Restore {one.key!r} with `labox-orm repair --source BACKUP`"
     references = run.references
     if is_in_use or len(references.visible) < len(references.keyed) + len(references.keyless):

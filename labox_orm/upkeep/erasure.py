@@ -22,7 +22,12 @@ from labox_orm.core import BusyError, ConfigurationError, InvalidOptionError, Re
 from labox_orm.store import Extent, ManifestRecord
 from labox_orm.upkeep.collection.manifests import remove_manifests
 from labox_orm.upkeep.distrust import check_storages, check_tables
-from labox_orm.upkeep.leftovers import erase_old_copies, report_old_versions, rewritten_from
+from labox_orm.upkeep.leftovers import (
+    delete_fragments,
+    erase_old_copies,
+    report_old_versions,
+    rewritten_from,
+)
 from labox_orm.upkeep.moving import relocate
 from labox_orm.upkeep.objects import (
     CONTENTS,
@@ -289,6 +294,7 @@ def _has_failed(run: Run) -> bool:
 
 
 def _destroy(one: StoredObject, plan: _Plan) -> None:
+    delete_fragments(one)
     if plan.to_keep:
         blank(one, lambda _: ((it.offset, it.offset + it.size) for it in plan.to_erase))
     else:

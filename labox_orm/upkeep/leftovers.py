@@ -1,4 +1,4 @@
-"""The other places where `erase` looks for a value: old objects, old forms and old versions."""
+"""The other places where `erase` looks for a value: old objects, forms and versions."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ def erase_old_copies(run: Run, doomed: Mapping[StoredObject, set[Extent]]) -> bo
     def erase(one: StoredObject) -> bool:
         if one.extents:
             return False  # A writer of release 1 has shared it meanwhile.
+        delete_fragments(one)
         readable = [it for heir in heirs[one.id] if isinstance(it := sought.get(heir), list)]
         if one in packs and len(readable) == len(heirs[one.id]):
             return blank(one, partial(_occurrences, [each for it in readable for each in it]))
@@ -120,6 +121,14 @@ def rewritten_from(run: Run, reachability: Reachability, ids: list[UUID]) -> set
             )
             run.report(Problem("left", message, row.id, manifest_ids=tuple(originals)))
     return found
+
+
+def delete_fragments(one: StoredObject) -> None:
+    """Remove the unfinished copies of an object that a killed `repair` or `erase` has left."""
+    for copy in one.storage._with_mirror:
+        for key in list(copy.keys(one.key.rpartition("/")[0] + "/")):
+            if key.startswith(one.key + "."):
+                copy.delete(key)
 
 
 def report_old_versions(run: Run, erased: Iterable[StoredObject]) -> None:

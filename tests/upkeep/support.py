@@ -123,7 +123,9 @@ def key_of(storage, path):
 def assert_tidy(engine, *storages):
     """Check that there is an object for each row and no other, and that all its bytes are used."""
     with engine.connect() as connection:
-        rows = connection.execute(select(BLOBS).where(~BLOBS.c.tombstone)).all()
+        rows = connection.execute(
+            select(*BLOBS.c["storage_key", "size"]).where(~BLOBS.c.tombstone)
+        ).all()
         used = connection.exec_driver_sql(
             "SELECT DISTINCT blob_id, blob_offset, content_size FROM labox_contents"
         ).all()

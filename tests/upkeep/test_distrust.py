@@ -80,6 +80,16 @@ def test_good_bytes_do_not_share_an_object_that_has_rotted_unnoticed(app, storag
         assert (found if make is bytes else found.read()) == large("a")
 
 
+@needs_version_2
+@only_on("sqlite")
+def test_good_bytes_do_not_share_an_object_that_has_rotted_in_the_mirror(app, storage, tmp_path):
+    labox_orm.configure(storage=storage.folder, mirror=(mirror := SpyStorage(tmp_path / "mirror")))
+    add(app, Run(id=1, raw=large("a")))
+    spoil(*mirror.files())
+    add(app, Run(id=2, raw=large("a")))
+    assert [problem.rows for problem in verify(app).problems] == [(("runs", "raw", 1),)]
+
+
 @only_on("sqlite")
 def test_new_value_does_not_share_the_rotten_object_of_the_one_it_replaces(app, storage):
     def make(word):

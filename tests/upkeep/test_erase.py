@@ -105,6 +105,16 @@ def test_column_without_its_foreign_key_is_read_all_the_same(app, storage):
 
 
 @only_on("sqlite")
+def test_what_a_killed_repair_has_left_goes_too(app, storage):
+    add(app, Person(id=1, notes=dossier("ada")), Person(id=2, notes=dossier("bo")))
+    for path in storage.files():
+        for suffix in (".partial", ".partial-0f"):
+            shutil.copy(path, f"{path}{suffix}")
+    assert erase(app, let_go(app, Person.notes)).ok
+    assert (has_any(storage, "ada"), notes_of(app, 2)) == (False, dossier("bo"))
+
+
+@only_on("sqlite")
 def test_earlier_version_of_a_live_row_can_go_alone(app, storage):
     add(app, Person(id=1, notes=dossier("old")))
     old = ref_of(app, Person.notes)

@@ -133,7 +133,7 @@ def _came_from(pending: PendingContent, blob: Blob) -> bool:
 def _sound(
     candidates: dict[PendingContent, Blob], just_written: Callable[[Blob], bool]
 ) -> dict[PendingContent, Blob]:
-    """Leave out the objects that are missing or damaged, or that a mirror lacks."""
+    """Leave out the objects that are missing or damaged, in a storage or its mirror."""
     storages: dict[Blob, Storage] = {blob: pending.storage for pending, blob in candidates.items()}
     unchecked = {
         blob for it, blob in candidates.items() if not (_came_from(it, blob) or just_written(blob))
@@ -143,10 +143,12 @@ def _sound(
     def is_sound(blob: Blob) -> bool:
         storage, whole = storages[blob], Extent(0, blob.size, blob.content_hash or "")
         with suppress(Exception):  # The write that follows will report a storage that is down.
-            if all(copy.size(blob.key) == blob.size for copy in storage._with_mirror):
-                for _ in fetch(storage, blob, [whole], ahead=ahead) if blob in unchecked else ():
+            for copy in storage._with_mirror:
+                if copy.size(blob.key) != blob.size:
+                    return False
+                for _ in fetch(copy, blob, [whole], ahead=ahead) if blob in unchecked else ():
                     pass
-                return True
+            return True
         return False
 
     sound = dict(zip(storages, parallel_map(is_sound, storages), strict=True))
