@@ -177,9 +177,12 @@ class Storage(Component, ABC):
         Include what killed writers left, under their key plus any suffix. In doubt, raise.
         """
 
-    def has_old_versions(self, key: str) -> bool:
-        """Say whether bytes that were replaced or deleted are still kept. `erase` reports those."""
-        return False
+    def keys_with_old_versions(self, prefix: str) -> Iterator[str]:
+        """Yield the keys under `prefix` of which replaced or deleted bytes are still kept.
+
+        `erase` reports those. By default there are none.
+        """
+        return iter(())
 
     def url(
         self,

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import Any
 from uuid import UUID, uuid4
 
@@ -18,6 +19,7 @@ from sqlalchemy.exc import DBAPIError
 from labox_orm.core import ConfigurationError, SchemaError
 from labox_orm.db import tables
 from labox_orm.db.backends import BACKENDS, backend_of
+from labox_orm.db.notes import MADE_ANEW, write_note
 from labox_orm.db.references import find_referrers
 from labox_orm.db.tables import VERSION, manifests, metadata, schema
 
@@ -48,6 +50,8 @@ def _add_row(target: sa.MetaData, connection: sa.Connection, **kw: Any) -> None:
         connection.execute(insert_row(connection, VERSION))
     elif _is_live(connection):
         _restore_row(connection)
+        if tables.blobs in kw["tables"]:
+            write_note(connection, MADE_ANEW, datetime.now(UTC))
 
 
 def _restore_row(connection: sa.Connection) -> None:
@@ -140,7 +144,8 @@ def explain_missing_tables() -> Iterator[None]:
         is_missing = any(it.is_missing_table(error, message) for it in BACKENDS.values())
         if is_missing and (table := _OUR_TABLE.search(message)):
             raise SchemaError(
-                f"The database has no table {table[0]}. {_MIGRATE}, or call "
+                f"The database has no table {table[0]}. If it had one, restore all tables from a "
+                f"backup: an empty one brings no value back. Otherwise: {_MIGRATE}, or call "
                 "`Base.metadata.create_all(engine)`. With no storable column, call "
                 "`labox_orm.ManifestRecord.metadata.create_all(engine)`."
             ) from error

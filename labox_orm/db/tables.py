@@ -205,5 +205,7 @@ referrers = sa.Table(
     sa.Column("schema_name", _name()),
     sa.Column("table_name", _name()),
     sa.Column("column_name", _name()),
+    # This is a JSON list of the columns of the table's primary key, which a restore may also lose.
+    sa.Column("key_names", sa.Text, nullable=False),
     sa.PrimaryKeyConstraint("schema_name", "table_name", "column_name", name="pk_labox_referrers"),
 )

@@ -6,8 +6,8 @@ These bypass the flush and its events, so `Session.execute` routes them through 
    overwrite the statement's values later.
 2. The values are gathered from the parameters and from `.values()`, with the columns' defaults for
    an `insert()`, and checked. SQL expressions and None pass as they are.
-3. The refs that they replace are looked up, where the statement shows which rows it means. If it
-   does not, and the column keeps versions, the statement is refused.
+3. The refs that they replace are looked up, where the statement shows which rows it means, so that
+   `history` and `erase` find them. If it does not, and the column keeps versions, it is refused.
 4. `save_values` saves them all together, and a copy of the statement runs with their refs. The
    caller's statement and parameters are never changed.
 5. After an `update()`, the tracker forgets the values that it has replaced on loaded entities.
@@ -18,7 +18,7 @@ takes them with it, and `PendingUploads` removes their objects.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -29,12 +29,13 @@ from labox_orm.core import ConfigurationError
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.flush import current_refs, default_of, save_or_share
+from labox_orm.orm.flush import Key, current_refs, default_of, save_or_share
 from labox_orm.orm.tracking import tracker_of
 from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
 _Dml = Insert | Update
 _Rows = list[dict[Any, Any]]
+_Pair = tuple[dict[Any, Any], dict[Any, Any]]
 
 
 class _Cell(NamedTuple):
@@ -75,7 +76,11 @@ def store_values(
         with PendingUploads.of(session).statement():
             if any(cell.column.keep_versions for cell in cells):
                 PendingUploads.of(session).take_write_lock(connection)
-            previous = _predecessors(connection, mapper, statement, rows if is_list else [], cells)
+            identities = _identities(
+                mapper, statement, rows, is_list, zip(replaced, inline, strict=True)
+            )
+            bound = {} if is_list else parameters
+            previous = _predecessors(connection, mapper, statement, bound, identities, cells)
             writes = [
                 save_or_share(cell.column, cell.value, old)
                 for cell, old in zip(cells, previous, strict=True)
@@ -117,35 +122,62 @@ def _name_in(row: Mapping[Any, Any], column: StorableColumn) -> Any:
 
 
 def _predecessors(
-    connection: Connection, mapper: Mapper[Any], statement: _Dml, rows: _Rows, cells: list[_Cell]
+    connection: Connection,
+    mapper: Mapper[Any],
+    statement: _Dml,
+    parameters: Mapping[Any, Any],
+    identities: dict[int, Key],
+    cells: list[_Cell],
 ) -> list[object]:
     """Return the manifest that each value replaces, where a statement lets that be known."""
     if isinstance(statement, Insert):
-        if compat.is_upsert(statement):
-            _refuse_if_versioned(cells, "an upsert")
-        return [None] * len(cells)
-    names = [mapper.get_property_by_column(key).key for key in mapper.primary_key]
-    identities = {id(row): tuple(row.get(name) for name in names) for row in rows}
+        if not compat.is_upsert(statement):
+            return [None] * len(cells)
+        _refuse_if_versioned(cells, "an upsert")
     found = {
         column: current_refs(connection, column, list(identities.values()))
         for column in {cell.column for cell in cells}
     }
     previous: list[object] = []
     for cell in cells:
-        if id(cell.row) in identities:
-            previous.append(found[cell.column].get(identities[id(cell.row)]))
+        if id(cell.row) in identities or isinstance(statement, Insert):
+            previous.append(found[cell.column].get(identities.get(id(cell.row), ())))
             continue
         refs = list(found[cell.column].values())
-        if cell.column.keep_versions and not rows:
+        if not identities:
             query = select(cell.column.column).select_from(mapper.selectable)
             if statement.whereclause is not None:
                 query = query.where(statement.whereclause)
-            query = query.with_for_update(key_share=True, of=cell.column.column)
-            refs = list(connection.scalars(query))
+            if cell.column.keep_versions:
+                query = query.with_for_update(key_share=True, of=cell.column.column)
+            else:
+                query = query.limit(2)  # Only `erase` follows this link, so it needs no lock.
+            refs = list(connection.scalars(query, parameters))
         if len(set(refs)) > 1:
             _refuse_if_versioned([cell], "one value for several rows")
         previous.append(refs[0] if len(set(refs)) == 1 else None)
     return previous
+
+
+def _identities(
+    mapper: Mapper[Any], statement: _Dml, rows: _Rows, is_list: bool, inline: Iterable[_Pair]
+) -> dict[int, Key]:
+    """Return the primary keys that a statement gives, by the `id` of each cell's row."""
+    pairs = [(row, row) for row in rows]
+    if isinstance(statement, Insert):
+        pairs = [*pairs, *inline] if compat.is_upsert(statement) else []
+    elif not is_list:
+        return {}
+    return {id(target): _identity_in(row, mapper) for target, row in pairs}
+
+
+def _identity_in(row: Mapping[Any, Any], mapper: Mapper[Any]) -> Key:
+    by_name = {getattr(name, "key", name): value for name, value in row.items()}
+    values = (
+        by_name.get(mapper.get_property_by_column(it).key, by_name.get(it.key))
+        for it in mapper.primary_key
+    )
+    return tuple(None if is_sql(value) else value for value in values)
 
 
 def _refuse_if_versioned(cells: list[_Cell], what: str) -> None:

@@ -147,16 +147,18 @@ class S3Storage(BuiltinStorage):
             for unfinished in {found["Key"] for found in self._uploads(path)}:
                 yield unfinished.removeprefix(self._prefix) + PARTIAL
 
-    def has_old_versions(self, key: str) -> bool:
-        path = self._path(key)
-        with self._explaining("list the versions of", key):
+    def keys_with_old_versions(self, prefix: str) -> Iterator[str]:
+        path = self._prefix + check_prefix(prefix)
+        markers = {"KeyMarker": "NextKeyMarker", "VersionIdMarker": "NextVersionIdMarker"}
+        with self._explaining("list the versions under", prefix):
             try:
-                page = self._client.call("list_object_versions", Prefix=path)
+                for page in self._client.pages("list_object_versions", markers, Prefix=path):
+                    for found in page.get("Versions", ()):
+                        if not found["IsLatest"]:
+                            yield found["Key"].removeprefix(self._prefix)
             except OSError as error:
-                if error_code(error) == "NotImplemented":
-                    return False
-                raise
-        return any(it["Key"] == path and not it["IsLatest"] for it in page.get("Versions", ()))
+                if error_code(error) != "NotImplemented":
+                    raise
 
     def url(
         self,

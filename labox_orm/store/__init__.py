@@ -6,6 +6,7 @@ from labox_orm.core import lazy_names
 from labox_orm.store.columns import StorableColumn as StorableColumn
 from labox_orm.store.columns import ValueType as ValueType
 from labox_orm.store.columns import columns_of as columns_of
+from labox_orm.store.columns import mapped_names as mapped_names
 from labox_orm.store.columns import register_column as register_column
 from labox_orm.store.fingerprints import Fingerprint as Fingerprint
 from labox_orm.store.fingerprints import fingerprint as fingerprint

@@ -383,6 +383,10 @@ def register_column(column: StorableColumn) -> StorableColumn:
     return column
 
 
+def mapped_names() -> set[str]:
+    return {name for name in _mapped if name}
+
+
 def find_column(name: str | None, path: str | None = None) -> StorableColumn | None:
     """Return the column of this name, unless entities disagree on what it holds."""
     found = _mapped.get(name, {})

@@ -19,8 +19,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import Connection, literal_column, select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.db import backend_of
-from labox_orm.upkeep.notes import drop_note, read_notes, write_note
+from labox_orm.db import backend_of, drop_note, read_notes, write_note
 from labox_orm.upkeep.ownership import RESTARTED
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run

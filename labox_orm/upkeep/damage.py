@@ -12,7 +12,7 @@ from labox_orm import db
 from labox_orm.core import BusyError, Storage
 from labox_orm.store import Damage, found_damaged
 from labox_orm.upkeep.objects import CONTENTS, OBJECTS, StoredObject, check, extent_of, for_each
-from labox_orm.upkeep.reports import AffectedRow, Problem
+from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
 log = logging.getLogger("labox_orm")
@@ -64,9 +64,11 @@ def report_damage(run: Run, one: StoredObject, findings: Findings, advice: str =
     if not (harmed := sorted(it for it in users if extent_of(it) in extents)):
         return
     ids = list(dict.fromkeys(it.manifest_id for it in harmed))
-    rows = run.references.rows(ids)
-    keepers = [row for row in run.references.rows_with_history(ids) if row not in rows]
-    in_use = {*rows.values(), *(it.manifest_id for it in harmed if it.saved_for is None)}
+    held = run.references.rows_and_ids(ids)
+    rows = [row for row, _ in held]
+    keepers = run.references.rows_with_history(ids)
+    keepers = tuple(row for row in keepers if row not in rows)
+    in_use = {it for _, it in held} | {it.manifest_id for it in harmed if it.saved_for is None}
     first = next((it for it in harmed if it.manifest_id in in_use), harmed[0])
 
     subject = db.Manifest(first.manifest_id, first.saved_for).describe(first.content_key)
@@ -74,7 +76,7 @@ def report_damage(run: Run, one: StoredObject, findings: Findings, advice: str =
         subject += f", and {len(harmed) - 1} more in the same object"
     places = (f"in {run.describe(one.storage_name, copy)} {it}" for copy, it in damages.items())
     if not advice:
-        advice = _advice(run, one, findings, bool(in_use), keepers)
+        advice = _advice(run, one, findings, bool(in_use), bool(keepers))
     copy, damage = next(iter(damages.items()))
     run.report(
         Problem(
@@ -91,15 +93,13 @@ def report_damage(run: Run, one: StoredObject, findings: Findings, advice: str =
     )
 
 
-def _advice(
-    run: Run, one: StoredObject, findings: Findings, is_in_use: bool, keepers: list[AffectedRow]
-) -> str:
+def _advice(run: Run, one: StoredObject, findings: Findings, is_in_use: bool, is_kept: bool) -> str:
     if len(findings) < len(one.storage._with_mirror) or None in findings.values():
         return f"`labox-orm repair` puts {one.key!r} back from the other copy, if that is sound."
     restore = f"Restore {one.key!r} with `labox-orm repair --source BACKUP`"
     references = run.references
     if is_in_use or len(references.visible) < len(references.keyed) + len(references.keyless):
         return f"{restore}, or assign a new value."
-    if keepers:
+    if is_kept:
         return f"Only earlier versions use it. {restore}, or give them up with `labox-orm erase`."
     return "No row uses it any more, and `collect` will remove it."

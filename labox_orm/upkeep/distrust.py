@@ -6,25 +6,51 @@ named its kind in `despite`.
 
 from __future__ import annotations
 
+import logging
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 from uuid import UUID
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import exists, select
 
 from labox_orm import db
 from labox_orm.core import Storage
 from labox_orm.store import SAMPLE_SIZE, describe_lack, lacks_all
-from labox_orm.upkeep.objects import report_unregistered
+from labox_orm.upkeep.objects import KEY, report_unregistered
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
+
+log = logging.getLogger("labox_orm")
 
 _RESTORE = "Restore all tables from one backup."
 
 
 def check_tables(run: Run) -> None:
     """Refuse if the tables contradict each other, as they do when one is lost or restored alone."""
-    for problem in (*_rows_without_manifests(run), *incomplete_manifests(run)):
+    for problem in (*_rows_without_manifests(run), *_lost_rows(run)):
         run.refuse(problem)
+
+
+def report_contradictions(run: Run) -> None:
+    """Report what `check_tables` would refuse for, with every row that lacks its manifest."""
+    references = run.references
+    for problem in _lost_rows(run):
+        run.report(problem)
+    for referrer in references.keyed:
+        if referrer not in references.visible:
+            log.warning("Did not check the rows of %r, which this user may not read", str(referrer))
+    for ids in (ids for one in references.visible for ids in references.dangling(one)):
+        found = defaultdict(list)
+        for row, manifest_id in references.rows_and_ids(ids):
+            found[manifest_id].append(row)
+        for manifest_id, rows in found.items():
+            message = (
+                f"{rows[0].table}.{rows[0].column} refers to manifest {manifest_id}, which has "
+                "been deleted. Restore all tables from one backup, or assign a new value."
+            )
+            run.report(Problem("missing", message, manifest_id, rows=tuple(rows)))
 
 
 def _rows_without_manifests(run: Run) -> list[Problem]:
@@ -35,23 +61,53 @@ def _rows_without_manifests(run: Run) -> list[Problem]:
                 f"{str(referrer)!r} refers to manifests that do not exist, such as {ids[0]}. "
                 f"{_RESTORE} Or give those rows new values: `labox-orm verify` lists them."
             )
-            rows = tuple(references.rows(ids))
+            rows = references.rows(ids)
             problems.append(Problem("inconsistent", message, ids[0], rows=rows))
     return problems
 
 
-def incomplete_manifests(run: Run) -> list[Problem]:
-    """Find manifests without contents, and contents without blobs. Name some of each."""
+def _lost_rows(run: Run) -> list[Problem]:
+    """Find the signs that one of our tables has lost rows, and name some manifests of each."""
     problems = []
     for ids, what in (
         (_without_contents(run), "labox_contents has no rows for"),
         (_without_blobs(run), "labox_blobs lacks the objects of"),
+        (_without_manifests(run), "labox_contents has rows for, but labox_manifests lacks,"),
     ):
         if ids:
             message = f"{what} some manifests, such as {ids[0]}. {_RESTORE}"
-            rows = tuple(run.references.rows(ids))
+            rows = run.references.rows(ids)
             problems.append(Problem("inconsistent", message, ids[0], rows=rows))
+    if not problems and _was_lost(run):
+        message = f"labox_blobs was made anew, and has none of its earlier rows. {_RESTORE}"
+        problems.append(Problem("inconsistent", message))
     return problems
+
+
+def _was_lost(run: Run) -> bool:
+    """Say whether the storages have objects of a lost labox_blobs that nothing else tells of."""
+    with run.database.reading() as connection:
+        made = db.read_notes(connection).get(db.MADE_ANEW)
+    if made is None:
+        return False
+    first_since = UUID(int=int(made.timestamp() * 1000) << 80)
+    earlier = select(db.blobs.c.id).where(db.blobs.c.id < first_since, ~db.blobs.c.tombstone)
+    if run.database.read(earlier.limit(1)):
+        return False
+    with suppress(Exception):  # The listing for orphans will report a storage that is down.
+        keys = (key for it in run.storages.values() for key in it.keys(run.survey.prefixes[0]))
+        return any(match[2] < first_since.hex for match in map(KEY.fullmatch, keys) if match)
+    return False
+
+
+def _without_manifests(run: Run) -> list[UUID]:
+    """Look at the oldest and the newest content only, as these keep their objects in any case."""
+    if not run.database.backend.enforces_foreign_keys:
+        return []  # There a DELETE of a manifest leaves them.
+    key = db.contents.c.manifest_id
+    ends = (select(key).order_by(order).limit(1).subquery().c[0] for order in (key, key.desc()))
+    queries = (select(end).where(~exists().where(db.manifests.c.id == end)) for end in ends)
+    return [row[0] for query in queries for row in run.database.read(query)]
 
 
 def _without_contents(run: Run) -> list[UUID]:
@@ -65,7 +121,7 @@ def _without_contents(run: Run) -> list[UUID]:
         )
         for ids in db.batches((row.id for row in run.database.read(search)), db.BATCH_SIZE):
             # A writer in autocommit mode inserts the contents later, and the row after those.
-            used = set(run.references.rows(ids).values())
+            used = {manifest_id for _, manifest_id in run.references.rows_and_ids(ids)}
             with run.database.reading() as connection:
                 rows = db.select_among(connection, again, key, ids)
             if needed := [row.id for row in rows if row.id in used or row.saved_for is None]:
@@ -91,9 +147,13 @@ def check_storages(run: Run) -> None:
         if (storage := run.storages.get(name)) is None:
             report_unregistered(run, name)
             continue
-        _check_sample(run, storage, storage)
-        for mirror in storage._with_mirror[1:]:
-            _check_sample(run, storage, mirror, run.survey.mirrored.is_not(None))
+        for copy in storage._with_mirror:
+            if isinstance(lack := find_lack(run, storage, copy), Exception):
+                run.give_up(storage, copy, lack)
+            elif lack:
+                advice = "If it is the right one, `labox-orm repair` puts lost objects back."
+                problem = Problem("misplaced", f"{lack} {advice}", storage_name=name)
+                run.refuse(replace(problem, location=copy.location))
 
 
 def absent_mirrors(run: Run) -> list[Problem]:
@@ -122,11 +182,14 @@ def forget_absent_mirrors(run: Run) -> None:
                 db.execute_among(connection, forget, db.blobs.c.id, [row.id for row in rows])
 
 
-def _check_sample(run: Run, storage: Storage, copy: Storage, *where: ColumnElement[bool]) -> None:
+def find_lack(run: Run, storage: Storage, copy: Storage) -> str | Exception | None:
+    """Describe it if a storage or its mirror has none of a sample, or return why that failed."""
     blobs = db.blobs.c
     query = select(blobs.storage_key).where(
-        blobs.storage_name == storage.name, ~blobs.tombstone, run.survey.is_own, *where
+        blobs.storage_name == storage.name, ~blobs.tombstone, run.survey.is_own
     )
+    if copy is not storage:
+        query = query.where(run.survey.mirrored.is_not(None))
 
     def sample() -> list[str]:
         ends = (query.order_by(it).limit(SAMPLE_SIZE) for it in (blobs.id.desc(), blobs.id))
@@ -136,10 +199,8 @@ def _check_sample(run: Run, storage: Storage, copy: Storage, *where: ColumnEleme
     try:
         is_lacking = lacks_all(copy, keys)
     except Exception as error:
-        run.give_up(storage, copy, error)
-        return
+        return error
     # Another collector may have removed the whole sample meanwhile.
     if is_lacking and not set(keys).isdisjoint(sample()):
-        advice = "If its objects are lost, `labox-orm repair` puts them back from a copy."
-        message = f"{describe_lack(storage, copy, keys)} {advice}"
-        run.refuse(Problem("misplaced", message, storage_name=storage.name, location=copy.location))
+        return describe_lack(storage, copy, keys)
+    return None

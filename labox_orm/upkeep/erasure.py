@@ -23,8 +23,8 @@ from labox_orm.store import Extent, ManifestRecord
 from labox_orm.upkeep.collection.manifests import remove_manifests
 from labox_orm.upkeep.distrust import check_storages, check_tables
 from labox_orm.upkeep.leftovers import (
-    delete_fragments,
     erase_old_copies,
+    report_collected,
     report_old_versions,
     rewritten_from,
 )
@@ -115,11 +115,24 @@ def _refuse_if_referenced(run: Run, ids: list[UUID]) -> None:
                 f"Nothing was erased, as {str(column)!r} may refer to the manifests, and cannot be "
                 "read. Connect as a user who may, and to whom no row-level security applies."
             )
-    for row, manifest_id in references.rows(ids).items():
+    for row, manifest_id in references.rows_and_ids(ids):
         raise ConfigurationError(
             f"Nothing was erased, as the row {row.primary_key!r:.200} of {row.table}.{row.column} "
             f"refers to manifest {manifest_id}. Delete or change that row, and commit, first."
         )
+
+
+def _refuse_if_inherited(run: Run, ids: list[UUID]) -> None:
+    query = CONTENTS.join_from(db.contents, db.blobs).where(~run.survey.is_own)
+    with run.database.reading() as connection:
+        found = db.select_among(connection, query, db.contents.c.manifest_id, ids)
+    if found:
+        message = (
+            f"Manifest {found[0].manifest_id} has bytes from before `labox-orm claim`, which this "
+            "database never removes. If the original is out of use for good, run `labox-orm claim "
+            "--take-over` first. Otherwise erase them there, and only the rows here."
+        )
+        run.refuse(Problem("inherited", message, found[0].manifest_id))
 
 
 @dataclass
@@ -142,7 +155,8 @@ class _Erasure:
 
     def carry_out(self, ids: list[UUID]) -> None:
         ordered = [it for level in reversed(list(self._history(ids))) for it in level]
-        for batch in db.batches(ordered, _BATCH_SIZE):
+        _refuse_if_inherited(self.run, ordered)
+        for batch in () if self.run.has_refused else db.batches(ordered, _BATCH_SIZE):
             if not self._erase(batch):
                 return
             self.run.advance(len(batch))
@@ -154,18 +168,18 @@ class _Erasure:
             with run.database.reading() as connection:
                 rows = db.select_among(connection, MANIFESTS, db.manifests.c.id, ids)
             found = {row.id for row in rows}
+            report_collected(run, set(ids) - found - named)
             for absent in named.intersection(ids) - found:
                 message = (
                     f"There is no manifest {absent}, so nothing was erased for it. Check the id. "
                     "It may also have been erased or collected already."
                 )
                 run.report(Problem("missing", message, absent))
-            held = run.references.rows(found)
-            for kept in dict.fromkeys(held.values()):
+            held = dict.fromkeys(it for _, it in run.references.rows_and_ids(found))
+            for kept in held:
                 message = f"Manifest {kept}, an earlier version, was left: a row refers to it."
-                holders = tuple(row for row, its in held.items() if its == kept)
-                run.report(Problem("left", message, kept, rows=holders))
-            yield (level := sorted(found.difference(held.values())))
+                run.report(Problem("left", message, kept, rows=run.references.rows([kept])))
+            yield (level := sorted(found.difference(held)))
             self.doomed.update(level)
             earlier = {row.previous_id for row in rows if row.id in self.doomed and row.previous_id}
             ids = list((earlier | rewritten_from(run, self.reachability, level)) - self.doomed)
@@ -269,6 +283,11 @@ class _Erasure:
                     "claim`. Erase them from the original database."
                 )
                 run.report(Problem("left", message, None, None, one.storage_name, one.key))
+            if plan.to_erase and one.mirrored and len(one.storage._with_mirror) == 1:
+                message = (
+                    f"The mirror, which this run does not have, keeps the bytes in {one.key!r}."
+                )
+                run.report(Problem("left", message, None, None, one.storage_name, one.key))
             if plan.shared:
                 ids = sorted(plan.shared)
                 content = plan.shared[ids[0]]
@@ -294,7 +313,6 @@ def _has_failed(run: Run) -> bool:
 
 
 def _destroy(one: StoredObject, plan: _Plan) -> None:
-    delete_fragments(one)
     if plan.to_keep:
         blank(one, lambda _: ((it.offset, it.offset + it.size) for it in plan.to_erase))
     else:

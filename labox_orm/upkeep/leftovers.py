@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from uuid import UUID
 
-from sqlalchemy import exists, select
+from sqlalchemy import exists, func, select
 
 from labox_orm import db
+from labox_orm.core import Storage
 from labox_orm.store import Extent
+from labox_orm.upkeep.lineage import find_bytes, relatives
 from labox_orm.upkeep.objects import (
     OBJECTS,
     StoredObject,
+    add_tombstone,
     delete_copies,
     for_each,
     look_up,
@@ -28,40 +31,79 @@ from labox_orm.upkeep.run import Run
 
 _UNUSED = ~exists().where(db.contents.c.blob_id == db.blobs.c.id)
 
-Sought = list[tuple[Extent, bytes, int]]
-"""Contents to erase, each with its bytes and the size of the pack that it is in now."""
+# An old pack that was retired longer than this after an edit is not taken to have the old version.
+_LONGEST_GRACE = timedelta(days=60)
+
+Sought = list[tuple[bytes, int, int]]
+"""Contents to erase, each as its bytes, its offset and the size of the pack that it is in now."""
 
 
 def erase_old_copies(run: Run, doomed: Mapping[StoredObject, set[Extent]]) -> bool:
-    """Erase extents from the objects that had them before these. Return False if that failed."""
-    heirs = _heirs(run, [one for one, extents in doomed.items() if extents])
-    objects = [one for group in look_up(run, heirs) for one in group]
-    packs = {one for one in objects if one.is_pack and one.storage.can_replace}
-    needed = list({heir for pack in packs for heir in heirs[pack.id]})
-    sought = dict(for_each(run, lambda heir: _read(heir, doomed[heir]), needed))
-    if len(objects) < len(heirs) or len(sought) < len(needed):
+    """Erase extents from the relatives of their objects. Return False if that failed."""
+    present = [one for one, extents in doomed.items() if extents and run.owns(one.key)]
+    heirs = _heirs(run, present)
+    retired = {one: heirs[one.id] for group in look_up(run, heirs) for one in group}
+    if len(retired) < len(heirs) or (rowless := _rowless_relatives(run, present)) is None:
         return False
-    gone: list[UUID] = []
+    old = retired | rowless
+    packs = {one for one in old if one.key.endswith(".pack") and one.storage.can_replace}
+    needed = list({heir for pack in packs for heir in old[pack]})
+    sought = dict(for_each(run, lambda heir: _read(heir, doomed[heir]), needed))
+    if len(sought) < len(needed):
+        return False
+    gone: list[StoredObject] = []
 
     def erase(one: StoredObject) -> bool:
         if one.extents:
             return False  # A writer of release 1 has shared it meanwhile.
-        delete_fragments(one)
-        readable = [it for heir in heirs[one.id] if isinstance(it := sought.get(heir), list)]
-        if one in packs and len(readable) == len(heirs[one.id]):
-            return blank(one, partial(_occurrences, [each for it in readable for each in it]))
+        readable = [it for heir in old[one] if isinstance(it := sought.get(heir), list)]
+        if one in packs and len(readable) == len(old[one]):
+            wanted = [each for it in readable for each in it]
+            return blank(one, lambda data: (at for it in wanted for at in find_bytes(*it, data)))
         delete_copies(one)
-        gone.append(one.id)
+        gone.append(one)
         return True
 
-    results = dict(while_locked(run, erase, objects))
-    if gone:
+    results = dict((*while_locked(run, erase, list(retired)), *for_each(run, erase, list(rowless))))
+    if ids := [one.id for one in gone if one in retired]:
         with run.database.writing() as connection:
-            db.execute_among(connection, db.blobs.delete().where(_UNUSED), db.blobs.c.id, gone)
-    changed = [one for one, is_changed in results.items() if is_changed]
-    run.counts.update(objects_removed=len(gone), packs_rewritten=len(changed) - len(gone))
-    report_old_versions(run, changed)
-    return len(results) == len(objects)
+            db.execute_among(connection, db.blobs.delete().where(_UNUSED), db.blobs.c.id, ids)
+    changed = sum(it is True for it in results.values())
+    run.counts.update(objects_removed=len(gone), packs_rewritten=changed - len(gone))
+    return len(results) == len(old)
+
+
+def _rowless_relatives(
+    run: Run, present: list[StoredObject]
+) -> dict[StoredObject, list[StoredObject]] | None:
+    """Find the relatives that a restore has orphaned, and what a killed repair has left."""
+    searches = {
+        replace(one, storage=it, storage_name=it.name): one
+        for one in present
+        for it in _in_use(run)
+    }
+    listed = dict(for_each(run, partial(_listed, run), list(searches)))
+    found = defaultdict(list)
+    for search, keys in listed.items():
+        assert isinstance(keys, dict)
+        with run.database.reading() as connection:
+            rows = db.select_among(connection, OBJECTS, db.blobs.c.id, keys.values())
+        for key in keys.keys() - {row.storage_key for row in rows}:
+            found[search.storage, key, keys[key]].append(searches[search])
+    rowless = {}
+    for (storage, key, blob_id), heirs in found.items():
+        rowless[one := StoredObject(blob_id, storage.name, key, 0, storage=storage)] = heirs
+        # It may be a copy that `collect` or `move` is about to give a row.
+        if not add_tombstone(run, one) and run.count(
+            OBJECTS.where(db.blobs.c.id == one.id, db.blobs.c.storage_key == key)
+        ):
+            del rowless[one]
+    return rowless if len(listed) == len(searches) else None
+
+
+def _listed(run: Run, one: StoredObject) -> dict[str, UUID]:
+    listings = (relatives(it.keys, one, run.survey.prefixes) for it in one.storage._with_mirror)
+    return {key: blob_id for found in listings for key, blob_id in found.items()}
 
 
 def _heirs(run: Run, present: list[StoredObject]) -> dict[UUID, list[StoredObject]]:
@@ -84,15 +126,7 @@ def _read(pack: StoredObject, doomed: set[Extent]) -> Sought:
     found: dict[Extent, bytes] = defaultdict(bytes)
     for extent, piece in pieces(replace(pack, extents=wanted)):
         found[extent] += piece
-    return [(extent, data, pack.size) for extent, data in found.items()]
-
-
-def _occurrences(sought: Sought, old: bytes) -> Iterator[tuple[int, int]]:
-    """A pack is its predecessor less some ranges, so a content has moved by at most their size."""
-    for extent, data, present_size in sought:
-        at, end = extent.offset, extent.offset + extent.size + max(len(old) - present_size, 0)
-        while (at := old.find(data, at, end)) >= 0:
-            yield at, (at := at + extent.size)
+    return [(data, extent.offset, pack.size) for extent, data in found.items()]
 
 
 def rewritten_from(run: Run, reachability: Reachability, ids: list[UUID]) -> set[UUID]:
@@ -123,22 +157,46 @@ def rewritten_from(run: Run, reachability: Reachability, ids: list[UUID]) -> set
     return found
 
 
-def delete_fragments(one: StoredObject) -> None:
-    """Remove the unfinished copies of an object that a killed `repair` or `erase` has left."""
-    for copy in one.storage._with_mirror:
-        for key in list(copy.keys(one.key.rpartition("/")[0] + "/")):
-            if key.startswith(one.key + "."):
-                copy.delete(key)
+def report_collected(run: Run, collected: set[UUID]) -> None:
+    """Say so if earlier versions, of whose bytes nothing is known any more, may be in old packs."""
+    manifests, blobs = db.manifests.c, db.blobs.c
+    with run.database.reading() as connection:
+        query: db.Query = select(manifests.id, manifests.created_at)
+        successors = db.select_among(connection, query, manifests.previous_id, collected)
+    for manifest_id, replaced in map(tuple, successors):
+        retired = blobs.released_at.between(replaced, replaced + _LONGEST_GRACE)
+        query = select(func.max(blobs.released_at)).where(retired, blobs.content_hash.is_(None))
+        if last := run.database.read(query.where(_UNUSED, ~blobs.tombstone))[0][0]:
+            message = (
+                f"The version before manifest {manifest_id} has been collected already, but an old "
+                f"pack may still have it. `collect` removes those one grace after {last:%Y-%m-%d}."
+            )
+            run.report(Problem("left", message, manifest_id))
 
 
 def report_old_versions(run: Run, erased: Iterable[StoredObject]) -> None:
-    copies = [replace(one, storage=it) for one in erased for it in one.storage._with_mirror]
-    for one, has_some in for_each(run, lambda it: it.storage.has_old_versions(it.key), copies):
-        if has_some:
+    def versions(one: StoredObject) -> dict[str, UUID]:
+        return relatives(one.storage.keys_with_old_versions, one, run.survey.prefixes)
+
+    storages = [(it.name, copy) for it in _in_use(run) for copy in it._with_mirror]
+    copies = [
+        replace(one, storage=it, storage_name=name) for one in erased for name, it in storages
+    ]
+    for one, keys in for_each(run, versions, copies):
+        for key in keys if isinstance(keys, dict) else ():
             message = (
                 f"The bucket of {run.describe(one.storage_name, one.storage)} is versioned, and "
-                f"keeps the bytes in old versions of {one.key!r}. Delete those versions, or wait "
-                "for a lifecycle rule to expire them."
+                f"keeps the bytes in old versions of {key!r}. Delete those versions, or wait for "
+                "a lifecycle rule to expire them."
             )
             location = one.storage.location
-            run.report(Problem("left", message, None, None, one.storage_name, one.key, location))
+            run.report(Problem("left", message, None, None, one.storage_name, key, location))
+
+
+def _in_use(run: Run) -> list[Storage]:
+    """Leave out a storage that is registered without a location, and that no row names."""
+    return [
+        it
+        for it in run.storages.values()
+        if it.location or it.name in run.survey.objects("present")
+    ]

@@ -7,6 +7,7 @@ and backups may still name it.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -35,6 +36,8 @@ from labox_orm.upkeep.objects import (
 )
 from labox_orm.upkeep.reports import MoveReport, Problem, Progress
 from labox_orm.upkeep.run import Run, start
+
+log = logging.getLogger("labox_orm")
 
 _SWITCH = contents.update().where(
     contents.c.manifest_id == bindparam("manifest"), contents.c.content_key == bindparam("name")
@@ -74,6 +77,8 @@ def move(
     """
     with start("move", engine, registry, progress, refuse_clone=True) as run:
         old, new = _storages(run.registry, source, target)
+        if len(old._with_mirror) > len(new._with_mirror):
+            log.warning("%r has a mirror and %r has none, so one copy will be left", old, new)
         objects = USED_OBJECTS.where(blobs.c.storage_name == old.name)
         with run.step("objects", objects):
             for problem in absent_mirrors(run):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -11,9 +12,20 @@ from typing import TypeVar
 from uuid import UUID
 
 from sqlalchemy import ColumnElement, Connection, exists, func, select
+from sqlalchemy.exc import IntegrityError
 
-from labox_orm.core import UNKNOWN_MEDIA_TYPE, Storage, parallel_map
-from labox_orm.db import BATCH_SIZE, AnyRow, Blob, Query, batches, blobs, contents, select_among
+from labox_orm.core import UNKNOWN_MEDIA_TYPE, BusyError, Storage, parallel_map
+from labox_orm.db import (
+    BATCH_SIZE,
+    AnyRow,
+    Blob,
+    Query,
+    batches,
+    blobs,
+    contents,
+    select_among,
+    tombstone,
+)
 from labox_orm.store import Damage, Extent, check_size, fetch, fetch_either
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
@@ -25,6 +37,9 @@ _GROUP_SIZE = 5_000
 # Larger objects take turns, each read in parallel ranges. Smaller ones are read in parallel.
 _LARGE = 8 * 1024 * 1024
 _AHEAD = 16
+
+# This matches our keys, with any suffix such as `.partial`. Never delete a key that does not match.
+KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
 
 OBJECTS: Query = select(
     *blobs.c["id", "storage_name", "storage_key", "size", "content_hash", "released_at", "damaged"]
@@ -197,6 +212,20 @@ def delete(run: Run, objects: Sequence[StoredObject]) -> list[StoredObject]:
 def delete_copies(one: StoredObject) -> None:
     for copy in one.storage._with_mirror:
         copy.delete(one.key)
+
+
+def add_tombstone(run: Run, one: StoredObject) -> bool:
+    """Take an object's id with a tombstone, so that a writer still under way cannot."""
+    try:
+        with run.database.writing(wait=False) as connection:
+            connection.execute(blobs.insert(), tombstone(one.id, one.storage_name, one.key))
+    except IntegrityError:
+        return False  # The writer has committed.
+    except BusyError:
+        if not run.database.backend.has_row_locks:
+            raise  # The one write lock would block every other tombstone too.
+        return False  # The writer has inserted its row.
+    return True
 
 
 def report_unregistered(run: Run, name: str) -> None:

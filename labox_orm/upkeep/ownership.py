@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from sqlalchemy import Connection, func, select
 
 from labox_orm import db
-from labox_orm.upkeep.notes import drop_note, read_notes, write_note
+from labox_orm.db import drop_note, read_notes, write_note
 
 RESTARTED = "marks restarted"
 """The note of a time before which no mark counts."""

@@ -1,16 +1,18 @@
 """The columns that refer to manifests, with or without a foreign key, and their rows.
 
-A restore of one table can take its foreign key away. Such a *keyless* column is known in three
-ways: its manifests name it, `collect` has seen it with its key (on tables of version 2), or, if
-manifests name a column that no longer exists, a sample of it has their ids.
+A restore of one table can take its foreign key away. Such a *keyless* column is known in four
+ways: its manifests name it, `collect` has seen it with its key (on tables of version 2), this
+process maps it, or, if manifests name a column that no longer exists, a sample of it has their ids.
 """
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 from uuid import UUID
 
@@ -18,6 +20,7 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError, IntegrityError
 
 from labox_orm import db
+from labox_orm.store import mapped_names
 from labox_orm.upkeep.reports import AffectedRow
 from labox_orm.upkeep.survey import Survey
 
@@ -42,7 +45,7 @@ class References:
         with database.reading() as connection:
             self._lost = {
                 one
-                for one in self._remembered.difference(self.keyed)
+                for one in self._remembered.keys() - self.keyed
                 if database.backend.find_keyless(connection, [one], self.keyed) == one
             }
         vanished = [
@@ -67,7 +70,7 @@ class References:
 
     def remember(self, *, forget_keyless: bool) -> None:
         """Record the columns that have a foreign key now, where the tables have room for that."""
-        new, lost = set(self.keyed) - self._remembered, self._lost if forget_keyless else ()
+        new, lost = self.keyed - self._remembered.keys(), self._lost if forget_keyless else ()
         if self._survey.version > 1 and (new or lost):
             # Only another collector, which records the same columns, can be in the way.
             with (
@@ -76,7 +79,10 @@ class References:
                 self._database.writing() as connection,
             ):
                 for one in sorted(new):
-                    connection.execute(_REMEMBERED.insert().values(self._row_of(one)))
+                    names = json.dumps(self._primary_key(connection, one))
+                    connection.execute(
+                        _REMEMBERED.insert().values(**self._row_of(one), key_names=names)
+                    )
                 for one in lost:
                     connection.execute(_REMEMBERED.delete().filter_by(**self._row_of(one)))
 
@@ -92,20 +98,24 @@ class References:
             for rows in self._database.walk(query.distinct(), key) if has_any else ():
                 yield [row[0] for row in rows]
 
-    def rows(self, ids: Iterable[UUID]) -> dict[AffectedRow, UUID]:
+    def rows(self, ids: Iterable[UUID]) -> tuple[AffectedRow, ...]:
+        return tuple(row for row, _ in self.rows_and_ids(ids))
+
+    def rows_and_ids(self, ids: Iterable[UUID]) -> list[tuple[AffectedRow, UUID]]:
         """Return the rows that refer to these manifests, each with its manifest."""
-        found, ids, referrers = {}, list(ids), self.visible
+        found, ids, referrers = [], list(ids), self.visible
         with self._database.reading() as connection:
             for one in referrers:
                 names = self._primary_key(connection, one)
                 query: db.Query = sa.select(key := one.clause, *map(sa.column, names))
                 table = one.table if one.schema == self._home else f"{one.schema}.{one.table}"
-                for manifest_id, *values in db.select_among(connection, query, key, ids):
+                rows = db.select_among(connection, query, key, ids)
+                for manifest_id, *values in sorted(rows, key=itemgetter(0)):
                     primary_key = values[0] if len(values) == 1 else tuple(values) or None
-                    found[AffectedRow(table, one.column, primary_key)] = manifest_id
-        return dict(sorted(found.items(), key=lambda it: (it[0].table, it[0].column, it[1])))
+                    found.append((AffectedRow(table, one.column, primary_key), manifest_id))
+        return found
 
-    def rows_with_history(self, ids: Iterable[UUID]) -> list[AffectedRow]:
+    def rows_with_history(self, ids: Iterable[UUID]) -> tuple[AffectedRow, ...]:
         """Return the rows that keep any of these manifests as an earlier version."""
         keepers, level = [], list(ids)
         for distance in range(1, max(self._survey.kept_versions.values(), default=0) + 1):
@@ -114,13 +124,17 @@ class References:
             keepers += [row.id for row in later if row.keep_versions >= distance]
             if not (level := [row.id for row in later]):
                 break
-        return list(self.rows(keepers))
+        return self.rows(keepers)
 
-    def _recall(self) -> set[db.Referrer]:
+    def _recall(self) -> dict[db.Referrer, list[str]]:
+        """Return the remembered columns, each with the names of its table's primary key."""
         with self._if_allowed():
             rows = self._database.read(sa.select(_REMEMBERED)) if self._survey.version > 1 else ()
-            return {db.Referrer(schema or self._home, *names) for schema, *names in rows}
-        return set()
+            return {
+                db.Referrer(schema or self._home, table, column): json.loads(names)
+                for schema, table, column, names in map(tuple, rows)
+            }
+        return {}
 
     @contextmanager
     def _if_allowed(self) -> Iterator[None]:
@@ -139,10 +153,16 @@ class References:
         return {"schema_name": schema, "table_name": one.table, "column_name": one.column}
 
     def _discover(self, vanished: list[str]) -> list[db.Referrer]:
-        if not vanished:
+        unnamed = mapped_names() - self.named.keys()
+        if not vanished and not unnamed:
             return []
         with self._database.reading() as connection:
             columns = list(map(db.Referrer._make, self._database.backend.id_columns(connection)))
+
+        def has_any_id(one: db.Referrer) -> bool:
+            """Such a column may also be that of another application, or still have old data."""
+            as_hex = self._database.backend.as_hex(one.clause)
+            return bool(self._try(sa.exists().where(as_hex.like("_" * 12 + "7" + "_" * 19))))
 
         def has_their_ids(one: db.Referrer) -> bool:
             sample = sa.select(key := one.clause).where(key.is_not(None)).limit(_SAMPLE_ROWS)
@@ -151,7 +171,15 @@ class References:
                 self._try(sa.exists().where(theirs, db.manifests.c.saved_for.in_(vanished)))
             )
 
-        return [it for it in columns if it.table not in db.metadata.tables and has_their_ids(it)]
+        return [
+            one
+            for one in columns
+            if one.table not in db.metadata.tables
+            and (
+                (vanished and has_their_ids(one))
+                or (any(is_named(one, name) for name in unnamed) and has_any_id(one))
+            )
+        ]
 
     def _can_read(self, one: db.Referrer) -> bool:
         nothing = sa.exists().where(one.clause == db.manifests.c.id, db.manifests.c.id.is_(None))
@@ -167,9 +195,15 @@ class References:
             return None
 
     def _primary_key(self, connection: sa.Connection, one: db.Referrer) -> list[str]:
+        """A restore of one table may leave it without this key too."""
         if one not in self._primary_keys:
-            key = sa.inspect(connection).get_pk_constraint(one.table, one.schema)
-            self._primary_keys[one] = key["constrained_columns"]
+            inspector = sa.inspect(connection)
+            names = inspector.get_pk_constraint(one.table, one.schema)["constrained_columns"]
+            if not names:
+                present = {it["name"] for it in inspector.get_columns(one.table, one.schema)}
+                guesses = (self._remembered.get(one), ["id"])
+                names = next((it for it in guesses if it and present.issuperset(it)), [])
+            self._primary_keys[one] = names
         return self._primary_keys[one]
 
 

@@ -8,6 +8,7 @@ hash, and is not copied: it may have been erased since.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
@@ -19,7 +20,8 @@ from labox_orm.core import LaboxError, Registry, Storage, StorageLocation
 from labox_orm.storages import open_storage
 from labox_orm.store import Damage, Extent
 from labox_orm.upkeep.damage import Findings, check_copies, is_sound, record, report_damage
-from labox_orm.upkeep.distrust import absent_mirrors
+from labox_orm.upkeep.distrust import absent_mirrors, find_lack, report_contradictions
+from labox_orm.upkeep.lineage import find_by_hash, relatives
 from labox_orm.upkeep.moving import relocate
 from labox_orm.upkeep.objects import (
     OBJECTS,
@@ -35,6 +37,8 @@ from labox_orm.upkeep.objects import (
 from labox_orm.upkeep.patching import overwrite, read_raw, while_locked
 from labox_orm.upkeep.reports import Problem, Progress, RepairReport
 from labox_orm.upkeep.run import Run, start
+
+log = logging.getLogger("labox_orm")
 
 
 def repair(
@@ -72,11 +76,21 @@ def repair(
         run.step("objects", USED_OBJECTS),
     ):
         backups = [it for it in backups if _answers(run, it)]
+        _warn_if_misplaced(run)
         for group in walk(run, USED_OBJECTS):
             _Repair(run, backups, check_copies(run, group)).carry_out()
         for problem in absent_mirrors(run):
             run.report(problem)
+        report_contradictions(run)
     return RepairReport(**run.findings())
+
+
+def _warn_if_misplaced(run: Run) -> None:
+    """An empty location is filled, as it may be a new disk. But it may also be a mistyped one."""
+    for storage in run.storages.values():
+        for copy in storage._with_mirror if storage.name in run.survey.objects("present") else ():
+            if isinstance(lack := find_lack(run, storage, copy), str):
+                log.warning("%s It is being filled: if it is the wrong one, empty it again.", lack)
 
 
 def _answers(run: Run, backup: Storage) -> bool:
@@ -219,6 +233,12 @@ def _sound_contents(pack: StoredObject, sources: list[Storage]) -> dict[Extent, 
         # The last piece of a content comes only if its hash is right.
         joined = {extent: b"".join(found) for extent, found in parts.items()}
         sound.update((extent, data) for extent, data in joined.items() if len(data) == extent.size)
+    # A backup from before `collect` rewrote the pack has its contents under another key.
+    for source in sources:
+        missing = replace(pack, extents=[it for it in pack.extents if it not in sound])
+        for key in relatives(source.keys, pack, [pack.key[:33]]) if missing.extents else ():
+            if key != pack.key:
+                sound.update(find_by_hash(missing, read_raw(source, key) or b""))
     return sound
 
 

@@ -95,6 +95,8 @@ class CollectReport(Report):
     objects_removed: int = 0
     orphans_removed: int = 0
     """Objects and fragments without a row, as crashed writers leave them."""
+    orphans_waiting: int = 0
+    """Those that have been seen for less than the grace. Many are the sign of a wrong restore."""
     packs_rewritten: int = 0
     bytes_freed: int = 0
     """The size of the objects removed. Orphans are not counted."""
@@ -165,5 +167,6 @@ class EraseReport(Report):
     manifests_removed: int = 0
     objects_removed: int = 0
     packs_rewritten: int = 0
+    """Packs in which the bytes were overwritten with zeros."""
     bytes_erased: int = 0
     """The size of the contents, however many copies they had."""

@@ -10,8 +10,7 @@ from itertools import pairwise
 
 from sqlalchemy import ColumnElement, case, func, null, or_, select
 
-from labox_orm.db import AnyRow, Database, Query, Window, blobs, contents, manifests
-from labox_orm.upkeep.notes import IS_NOTE
+from labox_orm.db import IS_NOTE, AnyRow, Database, Query, Window, blobs, contents, manifests
 
 
 @dataclass

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import logging
-from collections import Counter, defaultdict
+from collections import Counter
 
 from sqlalchemy import Engine
 
 from labox_orm.core import Registry
 from labox_orm.upkeep.damage import check_copies, is_sound, record, report_damage
-from labox_orm.upkeep.distrust import absent_mirrors, incomplete_manifests
+from labox_orm.upkeep.distrust import absent_mirrors, report_contradictions
 from labox_orm.upkeep.objects import USED_OBJECTS, StoredObject, walk
 from labox_orm.upkeep.reports import Problem, Progress, VerifyReport
 from labox_orm.upkeep.run import Run, start
-
-log = logging.getLogger("labox_orm")
 
 
 def verify(
@@ -60,7 +57,7 @@ def verify(
         for problem in absent_mirrors(run):
             run.report(problem)
         if run.shard.number == 0:
-            _verify_tables(run)
+            report_contradictions(run)
     return VerifyReport(quick=bool(quick), **run.findings())
 
 
@@ -86,23 +83,3 @@ def _verify(run: Run, group: list[StoredObject], *, quick: bool) -> list[StoredO
     if not quick:  # The right size does not prove a repair.
         record(run, "damaged", False, sound)
     return unmirrored
-
-
-def _verify_tables(run: Run) -> None:
-    """Find what foreign keys prevent only while they exist and are enforced."""
-    references = run.references
-    for problem in incomplete_manifests(run):
-        run.report(problem)
-    for referrer in references.keyed:
-        if referrer not in references.visible:
-            log.warning("Did not check the rows of %r, which this user may not read", str(referrer))
-    for ids in (ids for one in references.visible for ids in references.dangling(one)):
-        found = defaultdict(list)
-        for row, manifest_id in references.rows(ids).items():
-            found[manifest_id].append(row)
-        for manifest_id, rows in found.items():
-            message = (
-                f"{rows[0].table}.{rows[0].column} refers to manifest {manifest_id}, which has "
-                "been deleted. Restore all tables from one backup, or assign a new value."
-            )
-            run.report(Problem("missing", message, manifest_id, rows=tuple(rows)))

@@ -18,9 +18,8 @@ THOROUGH = bool(os.environ.get("LABOX_TEST_THOROUGH"))
 ZERO, WEEK = timedelta(0), timedelta(days=7)
 BLOBS = ManifestRecord.metadata.tables["labox_blobs"]
 
-needs_version_2 = pytest.mark.skipif(
-    bool(os.environ.get("LABOX_TEST_VERSION_1")), reason="it needs tables of version 2"
-)
+VERSION_1 = bool(os.environ.get("LABOX_TEST_VERSION_1"))
+needs_version_2 = pytest.mark.skipif(VERSION_1, reason="it needs tables of version 2")
 
 
 def usually_on(*backends):

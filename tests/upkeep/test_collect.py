@@ -266,12 +266,12 @@ def test_orphans_and_fragments_go_a_grace_after_they_were_first_seen(app, storag
         put(storage, name)
     for days in (100, 6):
         wait(days)
-        assert sweep(app, grace=WEEK) == CollectReport()
+        assert sweep(app, grace=WEEK) == CollectReport(orphans_waiting=3)
     wait(1)
     assert sweep(app, grace=WEEK) == CollectReport(orphans_removed=3)
     assert storage.files() == []
     put(storage, key)  # It may come from a backup, whose rows are still to be restored.
-    assert sweep(app, grace=WEEK) == CollectReport()
+    assert sweep(app, grace=WEEK) == CollectReport(orphans_waiting=1)
     wait(7)
     assert sweep(app, grace=WEEK) == CollectReport(orphans_removed=1)
     with app.connect() as connection:

@@ -20,6 +20,7 @@ from labox_orm import (
     StorableFile,
     collect,
     load,
+    repair,
     save,
     verify,
 )
@@ -29,6 +30,7 @@ from tests.fixtures.databases import only_on
 from tests.upkeep import dossiers
 from tests.upkeep.support import (
     BLOBS,
+    VERSION_1,
     WEEK,
     ZERO,
     assert_tidy,
@@ -161,7 +163,7 @@ def test_newer_values_outlive_a_wrong_backup_for_a_grace(app, storage, wait):
 
     restore(app, wrong)
     for _ in range(7):
-        assert sweep(app, grace=WEEK) == CollectReport()
+        assert sweep(app, grace=WEEK) == CollectReport(orphans_waiting=2)
         wait(0.99)
     restore(app, right)
     assert (stored(app, Run.raw, 2), stored(app, Run.notes, 2)) == (large("new"), {"a": 1})
@@ -177,7 +179,7 @@ def test_sighting_of_an_upload_is_dropped_once_it_has_its_row_or_is_gone(app, st
 
                 def write_and_collect(*args, write=write, **options):
                     write(*args, **options)
-                    assert collect(other) == CollectReport()
+                    assert collect(other) == CollectReport(orphans_waiting=1)
 
                 storage.write = write_and_collect
                 session.flush()
@@ -201,8 +203,8 @@ def test_nothing_goes_while_one_of_our_tables_is_empty(app, storage, wait, table
     restore(app, {table: []})
     for grace in (WEEK, WEEK, ZERO):
         report = collect(app, grace=grace)
-        [problem] = report.problems
-        assert (problem.kind, report.orphans_removed) == ("inconsistent", 0)
+        problem = report.problems[0]
+        assert (set(kinds(report)), report.orphans_removed) == ({"inconsistent"}, 0)
         assert {row.primary_key for row in problem.rows} == {1, 2}
         assert "Restore all tables from one backup" in problem.message
         assert "--despite inconsistent" in problem.message
@@ -224,6 +226,47 @@ def test_lost_table_is_named_and_once_made_anew_can_be_given_up(app, storage):
     assert kinds(collect(app, grace=ZERO)) == ["inconsistent"]
     assert holds(storage, "a")
     assert sweep(app, despite=["inconsistent"]).orphans_removed == 1
+
+
+@usually_on("sqlite", "postgresql")
+def test_all_our_tables_made_anew_before_any_collection_lose_nothing(app, storage, monkeypatch):
+    add(app, Run(id=1, raw=large("a")))
+    backup = back_up(app)
+    without_key(app, "runs")
+    execute(app, *(f"DROP TABLE labox_{name}" for name in ("contents", "blobs", "manifests")))
+    with pytest.raises(SchemaError, match="If it had one, restore all tables"):
+        verify(app)
+    Base.metadata.create_all(app)
+    assert ("runs", "raw", 1) in [row for problem in repair(app).problems for row in problem.rows]
+    monkeypatch.setattr("labox_orm.store.columns._mapped", {})  # As without --app.
+    assert kinds(verify(app)) == kinds(collect(app, grace=ZERO)) == ["inconsistent"]
+    restore(app, backup)
+    assert (verify(app).ok, stored(app, Run.raw)) == (True, large("a"))
+
+
+@only_on("postgresql")
+def test_contents_without_their_manifests_are_a_contradiction(app):
+    with Session(app) as session, session.begin():
+        save(session, b"a")
+    restore(app, {"labox_manifests": []})
+    assert kinds(verify(app)) == ["inconsistent"]
+
+
+@only_on("sqlite")
+def test_rows_are_named_though_a_restore_has_taken_their_primary_key(app, storage):
+    add(app, Run(id=1, raw=b"a"), Run(id=2, raw=b"b"))
+    execute(
+        app,
+        "CREATE TABLE pins (code TEXT PRIMARY KEY, m CHAR(32) REFERENCES labox_manifests)",
+        "INSERT INTO pins SELECT 'p' || id, raw FROM runs",
+    )
+    sweep(app)
+    for table in ("runs", "pins"):
+        execute(app, f"CREATE TABLE c AS SELECT * FROM {table}", f"DROP TABLE {table}")
+        execute(app, f"ALTER TABLE c RENAME TO {table}")
+    storage.files()[0].unlink()
+    keys = [row.primary_key for row in verify(app).problems[0].rows]
+    assert keys == ([1, 2] if VERSION_1 else ["p1", "p2", 1, 2])
 
 
 @pytest.mark.parametrize("keeps_key", [True, False])
@@ -469,7 +512,7 @@ def test_marks_wait_a_whole_grace_after_the_clock_has_jumped(
     sweep(app, grace=WEEK)
     wait(-days)
     for _ in range(2):
-        assert sweep(app, grace=WEEK) == CollectReport(manifests_waiting=1)
+        assert sweep(app, grace=WEEK) == CollectReport(manifests_waiting=1, orphans_waiting=1)
         wait(3.5)
     sweep(app, grace=WEEK)
     assert storage.files() == []

@@ -3,7 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
-from sqlalchemy import select
+from sqlalchemy import bindparam, select, update
+from sqlalchemy.dialects import sqlite
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
@@ -112,6 +113,56 @@ def test_what_a_killed_repair_has_left_goes_too(app, storage):
             shutil.copy(path, f"{path}{suffix}")
     assert erase(app, let_go(app, Person.notes)).ok
     assert (has_any(storage, "ada"), notes_of(app, 2)) == (False, dossier("bo"))
+
+
+@only_on("sqlite")
+def test_pack_that_a_restore_has_orphaned_is_searched_too(app, storage):
+    add(app, *(Person(id=n, raw=small(n)) for n in (1, 2, 3)))
+    backup = back_up(app)
+    let_go(app)
+    collect(app, grace=ZERO)
+    newer = back_up(app)
+    restore(app, backup)
+    [pack] = storage.files()
+    pack.with_name(backup["labox_blobs"][0].storage_key[36:]).write_bytes(
+        small(1) + pack.read_bytes()
+    )
+    assert erase(app, let_go(app, key=2)).ok
+    assert not holds(storage, 2)
+    restore(app, newer)
+    assert stored(app, Person.raw, 3) == small(3)
+
+
+@only_on("sqlite")
+def test_version_that_is_collected_but_still_in_an_old_pack_is_reported(app, storage, wait):
+    add(app, Person(id=1, raw=small("old")), Person(id=2, raw=small("other")))
+    execute_orm(app, update(Person).where(Person.id == 1).values(raw=small("new")))
+    for days in (0, 7):
+        wait(days)
+        sweep(app, grace=WEEK)
+    [problem] = erase(app, let_go(app)).problems
+    assert (problem.kind, holds(storage, "old")) == ("left", True)
+
+
+def execute_orm(engine, statement, *parameters):
+    with Session(engine) as session, session.begin():
+        session.execute(statement, *parameters)
+
+
+@only_on("sqlite")
+def test_values_that_statements_have_replaced_are_earlier_versions_too(app, storage):
+    add(app, Person(id=1, raw=large(0)), Person(id=2, raw=small("other")))
+    upsert = sqlite.insert(Person)
+    upsert = upsert.on_conflict_do_update(set_={"raw": upsert.excluded.raw})
+    execute_orm(app, update(Person).where(Person.id == 1).values(raw=large(1)))
+    execute_orm(
+        app, update(Person).where(Person.id == bindparam("n")).values(raw=large(2)), {"n": 1}
+    )
+    execute_orm(app, update(Person), [{"id": 1, "raw": large(3)}])
+    execute_orm(app, upsert.values(id=1, raw=large(4)))
+    execute_orm(app, upsert, [{"id": 1, "raw": large(5)}])
+    assert erase(app, let_go(app)).manifests_removed == 6
+    assert [path.read_bytes() for path in storage.files()] == [small("other")]
 
 
 @only_on("sqlite")
@@ -230,6 +281,9 @@ def test_mirror_is_erased_too_and_no_repair_brings_the_bytes_back(app, tmp_path)
     ref = let_go(app, Person.notes)
     alone = Registry(storages=[SpyStorage(storage.folder)])
     assert kinds(erase(app, ref, registry=alone)) == ["unmirrored"]
+    add(app, Person(id=3, raw=large("cy")))
+    other = let_go(app, key=3)
+    assert kinds(erase(app, other, registry=alone, despite=["unmirrored"])) == ["left"]
     assert erase(app, ref).ok
     assert not any(has_any(one, "ada") for one in (storage, mirror))
     for path in storage.files() + mirror.files():
@@ -289,6 +343,8 @@ def test_old_versions_in_a_bucket_are_reported(engine, s3_url, s3_bucket, s3_cli
             b"<ada" not in s3_client.get_object(Bucket=s3_bucket, Key=found["Key"])["Body"].read()
         )
     assert notes_of(engine, 2) == dossier("bo")
+    sweep(engine)  # The pack that this replaces has the other value in two old versions.
+    assert kinds(erase(engine, let_go(engine, Person.notes, 2))) == ["left"] * 3 * versioned
 
 
 @only_on("sqlite")
@@ -296,7 +352,9 @@ def test_copy_of_a_database_leaves_the_originals_bytes(app, storage):
     add(app, Person(id=1, raw=large("a")))
     with app.begin() as connection:
         claim(connection)
-    report = erase(app, let_go(app))
+    ref = let_go(app)
+    assert (kinds(erase(app, ref)), count(app)) == (["inherited"], 1)
+    report = erase(app, ref, despite=["inherited"])
     assert (kinds(report), count(app), holds(storage, "a")) == (["left"], 0, True)
 
 

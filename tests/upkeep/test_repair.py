@@ -258,8 +258,9 @@ def test_pack_whose_contents_move_meanwhile_is_not_made_anew(app, storage):
     harm(storage, "missing")
 
     def move_away(operation, key):
-        storage.come_back()
-        assert move(app, backup.name, "new", registry=registry).ok
+        if operation == "read":
+            storage.come_back()
+            assert move(app, backup.name, "new", registry=registry).ok
 
     storage.before = move_away
     assert repair(app, backup).ok

@@ -19,6 +19,7 @@ def additions() -> list[Addition]:
             "labox_referrers",
             [
                 *(sa.Column(it, name) for it in names),
+                sa.Column("key_names", sa.Text, nullable=False),
                 sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
             ],
         ),

@@ -27,6 +27,7 @@ from datetime import timedelta
 from sqlalchemy import Engine
 
 from labox_orm.core import InvalidOptionError, Registry
+from labox_orm.db import MADE_ANEW, drop_note
 from labox_orm.upkeep.clock import Grace, check_clock
 from labox_orm.upkeep.collection.manifests import collect_manifests
 from labox_orm.upkeep.collection.objects import collect_objects
@@ -110,6 +111,9 @@ def _prepare(run: Run, grace: timedelta, *, dry_run: bool) -> Sweep:
         run.references.remember(forget_keyless="unprotected" in run.despite)
         if "unmirrored" in run.despite and not run.has_refused:
             forget_absent_mirrors(run)
+        if "inconsistent" in run.despite:
+            with run.database.writing() as connection:
+                drop_note(connection, MADE_ANEW)
     run.counts["objects_inherited"] = run.survey.objects("inherited").total()
     reachability = Reachability(run)
     reachability.report_keyless()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
@@ -11,7 +10,7 @@ from uuid import UUID
 from sqlalchemy import select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.core import BusyError, ConfigurationError, Storage
+from labox_orm.core import ConfigurationError, Storage
 from labox_orm.db import (
     BATCH_SIZE,
     Query,
@@ -20,14 +19,13 @@ from labox_orm.db import (
     execute_among,
     hex_ids_among,
     select_among,
+    sighting_id,
+    tombstone,
 )
 from labox_orm.upkeep.collection.sweep import Sweep
-from labox_orm.upkeep.notes import sighting_id, tombstone
-from labox_orm.upkeep.objects import StoredObject, for_each
+from labox_orm.upkeep.objects import KEY, StoredObject, add_tombstone, for_each
 from labox_orm.upkeep.run import Run
 
-# This matches our keys, with any suffix such as `.partial`. Never delete a key that does not match.
-_KEY = re.compile(r"(?a)[0-9a-f]{32}/([0-9a-f]{2})/([0-9a-f]{12}7[0-9a-f]{17}\1)\.[\w.-]{1,150}")
 _LISTED_AT_ONCE = 5_000
 _ROWS: Query = select(*blobs.c["id", "tombstone", "released_at"])
 
@@ -69,6 +67,7 @@ def _collect(sweep: Sweep, found: list[StoredObject]) -> None:
         rows = select_among(connection, _ROWS, blobs.c.id, {sighting_id(it.id) for it in rowless})
     seen = {row.id: row.released_at for row in rows}
     due = [one for one in rowless if grace.has_passed(seen.get(sighting_id(one.id)))]
+    run.counts["orphans_waiting"] += len(rowless) - len(due)
     if sweep.dry_run:
         run.counts["orphans_removed"] += len(due)
         return
@@ -76,7 +75,7 @@ def _collect(sweep: Sweep, found: list[StoredObject]) -> None:
         _note(run, [it for it in rowless if not grace.has_begun(seen.get(sighting_id(it.id)))])
     for one in due:
         if one.id not in has_tombstone:
-            has_tombstone[one.id] = _add_tombstone(run, one)
+            has_tombstone[one.id] = add_tombstone(run, one)
     orphans = [one for one in due if has_tombstone[one.id]]
     for _ in for_each(run, lambda one: one.storage.delete(one.key), orphans):
         run.counts["orphans_removed"] += 1
@@ -90,7 +89,7 @@ def _listed(run: Run, name: str, copy: Storage) -> Iterator[tuple[str, str]]:
             for key in copy.keys(prefix) if run.is_up(copy) else ():
                 if not run.is_up(copy):
                     return
-                if key.startswith(prefix) and (match := _KEY.fullmatch(key)):
+                if key.startswith(prefix) and (match := KEY.fullmatch(key)):
                     yield match[2], key
     except Exception as error:
         # A storage may be registered without a location. That is a fault only if rows name it.
@@ -131,17 +130,3 @@ def _drop_sightings(sweep: Sweep, duration: timedelta) -> None:
             if done:
                 with run.database.writing() as connection:
                     execute_among(connection, blobs.delete(), blobs.c.id, sorted(done))
-
-
-def _add_tombstone(run: Run, one: StoredObject) -> bool:
-    """Take an object's id with a tombstone, so that a writer still under way cannot."""
-    try:
-        with run.database.writing(wait=False) as connection:
-            connection.execute(blobs.insert(), tombstone(one.id, one.storage_name, one.key))
-    except IntegrityError:
-        return False  # The writer has committed.
-    except BusyError:
-        if not run.database.backend.has_row_locks:
-            raise  # The one write lock would block every other tombstone too.
-        return False  # The writer has inserted its row.
-    return True

@@ -13,11 +13,14 @@ from uuid import UUID
 
 from sqlalchemy import Connection, select
 
-from labox_orm.db import blobs
+from labox_orm.db.tables import blobs
 
 _VERSION_8 = 8 << 76 | 2 << 62
 # A note's id starts with zeros where an object's has its time, so one range finds them all.
 IS_NOTE = blobs.c.id < UUID(int=1 << 80)
+
+MADE_ANEW = "table made anew"
+"""The note that labox_blobs has been made again beside an older labox_schema, and so was lost."""
 
 
 def read_notes(connection: Connection) -> dict[str, datetime]:
