@@ -4,6 +4,11 @@ from labox_orm.db import tables as tables
 from labox_orm.db.backends import backend_named as backend_named
 from labox_orm.db.backends import backend_of as backend_of
 from labox_orm.db.backends.base import Referrer as Referrer
+from labox_orm.db.marks import CLOCK_TOLERANCE as CLOCK_TOLERANCE
+from labox_orm.db.marks import IS_IN_USE as IS_IN_USE
+from labox_orm.db.marks import IS_UNMARKED as IS_UNMARKED
+from labox_orm.db.marks import release_contents as release_contents
+from labox_orm.db.marks import server_time as server_time
 from labox_orm.db.notes import IS_NOTE as IS_NOTE
 from labox_orm.db.notes import MADE_ANEW as MADE_ANEW
 from labox_orm.db.notes import drop_note as drop_note
@@ -11,6 +16,7 @@ from labox_orm.db.notes import read_notes as read_notes
 from labox_orm.db.notes import sighting_id as sighting_id
 from labox_orm.db.notes import tombstone as tombstone
 from labox_orm.db.notes import write_note as write_note
+from labox_orm.db.queries import check_whole as check_whole
 from labox_orm.db.queries import insert_blobs as insert_blobs
 from labox_orm.db.queries import insert_manifests as insert_manifests
 from labox_orm.db.queries import missing_manifest as missing_manifest

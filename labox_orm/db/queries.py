@@ -124,6 +124,19 @@ def missing_manifest(manifest: Manifest) -> MissingContentError:
     return error
 
 
+def check_whole(manifest: Manifest) -> None:
+    """Refuse a manifest that has lost rows. Only a user's unpacker may give no contents."""
+    has_contents = manifest.contents or not manifest.unpacker_name.startswith("labox.")
+    if has_contents and all(content.blob.key for content in manifest.contents):
+        return
+    error = MissingContentError(
+        f"{manifest.describe()}: labox_{'blobs' if has_contents else 'contents'} has lost its "
+        "rows. Restore all tables from one backup, or assign a new value."
+    )
+    error.manifest_id = manifest.id
+    raise error
+
+
 def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
     # Tables of version 1 lack the last column.
     names = _BLOB if any(blob.mirrored for blob in blobs) else _BLOB[:-1]

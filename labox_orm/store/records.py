@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from html import escape
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 from uuid import UUID, SafeUUID
 
-from sqlalchemy import ColumnElement, Connection, event, inspect, select
+from sqlalchemy import ColumnElement, Connection, event, inspect
 from sqlalchemy.orm import (
     DeclarativeBase,
     Mapped,
@@ -201,12 +201,7 @@ def _release(mapper: Mapper[Any], connection: Connection, record: ManifestRecord
     manifest_id = record._known_values("id")["id"]
     PendingUploads.of(session).take_write_lock(connection)
     db.refuse_if_referenced(connection, manifest_id)
-    its_contents = db.tables.contents.c.manifest_id == manifest_id
-    its_blobs = db.tables.blobs.c.id.in_(select(db.tables.contents.c.blob_id).where(its_contents))
-    connection.execute(
-        db.tables.blobs.update().where(its_blobs).values(released_at=datetime.now(UTC))
-    )
-    connection.execute(db.tables.contents.delete().where(its_contents))
+    db.release_contents(connection, manifest_id)
 
 
 if TYPE_CHECKING:

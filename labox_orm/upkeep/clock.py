@@ -14,31 +14,23 @@ A jump forwards of the only clock looks like a job that seldom runs, and is not 
 from __future__ import annotations
 
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, literal_column, select
 from sqlalchemy.exc import IntegrityError
 
-from labox_orm.db import backend_of, drop_note, read_notes, write_note
-from labox_orm.upkeep.ownership import RESTARTED
+from labox_orm.db import CLOCK_TOLERANCE, drop_note, read_notes, server_time, write_note
+from labox_orm.upkeep.ownership import RESTART_AT
 from labox_orm.upkeep.reports import Problem
 from labox_orm.upkeep.run import Run
 
-# Clocks that differ by less than this agree.
-_TOLERANCE = timedelta(minutes=15)
-_BEHIND = "clock was behind"
-
-
-def server_time(connection: Connection) -> datetime | None:
-    sql = backend_of(connection).clock
-    now: datetime | None = connection.scalar(select(literal_column(sql))) if sql else None
-    return now and now.replace(tzinfo=UTC)
+_RESTARTED = "marks restarted"
+"""The note of a time before which no mark counts."""
 
 
 def check_clock(run: Run) -> None:
     with run.database.reading() as connection:
         theirs, ours = server_time(connection), Run.now()
-    if theirs and abs(theirs - ours) > _TOLERANCE:
+    if theirs and abs(theirs - ours) > CLOCK_TOLERANCE:
         message = (
             f"It is {ours:%Y-%m-%d %H:%M} UTC for this process, but {theirs:%Y-%m-%d %H:%M} for "
             "the database's server, so no grace can be measured. Set the clock that is wrong."
@@ -58,22 +50,22 @@ class Grace:
             notes = read_notes(connection)
         latest = run.survey.latest_time
         is_behind = latest is not None and not Grace.has_begun(latest)
-        has_caught_up = Grace.has_begun(notes.get(_BEHIND))
-        restarted = Run.now() if has_caught_up else notes.get(RESTARTED)
+        has_caught_up = Grace.has_begun(notes.get(RESTART_AT))
+        restarted = Run.now() if has_caught_up else notes.get(_RESTARTED)
         if (is_behind or has_caught_up) and not dry_run and not run.has_refused:
             # Only another collector, which writes the same notes, can be in the way.
             with suppress(IntegrityError), run.database.writing() as connection:
                 if has_caught_up:
-                    write_note(connection, RESTARTED, Run.now())
-                    drop_note(connection, _BEHIND)
+                    write_note(connection, _RESTARTED, Run.now())
+                    drop_note(connection, RESTART_AT)
                 if latest and is_behind:
-                    write_note(connection, _BEHIND, latest)
+                    write_note(connection, RESTART_AT, latest)
         return Grace(length, restarted)
 
     @staticmethod
     def has_begun(mark: datetime | None) -> bool:
         """Return False if the mark is still to be made, or to be made again."""
-        return mark is not None and mark <= Run.now() + _TOLERANCE
+        return mark is not None and mark <= Run.now() + CLOCK_TOLERANCE
 
     def has_passed(self, mark: datetime | None) -> bool:
         if mark is None or not self.length:

@@ -13,8 +13,8 @@ from sqlalchemy import Connection, func, select
 from labox_orm import db
 from labox_orm.db import drop_note, read_notes, write_note
 
-RESTARTED = "marks restarted"
-"""The note of a time before which no mark counts."""
+RESTART_AT = "restart marks"
+"""The note of a time from which on the next `collect` makes all marks wait again."""
 _OWNS = "owns "
 _PREFIX = func.substr(db.blobs.c.storage_key, 1, 33)
 
@@ -36,4 +36,4 @@ def claim(connection: Connection, *, take_over: bool = False) -> None:
         if prefix not in own:
             write_note(connection, _OWNS + prefix, now)
     # After a restore, what the marks call due may have been in use until a moment ago.
-    write_note(connection, RESTARTED, now)
+    write_note(connection, RESTART_AT, datetime.fromtimestamp(0, UTC))

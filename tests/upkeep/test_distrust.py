@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+import time_machine
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
@@ -16,6 +17,7 @@ from labox_orm import (
     CorruptContentError,
     LaboxWarning,
     ManifestRecord,
+    MissingContentError,
     SchemaError,
     StorableFile,
     collect,
@@ -210,6 +212,9 @@ def test_nothing_goes_while_one_of_our_tables_is_empty(app, storage, wait, table
         assert "--despite inconsistent" in problem.message
         wait(30)
     assert not verify(app).ok
+    for use in (lambda: stored(app, Run.raw), lambda: add(app, Run(id=3, raw=ref_of(app)))):
+        with pytest.raises(MissingContentError, match="from (a|one) backup"):
+            use()
     assert storage.files() == files
     restore(app, {table: backup[table]})
     assert sweep(app) == CollectReport()
@@ -543,6 +548,29 @@ def test_old_mark_of_a_shared_object_is_not_taken_for_its_own(app, storage, wait
     assert sweep(app, grace=WEEK) == CollectReport()
     wait(7)
     assert sweep(app, grace=WEEK).objects_removed == 1
+
+
+@usually_on("sqlite", "mariadb")
+def test_deleted_manifest_leaves_no_mark_on_an_object_in_use(app, storage, wait):
+    add(app, Run(id=1, raw=large("a")))
+    with Session(app) as session:
+        session.delete(save(session, large("a")))
+        session.commit()
+    wait(7)
+    execute(app, "DELETE FROM runs")
+    restore(app, {"labox_contents": [], "labox_manifests": []})
+    assert sweep(app, grace=WEEK) == CollectReport()
+
+
+@only_on("sqlite")
+def test_manifest_that_is_deleted_under_a_slow_clock_keeps_its_grace(app, storage):
+    with Session(app) as session:
+        manifest = save(session, large("a"))
+        session.commit()
+        with time_machine.travel(timedelta(-10)):
+            session.delete(manifest)
+            session.commit()
+    assert sweep(app, grace=WEEK) == CollectReport()
 
 
 # Damage

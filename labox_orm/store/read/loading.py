@@ -30,7 +30,7 @@ from labox_orm.core import (
     is_built_in,
     parallel_map,
 )
-from labox_orm.db import Blob, Content, Manifest, missing_manifest, select_manifests
+from labox_orm.db import Blob, Content, Manifest, check_whole, missing_manifest, select_manifests
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
@@ -139,6 +139,7 @@ class Decoder:
         self, manifest: Manifest, value_type: ValueType | None
     ) -> tuple[Any, Unpacker[Any]]:
         """Look up what a manifest names, and note the contents to fetch."""
+        check_whole(manifest)
         kind = manifest.class_id, manifest.unpacker_name, value_type
         try:
             if (found := self.repackers.get(kind)) is None:

@@ -23,8 +23,17 @@ from uuid import UUID
 from sqlalchemy import Column, ColumnElement, Connection, exists, select
 
 from labox_orm.core import LaboxError, Storage, parallel_map
-from labox_orm.db import Blob, Content, Manifest, batches, blobs, manifests, select_manifests
-from labox_orm.db import contents as content_rows
+from labox_orm.db import (
+    IS_IN_USE,
+    IS_UNMARKED,
+    Blob,
+    Content,
+    Manifest,
+    batches,
+    blobs,
+    manifests,
+    select_manifests,
+)
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.fetching import Extent, fetch, found_damaged
 from labox_orm.store.read.loading import LoadedValue
@@ -33,13 +42,6 @@ from labox_orm.store.write.encoding import PendingContent, PendingStream, Pendin
 
 # Tags are compared as text, in which 1, 1.0 and True differ.
 _as_text = partial(json.dumps, sort_keys=True)
-_UNMARKED = manifests.c.unreferenced_at.is_(None)
-_IN_USE = (
-    select(content_rows.c.blob_id)
-    .join(manifests)
-    .where(content_rows.c.blob_id == blobs.c.id, _UNMARKED)
-    .exists()
-)
 
 
 def find_stored(
@@ -75,7 +77,7 @@ def find_stored(
             # A clone does not rely on the original's objects for what it saves itself.
             blobs.c.storage_key.startswith(database_id.hex),
             ~blobs.c.damaged,
-            _IN_USE,
+            IS_IN_USE,
         )
         for row in connection.execute(query):
             if row.id not in found_damaged:
@@ -98,12 +100,12 @@ def lock_blobs(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
 
     SQLite has no row locks, so there the connection must have the write lock.
     """
-    return _lock(connection, blobs.c.id, _IN_USE, blob_ids)
+    return _lock(connection, blobs.c.id, IS_IN_USE, blob_ids)
 
 
 def lock_manifests(connection: Connection, manifest_ids: Iterable[UUID]) -> set[UUID]:
     """Stop `erase` from taking these manifests. Return those that are not marked for removal."""
-    return _lock(connection, manifests.c.id, _UNMARKED, manifest_ids)
+    return _lock(connection, manifests.c.id, IS_UNMARKED, manifest_ids)
 
 
 def _lock(

@@ -97,6 +97,7 @@ class ManifestWriter:
             manifest, source = share.manifest, sources.get(share.source_id)
             if source is None:
                 raise db.missing_manifest(db.Manifest(share.source_id, manifest.label))
+            db.check_whole(source)
             if not share.value_type.accepts(source, self.registry):
                 raise WrongTypeError(
                     f"{manifest.label}: manifest {source.id} does not hold a "

@@ -43,7 +43,7 @@ def _candidates(sweep: Sweep, window: db.Window) -> list[UUID]:
     """Have the database search for objects that are marked, unused or partly unused."""
     run, blobs, contents = sweep.run, db.blobs.c, db.contents.c
     objects = select(blobs.id).where(window.has(blobs.id), ~blobs.tombstone)
-    # A pack that loses a content gets a mark. The sum is for one that has lost it to plain SQL.
+    # A pack from which `collect` takes a content gets a mark. The sum finds the others.
     used = select(contents.blob_id, func.sum(contents.content_size).label("size"))
     sizes = used.where(window.has(contents.blob_id)).group_by(contents.blob_id).subquery().c
     queries = [
