@@ -17,7 +17,16 @@ import labox_orm
 from labox_orm import ManifestRecord, Registry, StorableMixin, StorableType, preload
 from labox_orm.store import collect, move
 from tests.fixtures.app import SpyStorage, add
-from tests.upkeep.support import THOROUGH, ZERO, assert_tidy, execute, large, ref_of, small
+from tests.upkeep.support import (
+    THOROUGH,
+    VERSION_1,
+    ZERO,
+    assert_tidy,
+    execute,
+    large,
+    ref_of,
+    small,
+)
 
 
 class Base(StorableMixin, DeclarativeBase):
@@ -41,6 +50,8 @@ pins = Table(
 TABLES = [
     ManifestRecord.metadata.tables[f"labox_{name}"] for name in ("manifests", "blobs", "contents")
 ]
+if VERSION_1:
+    TABLES[1] = table("labox_blobs", *(column(it.name, it.type) for it in TABLES[1].c[:-1]))
 TABLES += [pins, table("docs", column("id"), column("body", pins.c.pinned.type))]
 
 _DECISIVE = re.compile(r"(?s)INSERT|UPDATE|DELETE|write|delete|.* (FOR|IN) .*(UPDATE|SHARE)")

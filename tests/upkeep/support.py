@@ -138,15 +138,9 @@ def assert_tidy(engine, *storages):
     assert sum(row.content_size for row in used) == sum(found.values())
 
 
-def snapshot(engine, storage, *metadatas):
+def snapshot(engine, storage):
     """Return all rows and files."""
-    tables = [t for one in (ManifestRecord.metadata, *metadatas) for t in one.sorted_tables]
-    with engine.connect() as connection:
-        rows = {}
-        for table in dict.fromkeys(tables):
-            result = connection.exec_driver_sql(f"SELECT * FROM {table.name} ORDER BY 1, 2")
-            rows[table.name] = [tuple(row) for row in result]
-    return rows, {path: path.read_bytes() for path in storage.files()}
+    return back_up(engine), {path: path.read_bytes() for path in storage.files()}
 
 
 @contextmanager

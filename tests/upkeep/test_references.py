@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from datetime import timedelta
 
 import pytest
-from sqlalchemy import event
+from sqlalchemy import event, inspect
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
 from labox_orm import (
@@ -102,7 +102,8 @@ def guest(app):
     password = "PASSWORD" if is_postgres else "IDENTIFIED BY"
     run(app.url, f"CREATE USER {user} {password} 'guest'")
     try:
-        run(app.url, *(f"GRANT ALL ON {t} TO {user}" for t in ManifestRecord.metadata.tables))
+        tables = inspect(app).get_table_names()
+        run(app.url, *(f"GRANT ALL ON {t} TO {user}" for t in tables if "labox" in t))
         if is_postgres:
             run(app.url, f"GRANT USAGE ON SCHEMA public TO {user}")
         with second_engine(app, app.url.set(username=name, password="guest")) as engine:
