@@ -25,10 +25,11 @@ from sqlalchemy.orm import (
 )
 from sqlalchemy.orm.attributes import instance_state
 
-from labox_orm.core import LaboxError
+from labox_orm.core import LaboxError, WrongTypeError
 from labox_orm.orm import compat
+from labox_orm.orm.assignment import converted
 from labox_orm.orm.compat import instance_dict
-from labox_orm.orm.loading import flushed_ref, load_attributes, session_for_loading
+from labox_orm.orm.loading import flushed_ref, load_attributes, load_lazily, session_for_loading
 from labox_orm.orm.tracking import deep_copy, slot_of, slots_of, tracker_of, watch
 from labox_orm.store import ManifestRecord, ManifestRef, StorableColumn, columns_of, run_blocking
 
@@ -65,7 +66,7 @@ class StorableAttribute(InstrumentedAttribute[Any]):
         del raw  # The tracker counts references, and would take this one for the program's.
         if tracked is None or not tracked.skips_tracker:
             while not (tracked := tracked and slot.hand_out(tracked)):
-                load_attributes(session_for_loading(state, key), [state], [key])
+                load_lazily(state, slot.column)
                 tracked = slot.saved
             watch(state, slot)
         return tracked.value
@@ -136,8 +137,14 @@ def checked_assignment(column: StorableColumn, value: object) -> object:
         return ManifestRef(value._known_values("id")["id"])
     if value is None or isinstance(value, ManifestRef) or is_sql(value):
         return value
+    value_type = column.value_type
     try:
-        return column.value_type.validated(value)
+        try:
+            return value_type.validated(value)
+        except WrongTypeError:
+            if (made := converted(value_type.cls, value)) is value:
+                raise
+        return value_type.validated(made)
     except LaboxError as error:
         raise error._within(column.label) from None
 

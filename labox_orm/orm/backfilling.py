@@ -18,7 +18,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
-from pydantic import PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic import PydanticSchemaGenerationError, TypeAdapter
 from pydantic_core import from_json
 from sqlalchemy.orm import ColumnProperty, Mapper, QueryableAttribute
 from sqlalchemy.types import NullType
@@ -26,6 +26,7 @@ from sqlalchemy.types import NullType
 from labox_orm.core import InvalidOptionError, Registry, SerializationError, Serializer, type_name
 from labox_orm.db import backend_of, database_id
 from labox_orm.orm import compat
+from labox_orm.orm.assignment import ignored_keys
 from labox_orm.orm.batches import (
     RowProblem,
     Rows,
@@ -328,17 +329,11 @@ class _Converter:
     def _validated(self, adapter: TypeAdapter[Any], validate: Callable[..., Any], old: Any) -> Any:
         """Validate, and refuse to lose the keys that a model would silently ignore."""
         value = validate(old)
-        try:
-            validate(old, extra="forbid")
-        except ValidationError as error:
-            kept = adapter.dump_python(value, by_alias=True, warnings=False)
-            extras = ("extra_forbidden", "unexpected_keyword_argument")
-            unknown = [it["loc"] for it in error.errors() if it["type"] in extras]
-            if lost := [dotted(loc) for loc in unknown if not _has_path(kept, loc)]:
-                raise SerializationError(
-                    f"{type_name(self._cls)} would drop {', '.join(lost[:5])}. Add the fields, or "
-                    + _CONVERT
-                ) from None
+        if lost := [dotted(loc) for loc in ignored_keys(adapter, validate, old, value)]:
+            raise SerializationError(
+                f"{type_name(self._cls)} would drop {', '.join(lost[:5])}. Add the fields, or "
+                + _CONVERT
+            )
         return value
 
 
@@ -367,13 +362,6 @@ def _decimals(data: object) -> Iterator[Decimal]:
 
 def _is_subclass(cls: Any, base: Any) -> bool:
     return isinstance(cls, type) and isinstance(base, type) and issubclass(cls, base)
-
-
-def _has_path(data: Any, loc: tuple[Any, ...]) -> bool:
-    for step in loc[:-1]:
-        with suppress(LookupError, TypeError):  # Pydantic's path also names a union's member.
-            data = data[step]
-    return isinstance(data, dict) and loc[-1] in data
 
 
 def _is_path(text: str, *, among_paths: bool) -> bool:

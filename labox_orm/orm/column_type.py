@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 from uuid import UUID
 
 from sqlalchemy import BindParameter, Dialect, TypeDecorator, type_coerce
@@ -52,6 +52,8 @@ class StorableType(ManifestId):
         keep_versions: How many replaced values `collect` keeps, per row.
         upgrade: For a class that is not yours to change. It gets the plain data of a stored value
             that no longer fits, and returns data that does.
+        lazy: When the value is loaded: at its first read with "select", with its row with
+            "preload", and with "raise" only where `preload` or `Session.refresh` asks for it.
 
     Raises:
         ConfigurationError: If `cls` is not a type, or an option is invalid.
@@ -71,6 +73,7 @@ class StorableType(ManifestId):
     """
 
     cache_ok = True
+    _lazy = "select"  # The pickles of release 1 lack it.
 
     def __init__(
         self,
@@ -81,7 +84,10 @@ class StorableType(ManifestId):
         track_changes: bool = True,
         keep_versions: int = 0,
         upgrade: Callable[[Any], Any] | None = None,
+        lazy: Literal["select", "preload", "raise"] = "select",
     ) -> None:
+        if lazy not in ("select", "preload", "raise"):
+            raise InvalidOptionError(f'lazy is "select", "preload" or "raise", not {lazy!r:.80}.')
         if type(keep_versions) is not int or not 0 <= keep_versions < 2**31:
             raise InvalidOptionError(
                 f"keep_versions must be a whole number, 0 or more, not {keep_versions!r}."
@@ -90,6 +96,7 @@ class StorableType(ManifestId):
         self._value_type = ValueType(cls, serializer, storage, upgrade)
         self._track_changes = track_changes
         self._keep_versions = keep_versions
+        self._lazy = lazy
         self._column: StorableColumn | None = None
 
     def __repr__(self) -> str:

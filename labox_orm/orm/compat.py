@@ -278,6 +278,14 @@ def after_rows_option(attributes: Sequence[QueryableAttribute[Any]], callback: A
     return option
 
 
+def load_after_rows(prop: ColumnProperty[Any], callback: AfterRows) -> None:
+    """Make what `after_rows_option` does the default of a property."""
+    _register_strategy(callback)
+    prop.strategy_key = tuple(_PRELOAD.items())
+    if prop.parent.configured:  # The column was added to a class that is in use.
+        prop.strategy = prop._get_strategy(prop.strategy_key)
+
+
 @cache
 def _register_strategy(callback: AfterRows) -> None:
     # The class is `PostLoad` in SQLAlchemy 2.0, and `_PostLoad` in 2.1.
@@ -295,6 +303,9 @@ def _register_strategy(callback: AfterRows) -> None:
         def plain(self) -> LoaderStrategy:
             key = (("deferred", False), ("instrument", True))
             return self.parent_property._get_strategy(key)  # type: ignore[no-any-return]
+
+        def init_class_attribute(self, mapper: Mapper[Any]) -> None:
+            self.plain.init_class_attribute(mapper)
 
         def setup_query(self, *args: Any, **kwargs: Any) -> None:
             # A memoized column would never get to `create_row_processor`.

@@ -22,7 +22,7 @@ from labox_orm.core import ConfigurationError
 NAMES = {
     "event.attr:_EmptyListener": "for_modify",
     "event.attr:_ListenerCollection": "listeners",
-    "orm:ColumnProperty": "_get_strategy strategy_for .instrument",
+    "orm:ColumnProperty": "_get_strategy strategy_for strategy_key .instrument",
     "orm:InstanceState": (
         "_expire_attributes .committed_state .expired_attributes callables identity_token"
     ),

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from sqlalchemy import inspect, literal_column, select
-from sqlalchemy.exc import MissingGreenlet
+from sqlalchemy.exc import InvalidRequestError, MissingGreenlet
 from sqlalchemy.orm import InstanceState, Load, QueryableAttribute, Session
 from sqlalchemy.orm.exc import DetachedInstanceError
 
@@ -33,6 +33,10 @@ class _NotAwaitedError(LaboxError, MissingGreenlet):
 
 class _DetachedError(LaboxError, DetachedInstanceError):
     """An attribute that is not loaded was read on an entity that is in no session."""
+
+
+class _LazyLoadError(LaboxError, InvalidRequestError):
+    """An attribute with `lazy="raise"` was read before it was loaded."""
 
 
 def preload(*attributes: QueryableAttribute[Any]) -> Load:
@@ -141,6 +145,15 @@ def load_attributes(
             slot.load(loaded)
 
     load_values(session, slots[0].column.connection(session), loads, then=take_in)
+
+
+def load_lazily(state: InstanceState[Any], column: StorableColumn) -> None:
+    if column.lazy == "raise":
+        raise _LazyLoadError(
+            f'{column.label} is not loaded, and has lazy="raise". Use preload({column.label}) in '
+            f"the query, or session.refresh(obj, [{column.key!r}])."
+        )
+    load_attributes(session_for_loading(state, column.key), [state], [column.key])
 
 
 def flushed_ref(state: InstanceState[Any], key: str, attribute: str) -> ManifestRef[Any] | None:

@@ -18,6 +18,7 @@ from labox_orm.orm.attributes import MANIFEST_SUFFIX
 from labox_orm.orm.bulk import store_values
 from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.flush import before_write
+from labox_orm.orm.loading import load_attributes
 from labox_orm.orm.tracking import before_commit
 from labox_orm.store import (
     AwaitableAttributes,
@@ -109,6 +110,8 @@ def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
         _add_constraints(column.column)
         _add_relationship(column)
         compat.specialize(prop, attributes.StorableProperty)
+        if column.lazy == "preload":
+            compat.load_after_rows(prop, load_attributes)
     else:
         column = columns_of(prop.parent)[key]
     columns_of(mapper)[key] = column
@@ -134,6 +137,8 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
             f"The default of {label} cannot take a context, since it is stored before the "
             "statement exists. Assign the value in a before_insert listener."
         )
+    if prop.deferred and column.type._lazy == "preload":
+        raise ConfigurationError(f'{label} cannot be both deferred and lazy="preload". Choose one.')
     # Copy the type, since one instance may serve several columns.
     type_ = column.type.copy()
     type_._column = described = StorableColumn(
@@ -145,6 +150,7 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         value_type=type_._value_type,
         keep_versions=type_._keep_versions,
         track_changes=type_._track_changes,
+        lazy=type_._lazy,
     )
     compat.set_type(column, type_)
     return register_column(described)

@@ -351,6 +351,7 @@ class StorableColumn:
     value_type: ValueType
     keep_versions: int
     track_changes: bool
+    lazy: str = "select"
 
     def new_manifest(self, previous_id: UUID | None = None) -> Manifest:
         return Manifest(

@@ -52,8 +52,8 @@ def test_none_is_sql_null(app, nothing):
 
 def test_wrong_type_is_refused_on_assignment():
     run = Run(trial=NORTH)
-    with pytest.raises(SerializationError, match=r"Run\.trial: expected Trial, not dict") as caught:
-        run.trial = {"site": "south"}
+    with pytest.raises(SerializationError, match=r"Run\.trial: expected Trial, not str") as caught:
+        run.trial = "south"
     assert isinstance(caught.value, TypeError)
     assert run.trial is NORTH
 
