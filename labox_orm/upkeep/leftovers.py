@@ -14,7 +14,7 @@ from sqlalchemy import exists, func, select
 from labox_orm import db
 from labox_orm.core import Storage
 from labox_orm.store import Extent
-from labox_orm.upkeep.lineage import find_bytes, relatives
+from labox_orm.upkeep.lineage import can_search_by_hash, find_by_hash, find_bytes, relatives
 from labox_orm.upkeep.objects import (
     OBJECTS,
     StoredObject,
@@ -53,13 +53,20 @@ def erase_old_copies(run: Run, doomed: Mapping[StoredObject, set[Extent]]) -> bo
         return False
     gone: list[StoredObject] = []
 
+    def ranges(heir: StoredObject, data: bytes) -> list[tuple[int, int]]:
+        if not isinstance(wanted := sought[heir], list):
+            # The bytes are damaged, or a run that was interrupted has zeroed them.
+            lost = replace(heir, extents=sorted(doomed[heir]))
+            if not can_search_by_hash(lost, data):
+                return [(0, len(data))]
+            wanted = [(found, it.offset, heir.size) for it, found in find_by_hash(lost, data)]
+        return [at for it in wanted for at in find_bytes(*it, data)]
+
     def erase(one: StoredObject) -> bool:
         if one.extents:
             return False  # A writer of release 1 has shared it meanwhile.
-        readable = [it for heir in old[one] if isinstance(it := sought.get(heir), list)]
-        if one in packs and len(readable) == len(old[one]):
-            wanted = [each for it in readable for each in it]
-            return blank(one, lambda data: (at for it in wanted for at in find_bytes(*it, data)))
+        if one in packs:
+            return blank(one, lambda data: (at for heir in old[one] for at in ranges(heir, data)))
         delete_copies(one)
         gone.append(one)
         return True

@@ -37,6 +37,12 @@ def find_bytes(
         yield at, (at := at + len(data))
 
 
+def can_search_by_hash(pack: StoredObject, relative: bytes) -> bool:
+    """Say whether `find_by_hash` is sure to finish its search."""
+    tries = abs(len(relative) - pack.size) + 1
+    return tries * sum(max(extent.size, 1024) for extent in pack.extents) <= _MAX_HASHED
+
+
 def find_by_hash(pack: StoredObject, relative: bytes) -> Iterator[tuple[Extent, bytes]]:
     """Yield those of a pack's contents that a relative has."""
     view, moved, budget = memoryview(relative), len(relative) - pack.size, _MAX_HASHED

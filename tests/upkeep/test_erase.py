@@ -166,6 +166,20 @@ def test_values_that_statements_have_replaced_are_earlier_versions_too(app, stor
 
 
 @only_on("sqlite")
+def test_damaged_value_is_found_in_an_old_pack_by_its_hash(app, storage, wait):
+    add(app, *(Person(id=n, raw=small(n)) for n in (1, 2, 3)))
+    [old] = storage.files()
+    let_go(app)
+    for days in (0, 7):
+        wait(days)
+        sweep(app, grace=WEEK)
+    [new] = {*storage.files()} - {old}
+    new.write_bytes(bytes(30) + small(3))
+    assert erase(app, let_go(app, key=2)).ok
+    assert old.read_bytes() == small(1) + bytes(30) + small(3)
+
+
+@only_on("sqlite")
 def test_earlier_version_of_a_live_row_can_go_alone(app, storage):
     add(app, Person(id=1, notes=dossier("old")))
     old = ref_of(app, Person.notes)
