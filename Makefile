@@ -8,11 +8,12 @@ unexport PYTHONDONTWRITEBYTECODE
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
 EXTRAS_test = test
 EXTRAS_lowest = test
+EXTRAS_stacks = stacks
 EXTRAS_bench = bench
 EXTRAS_lint = all,lint
 EXTRAS_docs = docs
 
-.PHONY: demo test test-mariadb test-all test-lowest test-package bench lint docs
+.PHONY: demo test test-mariadb test-stacks test-all test-lowest test-package bench lint docs
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python examples/gapminder/demo.py
@@ -22,6 +23,10 @@ test: .venv-test/installed
 
 test-mariadb: .venv-test/installed
 	.venv-test/bin/pytest -q -n auto -k mariadb
+
+# Beside other libraries, and on the servers of .ci/install-servers.
+test-stacks: .venv-stacks/installed
+	.venv-stacks/bin/pytest -q -n auto tests/stacks
 
 # Every database with faults and races at every step, then tables of version 1, then the lowest versions.
 test-all: .venv-test/installed
