@@ -362,7 +362,7 @@ class Named(TypedDict):
 @pytest.mark.parametrize(
     ("cls", "value", "wrong"),
     [
-        (Point, Point(x=1), {"x": 1}),
+        (Point, Point(x=1), [1]),
         (Pair, Pair((1, 2)), (1, 2)),
         (Named, {"name": "a"}, ["a"]),
         (list[Trial], [Trial(site="a")], [Point(x=1)]),

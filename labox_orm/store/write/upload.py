@@ -2,8 +2,8 @@
 
 Requests and syncs cost far more than bytes, so the single values that are smaller than their
 storage's `pack_threshold` are joined into *packs* of about `PACK_SIZE`, with nothing between them.
-Only the rows say where each begins, and each has its own hash. When some of a pack's contents are no
-longer used, `collect` copies the others into a new one.
+Only the rows say where each begins, and each has its own hash. When some of a pack's contents are
+no longer used, `collect` copies the others into a new one.
 
 Every object gets a new key, so no write can harm stored data. All are written in parallel, but for
 large streams and iterables, which take turns in the caller's thread.
