@@ -53,7 +53,7 @@ if hasattr(os, "register_at_fork"):
 def submit(function: Callable[..., R], *args: Any) -> Future[R]:
     """Start a task that waits for no other task."""
     try:
-        return _io_pool().submit(function, *args)
+        return _io_pool().submit(_context().run, function, *args)
     except RuntimeError:
         # Pools take no work once the interpreter is exiting, but an atexit hook may still commit.
         future: Future[R] = Future()
@@ -67,7 +67,7 @@ def submit(function: Callable[..., R], *args: Any) -> Future[R]:
 def alongside(function: Callable[[], R]) -> Future[R] | None:
     """Start a task that any thread may wait for. None if the interpreter is exiting."""
     with suppress(RuntimeError):
-        return _caller_pool().submit(function)
+        return _caller_pool().submit(_context().run, function)
     return None
 
 
@@ -105,13 +105,20 @@ class _Caller:
 _caller: contextvars.ContextVar[_Caller | None] = contextvars.ContextVar("caller", default=None)
 
 
+def _context(caller: _Caller | None = None) -> contextvars.Context:
+    """Return the context for a task, which has the application's variables, such as a trace's."""
+    context = contextvars.copy_context()
+    context.run(_caller.set, caller)
+    return context
+
+
 async def in_thread(function: Callable[..., R], *args: Any) -> R:
     """Run a blocking call while the event loop goes on."""
     caller = _Caller(asyncio.get_running_loop())
-    context = contextvars.copy_context()
-    context.run(_caller.set, caller)
     try:
-        return await asyncio.wrap_future(_caller_pool().submit(context.run, function, *args))
+        return await asyncio.wrap_future(
+            _caller_pool().submit(_context(caller).run, function, *args)
+        )
     except asyncio.CancelledError:
         caller.cancelled = True
         for future in list(caller.started):
@@ -139,11 +146,9 @@ def on_loop(coroutine: Coroutine[Any, Any, R]) -> Future[R]:
                 future.set_exception(error)
 
         future.set_running_or_notify_cancel()
-        threading.Thread(target=run, name="labox-loop", daemon=True).start()
+        threading.Thread(target=_context().run, args=[run], name="labox-loop", daemon=True).start()
         return future
-    outside = contextvars.copy_context()
-    outside.run(_caller.set, None)
-    future = outside.run(asyncio.run_coroutine_threadsafe, coroutine, caller.loop)
+    future = _context().run(asyncio.run_coroutine_threadsafe, coroutine, caller.loop)
     caller.started.add(future)
     if caller.cancelled:
         future.cancel()
