@@ -21,7 +21,7 @@ from sqlalchemy.exc import ArgumentError, NoSuchModuleError
 
 from labox_orm.cli.options import Options
 from labox_orm.cli.output import hide
-from labox_orm.core import ConfigurationError, Registry, Storage
+from labox_orm.core import ConfigurationError, Registry, Storage, type_key
 from labox_orm.db import backend_named, database_id
 from labox_orm.orm import StorableMixin, with_subclasses
 from labox_orm.storages import configured_registry, default_registry, open_storage
@@ -45,6 +45,7 @@ class Setup:
     engine: Engine
     registry: Registry
     modules: list[ModuleType]
+    applications: list[Any]
 
     @contextmanager
     def connect(self) -> Iterator[Connection]:
@@ -73,8 +74,10 @@ class Setup:
     def all_entities(self) -> list[type[Any]]:
         """Return the entities with storable columns, under the bases that the modules use."""
         mappers: set[orm.Mapper[Any]] = set()
-        for cls in _members(self.modules):
-            if _has_type(cls, type):
+        for cls in (*_members(self.modules), *self.applications):
+            if _is_flask(cls) and "sqlalchemy" in cls.extensions:
+                mappers.update(cls.extensions["sqlalchemy"].Model.registry.mappers)
+            elif _has_type(cls, type):
                 mapper = inspect(cls, raiseerr=False)
                 found = mapper.registry if mapper else vars(cls).get("registry")
                 mappers.update(found.mappers if isinstance(found, orm.registry) else ())
@@ -91,18 +94,21 @@ def set_up(options: Options) -> Iterator[Setup]:
     imported = [import_object(name) for name in options.app or ()]
     for name, found in zip(options.app or (), imported, strict=True):
         if not isinstance(found, ModuleType | Registry) and _as_engine(found) is None:
-            raise ConfigurationError(f"--app {name} is no module, Registry or Engine.")
+            raise ConfigurationError(
+                f"--app {name} is no module, Registry, Engine or application of Flask-SQLAlchemy. "
+                "To call a factory, write --app 'MODULE:create_app()'."
+            )
     registry = _with_mirrors(_registry(options.storage or (), imported), _mirrors(options))
     modules = [it for it in imported if isinstance(it, ModuleType)]
     engine = _engine(options.database, imported, modules)
     try:
-        yield Setup(engine, registry, modules)
+        yield Setup(engine, registry, modules, list(filter(_is_flask, imported)))
     finally:
         engine.dispose()
 
 
 def import_object(name: str) -> Any:
-    """Import `package.module` or `package/module.py`, or an attribute of it after a colon."""
+    """Import `package.module` or `package/module.py`, or `name` or `name()` in it after a colon."""
     # A colon before a slash belongs to a Windows drive.
     module, attribute, *_ = [*re.split(r":(?![/\\])", name), ""]
     folder = Path.cwd()
@@ -117,7 +123,8 @@ def import_object(name: str) -> Any:
         sys.path.insert(0, str(folder))
     try:
         with redirect_stdout(sys.stderr):  # What the application prints must not mix with ours.
-            return resolve_name(f"{module.removesuffix('.__init__')}:{attribute}")
+            target = f"{module.removesuffix('.__init__')}:{attribute.removesuffix('()')}"
+            return resolve_name(target)() if attribute.endswith("()") else resolve_name(target)
     except (Exception, SystemExit) as error:
         raise ConfigurationError(
             f"Could not import {name}: {type(error).__name__}: {error}"
@@ -199,7 +206,14 @@ def _has_type(found: object, cls: type) -> bool:
     return issubclass(type(found), cls)
 
 
+def _is_flask(found: object) -> bool:
+    return any(type_key(cls) == "flask.Flask" for cls in type(found).__mro__)
+
+
 def _as_engine(found: Any) -> Engine | None:
+    if _is_flask(found) and "sqlalchemy" in found.extensions:
+        with found.app_context():
+            found = found.extensions["sqlalchemy"].engines.get(None)
     # The class is known by name, since importing it needs greenlet.
     if type(found).__name__ == "AsyncEngine":
         found = getattr(found, "sync_engine", None)

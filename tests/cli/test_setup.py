@@ -26,7 +26,7 @@ from tests.fixtures.app import Run, add
         ("ids nowhere", "no file or folder nowhere"),
         ("stats --app nowhere", "No module named 'nowhere'"),
         ("stats --app nowhere.py", "There is no file nowhere.py"),
-        ("stats --app os:sep", "no module, Registry or Engine"),
+        ("stats --app os:sep", "no module, Registry, Engine or application"),
         ("stats --database app.db", "such as sqlite:///app.db"),
         ("stats --database oracle://localhost/x", "does not support oracle"),
         ("stats --database postgresql+nothing://localhost/x", "labox-orm[postgres]"),
@@ -163,3 +163,33 @@ def test_unexpected_error_names_its_type_and_the_way_to_a_traceback(cli, app, mo
 def test_command_runs_outside_the_main_thread(cli):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(cli, "--version").result().code == 0
+
+
+FLASK_APP = """
+import flask, flask_sqlalchemy, labox_orm
+
+db = flask_sqlalchemy.SQLAlchemy()
+
+class Note(labox_orm.StorableMixin, db.Model):
+    id = db.Column(db.Integer, primary_key=True)
+    body = db.Column(labox_orm.StorableType(dict))
+
+def create_app():
+    app = flask.Flask(__name__, instance_path=__file__ + ".instance")
+    app.config["SQLALCHEMY_DATABASE_URI"] = "sqlite:///notes.db"
+    db.init_app(app)
+    labox_orm.configure(storage="blobs")
+    with app.app_context():
+        db.create_all()
+        db.session.merge(Note(id=1, body={"a": 1}))
+        db.session.commit()
+    return app
+"""
+
+
+@pytest.mark.parametrize("name", ["notes", "notes:app", "notes:create_app()"])
+def test_app_may_be_one_of_flask_sqlalchemy(cli, tmp_path, name):
+    ending = "" if name.endswith("()") else "\napp = create_app()"
+    (tmp_path / "notes.py").write_text(FLASK_APP + ending)
+    assert cli("verify", "--json", "--app", name).json["contents_checked"] == 1
+    assert cli("rewrite", "--dry-run", "--app", name).code == 0
