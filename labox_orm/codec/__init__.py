@@ -38,6 +38,7 @@ from labox_orm.codec.introspection import is_read_only as is_read_only
 from labox_orm.codec.kinds.composites import import_library as import_library
 from labox_orm.codec.kinds.composites import object_array as object_array
 from labox_orm.codec.storable_spec import StorableSpec as StorableSpec
+from labox_orm.codec.storable_spec import give_json_forms as give_json_forms
 from labox_orm.codec.streams import UnreadItems as UnreadItems
 from labox_orm.codec.type_hints import UNIONS as UNIONS
 from labox_orm.codec.type_hints import annotated as annotated

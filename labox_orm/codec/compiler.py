@@ -71,6 +71,7 @@ from labox_orm.codec.type_hints import (
     config_of,
     declares_fields,
     field_types,
+    has_own_schema,
     is_alias,
     is_optional_key,
     is_recursive,
@@ -127,7 +128,7 @@ class Compiler:
             return self.compile(alias_value(origin, args), metadata)
         codec = self._with_specs(annotation, specs) if specs else self._type(annotation, others)
         hooked = [*others, origin] if isinstance(codec, ForeignCodec) else others
-        if any(hasattr(entry, "__get_pydantic_core_schema__") for entry in hooked):
+        if any(map(has_own_schema, hooked)):
             codec = LenientCodec(codec, self._with_specs(Any, specs) if specs else ANY)
             codec.former_labels = [it.tag for it in others if isinstance(it, pydantic.Tag)]
         return codec
@@ -206,7 +207,7 @@ class Compiler:
             inner = args or get_args(getattr(cls, "__orig_bases__", [None])[0]) or [Any]
             return SecretCodec(cls, self.compile(inner[0]))
         hooks = [it for it in metadata if hasattr(it, "__get_pydantic_core_schema__")]
-        has_schema = hooks or hasattr(cls, "__get_pydantic_core_schema__")
+        has_schema = hooks or has_own_schema(cls)
         return ForeignCodec(cls, annotated(annotation, hooks) if has_schema else cls)
 
     def _union(self, args: Sequence[Any], metadata: Sequence[Any]) -> Codec:

@@ -10,7 +10,7 @@ from types import NoneType
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import PydanticSchemaGenerationError
-from pydantic_core import CoreSchema, PydanticKnownError, core_schema
+from pydantic_core import CoreSchema, PydanticKnownError, PydanticSerializationError, core_schema
 
 from labox_orm.codec import type_hints
 from labox_orm.codec.base import MARKER, marker_of
@@ -19,6 +19,7 @@ from labox_orm.codec.streams import ItemStream, names_stream
 from labox_orm.core import (
     LaboxError,
     SerializerSpec,
+    Storable,
     StorageSpec,
     Stream,
     declare_specs,
@@ -103,12 +104,32 @@ def _for_pydantic(annotation: Any, serializer: SerializerSpec | None, handler: A
 def _is_unknown(cls: type, handler: Any) -> bool:
     if cls.__module__ in ("collections", "collections.abc") or cls is re.Pattern:
         return False
-    if hasattr(cls, "__get_pydantic_core_schema__") or hasattr(cls, "__required_keys__"):
+    if type_hints.has_own_schema(cls) or hasattr(cls, "__required_keys__"):
         return False
     try:
         return bool(handler.generate_schema(cls)["type"] == "is-instance")
     except PydanticSchemaGenerationError:
         return True
+
+
+def give_json_forms(schema: Any) -> None:
+    """Give the fields of unknown classes, such as arrays, the JSON form that a spec would."""
+    if type(schema) is list:
+        for inner in schema:
+            give_json_forms(inner)
+    elif type(schema) is not dict:
+        return
+    elif schema.get("type") != "is-instance":
+        give_json_forms([it for key, it in schema.items() if key not in ("default", "metadata")])
+    elif "metadata" not in schema:
+        unknown = _UnknownClass(schema["cls"], None)
+        if "serialization" in schema or issubclass(schema["cls"], Storable):
+            schema["metadata"] = {"pydantic_js_functions": [lambda *_: {}]}
+            return
+        dump = core_schema.wrap_serializer_function_ser_schema(unknown._dump_last, when_used="json")
+        schema.clear()
+        schema.update(unknown.__get_pydantic_core_schema__(None, None), serialization=dump)
+        schema["metadata"] = {"pydantic_js_functions": [unknown.__get_pydantic_json_schema__]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +182,13 @@ class _UnknownClass:
             return value  # It is of another member of a union.
         serializer = self._get_serializer()
         return embedded(value, serializer, pieces_of(value, serializer))
+
+    def _dump_last(self, value: Any, handler: Any) -> Any:
+        """Let a dump's own `fallback=` come first."""
+        try:
+            return handler(value)
+        except PydanticSerializationError:
+            return self._dump(value)
 
 
 @dataclass(frozen=True, eq=False)

@@ -209,3 +209,11 @@ def is_optional_key(annotation: Any) -> bool:
     if origin is Annotated or origin is ReadOnly:
         return is_optional_key(get_args(annotation)[0])
     return origin is NotRequired
+
+
+def has_own_schema(cls: object) -> bool:
+    """Say whether a class tells Pydantic how to read it. Ours only add forms for JSON."""
+    hook = getattr(cls, "__get_pydantic_core_schema__", None)
+    return hook is not None and not str(getattr(hook, "__module__", "")).startswith(
+        "labox_orm.storables"
+    )

@@ -7,6 +7,8 @@ from labox_orm.storables.attributes import attributes_of as attributes_of
 from labox_orm.storables.dataclass import StorableDataclass as StorableDataclass
 from labox_orm.storables.file import AsyncReader as AsyncReader
 from labox_orm.storables.file import StorableFile as StorableFile
+from labox_orm.storables.file import StoredFile as StoredFile
+from labox_orm.storables.file import describe_file as describe_file
 from labox_orm.storables.value import PLAIN as PLAIN
 from labox_orm.storables.value import StorableStream as StorableStream
 from labox_orm.storables.value import StorableValue as StorableValue

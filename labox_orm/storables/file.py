@@ -12,6 +12,10 @@ from copy import deepcopy
 from datetime import timedelta
 from typing import IO, TYPE_CHECKING, Any, Self
 
+from pydantic import TypeAdapter
+from pydantic_core import core_schema
+from typing_extensions import TypedDict
+
 from labox_orm.core import (
     MAX_NAME_LENGTH,
     Buffer,
@@ -112,6 +116,9 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     the bytes come from the storage, with or without a session. `for` and `async for` yield them in
     chunks. Two files are equal if their names, content types and bytes are.
 
+    As a field of a Pydantic model it takes only a `StorableFile`, and dumps to JSON as its
+    `filename`, `content_type` and `size`.
+
     It takes no other attributes. Those of a subclass are saved with it.
 
     Args:
@@ -208,6 +215,14 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         for name, value in state.items():
             set_attribute(self, name, value)
 
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        return core_schema.is_instance_schema(
+            cls,
+            serialization=core_schema.plain_serializer_function_ser_schema(_dump, when_used="json"),
+            metadata={"pydantic_js_functions": [lambda *_: TypeAdapter(StoredFile).json_schema()]},
+        )
+
     @property
     def filename(self) -> str | None:
         """The name exactly as it was given. It is not safe to use as a path."""
@@ -298,6 +313,26 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         for chunk in self:
             hasher.update(chunk)
         return hasher.hexdigest()
+
+
+# Its name and docstring appear in the JSON schemas of applications.
+class StoredFile(TypedDict):
+    """Describes a file, whose bytes are not in the dump."""
+
+    filename: str | None
+    content_type: str
+    size: int | None
+
+
+def _dump(value: object) -> object:
+    # It may be of another member of a union.
+    return describe_file(value) if isinstance(value, StorableFile) else value
+
+
+def describe_file(file: StorableFile) -> StoredFile:
+    # To measure a pipe would use it up.
+    size = file.size if file._stream.stored else None
+    return StoredFile(filename=file.filename, content_type=file.content_type, size=size)
 
 
 class RangeReader(io.RawIOBase):

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
-from labox_orm.codec import BodyUnpacker, HasBody, generic_origin
+from labox_orm.codec import BodyUnpacker, HasBody, generic_origin, give_json_forms
 
 
 class StorableModelUnpacker(BodyUnpacker[BaseModel]):
@@ -52,6 +52,12 @@ class StorableModel(BaseModel, HasBody, unpacker=StorableModelUnpacker(), defer_
 
     # Any storable, and any class that has a serializer, can be the type of a field.
     model_config = ConfigDict(validate_assignment=True, arbitrary_types_allowed=True)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        schema = handler(source)
+        give_json_forms(handler.resolve_ref_schema(schema))
+        return schema
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:

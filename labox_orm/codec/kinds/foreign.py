@@ -17,6 +17,7 @@ from labox_orm.codec.errors import Mismatch
 from labox_orm.codec.introspection import comparable, has_no_equality, instance_dict
 from labox_orm.codec.kinds.scalars import InstanceCodec, refuse_attributes
 from labox_orm.codec.kinds.untyped import ANY
+from labox_orm.codec.type_hints import has_own_schema
 from labox_orm.core import Storable, type_name
 
 
@@ -28,7 +29,7 @@ class ForeignCodec(InstanceCodec):
 
     def __init__(self, cls: type, annotation: Any) -> None:
         base = next((it for it in (str, int, float) if issubclass(cls, it)), None)
-        has_schema = annotation is not cls or hasattr(cls, "__get_pydantic_core_schema__")
+        has_schema = annotation is not cls or has_own_schema(cls)
         super().__init__(cls, ALL_FORMS - {NoneType} if has_schema else [base or dict, dict])
         self._annotation = annotation
         self._base = None if has_schema else base
