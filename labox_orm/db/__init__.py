@@ -33,6 +33,7 @@ from labox_orm.db.rows import batches as batches
 from labox_orm.db.rows import blob_key as blob_key
 from labox_orm.db.rows import lineage_of as lineage_of
 from labox_orm.db.rows import uuid7 as uuid7
+from labox_orm.db.schema import ManifestKey as ManifestKey
 from labox_orm.db.schema import attach as attach
 from labox_orm.db.schema import check_home as check_home
 from labox_orm.db.schema import database_id as database_id

@@ -118,7 +118,8 @@ def select_manifests(
 def missing_manifest(manifest: Manifest) -> MissingContentError:
     error = MissingContentError(
         f"{manifest.describe()}: there is no such manifest in this database. It was deleted, "
-        "collected or rolled back. Assign a new value, or restore it from a backup."
+        "collected or rolled back, or it belongs to another database or shard. Assign a new "
+        "value, or restore it from a backup."
     )
     error.manifest_id = manifest.id
     return error

@@ -28,6 +28,33 @@ _UPGRADE = f"{_MIGRATE}, or without Alembic `labox-orm upgrade`."
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
 
 
+class ManifestKey(sa.ForeignKeyConstraint):
+    """A column's foreign key, which also finds the manifests from a copy of its table."""
+
+    @classmethod
+    def of(cls, column: sa.Column[Any]) -> ManifestKey:
+        # `conv` keeps a name from the naming convention, and shortens it if it is too long.
+        name = sa.schema.conv(f"fk_{column.table.name}_{column.name}_labox")
+        return cls([column.key], [manifests.c.id], name=name)
+
+    def _copy(self, *, target_table: sa.Table | None = None, **kwargs: Any) -> Any:
+        # SQLAlchemy would look for them in the copy's own `MetaData` and schema.
+        key = self.elements[0].parent.key
+        if target_table is None or key not in target_table.c:
+            return super()._copy(target_table=target_table, **kwargs)
+        return self.of(target_table.c[key])
+
+
+@sa.event.listens_for(sa.MetaData, "before_create")
+def _create_for_copy(target: sa.MetaData, connection: sa.Connection, **kw: Any) -> None:
+    """Do for a copied or unpickled `MetaData` what `attach` has done for the original."""
+    keys = (key for table in target.tables.values() for key in table.constraints)
+    if any(isinstance(key, ManifestKey) for key in keys) and not sa.event.contains(
+        target, "before_create", _create
+    ):
+        _create(target, connection)
+
+
 def attach(table: sa.Table) -> None:
     """Make `create_all` and `drop_all` look after our tables too, and the table's own `create`."""
     for listener in (

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from labox_orm.core import lazy_names
 from labox_orm.orm import compat as compat
-from labox_orm.orm.attributes import MANIFEST_SUFFIX as MANIFEST_SUFFIX
 from labox_orm.orm.attributes import checked_assignment as checked_assignment
 from labox_orm.orm.attributes import is_sql as is_sql
 from labox_orm.orm.backfilling import BackfillReport, backfill

@@ -19,11 +19,12 @@ from sqlalchemy.orm import (
     ColumnProperty,
     InstanceState,
     InstrumentedAttribute,
+    Mapper,
     QueryableAttribute,
+    QueryContext,
     Session,
-    joinedload,
 )
-from sqlalchemy.orm.attributes import instance_state
+from sqlalchemy.orm.attributes import instance_state, set_committed_value
 
 from labox_orm.core import LaboxError, WrongTypeError
 from labox_orm.orm import compat
@@ -31,7 +32,15 @@ from labox_orm.orm.assignment import converted
 from labox_orm.orm.compat import instance_dict
 from labox_orm.orm.loading import flushed_ref, load_attributes, load_lazily, session_for_loading
 from labox_orm.orm.tracking import deep_copy, slot_of, slots_of, tracker_of, watch
-from labox_orm.store import ManifestRecord, ManifestRef, StorableColumn, columns_of, run_blocking
+from labox_orm.store import (
+    ManifestRecord,
+    ManifestRef,
+    Route,
+    StorableColumn,
+    columns_of,
+    run_blocking,
+    select_record,
+)
 
 MANIFEST_SUFFIX = "_manifest"
 _SQL = (ClauseElement, QueryableAttribute)
@@ -92,10 +101,12 @@ class ManifestAttribute(InstrumentedAttribute[Any]):
             del values[self.key]
         if state.transient or (ref := flushed_ref(state, key, self.key)) is None:
             return None
-        session = session_for_loading(state, key, self.key)
-        # The variable keeps the record in the identity map, where the lazy load below finds it.
-        _record = _get_from_entitys_database(session, columns_of(state.mapper)[key], ref)
-        return super().__get__(instance, owner)
+        route = Route.of(session_for_loading(state, key, self.key), state)
+        record = super().__get__(instance, owner) if _finds_manifests(route) else None
+        if record is None:
+            record = next(iter(route.records(select_record(ref))), None)
+            set_committed_value(instance, self.key, record)
+        return record
 
     def __set__(self, instance: Any, value: Any) -> NoReturn:
         name = f"{type(instance).__name__}.{self.key}"
@@ -185,6 +196,19 @@ def on_refresh(state: InstanceState[Any], context: Any, keys: Collection[str] | 
         on_expire(state, keys)
 
 
+def composites_of(mapper: Mapper[Any]) -> list[str]:
+    """Return the keys of the composites that include a storable column."""
+    keys = columns_of(mapper).keys()
+    return [it.key for it in mapper.composites if keys & {prop.key for prop in it.props}]
+
+
+def forget_composites(state: InstanceState[Any], context: Any, *_: object) -> None:
+    """Drop what a query has built of refs, so that the first read builds it of values."""
+    if isinstance(context, QueryContext) or context is None:
+        for key in composites_of(state.mapper):
+            state.dict.pop(key, None)
+
+
 def on_attach(session: Session, state: InstanceState[Any]) -> None:
     """Watch what a detached entity brings into a session."""
     for slot in slots_of(state):
@@ -205,13 +229,9 @@ def _is_same(one: Any, other: object) -> bool:
     return one == other if isinstance(other, ManifestRef) else one is other
 
 
-def _get_from_entitys_database(
-    session: Session, column: StorableColumn, ref: ManifestRef[Any]
-) -> object:
-    """Load the manifest, if the session would by itself look for it in another database."""
-    bind = session.get_bind(column.mapper)
+def _finds_manifests(route: Route) -> bool:
+    """Say whether the session would by itself look for a manifest in the entity's database."""
     with suppress(UnboundExecutionError):
-        if session.get_bind(inspect(ManifestRecord)) is bind:
-            return None
-    options = [joinedload(ManifestRecord.contents)]
-    return session.get(ManifestRecord, ref, options=options, bind_arguments={"bind": bind})
+        own = route._replace(mapper=inspect(ManifestRecord))
+        return route.shard is None and own.reader() is route.reader()
+    return False

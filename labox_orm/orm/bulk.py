@@ -4,8 +4,8 @@ These bypass the flush and its events, so `Session.execute` routes them through 
 
 1. Before an `update()`, the session autoflushes its edits in place as well, so that they cannot
    overwrite the statement's values later.
-2. The values are gathered from the parameters and from `.values()`, with the columns' defaults for
-   an `insert()`, and checked. SQL expressions and None pass as they are.
+2. The values are gathered from the parameters, `.values()` and an upsert's conflict clause, with
+   the columns' defaults for an `insert()`, and checked. SQL expressions and None pass as they are.
 3. The refs that they replace are looked up, where the statement shows which rows it means, so that
    `history` and `erase` find them. If it does not, and the column keeps versions, it is refused.
 4. `save_values` saves them all together, and a copy of the statement runs with their refs. The
@@ -64,10 +64,11 @@ def store_values(
         rows = [dict(row) for row in (parameters if is_list else [parameters]) if row]
         inline = compat.values_rows(statement)
         replaced: _Rows = [{} for _ in inline]
+        on_conflict = [(row, dict[Any, Any]()) for row in compat.conflict_rows(statement)]
         cells = [
             cell._replace(value=checked_assignment(column, cell.value))
             for column in columns_of(mapper).values()
-            for cell in _cells(column, statement, rows, inline, replaced)
+            for cell in _cells(column, statement, rows, inline, replaced, on_conflict)
             if cell.value is not None and not is_sql(cell.value)
         ]
         if not cells:
@@ -79,6 +80,9 @@ def store_values(
             identities = _identities(
                 mapper, statement, rows, is_list, zip(replaced, inline, strict=True)
             )
+            if len(identities) == 1:  # Then that is the row whose value a conflict replaces.
+                [only] = identities.values()
+                identities |= {id(target): only for _, target in on_conflict}
             bound = {} if is_list else parameters
             previous = _predecessors(connection, mapper, statement, bound, identities, cells)
             writes = [
@@ -90,14 +94,25 @@ def store_values(
                 cell.row[cell.key] = make_ref(WrittenRef, write.manifest.id, cell.column)
             if any(replaced):
                 statement = compat.with_values(statement, replaced)
+            if any(targets := [target for _, target in on_conflict]):
+                statement = compat.with_conflict_values(statement, targets)
             return execute(statement, rows if is_list else rows[0] if rows else parameters)
 
 
 def _cells(
-    column: StorableColumn, statement: _Dml, rows: _Rows, inline: _Rows, replaced: _Rows
+    column: StorableColumn,
+    statement: _Dml,
+    rows: _Rows,
+    inline: _Rows,
+    replaced: _Rows,
+    on_conflict: list[_Pair],
 ) -> Iterator[_Cell]:
     """Yield a column's values. A ref for one of `inline` goes into its row of `replaced`."""
-    keys = [_name_in(row, column) for row in inline]
+    for row, target in on_conflict:
+        # A conflict clause names columns as the table does, and not as the entity does.
+        if (key := _name_in(row, column, column.column.key)) is not None:
+            yield _Cell(target, key, column, row[key])
+    keys = [_name_in(row, column, column.key) for row in inline]
     takes_default = isinstance(statement, Insert) and statement.select is None
     for row, target, key in zip(inline, replaced, keys, strict=True):
         if key is not None:
@@ -105,16 +120,16 @@ def _cells(
         elif takes_default and not rows:
             yield _Cell(target, column.column, column, default_of(column))
     for row in rows:
-        value = row.get(key := _name_in(row, column) or column.key)
+        value = row.get(key := _name_in(row, column, column.key) or column.key)
         if value is None and takes_default and keys[0] is None:
             value = default_of(column)
         yield _Cell(row, key, column, value)
 
 
-def _name_in(row: Mapping[Any, Any], column: StorableColumn) -> Any:
-    """Return the attribute's name or the `Column` by which a row names this column, or None."""
-    if column.key in row:
-        return column.key
+def _name_in(row: Mapping[Any, Any], column: StorableColumn, name: str) -> Any:
+    """Return the name or the `Column` by which a row names this column, or None."""
+    if name in row:
+        return name
     for key in row:
         if isinstance(key, Column) and key.shares_lineage(column.column):
             return key

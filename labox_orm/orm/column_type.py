@@ -20,7 +20,7 @@ from labox_orm.core import (
     type_name,
 )
 from labox_orm.db import ID, ManifestId
-from labox_orm.store import ManifestRef, StorableColumn, ValueType, make_ref
+from labox_orm.store import ManifestRef, StorableColumn, ValueType, find_column, make_ref
 
 
 class WrittenRef(ManifestRef[Any]):
@@ -101,6 +101,27 @@ class StorableType(ManifestId):
 
     def __repr__(self) -> str:
         return f"StorableType({type_name(self._value_type.cls)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A mapper cannot be pickled, so the column is found again by its name.
+        column, kind = self._column, self._value_type
+        return {
+            "_column": column and (column.name, column.path),
+            "_value_type": (kind.cls, kind.serializer, kind.storage, kind.upgrade),
+            **{name: getattr(self, name) for name in ("_track_changes", "_keep_versions", "_lazy")},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__init__()
+        vars(self).update(state)
+        if isinstance(state["_value_type"], tuple):
+            self._value_type = ValueType(*state["_value_type"])
+            self._column = state["_column"] and find_column(*state["_column"])
+
+    @property
+    def python_type(self) -> Any:
+        """The class or the type expression of the attribute's values."""
+        return self._value_type.cls
 
     class Comparator(TypeDecorator.Comparator[Any]):
         __slots__ = ()

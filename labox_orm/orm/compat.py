@@ -39,6 +39,7 @@ from sqlalchemy.orm import (
     loading,
     make_transient_to_detached,
     mapperlib,
+    registry,
 )
 from sqlalchemy.orm.attributes import instance_dict as instance_dict
 from sqlalchemy.orm.base import LoaderCallableStatus
@@ -77,10 +78,22 @@ def keep_out_of_clear_mappers(mapper: Mapper[Any]) -> None:
     mapperlib._mapper_registries.pop(mapper.registry, None)
 
 
-def forget_dependency(mapper: Mapper[Any], on: Mapper[Any]) -> None:
-    """Let the application's `registry.configure()` work without `cascade=True`."""
-    mapper.registry._dependencies.discard(on.registry)
-    on.registry._dependents.discard(mapper.registry)
+def configure_within(mapper: Mapper[Any], ours: registry) -> None:
+    """Configure our mappers as part of the application's, and without its registry knowing.
+
+    A run of our own would send `after_configured` before the application has all its classes, and a
+    known dependency would make its `registry.configure()` need `cascade=True`.
+    """
+    mapper.registry._dependencies.discard(ours)
+    ours._dependents.discard(mapper.registry)
+    list(mapperlib._do_configure_registries({ours}, False) or ())  # In 2.1 it is a generator.
+
+
+def turn_off_mutable(column: Column[Any]) -> bool:
+    """Keep `as_mutable()` from a column, where it would meet refs. Say whether it was asked for."""
+    if is_mutable := "_ext_mutable_orig_type" in column.info:
+        column.info["_ext_mutable_listener_applied"] = True
+    return is_mutable
 
 
 def wrap_validator(mapper: Mapper[Any], key: str, wrap: Callable[[Any], Any]) -> None:
@@ -380,14 +393,47 @@ def with_values(statement: Statement, changes: list[dict[Any, Any]]) -> Any:
         rows = zip(values_rows(statement), changes, strict=True)
         copy._multi_values = ([row | changed for row, changed in rows],)
         return copy
-    bound: dict[Any, Any] = {key: bindparam(None, value) for key, value in changes[0].items()}
-    for parameter in bound.values():
-        parameter._is_crud = True  # As `.values()` marks its own, in SQLAlchemy 2.0 and 2.1.
+    bound = _bound(changes[0])
     if ordered := getattr(statement, "_ordered_values", None):
         copy._ordered_values = list((dict(ordered) | bound).items())
     else:
         copy._values = immutabledict(dict(statement._values or ()) | bound)
     return copy
+
+
+def conflict_rows(statement: Statement) -> list[dict[Any, Any]]:
+    """Return what each conflict clause of an upsert assigns, as `values_rows` does."""
+    rows = (dict(getattr(it, _assignments(it), ())) for it in _conflict_clauses(statement))
+    return [{key: _literal(value) for key, value in row.items()} for row in rows]
+
+
+def with_conflict_values(statement: Statement, changes: list[dict[Any, Any]]) -> Any:
+    """Return a copy of the statement in which some of `conflict_rows` are replaced."""
+    clauses = [clause._clone() for clause in _conflict_clauses(statement)]
+    for clause, changed in zip(clauses, changes, strict=True):
+        if changed:
+            old = getattr(clause, _assignments(clause))
+            setattr(clause, _assignments(clause), type(old)((dict(old) | _bound(changed)).items()))
+    copy: Any = statement._generate()
+    whole = copy._post_values_clause
+    copy._post_values_clause = type(whole)(clauses) if len(clauses) > 1 else clauses[0]
+    return copy
+
+
+def _conflict_clauses(statement: Statement) -> list[Any]:
+    clause = statement._post_values_clause  # From SQLAlchemy 2.1 on, it may be a list of them.
+    return [] if clause is None else list(getattr(clause, "clauses", [clause]))
+
+
+def _assignments(clause: object) -> str:
+    return "update" if hasattr(clause, "inserted_alias") else "update_values_to_set"
+
+
+def _bound(row: dict[Any, Any]) -> dict[Any, Any]:
+    bound: dict[Any, Any] = {key: bindparam(None, value) for key, value in row.items()}
+    for parameter in bound.values():
+        parameter._is_crud = True  # As `.values()` marks its own, in SQLAlchemy 2.0 and 2.1.
+    return bound
 
 
 def is_upsert(statement: Statement) -> bool:

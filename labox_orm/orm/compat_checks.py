@@ -27,7 +27,10 @@ NAMES = {
         "_expire_attributes .committed_state .expired_attributes callables identity_token"
     ),
     "orm:Load": "_set_column_strategy context",
-    "orm:Mapper": "._props .class_manager .validators",
+    "orm:Mapper": (
+        "._props .class_manager .validators _expire_memoizations _reset_memoizations "
+        "_iterate_polymorphic_properties _with_polymorphic_mappers"
+    ),
     "orm:KeyFuncDict": ".keyfunc",
     "orm:PassiveFlag": "INCLUDE_PENDING_MUTATIONS",
     "orm:QueryContext": "refresh_state load_options populate_existing autoflush post_load_paths",
@@ -43,9 +46,10 @@ NAMES = {
     "orm.instrumentation:": "._sa_original_init",
     "orm.instrumentation:ClassManager": "_state_setter .original_init new_instance .info",
     "orm.loading:": "_PostLoad|PostLoad",
-    "orm.mapper:": "_mapper_registries",
+    "orm.mapper:": "_mapper_registries _do_configure_registries",
     "orm.strategy_options:_LoadElement": "_reconcile_to_other",
-    "sql:ColumnElement": "_deannotate",
+    "schema:ForeignKeyConstraint": "_copy",
+    "sql:ColumnElement": "_deannotate _clone",
     "sql:Insert": "_generate _multi_values _post_values_clause _propagate_attrs _values",
     "sql:Update": "_ordered_values|_maintain_values_ordering",
     "sql.base:CompileState": "plugins plugin_for",

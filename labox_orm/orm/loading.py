@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from sqlalchemy import inspect, literal_column, select
@@ -18,6 +20,7 @@ from labox_orm.store import (
     LoadedValue,
     ManifestRecord,
     ManifestRef,
+    Route,
     StorableColumn,
     columns_of,
     is_awaited,
@@ -97,8 +100,8 @@ def history(obj: object, attribute: str) -> list[ManifestRecord]:
         link.add_columns(past.c.age + 1).where(manifests.c.id == past.c.previous_id)
     )
     query = select(ManifestRecord).join(past, past.c.id == ManifestRecord.id).order_by(past.c.age)
-    bind = session.get_bind(column.mapper)
-    records = list(session.scalars(query, bind_arguments={"bind": bind}))
+    compat.autoflush(session)
+    records = Route.of(session, state).records(query)
     for record in records:  # The ref makes `load` look in the entity's database.
         inspect(record).info[ManifestRef] = make_ref(ManifestRef, record.id, column)
     return records
@@ -128,26 +131,29 @@ def load_attributes(
     session: Session, states: Iterable[InstanceState[Any]], keys: Iterable[str]
 ) -> None:
     """Load, all together, the values that these entities of one database do not have yet."""
-    loads, slots = [], list[Slot]()
+    by_shard: dict[object, list[tuple[Slot, ManifestRef[Any]]]] = defaultdict(list)
     for state in states:
         for key in keys:
             ref = state.dict.get(key)
             if isinstance(ref, ManifestRef) and not (slot := slot_of(state, key)).saved_as(ref):
-                loads.append((ref, slot.column.value_type, slot.column.label))
-                slots.append(slot)
-    if not loads:
-        return
-    if tracker := tracker_of(session):
+                by_shard[state.identity_token].append((slot, ref))
+    if by_shard and (tracker := tracker_of(session)):
         tracker.trim(session)
+    for wanted in by_shard.values():
+        first = wanted[0][0].state
+        assert first is not None
+        loads = [(ref, slot.column.value_type, slot.column.label) for slot, ref in wanted]
+        load_values(Route.of(session, first), loads, then=partial(_take_in, wanted))
 
-    def take_in(values: list[LoadedValue]) -> None:
-        for slot, loaded in zip(slots, values, strict=True):
-            slot.load(loaded)
 
-    load_values(session, slots[0].column.connection(session), loads, then=take_in)
+def _take_in(wanted: list[tuple[Slot, ManifestRef[Any]]], values: list[LoadedValue]) -> None:
+    for (slot, _), loaded in zip(wanted, values, strict=True):
+        slot.load(loaded)
 
 
 def load_lazily(state: InstanceState[Any], column: StorableColumn) -> None:
+    if state.session is None and slot_of(state, column.key).load_pickled():
+        return
     if column.lazy == "raise":
         raise _LazyLoadError(
             f'{column.label} is not loaded, and has lazy="raise". Use preload({column.label}) in '
@@ -178,7 +184,7 @@ def session_for_loading(
             f"attribute or use {option} before the session closes (a commit expires "
             "it again, unless expire_on_commit=False), or add the object to a session."
         )
-    if not is_awaited() and columns_of(state.mapper)[key].is_async(session):
+    if not is_awaited() and Route.of(session, state).reader().dialect.is_async:
         raise _NotAwaitedError(
             f"{entity}.{attribute} is not loaded, and an AsyncSession cannot load it here. Use "
             f"`await obj.awaitable_attrs.{attribute}`, or {option} in the query."

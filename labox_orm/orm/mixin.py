@@ -6,19 +6,19 @@ from functools import cache
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic_core import core_schema
-from sqlalchemy import Column, ForeignKeyConstraint, Index, Table, event, inspect
+from sqlalchemy import Column, Index, Table, event
 from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
 from sqlalchemy.schema import conv
 
 from labox_orm.core import ConfigurationError
-from labox_orm.db import attach, manifests
-from labox_orm.orm import attributes, compat
+from labox_orm.db import ManifestKey, attach, manifests
+from labox_orm.orm import attributes, compat, compat_listing
 from labox_orm.orm.attributes import MANIFEST_SUFFIX
 from labox_orm.orm.bulk import store_values
 from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.flush import before_write
 from labox_orm.orm.loading import load_attributes
+from labox_orm.orm.pydantic_entities import use_attributes
 from labox_orm.orm.tracking import before_commit
 from labox_orm.store import (
     AwaitableAttributes,
@@ -33,7 +33,7 @@ class StorableMixin:
     """Lets a mapped class have `StorableType` columns. It may also go on a declarative base.
 
     Each such column gets a foreign key to `labox_manifests`, an index, and the read-only
-    relationship `<attribute>_manifest`.
+    relationship `<attribute>_manifest`, which the mapper does not list.
 
     Raises:
         ConfigurationError: When the class is defined, if such a column is a primary key, has a
@@ -57,7 +57,7 @@ class StorableMixin:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if issubclass(cls, BaseModel):
-            _dump_stored_values(cls)
+            use_attributes(cls)
 
     @property
     def awaitable_attrs(self) -> Any:
@@ -82,38 +82,45 @@ def _add_columns(mapper: Mapper[Any], cls: type) -> None:
             _add_column(mapper, prop)
 
 
-@event.listens_for(StorableMixin, "mapper_configured", propagate=True)
 def _listen(mapper: Mapper[Any], cls: type) -> None:
     """Listen last, so that the application's validators and hooks have had their say."""
+    compat.configure_within(mapper, ManifestRecord.registry)
     for key in columns_of(mapper):
         attribute = compat.attribute_of(mapper, key)
         event.listen(attribute, "set", attributes.on_set, raw=True, retval=True)
         event.listen(attribute, "modified", attributes.on_modified, raw=True)
-    if columns_of(mapper):
-        compat.forget_dependency(mapper, on=ManifestRecord.__mapper__)
-        event.listen(mapper, "before_insert", before_write, raw=True)
-        event.listen(mapper, "before_update", before_write, raw=True)
-        event.listen(mapper, "expire", attributes.on_expire, raw=True)
-        event.listen(mapper, "refresh", attributes.on_refresh, raw=True)
+    event.listen(mapper, "before_insert", before_write, raw=True)
+    event.listen(mapper, "before_update", before_write, raw=True)
+    event.listen(mapper, "expire", attributes.on_expire, raw=True)
+    event.listen(mapper, "refresh", attributes.on_refresh, raw=True)
+    if attributes.composites_of(mapper):
+        for name in ("load", "refresh"):
+            event.listen(mapper, name, attributes.forget_composites, raw=True)
 
 
 def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:
     compat.check_sqlalchemy()
     key, name = prop.key, mapper.class_.__name__
-    if not issubclass(mapper.class_, StorableMixin):
+    # Libraries that keep a history copy a mapped column into a class of their own making.
+    is_copy = prop.columns[0].type._column is not None  # type: ignore[attr-defined]
+    if not (is_copy or issubclass(mapper.class_, StorableMixin)):
         raise ConfigurationError(
             f"{name}.{key} is a StorableType column, so {name} needs StorableMixin: "
             f"`class {name}(StorableMixin, Base)`."
         )
     if prop.parent is mapper:
         column = _describe(mapper, prop)
-        _add_constraints(column.column)
+        if isinstance(column.column.table, Table):
+            _add_constraints(column.column)
         _add_relationship(column)
         compat.specialize(prop, attributes.StorableProperty)
         if column.lazy == "preload":
             compat.load_after_rows(prop, load_attributes)
     else:
         column = columns_of(prop.parent)[key]
+    if not columns_of(mapper):
+        event.listen(mapper, "mapper_configured", _listen)
+        compat_listing.hide_unlisted(mapper)
     columns_of(mapper)[key] = column
     compat.specialize(compat.attribute_of(mapper, key), attributes.StorableAttribute)
     compat.specialize(
@@ -139,10 +146,16 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         )
     if prop.deferred and column.type._lazy == "preload":
         raise ConfigurationError(f'{label} cannot be both deferred and lazy="preload". Choose one.')
+    if compat.turn_off_mutable(column) and not column.type._track_changes:
+        raise ConfigurationError(
+            f"{label} is as_mutable(), which would see no edit. Leave out track_changes=False."
+        )
     # Copy the type, since one instance may serve several columns.
     type_ = column.type.copy()
+    # A class may be mapped to a subquery, as an `AbstractConcreteBase` is.
+    own = min(column.base_columns, key=str) if not isinstance(column.table, Table) else column
     type_._column = described = StorableColumn(
-        name=f"{column.table.fullname}.{column.name}",
+        name=f"{own.table.fullname}.{own.name}",
         label=label,
         mapper=mapper,
         key=prop.key,
@@ -153,15 +166,13 @@ def _describe(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> StorableColumn:
         lazy=type_._lazy,
     )
     compat.set_type(column, type_)
-    return register_column(described)
+    return register_column(described) if own is column else described
 
 
 def _add_constraints(column: Column[Any]) -> None:
     table: Table = column.table
-    # `conv` keeps these names from the naming convention, and shortens any that are too long.
     if not any(key.target_fullname == "labox_manifests.id" for key in column.foreign_keys):
-        name = conv(f"fk_{table.name}_{column.name}_labox")
-        table.append_constraint(ForeignKeyConstraint([column], [manifests.c.id], name=name))
+        table.append_constraint(ManifestKey.of(column))
     if not column.unique and not any(
         next(iter(index.columns), None) is column for index in table.indexes
     ):
@@ -181,6 +192,7 @@ def _add_relationship(column: StorableColumn) -> None:
         ManifestRecord, primaryjoin=join, foreign_keys=column.column, viewonly=True, cascade="none"
     )
     mapper.add_property(key, manifest)
+    compat_listing.unlist(manifest)
 
 
 @cache
@@ -188,48 +200,6 @@ def _set_up_once() -> None:
     event.listen(Session, "detached_to_persistent", attributes.on_attach, raw=True)
     event.listen(Session, "before_commit", before_commit, insert=True)
     compat.intercept_dml(store_values)
-    ManifestRecord.registry.configure()
 
 
 compat.keep_out_of_clear_mappers(ManifestRecord.__mapper__)
-
-
-def _dump_stored_values(cls: type[BaseModel]) -> None:
-    """Have an entity that is a Pydantic model, as those of SQLModel are, dump its values.
-
-    Pydantic reads the entity's `__dict__`, where it would find refs.
-    """
-
-    def get_schema(model: type[BaseModel], source: Any, handler: Any) -> Any:
-        schema = handler(source)
-        inner = handler.resolve_ref_schema(schema)
-        while inner["type"] != "model":  # Each model validator wraps the schema once.
-            inner = inner["schema"]
-        inner.setdefault(
-            "serialization", core_schema.wrap_serializer_function_ser_schema(_dump, info_arg=True)
-        )
-        return schema
-
-    cls.__get_pydantic_core_schema__ = classmethod(get_schema)  # type: ignore[assignment,method-assign]
-
-
-def _dump(entity: Any, dump: Any, info: core_schema.SerializationInfo) -> Any:
-    state = inspect(entity, raiseerr=False)
-    if state is None:
-        return dump(entity)
-    values = {
-        key: getattr(entity, key)
-        for key in columns_of(state.mapper)
-        if key in state.dict and _is_wanted(key, info)
-    }
-    view = object.__new__(type(entity))
-    for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
-        object.__setattr__(view, slot, getattr(entity, slot, None))
-    vars(view).update(vars(entity), **values)
-    return dump(view)
-
-
-def _is_wanted(key: str, info: Any) -> bool:
-    exclude = info.exclude or {}
-    excluded = key in exclude and (not isinstance(exclude, dict) or exclude[key] in (True, ...))
-    return not excluded and (info.include is None or key in info.include)

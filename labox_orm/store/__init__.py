@@ -6,6 +6,7 @@ from labox_orm.core import lazy_names
 from labox_orm.store.columns import StorableColumn as StorableColumn
 from labox_orm.store.columns import ValueType as ValueType
 from labox_orm.store.columns import columns_of as columns_of
+from labox_orm.store.columns import find_column as find_column
 from labox_orm.store.columns import mapped_names as mapped_names
 from labox_orm.store.columns import register_column as register_column
 from labox_orm.store.fingerprints import Fingerprint as Fingerprint
@@ -23,10 +24,13 @@ from labox_orm.store.read.fetching import found_damaged as found_damaged
 from labox_orm.store.read.loading import Decoder as Decoder
 from labox_orm.store.read.loading import Load as Load
 from labox_orm.store.read.loading import LoadedValue as LoadedValue
+from labox_orm.store.read.loading import decode as decode
 from labox_orm.store.read.loading import load_values as load_values
 from labox_orm.store.read.mirroring import fetch_either as fetch_either
 from labox_orm.store.records import ContentRecord, ManifestRecord, ManifestRef
 from labox_orm.store.records import make_ref as make_ref
+from labox_orm.store.records import select_record as select_record
+from labox_orm.store.routing import Route as Route
 from labox_orm.store.sessions import AwaitableAttributes as AwaitableAttributes
 from labox_orm.store.sessions import is_awaited as is_awaited
 from labox_orm.store.sessions import listen as listen

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Union, get_args, get
 from uuid import UUID
 
 from pydantic import BaseModel
-from sqlalchemy import Column, Connection
-from sqlalchemy.orm import Mapper, Session
+from sqlalchemy import Column
+from sqlalchemy.orm import Mapper
 from typing_extensions import is_typeddict
 
 from labox_orm.codec import (
@@ -362,12 +362,6 @@ class StorableColumn:
     def path(self) -> str:
         """Tells it from a column of the same name that another entity maps."""
         return f"{self.mapper.class_.__module__}:{self.label}"
-
-    def connection(self, session: Session) -> Connection:
-        return session.connection(bind_arguments={"mapper": self.mapper})
-
-    def is_async(self, session: Session) -> bool:
-        return session.get_bind(self.mapper).dialect.is_async
 
 
 def columns_of(mapper: Mapper[Any]) -> dict[str, StorableColumn]:

@@ -7,12 +7,13 @@ from html import escape
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 from uuid import UUID, SafeUUID
 
-from sqlalchemy import ColumnElement, Connection, event, inspect
+from sqlalchemy import ColumnElement, Connection, Select, event, inspect, select
 from sqlalchemy.orm import (
     DeclarativeBase,
     Mapped,
     Mapper,
     Session,
+    joinedload,
     object_session,
     relationship,
     scoped_session,
@@ -23,6 +24,7 @@ from labox_orm.core import ConfigurationError, StorageError
 from labox_orm.store.columns import StorableColumn, ValueType, find_column
 from labox_orm.store.read.content import ContentReader, Origin
 from labox_orm.store.read.loading import Load, LoadedValue, load_values
+from labox_orm.store.routing import Route
 from labox_orm.store.sessions import (
     AwaitableAttributes,
     async_session,
@@ -148,9 +150,12 @@ class ContentRecord(_Record):
         """
         session = self._session()
         manifest_id, key = inspect(self).identity or (self.manifest_id, self.content_key)
-        connection = session.connection(bind_arguments={"mapper": inspect(type(self))})
-        manifest = db.select_manifests(connection, [manifest_id]).get(manifest_id)
-        if manifest is None:
+        route = Route.of(session, inspect(self))
+        for bind in route.binds():
+            connection = route.connection(bind)
+            if manifest := db.select_manifests(connection, [manifest_id]).get(manifest_id):
+                break
+        else:
             raise db.missing_manifest(db.Manifest(manifest_id))
         [content] = (content for content in manifest.contents if content.key == key)
         if content.blob.content_hash is None:
@@ -174,6 +179,12 @@ class ContentRecord(_Record):
         if (session := object_session(self)) is None:
             raise ConfigurationError(f"{self!r} is in no session. Add it to one first.")
         return session
+
+
+def select_record(manifest_id: UUID) -> Select[Any]:
+    """Select a manifest with its contents, as a later query might go to another database."""
+    query = select(ManifestRecord).where(ManifestRecord.id == manifest_id)
+    return query.options(joinedload(ManifestRecord.contents))
 
 
 def _refuse(mapper: Mapper[Any], connection: Connection, record: _Record) -> NoReturn:
@@ -261,9 +272,7 @@ class ManifestRef(UUID, Generic[T]):
         load: Load = (self, value_type, None)
         if column := self._column:
             mapper, load = column.mapper, (self, value_type or column.value_type, column.label)
-        return load_values(session, session.connection(bind_arguments={"mapper": mapper}), [load])[
-            0
-        ]
+        return load_values(Route.to_manifest(session, mapper, ManifestRecord, self), [load])[0]
 
 
 R = TypeVar("R", bound=ManifestRef[Any])

@@ -6,14 +6,14 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 from uuid import UUID
 
-from sqlalchemy import Connection, inspect, select
-from sqlalchemy.orm import Session, joinedload, scoped_session
+from sqlalchemy import inspect, select
+from sqlalchemy.orm import Session, scoped_session
 
 from labox_orm.core import LaboxError, Tags, WrongTypeError, type_name
 from labox_orm.db import Manifest, checked_tags, manifests, uuid7
 from labox_orm.store.columns import ValueType, find_column
-from labox_orm.store.read.loading import load_values
-from labox_orm.store.records import ManifestRecord, ManifestRef
+from labox_orm.store.records import ManifestRecord, ManifestRef, select_record
+from labox_orm.store.routing import Route
 from labox_orm.store.sessions import async_session, real_session
 from labox_orm.store.write.encoding import Save
 from labox_orm.store.write.pending import PendingUploads
@@ -58,12 +58,12 @@ def save(
         manifest.tags = checked_tags({} if tags is None else tags)
     except LaboxError as error:
         raise error._within(manifest.label) from None
+    route = Route.for_writing(session, inspect(ManifestRecord))
+    bind = route.writer()
     with PendingUploads.of(session).statement():
-        save_values(session, _connection(session), [Save(manifest, value_type, obj)])
-    with session.no_autoflush:
-        return session.get_one(
-            ManifestRecord, manifest.id, options=[joinedload(ManifestRecord.contents)]
-        )
+        save_values(session, route.connection(bind), [Save(manifest, value_type, obj)])
+    record: ManifestRecord = route.records(select_record(manifest.id), bind)[0]
+    return record
 
 
 async def asave(
@@ -117,14 +117,11 @@ def load(
     value_type = None if cls is None else _value_type(cls)
     if isinstance(manifest_or_id, ManifestRecord):
         manifest_or_id = inspect(manifest_or_id).info.get(ManifestRef, manifest_or_id)
+    if not isinstance(ref := manifest_or_id, ManifestRef):
+        ref = ManifestRef(_id_of(manifest_or_id))
     if value_type is not None and value_type.cls in ValueType.upgraded:
-        value_type = _with_upgrade(session, manifest_or_id, value_type)
-    if isinstance(manifest_or_id, ManifestRef):
-        return manifest_or_id._read(session, value_type).value
-    [loaded] = load_values(
-        session, _connection(session), [(_id_of(manifest_or_id), value_type, None)]
-    )
-    return loaded.value
+        value_type = _with_upgrade(session, ref, value_type)
+    return ref._read(session, value_type).value
 
 
 @overload
@@ -155,17 +152,13 @@ def _value_type(cls: Any) -> ValueType:
 _class_type = lru_cache(maxsize=256)(ValueType)
 
 
-def _with_upgrade(session: Session, manifest_or_id: object, value_type: ValueType) -> ValueType:
+def _with_upgrade(session: Session, ref: ManifestRef[Any], value_type: ValueType) -> ValueType:
     """Return the type of the manifest's column if it is the same, since that has the `upgrade=`."""
-    column = manifest_or_id._column if isinstance(manifest_or_id, ManifestRef) else None
-    if column is None:
-        saved_for = select(manifests.c.saved_for).where(manifests.c.id == _id_of(manifest_or_id))
-        column = find_column(_connection(session).scalar(saved_for))
+    if (column := ref._column) is None:
+        route = Route.to_manifest(session, inspect(ManifestRecord), ManifestRecord, ref)
+        saved_for = route.records(select(manifests.c.saved_for).where(manifests.c.id == ref))
+        column = find_column(saved_for[0]) if saved_for else None
     return column.value_type if column and column.value_type.cls == value_type.cls else value_type
-
-
-def _connection(session: Session) -> Connection:
-    return session.connection(bind_arguments={"mapper": inspect(ManifestRecord)})
 
 
 def _id_of(manifest_or_id: object) -> UUID:

@@ -28,5 +28,6 @@ In this package a ref is the dict `{"ref": ...}` of a dump. A `ManifestRef` is c
 """
 
 from labox_orm.validation.mixin import ModelMixin
+from labox_orm.validation.values import json_form as json_form
 
 __all__ = ["ModelMixin"]

@@ -16,7 +16,7 @@ from typing_extensions import TypedDict
 
 from labox_orm.codec import StorableSpec, annotated, declares_fields, origin_of, walk_annotation
 from labox_orm.core import ConfigurationError, Storable
-from labox_orm.orm import MANIFEST_SUFFIX, compat
+from labox_orm.orm import compat
 from labox_orm.store import columns_of
 from labox_orm.validation import types
 from labox_orm.validation.decorators import MarkedMethod, marked_methods
@@ -154,13 +154,12 @@ class Fields:
         self.model_validators = [it for it in self.methods if it.kind == "model_validator"]
         self._built: dict[tuple[Any, ...], Any] = {}
 
-        manifests = {key + MANIFEST_SUFFIX for key in columns_of(mapper)}
         props = sorted(mapper.column_attrs, key=self._position)
         self.columns = {prop.key: ColumnField(self, prop) for prop in props if prop.instrument}
         self.relations = {
             prop.key: RelationField(self, prop)
             for prop in mapper.relationships
-            if prop.key not in manifests and prop.lazy not in ("dynamic", "write_only")
+            if prop.lazy not in ("dynamic", "write_only")
         }
         self.mapped: dict[str, ColumnField | RelationField] = {**self.columns, **self.relations}
         computed = [ComputedField(self, it) for it in self.methods if it.kind == "computed_field"]

@@ -13,7 +13,7 @@ from sqlalchemy.orm.attributes import instance_state
 from sqlalchemy.orm.exc import DetachedInstanceError
 
 from labox_orm.orm import compat
-from labox_orm.store import is_awaited
+from labox_orm.store import Route, is_awaited
 
 NOT_LOADED = (DetachedInstanceError, MissingGreenlet)
 
@@ -28,7 +28,9 @@ def may_have_row(state: InstanceState[Any]) -> bool:
 
 def is_async(state: InstanceState[Any]) -> bool:
     try:
-        return state.session is not None and state.session.get_bind(state.mapper).dialect.is_async
+        return (
+            state.session is not None and Route.of(state.session, state).reader().dialect.is_async
+        )
     except UnboundExecutionError:
         return False
 

@@ -20,8 +20,14 @@ from typing import Any
 
 import pydantic
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr, TypeAdapter, ValidationError
-from pydantic_core import PydanticCustomError, PydanticKnownError, from_json, to_json
-from sqlalchemy.orm import InstanceState
+from pydantic_core import (
+    PydanticCustomError,
+    PydanticKnownError,
+    from_json,
+    to_json,
+    to_jsonable_python,
+)
+from sqlalchemy.orm import InstanceState, Session
 from typing_extensions import TypedDict
 
 from labox_orm.codec import annotated, declares_fields, embedded, origin_of, pieces_of
@@ -34,9 +40,15 @@ from labox_orm.core import (
     defined_classes,
     type_name,
 )
-from labox_orm.storables import StorableFile, StorableStream, StorableValue
+from labox_orm.storables import (
+    StorableFile,
+    StorableStream,
+    StorableValue,
+    StoredFile,
+    describe_file,
+)
 from labox_orm.storages import default_registry
-from labox_orm.store import registry_of
+from labox_orm.store import ValueType, registry_of
 from labox_orm.validation import types
 from labox_orm.validation.fields import ColumnField, EntityField, Fields
 from labox_orm.validation.validators import current
@@ -48,15 +60,7 @@ _ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
 _dumped_entity: ContextVar[object] = ContextVar("dumped_entity")
 
 
-# The names and docstrings of these two appear in the JSON schemas of applications.
-class StoredFile(TypedDict):
-    """Describes a file, whose bytes are not in the dump."""
-
-    filename: str | None
-    content_type: str
-    size: int | None
-
-
+# Its name and docstring appear in the JSON schemas of applications.
 class StoredStream(TypedDict):
     """Describes a stream, whose values are not in the dump."""
 
@@ -69,7 +73,9 @@ DESCRIPTIONS: dict[type, Any] = {StorableFile: StoredFile, StorableStream: Store
 
 def dump_value(state: InstanceState[Any], field: EntityField, value: Any, **options: Any) -> Any:
     if is_json := options["mode"] == "json":
-        options["fallback"] = partial(_embed, state, field)
+        options["fallback"] = partial(
+            _embed, f"{state.class_.__name__}.{field.key}", state.session, _declared(field)
+        )
         if not field.serializers:
             value = _described(value)
     token = _dumped_entity.set(state.obj())
@@ -82,6 +88,11 @@ def dump_value(state: InstanceState[Any], field: EntityField, value: Any, **opti
         # Pydantic leaves infinity and NaN to whatever writes the text, which would make them null.
         return from_json(to_json(data, inf_nan_mode=field.owner.config["ser_json_inf_nan"]))
     return data
+
+
+def json_form(value: object, label: str, session: Session | None) -> Any:
+    """Return a stored value as plain data, for another library's dump."""
+    return to_jsonable_python(_described(value), fallback=partial(_embed, label, session, None))
 
 
 def has_json_form(value: object) -> bool:
@@ -119,13 +130,17 @@ def _dump_adapter(fields: Fields, field: EntityField) -> TypeAdapter[Any]:
     return types.adapter(with_serializers(field, annotation), fields.config)
 
 
-def _embed(state: InstanceState[Any], field: EntityField, value: object) -> object:
+def _declared(field: EntityField) -> ValueType | None:
+    return field.storable.value_type if isinstance(field, ColumnField) and field.storable else None
+
+
+def _embed(
+    label: str, session: Session | None, declared: ValueType | None, value: object
+) -> object:
     """Give an array, a frame or the like the form that it has in a `StorableModel`."""
     if (described := _described(value)) is not value:
         return described
-    registry = default_registry() if state.session is None else registry_of(state.session)
-    column = field.storable if isinstance(field, ColumnField) else None
-    declared = column.value_type if column else None
+    registry = default_registry() if session is None else registry_of(session)
     serializer: Any
     try:
         if declared and declared.serializer and origin_of(declared.cls) in type(value).__mro__:
@@ -134,7 +149,7 @@ def _embed(state: InstanceState[Any], field: EntityField, value: object) -> obje
             serializer = registry.infer_serializer(type(value))
     except NotRegisteredError:
         raise SerializationError(
-            f"{state.class_.__name__}.{field.key}: {type_name(type(value))} has no JSON form. "
+            f"{label}: {type_name(type(value))} has no JSON form. "
             "Give the field a @field_serializer, or exclude it."
         ) from None
     return embedded(value, serializer, pieces_of(value, serializer))
@@ -145,8 +160,7 @@ def _described(value: Any) -> Any:
     if type(value) in _ATOMS:
         return value
     if isinstance(value, StorableFile):
-        size = value.size if value._stream.stored else None
-        return StoredFile(filename=value.filename, content_type=value.content_type, size=size)
+        return describe_file(value)
     if isinstance(value, StorableStream | Stream):
         stored = (value if isinstance(value, Stream) else value.value_stream).stored
         if stored is None:

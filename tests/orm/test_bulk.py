@@ -3,7 +3,7 @@ import uuid
 import numpy as np
 import pytest
 from sqlalchemy import bindparam, insert, select, update
-from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.orm import Session
 
 from labox_orm import ConfigurationError, SerializationError, history, load
@@ -77,6 +77,30 @@ def test_upsert_stores_its_values(app):
     assert [stored(app, key=n) for n in (1, 2)] == [A, B]
 
 
+@pytest.mark.parametrize("key", ["trial", Run.trial, Run.__table__.c.trial], ids=type)
+def test_upsert_stores_the_value_in_its_conflict_clause(app, key):
+    def put(session, row, new, changed):
+        if app.dialect.name in ("mysql", "mariadb"):
+            statement = mysql.insert(Run).values(id=row, trial=new)
+            statement = statement.on_duplicate_key_update(trial=changed, name=f"seen {row}")
+        else:
+            statement = upsert(app).values(id=row, trial=new)
+            changes = {key: changed, "name": f"seen {row}"}
+            statement = statement.on_conflict_do_update(index_elements=["id"], set_=changes)
+        session.execute(statement)
+
+    with Session(app) as session:
+        put(session, 1, A, B)
+        put(session, 2, B, A)
+        assert [run.trial for run in session.scalars(select(Run).order_by(Run.id))] == [A, B]
+        put(session, 1, A, B)
+        put(session, 2, B, {"site": "of a dict"})
+        session.commit()
+        assert [it.tags["site"] for it in history(session.get(Run, 1), "trial")] == ["b", "a"]
+    assert [stored(app, key=n).site for n in (1, 2)] == ["b", "of a dict"]
+    assert stored(app, Run.name) == "seen 1"
+
+
 ROUTES = {
     "core": lambda s: s.execute(insert(Run.__table__), ROWS),
     "connection": lambda s: s.connection().execute(insert(Run).values(id=1, trial=A)),
@@ -85,8 +109,8 @@ ROUTES = {
     "bulk_save_objects": lambda s: s.bulk_save_objects([Run(id=1, trial=A)]),
     "bulk_insert_mappings": lambda s: s.bulk_insert_mappings(Run, ROWS),
     "bulk_update_mappings": lambda s: s.bulk_update_mappings(Run, ROWS),
-    "upsert's set": lambda s: s.execute(
-        upsert(s.bind).values(id=1).on_conflict_do_update(index_elements=["id"], set_={"trial": A})
+    "wrong type in an upsert's set": lambda s: s.execute(
+        upsert(s.bind).values(id=1).on_conflict_do_update(index_elements=["id"], set_={"trial": 1})
     ),
     "wrong type": lambda s: s.execute(insert(Run), [*ROWS, {"id": 4, "trial": "text"}]),
 }

@@ -64,7 +64,7 @@ def test_every_private_name_in_use_is_checked():
         for name in names.replace("|", " ").split()
     }
     used = set()
-    for path in (Path(compat.__file__), Path(checks.__file__)):
+    for path in Path(compat.__file__).parent.glob("compat*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute):
                 used.add(node.attr)
@@ -72,7 +72,7 @@ def test_every_private_name_in_use_is_checked():
                 used.add(getattr(node.args[1], "value", ""))
     private = {name for name in used if name.startswith("_") and not name.startswith("__")}
     assert len(private) > 20
-    assert private - listed == set()
+    assert private - listed == {"_all", "_unlisted"}  # These two are ours.
 
 
 @pytest.mark.parametrize("name", ["_is_clean", "._flushing", "a|b"])

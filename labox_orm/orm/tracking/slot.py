@@ -1,7 +1,8 @@
 """The values of one attribute of one entity, and their transitions from state to state.
 
 The slots are kept in `InstanceState.info`, so that they outlive an expiry and are pickled with the
-entity. A pickle has only the saved values, and tracking resumes when the entity is next used.
+entity. A pickle has only the saved values, and tracking resumes when the entity is next used. Of a
+value with files or streams it has the manifest, so that their bytes stay in the storage.
 """
 
 from __future__ import annotations
@@ -16,13 +17,22 @@ from sqlalchemy.orm import InstanceState
 from sqlalchemy.orm.exc import StaleDataError
 
 from labox_orm.core import LaboxError, Registry, SerializationError
+from labox_orm.db import Manifest
 from labox_orm.orm import compat
 from labox_orm.orm.tracking.owners import find_shared
 from labox_orm.orm.tracking.parts import reader_of
 from labox_orm.orm.tracking.snapshot import Snapshot, deep_copy
 from labox_orm.orm.tracking.value import TrackedValue
 from labox_orm.storages import default_registry
-from labox_orm.store import LoadedValue, ManifestRef, StorableColumn, columns_of, registry_of
+from labox_orm.store import (
+    LoadedValue,
+    ManifestRef,
+    Origin,
+    StorableColumn,
+    columns_of,
+    decode,
+    registry_of,
+)
 
 _KEY = "labox_orm"
 
@@ -45,7 +55,7 @@ class Slot:
 
     __slots__ = (
         *("__weakref__", "_state", "assigned", "column"),
-        *("earlier", "flagged", "original", "saved"),
+        *("earlier", "flagged", "original", "pickled", "saved"),
     )
 
     column: StorableColumn
@@ -58,6 +68,8 @@ class Slot:
         self.earlier: list[TrackedValue] = []
         self.original: TrackedValue | None = None
         """The earlier value of which the attribute's is an unedited copy."""
+        self.pickled: Manifest | None = None
+        """What a pickle has brought in place of a value with files or streams."""
         self.flagged = False
         """Whether `flag_modified` has asked for a write."""
 
@@ -131,6 +143,14 @@ class Slot:
             tracked.skips_tracker = not loaded.dropped
         self.promote(tracked)
         return tracked
+
+    def load_pickled(self) -> bool:
+        """Load the value from its storage alone, if a pickle has brought its manifest."""
+        manifest, state = self.pickled, self.state
+        if manifest is None or state is None or state.dict.get(self.column.key) != manifest.id:
+            return False
+        self.load(decode([(manifest, self.column.value_type)], Origin(None, self.registry()))[0])
+        return True
 
     def export(self, raw: object) -> tuple[Any, LoadedValue | None] | None:
         """Return the value for `merge` to give another entity, and what is stored of it."""
@@ -377,7 +397,13 @@ class _Slots(dict[str, Slot]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         values = {key: loaded for key, slot in self.items() if (loaded := _portable(slot))}
-        return unpickle, (values,)
+        manifests = {key: _manifest(slot) for key, slot in self.items() if key not in values}
+        return unpickle, (values, manifests)
+
+
+def _manifest(slot: Slot) -> Manifest | None:
+    loaded = slot.saved and slot.saved.loaded
+    return loaded.manifest if loaded else slot.pickled
 
 
 def _portable(slot: Slot) -> LoadedValue | None:
@@ -394,9 +420,13 @@ def _portable(slot: Slot) -> LoadedValue | None:
     return replace(loaded, value=value, origin=None, immutable=False, fixed={}, edited=edited)
 
 
-def unpickle(values: dict[str, LoadedValue]) -> _Slots:
+def unpickle(
+    values: dict[str, LoadedValue], manifests: dict[str, Manifest | None] | None = None
+) -> _Slots:
     """Pickles name this function, and those of release 1 are mapped to it."""
     slots = _Slots({key: Slot() for key in values})
+    for key, manifest in (manifests or {}).items():
+        slots.setdefault(key, Slot()).pickled = manifest
     for key, loaded in values.items():
         tracked = slots[key].saved = TrackedValue(slots[key], loaded.value, loaded)
         tracked.set_snapshot(tracked.take_snapshot())

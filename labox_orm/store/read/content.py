@@ -41,34 +41,39 @@ class Origin:
     """The registry and database that contents were read from, for use after a session has ended.
 
     With `is_load`, it remembers the transaction, within which the bytes count as freshly checked.
+    A value that has come in a pickle has no connection.
     """
 
     def __init__(
-        self, connection: Connection, registry: Registry, *, is_load: bool = False
+        self, connection: Connection | None, registry: Registry, *, is_load: bool = False
     ) -> None:
         self.registry = registry
         self.read_whole: set[UUID] = set()
         """The blobs of the streams that have been read to their end, and found sound."""
-        transaction = connection.get_transaction() if is_load else None
+        transaction = connection.get_transaction() if connection and is_load else None
         self._read_in = transaction and ref(transaction)
-        self._engine = connection.engine
-        self._schemas = connection.get_execution_options().get("schema_translate_map")
+        self._engine = connection.engine if connection else None
+        self._schemas = connection and connection.get_execution_options().get(
+            "schema_translate_map"
+        )
 
     def was_read_in(self, transaction: object) -> bool:
         return transaction is not None and bool(self._read_in and self._read_in() is transaction)
 
     def look_up(self, manifest: Manifest) -> Manifest | None:
         """Read a manifest as it is now, in a new transaction. None if that is not possible."""
+        if (engine := self._engine) is None:
+            return None
 
         def select() -> Manifest | None:
-            with suppress(SQLAlchemyError, LaboxError), self._engine.connect() as connection:
+            with suppress(SQLAlchemyError, LaboxError), engine.connect() as connection:
                 connection.execution_options(schema_translate_map=self._schemas)
                 return select_manifests(connection, [manifest.id]).get(manifest.id)
             return None
 
-        if isinstance(self._engine.pool, StaticPool | SingletonThreadPool):
+        if isinstance(engine.pool, StaticPool | SingletonThreadPool):
             return None  # Giving back their one connection would roll back the caller's work.
-        if not self._engine.dialect.is_async:
+        if not engine.dialect.is_async:
             return select()
         return on_loop(greenlet_spawn(select)).result() if has_waiting_loop() else None
 

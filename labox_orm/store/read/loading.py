@@ -16,9 +16,6 @@ from typing import Any
 from uuid import UUID
 from weakref import ref
 
-from sqlalchemy import Connection
-from sqlalchemy.orm import Session
-
 from labox_orm.codec import gathering_notices, warn_of
 from labox_orm.core import (
     LaboxError,
@@ -36,6 +33,7 @@ from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
 from labox_orm.store.read.mirroring import fetch_either
+from labox_orm.store.routing import Route
 from labox_orm.store.sessions import registry_of, run_blocking
 
 # Reading a gap of this many bytes costs less than another request.
@@ -79,14 +77,17 @@ class LoadedValue:
 
 
 def load_values(
-    session: Session,
-    connection: Connection,
+    route: Route,
     loads: Sequence[Load],
     then: Callable[[list[LoadedValue]], object] = id,
 ) -> list[LoadedValue]:
     """Return the value of each load. `then` is called with them where it may block."""
-    found = select_manifests(connection, [load[0] for load in loads])
-    origin = Origin(connection, registry_of(session), is_load=True)
+    ids = [load[0] for load in loads]
+    for bind in route.binds():
+        found = select_manifests(connection := route.connection(bind), ids)
+        if len(found) == len(ids) or all(one in found for one in ids):
+            break
+    origin = Origin(connection, registry_of(route.session), is_load=True)
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)
