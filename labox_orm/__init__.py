@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from labox_orm import release1 as _release1  # noqa: F401
 from labox_orm.codec import StorableSpec
+from labox_orm.contrib import adapt_libraries as _adapt_libraries
 from labox_orm.core import (
     Buffer,
     BusyError,
@@ -164,3 +165,5 @@ __all__ = [
     "save",
     "verify",
 ]
+
+_adapt_libraries()

@@ -1,0 +1,48 @@
+"""Has marshmallow-sqlalchemy's auto schemas dump and load a column's value, and not a UUID."""
+
+from __future__ import annotations
+
+from functools import partial, wraps
+from typing import Any
+
+from marshmallow import ValidationError, fields
+from sqlalchemy import inspect
+
+from labox_orm.core import SerializationError, WrongTypeError
+from labox_orm.orm import StorableType, checked_assignment
+from labox_orm.store import StorableColumn, columns_of
+from labox_orm.validation import json_form
+
+
+class _Value(fields.Raw):  # type: ignore[misc]
+    def __init__(self, column: StorableColumn, **options: Any) -> None:
+        super().__init__(**options)
+        self._column = column
+
+    def _serialize(self, value: Any, attr: Any, obj: Any, **options: Any) -> Any:
+        session = getattr(inspect(obj, raiseerr=False), "session", None)
+        return json_form(value, self._column.label, session)
+
+    def _deserialize(self, value: Any, attr: Any, data: Any, **options: Any) -> Any:
+        try:
+            return checked_assignment(self._column, value)
+        except (SerializationError, WrongTypeError) as error:
+            raise ValidationError(str(error)) from error
+
+
+def adapt(library: Any) -> None:
+    converter = library.ModelConverter
+    converter.SQLA_TYPE_MAPPING[StorableType] = lambda _, type_: partial(_Value, type_._column)
+    without_keys = converter.fields_for_model
+
+    @wraps(without_keys)
+    def fields_for_model(self: Any, model: Any, **options: Any) -> Any:
+        """Add the storable columns, which have been left out as foreign keys."""
+        found, mapper = without_keys(self, model, **options), inspect(model)
+        for key in columns_of(mapper):
+            if key not in found:
+                declared = (options.get("base_fields") or {}).get(key)
+                found[key] = declared or self.property2field(mapper.attrs[key])
+        return found
+
+    converter.fields_for_model = fields_for_model
