@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from base64 import b64decode
 from collections import abc
 from dataclasses import dataclass
@@ -26,6 +27,9 @@ from labox_orm.core import (
     is_iterable,
 )
 from labox_orm.storages import default_registry
+
+# Inside these, a check of an instance's class is one step for a type that Pydantic knows.
+_PYDANTICS_OWN = ("chain", "json-or-python", "lax-or-strict")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +121,11 @@ def give_json_forms(schema: Any) -> None:
     if type(schema) is list:
         for inner in schema:
             give_json_forms(inner)
-    elif type(schema) is not dict:
+    elif type(schema) is not dict or schema.get("type") in _PYDANTICS_OWN:
         return
     elif schema.get("type") != "is-instance":
         give_json_forms([it for key, it in schema.items() if key not in ("default", "metadata")])
-    elif "metadata" not in schema:
+    elif "metadata" not in schema and _is_from_a_library(schema["cls"]):
         unknown = _UnknownClass(schema["cls"], None)
         if "serialization" in schema or issubclass(schema["cls"], Storable):
             schema["metadata"] = {"pydantic_js_functions": [lambda *_: {}]}
@@ -130,6 +134,11 @@ def give_json_forms(schema: Any) -> None:
         schema.clear()
         schema.update(unknown.__get_pydantic_core_schema__(None, None), serialization=dump)
         schema["metadata"] = {"pydantic_js_functions": [unknown.__get_pydantic_json_schema__]}
+
+
+def _is_from_a_library(cls: object) -> bool:
+    is_standard = cls.__module__.partition(".")[0] in sys.stdlib_module_names
+    return isinstance(cls, type) and not is_standard and not type_hints.has_own_schema(cls)
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,22 +115,27 @@ def test_manifest_of_a_subclass_loads_eagerly_in_a_polymorphic_query(app, Base, 
     assert list(inspect(Again).relationships) == []
 
 
+# SQLAlchemy 2.0 keeps a listener for such a base, which fails once the class has gone.
+class Animal(StorableMixin, AbstractConcreteBase, type("Base", (DeclarativeBase,), {})):
+    strict_attrs = True
+    id = mapped_column(Integer, primary_key=True)
+    trial = mapped_column(StorableType(Trial))
+
+
+class Cat(Animal):
+    __tablename__ = "cats"
+    __mapper_args__ = {"polymorphic_identity": "cat", "concrete": True}
+
+
+class Dog(Animal):
+    __tablename__ = "dogs"
+    __mapper_args__ = {"polymorphic_identity": "dog", "concrete": True}
+
+
 @on_sqlite
-def test_abstract_concrete_base(app, Base):
-    class Animal(StorableMixin, AbstractConcreteBase, Base):
-        strict_attrs = True
-        trial = mapped_column(StorableType(Trial))
-
-    def concrete(name):
-        arguments = {"polymorphic_identity": name, "concrete": True}
-        key = mapped_column(Integer, primary_key=True)
-        return type(
-            name, (Animal,), {"__tablename__": name, "id": key, "__mapper_args__": arguments}
-        )
-
-    Cat, Dog = concrete("cats"), concrete("dogs")
-    Base.registry.configure()
-    Base.metadata.create_all(app)
+def test_abstract_concrete_base(app):
+    Animal.registry.configure()
+    Animal.metadata.create_all(app)
     add(app, Cat(id=1, trial=NORTH), Dog(id=2, trial=SOUTH))
     with Session(app) as session:
         assert {it.trial.site for it in session.scalars(select(Animal))} == {"north", "south"}
