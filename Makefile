@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
 LOWEST_ARGS ?= -n auto
+NEWEST_ARGS ?= -n auto -k "not mariadb"
+LABOX_TEST_SERVERS ?= /opt/labox-orm-servers
 UV = .venv-uv/bin/uv
 # Many tests start a new interpreter, which would compile every library again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -8,12 +10,14 @@ unexport PYTHONDONTWRITEBYTECODE
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
 EXTRAS_test = test
 EXTRAS_lowest = test
+EXTRAS_newest = test
 EXTRAS_stacks = stacks
+EXTRAS_older = stacks
 EXTRAS_bench = bench
 EXTRAS_lint = all,lint
 EXTRAS_docs = docs
 
-.PHONY: demo test test-mariadb test-stacks test-all test-lowest test-package bench lint docs
+.PHONY: demo test test-mariadb test-stacks test-all test-lowest test-newest test-package bench lint docs
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python examples/gapminder/demo.py
@@ -39,6 +43,10 @@ test-all: .venv-test/installed
 test-lowest: .venv-lowest/installed
 	.venv-lowest/bin/pytest -q $(LOWEST_ARGS)
 
+# On the latest Python, which .ci/install-servers installs.
+test-newest: .venv-newest/installed
+	.venv-newest/bin/pytest -q $(NEWEST_ARGS)
+
 test-package: $(UV)
 	.ci/check-package
 
@@ -62,8 +70,11 @@ $(UV):
 
 .venv-lowest/installed: PINS = $(shell sed -n '/^dependencies/,/^all =/p' pyproject.toml \
 	| grep -oE '[a-z0-9]+(\[[a-z]+\])?>=[0-9.]+' | sed "s/>=/==/; s/.*/'&'/")
+.venv-older/installed: PINS = 'sqlalchemy<2.1'
+BASE = .venv-uv/bin/python
+.venv-newest/installed: BASE = $(LABOX_TEST_SERVERS)/python/bin/python3.14
 
 .venv-%/installed: pyproject.toml $(UV)
-	@$(UV) venv --quiet --clear --python .venv-uv/bin/python .venv-$*
+	@$(UV) venv --quiet --clear --python $(BASE) .venv-$*
 	$(UV) pip install --quiet --python .venv-$* -e ".[$(EXTRAS_$*)]" $(PINS)
 	@touch $@

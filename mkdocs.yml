@@ -14,6 +14,7 @@ nav:
       - querying.md
       - validation-and-dumps.md
       - async.md
+      - works-with.md
       - serializers.md
       - storages.md
   - Operate: [migrations.md, changing-classes.md, rewrite.md, production.md, command-line.md]

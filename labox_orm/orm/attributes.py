@@ -30,7 +30,13 @@ from labox_orm.core import LaboxError, WrongTypeError
 from labox_orm.orm import compat
 from labox_orm.orm.assignment import converted
 from labox_orm.orm.compat import instance_dict
-from labox_orm.orm.loading import flushed_ref, load_attributes, load_lazily, session_for_loading
+from labox_orm.orm.loading import (
+    flushed_ref,
+    keep_preloaded,
+    load_attributes,
+    load_lazily,
+    session_for_loading,
+)
 from labox_orm.orm.tracking import deep_copy, slot_of, slots_of, tracker_of, watch
 from labox_orm.store import (
     ManifestRecord,
@@ -140,6 +146,7 @@ class StorableProperty(ColumnProperty[Any]):
         if loaded is not None:
             run_blocking((slot := slot_of(target, key)).adopt, loaded)
             watch(target, slot)
+        keep_preloaded(session, columns_of(target.mapper)[key], [target])
 
 
 def checked_assignment(column: StorableColumn, value: object) -> object:

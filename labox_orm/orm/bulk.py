@@ -24,12 +24,14 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Column, Connection, Insert, Result, Update, select
 from sqlalchemy.orm import Mapper, Session
+from sqlalchemy.orm.attributes import instance_state
 
 from labox_orm.core import ConfigurationError
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.flush import Key, current_refs, default_of, save_or_share
+from labox_orm.orm.loading import keep_preloaded
 from labox_orm.orm.tracking import tracker_of
 from labox_orm.store import PendingUploads, StorableColumn, columns_of, make_ref, save_values
 
@@ -96,7 +98,11 @@ def store_values(
                 statement = compat.with_values(statement, replaced)
             if any(targets := [target for _, target in on_conflict]):
                 statement = compat.with_conflict_values(statement, targets)
-            return execute(statement, rows if is_list else rows[0] if rows else parameters)
+            result = execute(statement, rows if is_list else rows[0] if rows else parameters)
+    for column in {cell.column for cell in cells} if isinstance(statement, Update) else ():
+        states = (it for it in map(instance_state, session) if it.mapper.isa(column.mapper))
+        keep_preloaded(session, column, states)
+    return result
 
 
 def _cells(

@@ -38,6 +38,7 @@ from labox_orm.db import batches
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
+from labox_orm.orm.loading import keep_preloaded
 from labox_orm.orm.tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
 from labox_orm.store import (
     ManifestRef,
@@ -90,6 +91,7 @@ class _Flusher:
         """The ids of the refs that this flush has made, which are no changes to save again."""
         self._written: dict[Slot, object] = {}
         """Each with its entity, which the session lets go of before `_after_flush`."""
+        self._preloaded: dict[StorableColumn, list[InstanceState[Any]]] = defaultdict(list)
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
         listen(session, "pending_to_transient", _restore_assigned, raw=True)
@@ -138,6 +140,8 @@ class _Flusher:
         state, key, slot = change.state, change.column.key, change.slot
         state.dict[key] = ref = make_ref(WrittenRef, write.manifest.id, change.column)
         self._made_ids.add(ref.int)
+        if change.column.lazy == "preload":
+            self._preloaded[change.column].append(state)
         if isinstance(write, Share):
             ref.remember(cast("ManifestRef[Any]", change.value))
             slot.written(None, None)
@@ -148,13 +152,16 @@ class _Flusher:
         slot.written(tracked, write.result)
 
     def _after_flush(self, session: Session, context: object) -> None:
-        written = self._written
+        written, preloaded = self._written, self._preloaded
         self._reset(session)
         if written:
             watch_written(session, written)
+        for column, states in preloaded.items():
+            keep_preloaded(session, column, states)
 
     def _reset(self, session: Session) -> None:
         self._scanned, self._made_ids, self._written = set(), set(), {}
+        self._preloaded = defaultdict(list)
 
 
 def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:

@@ -151,6 +151,14 @@ def _take_in(wanted: list[tuple[Slot, ManifestRef[Any]]], values: list[LoadedVal
         slot.load(loaded)
 
 
+def keep_preloaded(
+    session: Session, column: StorableColumn, states: Iterable[InstanceState[Any]]
+) -> None:
+    """Load the refs that have come without a query, where a read could not do so unawaited."""
+    if column.lazy == "preload" and is_awaited():
+        load_attributes(session, states, [column.key])
+
+
 def load_lazily(state: InstanceState[Any], column: StorableColumn) -> None:
     if state.session is None and slot_of(state, column.key).load_pickled():
         return

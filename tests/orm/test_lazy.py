@@ -1,7 +1,7 @@
 import asyncio
 
 import pytest
-from sqlalchemy import ForeignKey, insert, select
+from sqlalchemy import ForeignKey, insert, select, update
 from sqlalchemy.exc import InvalidRequestError
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import (
@@ -16,6 +16,7 @@ from sqlalchemy.orm import (
     relationship,
     selectinload,
 )
+from sqlalchemy.orm.attributes import set_committed_value
 
 from labox_orm import ConfigurationError, LaboxError, StorableMixin, StorableType, preload
 from tests.fixtures.app import Trial, add, async_engine_like, statements, stored
@@ -97,6 +98,25 @@ def test_async_code_reads_and_edits_without_await(app):
             session.get(Core, 2).trial.site += " north"
 
     assert asyncio.run(main()) == (Trial(site="2 north", counts=[1]), Trial(site="4"))
+
+
+def test_async_code_needs_no_await_for_a_value_that_no_query_has_brought(app):
+    async def main():
+        engine = async_engine_like(app)
+        async with AsyncSession(engine) as session:
+            first, second = await session.get(Sample, 1), await session.get(Core, 2)
+            await session.execute(update(Sample).filter_by(id=2).values(trial=Trial(site="new")))
+            first.trial = await session.scalar(select(Sample.trial).filter_by(id=3))
+            await session.flush()
+            sites = [first.trial.site, second.trial.site]
+            sites.append((await session.merge(unloaded, load=False)).trial.site)
+        await engine.dispose()
+        return sites
+
+    with Session(app) as session:
+        unloaded = session.get(Sample, 3, options=[defer(Sample.trial)])
+        set_committed_value(unloaded, "trial", session.scalar(select(Sample.trial).filter_by(id=3)))
+    assert asyncio.run(main()) == ["3", "new", "3"]
 
 
 @pytest.mark.parametrize("option", [defer(Sample.trial), load_only(Sample.kind)])
