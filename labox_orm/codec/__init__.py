@@ -42,10 +42,12 @@ from labox_orm.codec.storable_spec import give_json_forms as give_json_forms
 from labox_orm.codec.streams import UnreadItems as UnreadItems
 from labox_orm.codec.type_hints import UNIONS as UNIONS
 from labox_orm.codec.type_hints import annotated as annotated
+from labox_orm.codec.type_hints import annotations_of as annotations_of
 from labox_orm.codec.type_hints import declares_fields as declares_fields
 from labox_orm.codec.type_hints import field_types as field_types
 from labox_orm.codec.type_hints import origin_of as origin_of
 from labox_orm.codec.type_hints import resolve as resolve
+from labox_orm.codec.type_hints import signature_of as signature_of
 from labox_orm.codec.type_hints import union_of as union_of
 from labox_orm.codec.type_hints import walk_annotation as walk_annotation
 from labox_orm.codec.unpackers import BodyUnpacker as BodyUnpacker

@@ -20,6 +20,8 @@ MARKER = "__labox__"
 """The reserved key. With a string it makes a dict a marker, and with a dict it has the notes."""
 VALUE_NOTES = ("attributes", "private", "extra")
 """The notes of an instance that contain values."""
+CLASS_MARKERS = ("storable", "instance")
+"""The markers that say of which class a value is, by its class id or by its name."""
 ABSENT: Any = object()
 JSON = "labox.json.value@v1"
 PRIMITIVES: frozenset[type] = frozenset([str, int, float, bool, NoneType])
@@ -35,10 +37,24 @@ class Writer:
     """The class and field being written, after which contents are named."""
     alone: bool = False
     """Whether nothing can be stored beside the data, as for a stream's item or a frame's cell."""
+    lenient: bool = False
+    """Whether classes may go by name, and plain models have any values. See `write`."""
+    guarded: bool = False
+    """Whether a `Reader` will be guarded here."""
     depth: int = 0
     contents: dict[str, Any] = field(default_factory=dict)
     notices: ClassVar[Sequence[Notice]] = ()
     """Always empty. It lets one loop serve both writing and reading."""
+
+    def write(self, encode: Callable[[Any, Writer], Any], value: Any) -> Any:
+        """Encode a whole value, leniently only if need be, so that release 1 reads all it can."""
+        mark = self.mark()
+        try:
+            return encode(value, self)
+        except Mismatch:
+            self.rewind(mark)
+        self.lenient = True
+        return encode(value, self)
 
     def mark(self) -> tuple[str, int, int]:
         """Return the present state, for `rewind`."""
@@ -68,6 +84,8 @@ class Reader:
     contents: Mapping[str, Any]
     exact: bool = False
     """Whether to refuse data that was written for other fields, while a union picks a member."""
+    guarded: bool = False
+    """Whether this is within a class that only the stored data names, and no annotation."""
     notices: list[Notice] = field(default_factory=list)
     """Whoever goes on after a `Mismatch` removes those of the failed attempt."""
     traces: MutableMapping[int, Any] = field(default_factory=dict)
@@ -201,6 +219,15 @@ def _each(
         error.at_key(len(done))
         raise
     return done
+
+
+def refuse_if_guarded(state: Writer | Reader, what: str) -> None:
+    """Stored data may name any loaded class, and must not get to run that class's code."""
+    if state.guarded:
+        raise CodecError(
+            f"{what}, which is not done within a class that no annotation names. Declare that "
+            "class, or give it a class id."
+        )
 
 
 def marker_of(data: Any) -> str | None:

@@ -17,6 +17,11 @@ and so need not import this module, which imports it.
 has the registry, the depth, and the contents that go beside the body. A `Reader` has the registry,
 the loaded contents, and the notices, which report what a load has dropped or had to guess.
 
+**Two attempts.** `Writer.write` first keeps to the declared types, which gives forms that release 1
+reads. If that fails it tries again, *lenient*: a class may then go by its name (names.py), and a
+field of a plain model may have a value of any type. Within a class that no annotation names, the
+state is *guarded*, and the class's hooks get no stored data.
+
 **Errors.** Nothing tracks the path on the way down. Each container catches a `CodecError` on its
 way up and adds its own key, and does the same for new notices. A `Mismatch` is the error after
 which a caller may try another codec, having first undone the attempt: with `Writer.rewind`, or by
@@ -215,12 +220,17 @@ class Compiler:
         optional = len(args) == 2 and NoneType in args
         return UnionCodec(
             [
-                self._type(arg, metadata)
+                self._member(arg, metadata)
                 if optional and get_origin(arg) is None and isinstance(arg, type)
                 else self.compile(arg)
                 for arg in args
             ]
         )
+
+    def _member(self, cls: type, metadata: Sequence[Any]) -> Codec:
+        codec = self._type(cls, metadata)
+        validates = isinstance(codec, ForeignCodec) and has_own_schema(cls)
+        return LenientCodec(codec, ANY) if validates else codec
 
     def _alias(self, alias: Any, args: Sequence[Any]) -> Codec:
         value = alias_value(alias, args)
@@ -234,7 +244,7 @@ class Compiler:
         return (DataclassCodec if is_dataclass(cls) else NamedTupleCodec)(cls, args, self)
 
     def _keys(self, cls: Any, args: Sequence[Any]) -> tuple[dict[str, Codec], set[str]]:
-        found = field_types(cls, args, cls.__annotations__)
+        found = field_types(cls, args)
         # The class itself cannot see a qualifier in an annotation that is a string.
         required = {name for name in cls.__required_keys__ if not is_optional_key(found[name])}
         owner = self._class(cls, args, cls, ())

@@ -82,7 +82,7 @@ class Mismatch(CodecError):
     """A value or stored data is not of this type. Another member of a union may still take it."""
 
     final = False
-    """Whether a changed class has failed to adapt the data. Callers must not repeat that work."""
+    """Whether a class has tried all that it can. Callers must not repeat that work."""
     lost = False
     """Whether the data is of a class that its union has lost, and must not load as another."""
 

@@ -103,7 +103,7 @@ def instance_dict(obj: Any) -> dict[str, Any]:
     return {
         name: value
         for name, value in getattr(obj, "__dict__", {}).items()
-        if not name.startswith("__")
+        if not (name.startswith("__") and name.endswith("__"))
         and not isinstance(getattr(type(obj), name, None), cached_property)
     }
 

@@ -155,7 +155,7 @@ def _inner_types(core: Any) -> dict[Any, Any]:
     if is_alias(origin) and origin is not pydantic.JsonValue:
         return {0: alias_value(origin, args)}
     if is_typeddict(origin):
-        return field_types(origin, args, origin.__annotations__)
+        return field_types(origin, args)
     is_container = isinstance(origin, type) and issubclass(origin, abc.Iterable | abc.AsyncIterable)
     if origin in UNIONS or (is_container and not declares_fields(origin)):
         return dict(enumerate(arg for arg in args if arg is not ...))
@@ -201,9 +201,11 @@ def _union(members: list[tuple[Codec, Rule]], value: Any) -> Any:
                 return rule(value)
             except CodecError as error:
                 failure = failure or error
-    if failure:
-        raise failure
-    return value
+    # Only the items of an `Iterable` come here with their type unchecked.
+    raise failure or CodecError(
+        "the value is of another type than the column's rules are for. Convert it.",
+        InvalidValueError,
+    )
 
 
 def _items(rule_at: Callable[[int], Rule], value: Any) -> Any:

@@ -134,7 +134,7 @@ class _EncodedItems:
 
     def encoded(self, index: int, value: Any) -> Any:
         try:
-            return self.item.encode(value, Writer(self._registry, alone=True))
+            return Writer(self._registry, alone=True).write(self.item.encode, value)
         except CodecError as error:
             raise error.at_key(index).as_error("stream") from error.__cause__
 

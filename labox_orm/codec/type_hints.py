@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections import abc
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ from typing import (
 )
 
 from pydantic import BaseModel
-from typing_extensions import NoDefault, ReadOnly
+from typing_extensions import Format, NoDefault, ReadOnly, get_annotations, is_typeddict
 
 STREAMS = (
     abc.Iterable,
@@ -83,6 +84,17 @@ def walk_annotation(annotation: Any) -> Iterator[Any]:
         yield from walk_annotation(arg)
 
 
+def parts_of(annotation: Any, seen: set[int]) -> Iterator[Any]:
+    """Yield the types and the metadata in an annotation, also within aliases and TypedDicts."""
+    yield (origin := origin_of(annotation))
+    inner = list(get_args(annotation))
+    if id(origin) not in seen and (is_alias(origin) or is_typeddict(origin)):
+        seen.add(id(origin))
+        inner += [alias_value(origin, ())] if is_alias(origin) else field_types(origin, ()).values()
+    for part in inner:
+        yield from parts_of(part, seen)
+
+
 def is_json(annotation: Any) -> bool:
     """Say whether values of this type are JSON data already, as far as the type tells."""
     return all(
@@ -96,6 +108,18 @@ def has_classes(annotation: Any) -> bool:
     """Say whether the type has models or enums, which a general format could not rebuild."""
     origins = map(origin_of, walk_annotation(annotation))
     return any(declares_fields(cls) or isinstance(cls, type(Enum)) for cls in origins)
+
+
+def annotations_of(obj: Any) -> dict[str, Any]:
+    """Return the annotations of a class or a function, whose names may not all be defined."""
+    return get_annotations(obj, format=Format.FORWARDREF)
+
+
+def signature_of(function: Any) -> inspect.Signature:
+    """Return the signature of a function, whose annotations may have undefined names."""
+    if sys.version_info >= (3, 14):
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
 
 
 def resolve(annotation: Any, module: str, names: Mapping[str, Any]) -> Any:
@@ -149,7 +173,9 @@ def is_recursive(alias: Any) -> bool:
     return alias in reached
 
 
-def field_types(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> dict[str, Any]:
+def field_types(
+    cls: Any, args: Sequence[Any], wanted: abc.Container[str] | None = None
+) -> dict[str, Any]:
     """Return the annotations of a class's attributes, with its type variables filled in."""
     found = {}
     variables = {cls: dict(zip(getattr(cls, "__parameters__", ()), args, strict=False))}
@@ -164,8 +190,8 @@ def field_types(cls: Any, args: Sequence[Any], wanted: abc.Container[str]) -> di
             **{param.__name__: param for param in getattr(base, "__type_params__", ())},
             base.__name__: base,
         }
-        for name, annotation in getattr(base, "__annotations__", {}).items():
-            if name in wanted and name not in found:
+        for name, annotation in annotations_of(base).items():
+            if (wanted is None or name in wanted) and name not in found:
                 found[name] = substitute(resolve(annotation, base.__module__, names), own)
     return found
 

@@ -72,7 +72,7 @@ class BodyUnpacker(InliningUnpacker[T]):
         writer = Writer(registry)
         try:
             codec = codec_for(annotation)
-            data = codec.encode_own(obj, writer) if own else codec.encode(obj, writer)
+            data = writer.write(codec.encode_own if own else codec.encode, obj)
         except CodecError as error:
             raise error.as_error(root_name(annotation)) from error.__cause__
         except RecursionError:

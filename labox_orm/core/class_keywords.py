@@ -9,6 +9,8 @@ import warnings
 from typing import Any, ClassVar
 from uuid import UUID, uuid4
 
+from typing_extensions import Format, get_annotations
+
 from labox_orm.core.errors import InvalidOptionError, LaboxWarning
 
 CLASS_ID_PLACEHOLDER = "..."
@@ -111,7 +113,8 @@ def check_upgrade(cls: Any, given_version: int | None) -> None:
     if (
         type(attribute) is int
         and attribute != config.class_version
-        and "ClassVar" in str(inspect.get_annotations(cls).get("class_version", ClassVar))
+        and "ClassVar"
+        in str(get_annotations(cls, format=Format.FORWARDREF).get("class_version", ClassVar))
     ):
         _warn(
             f"The attribute {name}.class_version does not set the version of what is stored. "

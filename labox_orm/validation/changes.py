@@ -12,6 +12,7 @@ from sqlalchemy import ColumnDefault, Connection
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper
 from sqlalchemy.orm.attributes import instance_state, set_attribute
 
+from labox_orm.codec import signature_of
 from labox_orm.orm import compat
 from labox_orm.store import ManifestRef
 from labox_orm.validation import validators
@@ -172,7 +173,7 @@ def _dataclass_signature(fields: Fields, init: Callable[..., None]) -> inspect.S
     """Return the signature of an `__init__` that takes just the fields of a dataclass."""
     if not dataclasses.is_dataclass(fields.cls):
         return None
-    _, *parameters = inspect.signature(init).parameters.values()
+    _, *parameters = signature_of(init).parameters.values()
     names = {name for name, field in fields.cls.__dataclass_fields__.items() if field.init}
     is_generated = all(parameter.name in names for parameter in parameters)
     return inspect.Signature(parameters) if is_generated else None

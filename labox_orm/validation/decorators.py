@@ -15,6 +15,7 @@ import pydantic
 from pydantic._internal._decorators import PydanticDescriptorProxy
 from pydantic_core import PydanticUndefined
 
+from labox_orm.codec import signature_of
 from labox_orm.core import ConfigurationError
 from labox_orm.validation.types import return_type
 
@@ -67,7 +68,7 @@ class MarkedMethod(NamedTuple):
 
         # Pydantic passes `info` only if the signature asks for it. Binding removes `self`.
         bound = inspect.getattr_static(self.cls, self.name).__get__(object(), self.cls)
-        serialize.__signature__ = inspect.signature(bound)  # type: ignore[attr-defined]
+        serialize.__signature__ = signature_of(bound)  # type: ignore[attr-defined]
         if (returns := self.options.return_type) is PydanticUndefined:
             returns = return_type(bound)
         kind = pydantic.WrapSerializer if self.options.mode == "wrap" else pydantic.PlainSerializer

@@ -19,7 +19,15 @@ from sqlalchemy import JSON, BigInteger, Enum, Float, Integer, Numeric, SmallInt
 from sqlalchemy.orm import Mapped, declared_attr
 from sqlalchemy.types import TypeEngine
 
-from labox_orm.codec import UNIONS, StorableSpec, annotated, field_types, resolve, union_of
+from labox_orm.codec import (
+    UNIONS,
+    StorableSpec,
+    annotated,
+    annotations_of,
+    field_types,
+    resolve,
+    union_of,
+)
 from labox_orm.orm import compat
 
 
@@ -34,7 +42,7 @@ def declared_type(cls: type, key: str) -> Any:
 
 
 def return_type(function: Any) -> Any:
-    hint = getattr(function, "__annotations__", {}).get("return", Any)
+    hint = annotations_of(function).get("return", Any)
     return resolve(hint, function.__module__, {})
 
 

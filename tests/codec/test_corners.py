@@ -156,8 +156,7 @@ def test_iterator_in_a_named_tuple_is_refused_before_it_is_used_up():
 @pytest.mark.parametrize(
     ("annotation", "make", "message"),
     [
-        (tuple[int, int], lambda: [1, 2], r"expected tuple\[int, int\], not list"),
-        (SecretStr, lambda: "a", "expected SecretStr, not str"),
+        (Secret[str], lambda: "a", "expected Secret, not str"),
         (zoneinfo.ZoneInfo, zone_without_key, "has no key"),
         (Annotated[Iterable[int], StorableSpec()], lambda: 1, r"expected Iterable\[int\], not int"),
         (Annotated[int, StorableSpec(storage="tests.nowhere@v1")], lambda: 1, "tests.nowhere"),
@@ -177,7 +176,7 @@ def test_field_that_cannot_be_stored_is_refused_with_its_path(annotation, make, 
 
 
 def test_flags_without_a_name_are_refused_where_values_are_bare():
-    class Run(BaseModel, use_enum_values=True):
+    class Run(StorableModel, class_id="c0a9e5f1a9", use_enum_values=True):
         access: Access
 
     with pytest.raises(SerializationError, match="Run.access: this Access has no name"):
@@ -442,12 +441,6 @@ def test_rules_apply_to_the_member_that_the_value_is_of():
     assert_survives(["a", 1], cls)
     with pytest.raises(InvalidValueError, match=r"\[1\]"):
         put(["a", 0], cls)
-
-
-def test_value_of_no_member_of_a_union_is_refused():
-    cls = model("Run", item=int | date)
-    with pytest.raises(SerializationError, match=r"Run.item: expected int \| date, not str"):
-        put(cls.model_construct(item="a"))
 
 
 def test_time_zone_of_an_unknown_library_is_refused():

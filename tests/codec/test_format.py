@@ -37,6 +37,11 @@ class Dog(StorableModel, class_id="9d1c0701"):
     name: str
 
 
+class Pair(BaseModel):
+    left: int
+    right: int
+
+
 def marker(kind, **keys):
     return {"__labox__": kind, **keys}
 
@@ -80,6 +85,12 @@ FORMS = [
             content_type="text/csv",
             serializer_name="labox.csv@v1",
         ),
+    ),
+    (Any, Shape.DOT, marker("instance", **{"class": f"{__name__}:Shape"}, value=0)),
+    (
+        Pair,
+        Pair.model_construct({"left", "more"}, left="a"),
+        {"left": marker("any", value="a"), "__labox__": {"set": ["more"], "absent": ["right"]}},
     ),
     (Any, (Path("a"),), typed("tuple", [typed("Path", "a")])),
     (Any, re.compile("a"), typed("re.Pattern", ["a", 32])),

@@ -199,7 +199,7 @@ class Apart(StorableModel, class_id="57a7e001"):
         return VAULT
 
 
-BAD = Part.model_construct(count="x")
+BAD = Part.model_construct(count=len)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from pydantic_core import MISSING
 from typing_extensions import TypeAliasType, TypedDict
 
 from labox_orm import SerializationError, StorableModel, StorableSpec
-from tests.codec.support import again, assert_survives, body, exactly, put
+from tests.codec.support import again, assert_survives, body, exactly, put, unpack
 
 T = TypeVar("T")
 PARIS = ZoneInfo("Europe/Paris")
@@ -317,6 +317,11 @@ UNVALIDATED = [
     (dict[str, int], OrderedDict(a=1)),
     (Iterable[date], [date.min]),
     (Name, Name("a")),
+    (str, Name("a")),
+    (Cat, Kitten(name="a")),
+    (Any, {"a": [Cat(name="a"), Color.RED]}),
+    (Sequence[str], "ab"),
+    (Iterable[str], {"a": 1}),
     (bytearray, bytearray(b"\0")),
 ]
 
@@ -326,7 +331,7 @@ def test_subtype_that_validation_never_saw_keeps_its_type(annotation, value):
     assert_survives(holder(annotation).model_construct(value=value))
 
 
-REFUSED = [
+WRONG = [
     (list[int], [1, "2"], "Holder.value[1]: expected int, not str"),
     (dict[str, list[Cat]], {"a": [Dog(name="b")]}, "Holder.value['a'][0]: expected Cat, not Dog"),
     (dict[str, int], {1: 1}, "Holder.value.keys()[0]: expected str"),
@@ -336,11 +341,22 @@ REFUSED = [
     (int, np.float32(1), "expected int, not float32"),
     (Literal["a"], "b", "not one of"),
     (Movie, {}, "requires the key 'seen'"),
-    (Cat, Kitten(name="a"), "Kitten is a subclass of Cat without a class id"),
-    (Any, {"a": [Cat(name="a")]}, "Holder.value['a'][0]: no annotation names the class Cat"),
-    (Any, Color.RED, "names the class Color"),
+    (pydantic.SecretStr, "a", "expected SecretStr, not str"),
+    (tuple[int, int], [1, 2], "expected tuple[int, int], not list"),
+    (int | date, "a", "expected int | date, not str"),
+]
+
+
+@pytest.mark.parametrize(("annotation", "value", "message"), WRONG, ids=names(WRONG))
+def test_value_of_another_type_is_refused_only_in_a_storable_class(annotation, value, message):
+    assert_survives(holder(annotation).model_construct(value=value))
+    with pytest.raises(SerializationError, match=re.escape(message)):
+        unpack(holder(annotation, StorableModel).model_construct(value=value))
+
+
+REFUSED = [
+    (Any, {"a": [Money(1)]}, "Holder.value['a'][0]: no annotation names the class Money"),
     (Any, defaultdict(lambda: 1), "default_factory"),
-    (str, Name("a"), "names the class Name"),
     (Money, Money(1), "nothing stores the class Money exactly"),
     (Rounded, Money(150), "nothing stores the class Money exactly"),
     (Callable, print, "nothing stores"),

@@ -10,7 +10,6 @@ The class's codec has decoded the fields that still fit. The steps from there, e
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
@@ -26,10 +25,16 @@ from labox_orm.codec.errors import CodecError, Mismatch, Notice, locate
 from labox_orm.codec.evolution import tracing
 from labox_orm.codec.evolution.conversion import convert, convert_or_repair
 from labox_orm.codec.introspection import scratch_copy
-from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassField, model_validators
+from labox_orm.codec.kinds.classes import (
+    ByName,
+    ClassCodec,
+    ClassField,
+    absent_fields,
+    model_validators,
+)
 from labox_orm.codec.kinds.models import RootModelCodec
 from labox_orm.codec.kinds.untyped import ANY
-from labox_orm.codec.type_hints import field_types
+from labox_orm.codec.type_hints import field_types, signature_of
 
 
 def adapt_instance(
@@ -54,6 +59,7 @@ class _Adaptation:
         self._values = values
         self._misfits: dict[str, Mismatch] = misfits
         self._reader = tracing.tracing_reader(reader)
+        self._absent = absent_fields(data.get(MARKER))
         self._unread = {key: it for key, it in data.items() if key not in values and key != MARKER}
         """The stored data that has not been decoded, by key."""
         self._upgraded = {key for key, item in data.items() if type(item) is Changed}
@@ -73,14 +79,17 @@ class _Adaptation:
         if self._unread:
             self._find_renamed()
         others = self._unread.keys() - self._fields.keys()
-        present = self._values.keys() | self._unread
+        present = {*self._values, *self._unread, *self._absent}
         lacking = [it for name, it in self._fields.items() if name not in present]
         fits = not (
             self._misfits
             or (others and (lacking or not self._codec.keeps_extra))
             or any(field.info.is_required() for field in lacking)
         )
-        if not fits and self._codec.input_validators:
+        if self._reader.guarded:  # No validator may get the stored data.
+            for misfit in self._misfits.values():
+                raise misfit
+        elif not fits and self._codec.input_validators:
             return self._through_validators()
         self._shown = {key: self._show(key) for key in self._unread if key not in others}
         extra = dict.fromkeys(key for key in self._unread if key in others)
@@ -90,7 +99,8 @@ class _Adaptation:
 
     def _find_renamed(self) -> None:
         reader = self._reader
-        missing = [field for field in self._fields.values() if field.name not in self._data]
+        known = {*self._data, *self._absent}
+        missing = [field for field in self._fields.values() if field.name not in known]
         others = {key: item for key, item in self._unread.items() if key not in self._fields}
         for field in missing:
             name = field.name
@@ -198,7 +208,7 @@ class _Adaptation:
         notes = self._data.get(MARKER) or {}
         if "unset" in notes:
             notes = notes | {"unset": [it for it in notes["unset"] if it not in self._upgraded]}
-        obj = codec.build(codec.with_defaults(values), notes, reader, values.keys(), extra)
+        obj = codec.build(codec.with_defaults(values, notes), notes, reader, values.keys(), extra)
         for name, item in self._private.items():
             obj.__pydantic_private__[name] = self._convert_private(name, item.value)
         if self._upgraded:
@@ -286,7 +296,7 @@ def _as_handler(handle: Callable[[Any], Any]) -> Callable[..., Any]:
 def _call_validator(function: Callable[..., Any], data: Any, handler: Any = None) -> Any:
     """Call a model validator, with a stand-in for Pydantic's `info` if it takes one."""
     args = [data] if handler is None else [data, handler]
-    if len(inspect.signature(function).parameters) > len(args):
+    if len(signature_of(function).parameters) > len(args):
         args.append(
             SimpleNamespace(context=None, config=None, mode="python", data=None, field_name=None)
         )

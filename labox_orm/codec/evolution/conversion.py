@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, get_args
 
 from labox_orm.codec.adapters import skip_validation, skipping_items, validate_as
-from labox_orm.codec.base import ABSENT, PRIMITIVES, Codec, Reader, marker_of
+from labox_orm.codec.base import ABSENT, CLASS_MARKERS, PRIMITIVES, Codec, Reader, marker_of
 from labox_orm.codec.errors import CodecError, Mismatch, locate
 from labox_orm.codec.evolution.tracing import (
     CONTAINERS,
@@ -114,7 +114,7 @@ def _decode_stored(
         stored = trace.stored
     elif trace:
         stayed = False
-        if (classes or trace.has_marker("storable")) and not _switches(classes, trace, value):
+        if (classes or trace.has_marker(*CLASS_MARKERS)) and not _switches(classes, trace, value):
             stored = trace.edited(value, reader)
     elif stayed and type(value) in PRIMITIVES:
         stored = value

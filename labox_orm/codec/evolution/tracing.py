@@ -23,6 +23,7 @@ from pydantic import BaseModel
 
 from labox_orm.codec.base import (
     ABSENT,
+    CLASS_MARKERS,
     MARKER,
     PRIMITIVES,
     Changed,
@@ -69,8 +70,8 @@ class Trace:
     def __deepcopy__(self, memo: object) -> Trace:
         return self
 
-    def has_marker(self, kind: str) -> bool:
-        return any(marker[MARKER] == kind for marker in self.markers)
+    def has_marker(self, *kinds: str) -> bool:
+        return any(marker[MARKER] in kinds for marker in self.markers)
 
     def is_unchanged(self, value: Any, reader: Reader) -> bool:
         return bool(traced_state(value, reader) == self.before)
@@ -222,7 +223,7 @@ def ancestry_of(value: Any, reader: Reader) -> Ancestry | None:
     """Describe the stored dict that this is, or those that it may have been built from."""
     if trace := trace_of(value, reader):
         versions = [it["version"] for it in trace.markers if it[MARKER] == "versioned"]
-        has_member = trace.has_marker("member") or trace.has_marker("storable")
+        has_member = trace.has_marker("member", *CLASS_MARKERS)
         return Ancestry(min(versions, default=1), has_member)
     entry = _entry(value, reader)
     return entry.ancestry if entry else None
@@ -364,7 +365,7 @@ class TracingDecoder(AnyCodec):
             case "member":
                 name = data["type"].partition("[")[0]
                 return name not in SCALARS_BY_LABEL and not (self._instances and name in SEQUENCES)
-            case "storable":
+            case "storable" | "instance":
                 return "value" in data and not self._instances
             case marker:
                 return marker in ("any", "root", "versioned")
@@ -389,7 +390,7 @@ class TracingDecoder(AnyCodec):
                 return value if len(value) == len(pairs) else pairs
             case "ref":
                 return TracedStream(data, reader)
-            case "storable":
+            case "storable" | "instance":
                 own = replace(reader, notices=[])
                 value = self._copied(super().decode(data, own), reader)
                 reader.traces[id(data)] = Trace(value, None, ABSENT, data, notices=own.notices)

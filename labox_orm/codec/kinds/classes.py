@@ -29,16 +29,18 @@ from labox_orm.codec.base import (
     Reader,
     Writer,
     marker_of,
+    refuse_if_guarded,
 )
 from labox_orm.codec.body import is_inlined
 from labox_orm.codec.contents import embed, find_serializer
 from labox_orm.codec.errors import CodecError, Mismatch, locate, too_deep
 from labox_orm.codec.introspection import has_no_equality, instance_dict
-from labox_orm.codec.kinds.unions import encode_undeclared
-from labox_orm.codec.kinds.untyped import ANY, encode_storable
+from labox_orm.codec.kinds.unions import can_be_bypassed, encode_undeclared
+from labox_orm.codec.kinds.untyped import ANY, encode_named, encode_storable
 from labox_orm.codec.type_hints import (
     annotated,
     config_of,
+    signature_of,
     substitute,
     union_of,
     walk_annotation,
@@ -90,6 +92,17 @@ class ClassField:
         """Whether a validator sees the field's input before its type does."""
         return any(isinstance(it, _INPUT_VALIDATORS) for it in get_args(self.annotation))
 
+    @cached_property
+    def takes_any_type(self) -> bool:
+        """Whether a value of another type is stored as it is.
+
+        A client builds its replies without validation. For a storable class or a dataclass, the
+        refusal is the user's check on an edit.
+        """
+        owner = self.owner
+        is_plain = issubclass(owner, pydantic.BaseModel) and not issubclass(owner, Storable)
+        return is_plain and can_be_bypassed(self.annotation)
+
     def validate(self, value: Any, earlier: Mapping[str, Any]) -> Any:
         """Validate a value as the class would, whose validators may look at earlier fields."""
         given = {**earlier, self.name: value}
@@ -123,7 +136,7 @@ def with_decorators(cls: type, name: str, info: FieldInfo) -> Any:
         for found in decorators.field_serializers.values():
             if name in found.info.fields and found.info.mode == "plain":
                 # `ForeignCodec` uses it, for a type that nothing else can store.
-                unbound = "self" in inspect.signature(found.func).parameters
+                unbound = "self" in signature_of(found.func).parameters
                 function = partial(found.func, None) if unbound else found.func
                 metadata.append(pydantic.PlainSerializer(function, return_type=Any))
     return annotated(info.annotation, metadata)
@@ -257,8 +270,9 @@ class ClassCodec(Codec):
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         raise NotImplementedError
 
-    def check_post_init(self, value: Any) -> None:
+    def check_post_init(self, value: Any, writer: Writer) -> None:
         """Refuse a value that could never load, as its post-init hook fails the second time."""
+        self.guard_post_init(writer)
         if self._post_init_checked:  # The hook may be costly, so each class is checked once.
             return
         try:
@@ -270,6 +284,9 @@ class ClassCodec(Codec):
             ) from error.__cause__
         self._post_init_checked = True
 
+    def guard_post_init(self, state: Writer | Reader) -> None:
+        refuse_if_guarded(state, f"the post-init hook of {self.label} would have to run again")
+
     def try_post_init(self, value: Any) -> None:
         """Run the post-init hook on a copy, as loading will."""
 
@@ -278,6 +295,8 @@ class ClassCodec(Codec):
             raise self.wrong_type(value)
         if isinstance(value, Storable):
             return encode_storable(value, writer)
+        if writer.lenient:
+            return encode_named(value, writer, guarded=False)
         raise Mismatch(
             f"{type_name(type(value))} is a subclass of {self.label} without a class id, so it "
             "would not load as itself. Make it storable, or declare a union of the two."
@@ -304,13 +323,16 @@ class ClassCodec(Codec):
                     try:
                         data[name] = codec.encode(value, writer)
                     except Mismatch as mismatch:
-                        if not self._is_default(obj, name, value):
+                        as_it_is = writer.lenient and self.fields[name].takes_any_type
+                        if not (as_it_is or self._is_default(obj, name, value)):
                             raise
                         writer.rewind((label, depth, count))
                         data[name] = encode_undeclared(value, ANY, mismatch, writer)
-                elif not self.fields[name].derived:
-                    raise CodecError("the field has no value. Set it before saving.")
+                elif not (self.fields[name].derived or (writer.lenient and self.may_lack(name))):
+                    raise Mismatch("the field has no value. Set it before saving.")
         except CodecError as error:
+            if writer.lenient and isinstance(error, Mismatch) and not self._args:
+                error.final = True  # Each class around this one would double the attempts.
             self.locate(error, name)
             raise
         writer.depth -= 1
@@ -320,6 +342,10 @@ class ClassCodec(Codec):
     def set_field(self, obj: Any, name: str, value: Any) -> None:
         """Set a field without validation."""
         raise NotImplementedError
+
+    def may_lack(self, name: str) -> bool:
+        """Say whether an instance that was made without this field can be stored."""
+        return False
 
     def was_set(self, obj: Any, name: str) -> bool:
         """Say whether a field is known to have been given, and not left to its default."""
@@ -373,7 +399,7 @@ class ClassCodec(Codec):
             return self.build(values, notes, reader, values, None)
         try:
             if all_decoded and not self.input_validators:
-                return self.build(self.with_defaults(values), notes, reader, values, None)
+                return self.build(self.with_defaults(values, notes), notes, reader, values, None)
             return self._context.adapt(self, data, values, misfits, reader)
         except Mismatch as mismatch:
             mismatch.final = not reader.exact
@@ -436,11 +462,12 @@ class ClassCodec(Codec):
         return data
 
     def _has_same_fields(self, data: ByName) -> bool:
-        return all(name in data or field.derived for name, field in self.fields.items()) and (
+        known = data.keys() | absent_fields(data.get(MARKER))
+        return all(name in known or field.derived for name, field in self.fields.items()) and (
             self.keeps_extra or data.keys() - self.fields.keys() <= {MARKER}
         )
 
-    def with_defaults(self, values: ByName) -> ByName:
+    def with_defaults(self, values: ByName, notes: Any) -> ByName:
         done: ByName = {}
         for name, field in self.fields.items():
             if name in values:
@@ -453,10 +480,15 @@ class ClassCodec(Codec):
                 except Mismatch as mismatch:
                     mismatch.at(name)
                     raise
-            elif not field.derived:
+            elif not field.derived and name not in absent_fields(notes):
                 reason = "the body has no value for this field, and it has no default."
                 raise Mismatch(reason).at(name)
         return done
+
+
+def absent_fields(notes: Any) -> Sequence[str]:
+    """Name the required fields that a model lacked when it was saved."""
+    return notes.get("absent", ()) if notes else ()
 
 
 def encode_state(
@@ -472,7 +504,9 @@ def encode_state(
     data = {}
     writer.depth += 1
     for name, value in state.items():
-        mark = writer.mark()
+        mark, lenient = writer.mark(), writer.lenient
+        # A client that happens to be a dataclass is still remade, and not copied.
+        writer.lenient = lenient and not (has_no_equality(value) and is_remade(name, value))
         try:
             data[name] = (codecs.get(name) or ANY).encode(value, writer)
         except CodecError as error:
@@ -481,5 +515,7 @@ def encode_state(
                 error.at(name)
                 raise
             writer.rewind(mark)
+        finally:
+            writer.lenient = lenient
     writer.depth -= 1
     return data

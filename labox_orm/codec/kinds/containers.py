@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -44,7 +45,9 @@ class _ContainerCodec(Codec):
         """Encode a value that is not of a built-in container class, as `Any` would."""
         if not isinstance(value, self.cls):
             raise self.wrong_type(value)
-        return codec_for(Any).encode(value, writer)
+        data = codec_for(Any).encode(value, writer)
+        # A str is a `Sequence` and a dict an `Iterable`, but their forms are not those of one.
+        return {MARKER: "any", "value": data} if marker_of(data) in (None, "pairs") else data
 
     def marked_class(self, data: Any) -> type | None:
         return self.concrete.get(data["type"]) if marker_of(data) == "typed" else None
@@ -267,6 +270,13 @@ class MappingCodec(_ContainerCodec):
         )
 
 
+def _is_unread(value: Any) -> bool:
+    """Say whether this is an iterator that is known to have all its items still."""
+    if inspect.isgenerator(value):
+        return inspect.getgeneratorstate(value) == inspect.GEN_CREATED
+    return type(value).__name__ == "ValidatorIterator" and value.index == 0
+
+
 class _Shape(NamedTuple):
     codecs: dict[str, Codec]
     required: set[str]
@@ -284,6 +294,12 @@ class TypedDictCodec(MappingCodec):
     def _shape(self) -> _Shape:
         return _Shape(*self._compile())
 
+    @cached_property
+    def _iterables(self) -> list[str]:
+        """The keys that may be an `Iterable`, of which Pydantic's validation makes an iterator."""
+        codecs = self._shape.codecs.items()
+        return [key for key, it in codecs if any(one.streams for one in it.alternatives())]
+
     def codec_at(self, key: Any) -> Codec:
         return self._shape.codecs.get(key) or self.key
 
@@ -296,6 +312,15 @@ class TypedDictCodec(MappingCodec):
             and self._shape.required <= value.keys()
             and all(self.codec_at(key).accepts(item) for key, item in value.items())
         )
+
+    def _encode_entries(self, value: Any, writer: Writer) -> Any:
+        for key in self._iterables:
+            if _is_unread(item := value.get(key)):
+                try:
+                    value[key] = list(item)  # The dict must keep what reading uses up.
+                except Exception as error:
+                    raise CodecError.of(error, "reading the iterator").at_key(key) from error
+        return super()._encode_entries(value, writer)
 
     def _values(
         self, method: str, entries: Mapping[Any, Any], state: Writer | Reader

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 from collections.abc import AsyncIterator, Collection, Iterator
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,7 @@ from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import has_no_equality, scratch_copy
 from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassField, encode_state
 from labox_orm.codec.streams import not_in_a_field
-from labox_orm.codec.type_hints import field_types
+from labox_orm.codec.type_hints import field_types, signature_of
 
 
 class DataclassCodec(ClassCodec):
@@ -38,6 +37,8 @@ class DataclassCodec(ClassCodec):
     def encode_instance(self, value: Any, writer: Writer) -> Any:
         values = {name: getattr(value, name, ABSENT) for name in self.fields}
         data = self.encode_fields(value, values, writer)
+        if len(data) < len(values) and self._can_run_post_init:
+            self.guard_post_init(writer)
         state = getattr(value, "__dict__", None)
         has_more = self.slots or (state and not state.keys() <= values.keys())
         if has_more and (attributes := self.attributes(value)):
@@ -45,7 +46,7 @@ class DataclassCodec(ClassCodec):
             data[MARKER] = {"attributes": stored}
             if len(stored) < len(attributes):
                 data[MARKER]["post_init"] = True
-                self.check_post_init(value)
+                self.check_post_init(value, writer)
         return data
 
     def build(
@@ -57,6 +58,7 @@ class DataclassCodec(ClassCodec):
             unfinished = unfinished or "post_init" in notes
             self.restore_attributes(obj, notes, reader)
         if unfinished and self._can_run_post_init:
+            self.guard_post_init(reader)
             values = values | self.attributes(obj)
             self._run_post_init(obj, values)
             remade = self._left_to_post_init.difference(given)
@@ -89,7 +91,7 @@ class DataclassCodec(ClassCodec):
     def _can_run_post_init(self) -> bool:
         """Whether there is a `__post_init__` that needs no `InitVar`."""
         hook = getattr(self.cls, "__post_init__", None)
-        return hook is not None and len(inspect.signature(hook).parameters) == 1
+        return hook is not None and len(signature_of(hook).parameters) == 1
 
 
 class NamedTupleCodec(ClassCodec):

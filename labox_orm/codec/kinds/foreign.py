@@ -8,16 +8,17 @@ from functools import cached_property
 from types import NoneType
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import ImportString, TypeAdapter
 from pydantic_core import from_json, to_json
 
 from labox_orm.codec.adapters import adapter_for
-from labox_orm.codec.base import ALL_FORMS, Reader, Writer, marker_of
+from labox_orm.codec.base import ALL_FORMS, Reader, Writer, marker_of, refuse_if_guarded
 from labox_orm.codec.errors import Mismatch
 from labox_orm.codec.introspection import comparable, has_no_equality, instance_dict
 from labox_orm.codec.kinds.scalars import InstanceCodec, refuse_attributes
 from labox_orm.codec.kinds.untyped import ANY
-from labox_orm.codec.type_hints import has_own_schema
+from labox_orm.codec.names import in_module
+from labox_orm.codec.type_hints import has_own_schema, parts_of
 from labox_orm.core import Storable, type_name
 
 
@@ -44,9 +45,12 @@ class ForeignCodec(InstanceCodec):
         mark = writer.mark()
         with suppress(Mismatch):
             data = ANY.encode(value, writer)
-            if marker_of(data) not in (None, "pairs"):
+            marker = marker_of(data)
+            needless_name = marker == "instance" and type(value) is self.cls
+            if marker not in (None, "pairs") and not needless_name:
                 return data
         writer.rewind(mark)
+        self._guard_import(writer)
         try:
             data = self._dump(value)
             twin = self._parse(data)
@@ -61,11 +65,29 @@ class ForeignCodec(InstanceCodec):
 
     def decode(self, data: Any, reader: Reader) -> Any:
         if marker_of(data) not in (None, "pairs") or not self._is_dumped:
+            self._wake(data)
             return super().decode(data, reader)
+        self._guard_import(reader)
         try:
             return self._parse(ANY.decode(data, reader))
         except Exception:
             raise self.misfit(data) from None
+
+    def _wake(self, data: Any) -> None:
+        """Let a type that stands for a model, and imports it when it first validates, do so now.
+
+        It gets nothing of the stored data, and so imports only what the annotation itself names.
+        """
+        inner: Any = data["value"] if marker_of(data) == "any" else None
+        if marker_of(inner) == "instance" and in_module(inner["class"]) is None:
+            with suppress(Exception):
+                self._adapter.validate_python([{}])
+
+    def _guard_import(self, state: Writer | Reader) -> None:
+        if state.guarded and any(
+            ImportString in (it, type(it)) for it in parts_of(self._annotation, set())
+        ):
+            refuse_if_guarded(state, "an ImportString would have to be imported")
 
     @cached_property
     def _adapter(self) -> TypeAdapter[list[Any]]:

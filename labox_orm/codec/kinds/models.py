@@ -6,13 +6,15 @@ import inspect
 from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from functools import cached_property
+from itertools import zip_longest
 from types import NoneType
-from typing import Any, cast, get_args
+from typing import Any, TypeVar, cast, get_args
 
 from pydantic import BaseModel, PydanticUserError
 
 from labox_orm.codec.base import (
     ALL_FORMS,
+    CLASS_MARKERS,
     MARKER,
     Changed,
     Codec,
@@ -28,7 +30,8 @@ from labox_orm.codec.kinds.classes import ByName, ClassCodec, ClassContext, Clas
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.kinds.unions import LenientCodec
 from labox_orm.codec.kinds.untyped import ANY
-from labox_orm.codec.type_hints import field_types
+from labox_orm.codec.names import in_module, name_of
+from labox_orm.codec.type_hints import annotations_of, field_types
 from labox_orm.core import defined_classes
 
 # A `RootModel` hides some of these slots behind class attributes, so they are set directly.
@@ -76,7 +79,10 @@ class ModelCodec(ClassCodec):
             data = ModelCodec.encode_instance(
                 cast(ModelCodec, codec_for(type(value))), value, writer
             )
-            data.setdefault(MARKER, {})["arguments"] = _arguments(type(value))
+            notes = data.setdefault(MARKER, {})
+            notes["arguments"] = _arguments(type(value))
+            if variables := _variables(type(value)):
+                notes["variables"] = variables
             return data
         state = value.__dict__
         data = self.encode_fields(value, state, writer)
@@ -86,7 +92,8 @@ class ModelCodec(ClassCodec):
             or value.__pydantic_extra__
             or self._has_private
             or value.__pydantic_private__
-            or not value.__pydantic_fields_set__.issuperset(data)
+            or len(data) != len(self._plan)
+            or value.__pydantic_fields_set__ != data.keys()
         ):
             self._add_notes(value, data, writer)
         return data
@@ -97,14 +104,19 @@ class ModelCodec(ClassCodec):
         notes: ByName = {}
         if unset := [name for name in (*data, *extra) if name not in given]:
             notes["unset"] = unset
+        if others := given.difference(data, extra):
+            notes["set"] = sorted(others)
+        if len(data) != len(self._plan):
+            notes["absent"] = [name for name in self.fields if name not in data]
         if (self.slots or len(value.__dict__) != len(data)) and (
             attributes := self.attributes(value)
         ):
             notes["attributes"] = encode_state(attributes, {}, writer)
         if private := value.__pydantic_private__:
             notes["private"] = encode_state(private, self._private, writer, self._is_remade)
-        if len(notes.get("private", ())) < len(self.cls.__private_attributes__):
-            self.check_post_init(value)
+        is_partial = len(notes.get("private", ())) < len(self.cls.__private_attributes__)
+        if is_partial and self._has_own_post_init:
+            self.check_post_init(value, writer)
         if extra:
             if not self.keeps_extra or not all(type(name) is str for name in extra):
                 raise CodecError(f"{self.label} has extra fields that its class does not allow.")
@@ -118,11 +130,14 @@ class ModelCodec(ClassCodec):
     def set_field(self, obj: Any, name: str, value: Any) -> None:
         obj.__dict__[name] = value
 
+    def may_lack(self, name: str) -> bool:
+        return not self._storable and self.fields[name].info.is_required()
+
     def was_set(self, obj: Any, name: str) -> bool:
         return name in obj.__pydantic_fields_set__
 
     def for_arguments(self, notes: ByName) -> ClassCodec:
-        cls = self._parametrized(notes["arguments"])
+        cls = self._parametrized(notes["arguments"], notes.get("variables", []))
         return self if cls is self.cls else cast(ClassCodec, codec_for(cls))
 
     def takes(self, kind: str, name: str) -> bool:
@@ -147,6 +162,7 @@ class ModelCodec(ClassCodec):
         if notes:
             given.difference_update(notes.get("unset", ()))
             if len(notes) > ("unset" in notes):
+                given.update(notes.get("set", ()))
                 self.restore_attributes(obj, notes, reader)
         if self._has_private:
             self._restore_private(obj, (notes or {}).get("private", {}), reader)
@@ -160,6 +176,8 @@ class ModelCodec(ClassCodec):
             if name in declared
         }
         if len(private) < len(declared):
+            if self._has_own_post_init:
+                self.guard_post_init(reader)
             private = self._post_init(obj) | private
         object.__setattr__(obj, "__pydantic_private__", private)
 
@@ -176,10 +194,9 @@ class ModelCodec(ClassCodec):
         return obj.__pydantic_private__ or {}
 
     def try_post_init(self, value: Any) -> None:
-        if self._has_own_post_init:
-            twin = copy(value)
-            _set_private(twin, None)
-            self._post_init(twin)
+        twin = copy(value)
+        _set_private(twin, None)
+        self._post_init(twin)
 
     @cached_property
     def _has_own_post_init(self) -> bool:
@@ -197,7 +214,7 @@ class ModelCodec(ClassCodec):
     @cached_property
     def extra_codec(self) -> Codec:
         own = [base for base in self.cls.__mro__ if not base.__module__.startswith("pydantic.")]
-        declared = any("__pydantic_extra__" in inspect.get_annotations(base) for base in own)
+        declared = any("__pydantic_extra__" in annotations_of(base) for base in own)
         found = field_types(self.cls, (), {"__pydantic_extra__"}) if declared else {}
         args = get_args(found.get("__pydantic_extra__"))
         return self._context.compile_member(self, args[1] if args else Any)
@@ -212,21 +229,27 @@ class ModelCodec(ClassCodec):
             or self._has_own_post_init
         )
 
-    def _parametrized(self, arguments: list[str]) -> type:
+    def _parametrized(self, arguments: list[str], variables: list[str | None]) -> type:
         """Find `Box[int]` again, among the classes that this process has or can make."""
         if not arguments:
             return self._origin
         subclasses: list[type] = self._origin.__subclasses__()
-        for cls in subclasses:
-            if generic_origin(cls) is self._origin and _arguments(cls) == arguments:
-                return cls
-        known = {_argument(cls): cls for cls in (*SCALAR_CODECS, *defined_classes.values())}
-        if not all(name in known for name in arguments):
+        ours = (cls for cls in subclasses if generic_origin(cls) is self._origin)
+        alike = [cls for cls in ours if _arguments(cls) == arguments]
+        # Release 1 did not note type variables, so without them the arguments are enough.
+        if same := [it for it in alike if _variables(it) == variables] or (not variables and alike):
+            return same[0]
+        known: dict[str, Any] = {
+            **{_argument(cls): cls for cls in (Any, *SCALAR_CODECS, *defined_classes.values())},
+            **{at: it for at in variables if at and isinstance(it := in_module(at), TypeVar)},
+        }
+        names = [variable or name for name, variable in zip_longest(arguments, variables)]
+        if not all(name in known for name in names):
             raise Mismatch(
-                f"it was saved as {self._origin.__name__}[{', '.join(arguments):.200}], which this "
+                f"it was saved as {self._origin.__name__}[{', '.join(names):.200}], which this "
                 "process has not used. Name that class before loading."
             )
-        made: type = self._origin[tuple(known[name] for name in arguments)]  # type: ignore[index]
+        made: type = self._origin[tuple(known[name] for name in names)]  # type: ignore[index]
         return made
 
 
@@ -241,7 +264,9 @@ class RootModelCodec(ModelCodec):
         data = super().encode_instance(value, writer)
         # A `root` marker keeps the model's own markers apart from those of its root.
         bare = (
-            len(data) == 1 and self.version == 1 and marker_of(data["root"]) not in _OUTER_MARKERS
+            MARKER not in data
+            and self.version == 1
+            and marker_of(data["root"]) not in _OUTER_MARKERS
         )
         return data["root"] if bare else {MARKER: "root", "value": data}
 
@@ -262,11 +287,14 @@ class RootModelCodec(ModelCodec):
                 del reader.notices[seen:]
         return self.decode_instance({"root": data}, reader, 1)
 
+    def may_lack(self, name: str) -> bool:
+        return False
+
     def locate(self, error: CodecError, name: str) -> None:
         error.steps.append(f".{name}")  # Pydantic's `loc` omits the root, and so does `keys`.
 
 
-_OUTER_MARKERS = {"root", "any", "member", "storable", "ref", "content", "versioned"}
+_OUTER_MARKERS = {"root", "any", "member", *CLASS_MARKERS, "ref", "content", "versioned"}
 
 
 def _set_state(obj: Any, fields: ByName, given: set[str], extra: Any) -> None:
@@ -277,6 +305,13 @@ def _set_state(obj: Any, fields: ByName, given: set[str], extra: Any) -> None:
 
 def _arguments(cls: Any) -> list[str]:
     return [_argument(arg) for arg in cls.__pydantic_generic_metadata__["args"]]
+
+
+def _variables(cls: Any) -> list[str | None]:
+    """Name the arguments that are type variables, if any are. Their labels say only `Any`."""
+    args = cls.__pydantic_generic_metadata__["args"]
+    names = [name_of(arg) if isinstance(arg, TypeVar) else None for arg in args]
+    return names if any(names) else []
 
 
 def _argument(arg: Any) -> str:

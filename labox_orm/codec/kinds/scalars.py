@@ -154,6 +154,8 @@ class SecretCodec(InstanceCodec):
         return self._inner.encode(value.get_secret_value(), writer)
 
     def decode(self, data: Any, reader: Reader) -> Any:
+        if marker_of(data) == "any" and self.cls in SCALAR_CODECS:
+            return self.decode_marker(data, reader)  # The field had something else than a secret.
         seen = len(reader.notices)
         try:
             return self.cls(self._inner.decode(data, reader))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from functools import cached_property
 from types import GenericAlias
 from typing import Any
 
-from labox_orm.codec.base import JSON, Codec, Reader, WrapperCodec, Writer
+from labox_orm.codec.base import JSON, Codec, Reader, WrapperCodec, Writer, refuse_if_guarded
 from labox_orm.codec.contents import (
     WHOLE_TYPES,
     add_ref,
@@ -17,9 +18,11 @@ from labox_orm.codec.contents import (
     serializer_name,
 )
 from labox_orm.codec.errors import CodecError
-from labox_orm.codec.kinds.containers import CollectionCodec
+from labox_orm.codec.kinds.containers import CollectionCodec, TypedDictCodec
 from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.scalars import BytesCodec
+from labox_orm.codec.kinds.unions import LenientCodec, can_be_bypassed
+from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.streams import ItemStream, names_stream, not_in_a_field
 from labox_orm.codec.type_hints import has_classes, is_json, origin_of, walk_annotation
@@ -35,6 +38,7 @@ from labox_orm.core import (
 )
 
 JSON_LINES = "labox.json.stream@v1"
+_LATER = "the items would have to be loaded as a stream"
 
 
 def _named_serializer(spec: StorableSpec, registry: Registry) -> AnySerializer | None:
@@ -159,12 +163,13 @@ class StreamCodec(Codec):
 
     def encode(self, value: Any, writer: Writer) -> Any:
         if self._stays_inline(value):
-            return self._inline.encode(value, writer)
+            return (self._lenient if writer.lenient else self._inline).encode(value, writer)
         if not is_iterable(value):
             raise self.wrong_type(value)
         if self.wrap_stream(value) is not value:
             # Nothing here could remember that it has been read, so a second save would be empty.
             raise not_in_a_field(value)
+        refuse_if_guarded(writer, _LATER)
         serializer = self._serializer(writer.registry)
         whole = type(value) in WHOLE_TYPES.values()
         marks: dict[str, Any] = {"type": type(value).__name__} if whole else {}
@@ -185,6 +190,7 @@ class StreamCodec(Codec):
     def decode(self, data: Any, reader: Reader) -> Any:
         if not is_stream_ref(data, reader):
             return self._inline.decode(data, reader)
+        refuse_if_guarded(reader, _LATER)
         content = content_at(data["ref"], reader)
         stream = content["value_stream"]
         if cls := WHOLE_TYPES.get(data.get("type")):
@@ -193,6 +199,14 @@ class StreamCodec(Codec):
         if "encoded" in data or (self._has_classes and serializer_name(content) == JSON_LINES):
             return ItemStream.decoding(stream, self._item, reader)
         return stream
+
+    @cached_property
+    def _lenient(self) -> Codec:
+        """Nothing checks an `Iterable` of TypedDicts, so programs put replies and dumps in it."""
+        of_dicts = any(isinstance(it, TypedDictCodec) for it in self._item.alternatives())
+        if of_dicts and can_be_bypassed(self.as_list):
+            return CollectionCodec(Iterable, LenientCodec(self._item, ANY))
+        return self._inline
 
     def _stays_inline(self, value: Any) -> bool:
         """Say whether this is a collection under an `Iterable` without a spec."""

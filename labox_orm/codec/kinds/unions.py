@@ -10,8 +10,11 @@ from functools import cached_property, lru_cache
 from types import NoneType
 from typing import Any
 
+from pydantic import Secret
+
 from labox_orm.codec.base import (
     ALL_FORMS,
+    CLASS_MARKERS,
     MARKER,
     PRIMITIVES,
     Codec,
@@ -24,6 +27,9 @@ from labox_orm.codec.body import own_class_id
 from labox_orm.codec.errors import Mismatch, Notice
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
 from labox_orm.codec.kinds.scalars import SCALARS_BY_LABEL
+from labox_orm.codec.names import can_be_named
+from labox_orm.codec.storable_spec import StorableSpec
+from labox_orm.codec.type_hints import parts_of
 from labox_orm.core import Storable
 
 _BUILT_IN = frozenset([*SCALARS_BY_LABEL, *SEQUENCES, *MAPPINGS, *abc.__all__, "Any"])
@@ -86,6 +92,8 @@ class UnionCodec(Codec):
             try:
                 data = member.encode(value, writer)
             except Mismatch as mismatch:
+                if mismatch.final:
+                    raise
                 failure = failure or mismatch
                 writer.rewind(mark)
             else:
@@ -100,7 +108,7 @@ class UnionCodec(Codec):
             return member.decode(data["value"], reader)
         if self._only is not None:
             return self._only.decode(data, reader)
-        if marker == "storable" or (marker == "member" and data["type"] in SCALARS_BY_LABEL):
+        if marker in CLASS_MARKERS or (marker == "member" and data["type"] in SCALARS_BY_LABEL):
             return self.decode_marker(data, reader)
         if marker == "member":
             return self._decode_unnamed(data, reader)
@@ -110,7 +118,8 @@ class UnionCodec(Codec):
             key=lambda member: (member.version < version, type(data) not in member.forms),
         )
         member, value = self._first_fit(members, data, reader)
-        if type(data) in self._shared[self._members.index(member)] and _classes(member.label):
+        is_shared = marker != "any" and type(data) in self._shared[self._members.index(member)]
+        if is_shared and _classes(member.label):
             self._warn_if_ambiguous(member, data, reader)
         return value
 
@@ -180,9 +189,9 @@ class UnionCodec(Codec):
     def _unambiguous(self, index: int, value: Any, data: Any) -> Any:
         """Return a member's data, in a marker if it could be taken for that of another."""
         kind = marker_of(data)
-        if kind == "storable" and isinstance(value, Storable):
+        if kind in CLASS_MARKERS and (isinstance(value, Storable) or can_be_named(type(value))):
             return data
-        if type(data) not in self._shared[index] and kind not in ("member", "storable"):
+        if type(data) not in self._shared[index] and kind not in ("member", *CLASS_MARKERS):
             return data
         bare = kind in (None, "versioned") and not getattr(type(value), "__parameters__", ())
         if bare and (class_id := own_class_id(type(value))):
@@ -304,9 +313,23 @@ class LenientCodec(WrapperCodec):
         return self.inner.decode(data, reader)
 
 
+def can_be_bypassed(annotation: Any) -> bool:
+    """Say whether `encode_undeclared` is safe where a value is not of this type.
+
+    The value must not miss the storage of a spec, and a `Secret` would take it for its own.
+    """
+    return not any(
+        isinstance(it, StorableSpec) or (isinstance(it, type) and issubclass(it, Secret))
+        for it in parts_of(annotation, set())
+    )
+
+
 def encode_undeclared(value: Any, untyped: Codec, mismatch: Mismatch, writer: Writer) -> Any:
     """Store a value that is not of its declared type, marked to load all the same."""
+    if mismatch.final:
+        raise mismatch
     try:
         return {MARKER: "any", "value": untyped.encode(value, writer)}
-    except Mismatch:
-        raise mismatch from None
+    except Mismatch as deeper:
+        is_cause = deeper.final or (writer.lenient and len(deeper.keys) > len(mismatch.keys))
+        raise deeper if is_cause else mismatch from None

@@ -1,4 +1,4 @@
-"""The codec of `Any`, where each value must say what it is: a storable does so by its class id."""
+"""The codec of `Any`, where each value must say what it is: by its type, class id or name."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from enum import Enum
 from typing import Any
 from uuid import UUID
 
+from pydantic import BaseModel
 from pydantic_core import MISSING
 
 from labox_orm.codec.base import (
@@ -35,7 +36,9 @@ from labox_orm.codec.kinds.scalars import (
     refuse_attributes,
 )
 from labox_orm.codec.kinds.unions import is_other_class, lost_member
-from labox_orm.core import LaboxError, SerializationError, Storable, type_name
+from labox_orm.codec.names import can_be_named, find_class, name_of, scalar_base
+from labox_orm.codec.type_hints import declares_fields
+from labox_orm.core import LaboxError, NotRegisteredError, SerializationError, Storable, type_name
 
 
 class AnyCodec(Codec):
@@ -84,6 +87,8 @@ class AnyCodec(Codec):
             return typed(name, self._items.encode(arguments, writer))
         if serializer := find_serializer(cls, writer):
             return embed(value, serializer, writer)
+        if writer.lenient and can_be_named(cls):
+            return encode_named(value, writer, guarded=True)
         simpler = "its .value or .name" if isinstance(value, Enum) else "a str, a number or a dict"
         # A frame's cell has no annotation, and is out of the reach of the user's serializers.
         ways = "Store" if writer.alone else "Declare its type, give it a serializer, or store"
@@ -104,7 +109,7 @@ class AnyCodec(Codec):
     def decode_as(self, codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
         """Read a marker on behalf of `codec`, and check that the value is of its type."""
         match marker_of(data):
-            case "ref" | "content" | "storable" if id(data) in reader.traces:
+            case "ref" | "content" | "storable" | "instance" if id(data) in reader.traces:
                 # An upgrade has had this object, and may have edited it.
                 trace = reader.traces[id(data)]
                 value = trace.value
@@ -134,6 +139,8 @@ class AnyCodec(Codec):
                 value = self._decode_typed(data, reader)
             case "storable":
                 value = _decode_storable(data, reader)
+            case "instance":
+                value = _decode_named(codec, data, reader)
             case kind:
                 raise Mismatch(f"the stored {kind!r:.40} value does not fit {codec.label}.")
         if not codec.accepts(value):
@@ -182,6 +189,50 @@ def encode_storable(value: Storable, writer: Writer) -> dict[str, Any]:
     except Exception as error:
         raise CodecError.of(error, f"the unpacker {config.unpacker.name!r}") from error
     return data | {"unpacker": config.unpacker.name, "contents": names}
+
+
+def encode_named(value: Any, writer: Writer, *, guarded: bool) -> dict[str, Any]:
+    """Return a marker with the name of a class that the annotation does not name."""
+    cls = generic_origin(type(value))
+    if find_class(name := name_of(cls)) is not cls:
+        raise Mismatch(
+            f"more than one class has the name {name}, so this one would not load as itself. "
+            "Define it once, at the top of a module, or declare it."
+        )
+    marker = {MARKER: "instance", "class": name}
+    if base := scalar_base(cls):
+        if object.__getstate__(value) is not None:
+            raise Mismatch(
+                f"the attributes of this {type_name(cls)} would be lost. Give it a serializer."
+            )
+        return marker | {"value": base.__getnewargs__(value)[0]}
+    outer = writer.guarded
+    writer.guarded = outer or guarded
+    try:
+        return marker | {"value": codec_for(cls).encode(value, writer)}
+    finally:
+        writer.guarded = outer
+
+
+def _decode_named(codec: Codec, data: dict[str, Any], reader: Reader) -> Any:
+    name = data["class"]
+    if (cls := find_class(name)) is None:
+        raise CodecError(
+            f"it was saved as {name:.200}, which is not among the classes of this process, or is "
+            "there twice. Import its module before loading. If the class has moved or has been "
+            "renamed, keep the old name for it there.",
+            NotRegisteredError,
+        )
+    declared = (generic_origin(it.cls or object) for it in codec.alternatives())
+    if not (bases := [base for base in declared if issubclass(cls, base)]):
+        mismatch = Mismatch(f"it was saved as {name:.200}, which {codec.label} does not include.")
+        mismatch.final = mismatch.lost = True
+        raise mismatch
+    if base := scalar_base(cls):
+        return base.__new__(cls, data["value"])
+    if not (reader.guarded or any(it is not BaseModel and declares_fields(it) for it in bases)):
+        reader = replace(reader, guarded=True)
+    return codec_for(cls).decode(data["value"], reader)
 
 
 def _decode_storable(data: dict[str, Any], reader: Reader) -> Any:
