@@ -148,8 +148,14 @@ def test_items_of_a_stream_keep_their_classes():
 
 def test_type_variable_is_found_where_its_class_has_not_been_made():
     data = form(Parsed[U](text="a", parsed=1), Parsed)
-    data["__labox__"]["variables"] = [f"{__name__}:V"]
+    data["__labox__"]["full_names"] = [f"{__name__}:V"]
     assert type(from_form(data, Parsed)) is Parsed[V] is not Parsed[U]
+
+
+def test_generic_arguments_with_one_label_are_told_apart():
+    other = create_model("Answer", __module__="elsewhere")
+    boxes = [Parsed[it].model_construct(text="a") for it in (Any, object, U, Answer, other)]
+    assert_survives(boxes, list[Message])
 
 
 def test_class_from_a_function_is_stored_unless_its_name_is_taken():
@@ -281,6 +287,17 @@ def test_named_class_that_gains_a_required_field_needs_an_upgrade(define):
     assert (type(loaded), loaded.size) == (sys.modules["plugin"].Reply, 3)
     with pytest.raises(SerializationError, match=r"\[0\].size: the body has no value"):
         get(manifest_id, list[Message])
+
+
+def test_field_of_a_class_under_any_changes_its_type_through_an_upgrade(define):
+    old = define(BaseModel, size=(str, ...))(size="3")
+
+    def change():
+        define(BaseModel, size=(int, ...))
+        return list[Any]
+
+    (loaded,), _ = reread([old], list[Any], change, lambda it: [it[0] | {"size": 3}])
+    assert (type(loaded), loaded.size) == (sys.modules["plugin"].Reply, 3)
 
 
 def test_renamed_class_loads_once_its_old_name_is_kept(define):

@@ -31,7 +31,7 @@ from labox_orm.codec.kinds.scalars import SCALAR_CODECS
 from labox_orm.codec.kinds.unions import LenientCodec
 from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.codec.names import in_module, name_of
-from labox_orm.codec.type_hints import annotations_of, field_types
+from labox_orm.codec.type_hints import annotations_of, declares_fields, field_types
 from labox_orm.core import defined_classes
 
 # A `RootModel` hides some of these slots behind class attributes, so they are set directly.
@@ -81,8 +81,8 @@ class ModelCodec(ClassCodec):
             )
             notes = data.setdefault(MARKER, {})
             notes["arguments"] = _arguments(type(value))
-            if variables := _variables(type(value)):
-                notes["variables"] = variables
+            if full_names := _full_names(type(value)):
+                notes["full_names"] = full_names
             return data
         state = value.__dict__
         data = self.encode_fields(value, state, writer)
@@ -137,7 +137,7 @@ class ModelCodec(ClassCodec):
         return name in obj.__pydantic_fields_set__
 
     def for_arguments(self, notes: ByName) -> ClassCodec:
-        cls = self._parametrized(notes["arguments"], notes.get("variables", []))
+        cls = self._parametrized(notes["arguments"], notes.get("full_names", []))
         return self if cls is self.cls else cast(ClassCodec, codec_for(cls))
 
     def takes(self, kind: str, name: str) -> bool:
@@ -229,22 +229,25 @@ class ModelCodec(ClassCodec):
             or self._has_own_post_init
         )
 
-    def _parametrized(self, arguments: list[str], variables: list[str | None]) -> type:
+    def _parametrized(self, arguments: list[str], full_names: list[str | None]) -> type:
         """Find `Box[int]` again, among the classes that this process has or can make."""
         if not arguments:
             return self._origin
         subclasses: list[type] = self._origin.__subclasses__()
         ours = (cls for cls in subclasses if generic_origin(cls) is self._origin)
         alike = [cls for cls in ours if _arguments(cls) == arguments]
-        # Release 1 did not note type variables, so without them the arguments are enough.
-        if same := [it for it in alike if _variables(it) == variables] or (not variables and alike):
+        if same := [cls for cls in alike if _full_names(cls) == full_names]:
             return same[0]
         known: dict[str, Any] = {
             **{_argument(cls): cls for cls in (Any, *SCALAR_CODECS, *defined_classes.values())},
-            **{at: it for at in variables if at and isinstance(it := in_module(at), TypeVar)},
+            **{name: it for name in full_names if name and _is_open(it := in_module(name))},
         }
-        names = [variable or name for name, variable in zip_longest(arguments, variables)]
-        if not all(name in known for name in names):
+        names = [full or name for name, full in zip_longest(arguments, full_names)]
+        can_be_made = all(name in known for name in names)
+        # Release 1 noted no full names, and the class of an argument may have moved.
+        if alike and not (full_names and can_be_made):
+            return alike[0]
+        if not can_be_made:
             raise Mismatch(
                 f"it was saved as {self._origin.__name__}[{', '.join(names):.200}], which this "
                 "process has not used. Name that class before loading."
@@ -307,11 +310,17 @@ def _arguments(cls: Any) -> list[str]:
     return [_argument(arg) for arg in cls.__pydantic_generic_metadata__["args"]]
 
 
-def _variables(cls: Any) -> list[str | None]:
-    """Name the arguments that are type variables, if any are. Their labels say only `Any`."""
-    args = cls.__pydantic_generic_metadata__["args"]
-    names = [name_of(arg) if isinstance(arg, TypeVar) else None for arg in args]
+def _full_names(cls: Any) -> list[str | None]:
+    """Name the arguments that their labels do not tell from others, if there are any."""
+    names = [
+        name_of(arg) if _is_open(arg) or (declares_fields(arg) and not own_class_id(arg)) else None
+        for arg in cls.__pydantic_generic_metadata__["args"]
+    ]
     return names if any(names) else []
+
+
+def _is_open(arg: Any) -> bool:
+    return arg is object or isinstance(arg, TypeVar)
 
 
 def _argument(arg: Any) -> str:
