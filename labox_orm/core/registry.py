@@ -344,7 +344,8 @@ class Registry:
         if found is None:
             raise NotRegisteredError(
                 f"The storage {name!r} is not registered (known: {list(self.storages)}). Pass it "
-                "to configure(storage=...) or Registry(storages=[...]), or set LABOX_STORAGE_URL."
+                "to configure(storage=...) or Registry(storages=[...]), or set LABOX_STORAGE_URL. "
+                f"If its objects were copied to another place, configure that with name={name!r}."
             )
         if isinstance(storage, Storage) and not _same_location(storage, found):
             raise ConfigurationError(

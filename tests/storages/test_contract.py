@@ -7,9 +7,17 @@ from datetime import timedelta
 
 import pytest
 
-from labox_orm import ConfigurationError, MissingContentError, StorageError
+from labox_orm import (
+    ConfigurationError,
+    MissingContentError,
+    NotRegisteredError,
+    StorageError,
+    configure,
+)
 from labox_orm.builtin import FileStorage, FsspecStorage, MemoryStorage, S3Storage
 from labox_orm.testing import check_storage
+from tests.fixtures.app import Base, Run, add, stored
+from tests.fixtures.databases import only_on
 from tests.storages.common import KEY, PREFIX, put
 
 AWKWARD = "my données [1]*"
@@ -100,3 +108,18 @@ def test_memory_is_not_durable_and_stays_in_its_process():
 def test_says_when_it_has_no_urls(storage):
     with pytest.raises(StorageError, match="has no URLs"):
         storage.url(KEY, expires=timedelta(hours=1))
+
+
+@only_on("sqlite")
+def test_a_folder_that_was_copied_to_a_bucket_says_which_name_it_needs(
+    engine, folder, s3_bucket, s3_client
+):
+    Base.metadata.create_all(engine)
+    add(engine, Run(id=1, raw=b"north"))
+    for key in FileStorage(folder).keys(""):
+        s3_client.put_object(Bucket=s3_bucket, Key=key, Body=(folder / key).read_bytes())
+    configure(storage=f"s3://{s3_bucket}")
+    with pytest.raises(NotRegisteredError, match="copied to another place.*name='labox.file@v1'"):
+        stored(engine, Run.raw)
+    configure(storage=f"s3://{s3_bucket}", name="labox.file@v1")
+    assert stored(engine, Run.raw) == b"north"
