@@ -7,13 +7,14 @@ import os
 import re
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 from weakref import WeakSet
 
 from labox_orm.core import (
     Buffer,
+    InvalidOptionError,
     LaboxError,
     MissingContentError,
     Storage,
@@ -30,6 +31,14 @@ _PREFIX = re.compile(rf"({_SEGMENT}/)*")
 
 PARTIAL = ".partial"
 """Added to the key of an object that is still being written."""
+
+NO_CACHES = {
+    "use_listings_cache": False,
+    "listings_expiry_time": None,
+    "max_paths": None,
+    "skip_instance_cache": True,
+}
+"""How every file system is opened, so that it sees other writers and survives a fork."""
 
 _HINTS = {
     errno.ENOSPC: "The disk is full: free some space.",
@@ -58,6 +67,14 @@ def check_prefix(prefix: str) -> str:
     if not isinstance(prefix, str) or not _PREFIX.fullmatch(prefix):
         raise StorageError(f"{prefix!r:.120} is not a prefix of keys, such as 'ab/cd/'.")
     return prefix
+
+
+def check_fixed(options: Mapping[str, object], fixed: Mapping[str, object]) -> None:
+    """Refuse an option that would have no effect, unless it asks for what is done anyway."""
+    if unused := [it for it in options if it in fixed and options[it] not in (None, fixed[it])]:
+        raise InvalidOptionError(
+            f"The option {', '.join(unused)} would have no effect on this storage. Remove it."
+        )
 
 
 class BuiltinStorage(Storage):

@@ -2,49 +2,75 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterable, Iterator
+import errno
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from labox_orm.core import (
     Buffer,
     InvalidOptionError,
-    MissingExtraError,
+    StorageError,
     StorageLocation,
     WatchedChunks,
 )
-from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
+from labox_orm.storages.base import (
+    NO_CACHES,
+    PARTIAL,
+    BuiltinStorage,
+    PerProcess,
+    check_fixed,
+    check_key,
+    check_prefix,
+)
 from labox_orm.storages.folder import FileStorage
+from labox_orm.storages.fsspec_client import Connection, connections_to
 from labox_orm.storages.locations import (
+    AZURE_VARIABLES,
     Location,
+    content_disposition,
     folder_of,
     is_local,
+    place_of,
     scheme_of,
     seconds_of,
     secrets_in,
+    service_of,
     text_of,
-    without_credentials,
 )
 
+T = TypeVar("T")
+
 _WRITE_SIZE = 4 * 1024 * 1024
-# These options choose the server. Without them, two locations could look the same.
-_SERVER_OPTIONS = ("host", "port", "endpoint_url", "account_name", "base_url")
+# fsspec takes these for options of a file, and does not give them to the file system.
+_FILE_OPTIONS = dict.fromkeys(
+    ("compression", "encoding", "errors", "expand", "mode", "name_function", "newline", "num")
+)
+# What each package calls the name and the type of a download, in a signed URL.
+_SIGNED_HEADERS = {
+    "azure": ("content_disposition", "content_type"),
+    "gcs": ("response_disposition", "response_type"),
+    "s3": ("ResponseContentDisposition", "ResponseContentType"),
+}
 
 
 class FsspecStorage(BuiltinStorage):
     """Keeps objects on any file system that fsspec knows, as durably as that file system does.
 
     Args:
-        url: Such as `gs://bucket/prefix` or `sftp://host/folder`.
+        url: Such as `gs://bucket/prefix`, `az://container/prefix` or `sftp://host/folder`.
         name: Replaces `labox.fsspec@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
         **options: Passed to the file system.
 
     Raises:
-        InvalidOptionError: If the URL is malformed, or fsspec does not know its scheme.
+        InvalidOptionError: If the URL is malformed, its scheme is unknown or `ftp`, or an option
+            would have no effect.
         MissingExtraError: At first use, if the file system's package is not installed.
         StorageError: From its methods, if the file system refuses or cannot be reached.
 
@@ -71,11 +97,20 @@ class FsspecStorage(BuiltinStorage):
         text = text_of(url)
         protocols = (scheme_of(text) or "file").split("::")
         _check_protocols(protocols)
+        if service_of(text) in ("azure", "gcs", "sftp") and re.search(r"\?[^/@]*=", text):
+            # It would be dropped, or become a part of each object's name, with any token in it.
+            raise InvalidOptionError(
+                f"{scheme_of(text)}:// URLs take no query. Pass options as keywords."
+            )
         self._folder = FileStorage(text, name=self.name) if is_local(text) else None
         self._url = folder_of(text) if self._folder else text
+        unused = dict.fromkeys(options) | {"auto_mkdir": True} if self._folder else _FILE_OPTIONS
+        check_fixed(options, unused | NO_CACHES)
         self._options = options
         self._secrets = secrets_in(options) + secrets_in(text)
-        self._connections: PerProcess[_Connections] = PerProcess()
+        if service_of(text) == "azure":
+            self._secrets += secrets_in({it: os.environ.get(it) for it in AZURE_VARIABLES})
+        self._connections: PerProcess[Iterator[Connection]] = PerProcess()
         self.durable = "memory" not in protocols
         self._check_mirror()
 
@@ -85,9 +120,7 @@ class FsspecStorage(BuiltinStorage):
 
     @property
     def location(self) -> str:
-        url = without_credentials(self._url).rstrip("/")
-        server = [str(self._options[name]) for name in _SERVER_OPTIONS if name in self._options]
-        return without_credentials(f"{url} on {' '.join(server)}") if server else url
+        return place_of(self._url, self._options)
 
     def write(
         self, key: str, chunks: Iterable[Buffer], *, size: int | None, content_type: str
@@ -97,29 +130,34 @@ class FsspecStorage(BuiltinStorage):
             return
         source = WatchedChunks(chunks)
         with self._explaining("write", key, source):
-            fs, path = self._locate(check_key(key))
-            if not _bucket_of(fs, path):  # On an object store this would create a mistyped bucket.
-                _make_folder(fs, path.rpartition("/")[0])
-            target = path + PARTIAL if _can_rename(fs) else path
-            file = fs.open(target, "wb")
+            connection = self._connection()
+            begin = partial(self._begin, content_type=content_type)
+            fs, file, target, path = connection.run(check_key(key), begin)
             try:
+                written = 0
                 for chunk in source:
                     for start in range(0, len(chunk), _WRITE_SIZE):
-                        file.write(bytes(memoryview(chunk)[start : start + _WRITE_SIZE]))
-                file.close()
-                if target != path:
-                    fs.mv(target, path)
+                        with connection.turn:
+                            file.write(bytes(memoryview(chunk)[start : start + _WRITE_SIZE]))
+                    written += len(chunk)
+                with connection.turn:
+                    file.close()
+                    # paramiko hides a failure of the close, which is when many servers write.
+                    if not fs.async_impl and (kept := fs.info(target)["size"]) != written:
+                        raise OSError(f"the server kept {kept} of {written} bytes. Check its disk")
+                    if target != path:
+                        fs.mv(target, path)
             except BaseException:
-                _abandon(fs, file, target)
+                with connection.turn:
+                    _abandon(fs, file, target)
                 raise
 
     def read(self, key: str, start: int, end: int) -> bytes:
-        with self._explaining("read", key):
-            fs, path = self._locate(check_key(key))
+        with self._explaining("read", check_key(key)):
             if start >= end:
                 return b""  # Some file systems answer an empty range with the whole object.
             try:
-                return bytes(fs.cat_file(path, start=start, end=end))
+                return bytes(self._run(key, lambda fs, at: fs.cat_file(at, start=start, end=end)))
             except Exception as error:
                 # Each file system has its own error for an absent object, or a range past its end.
                 size = self.size(key)
@@ -131,18 +169,13 @@ class FsspecStorage(BuiltinStorage):
 
     def size(self, key: str) -> int | None:
         with self._explaining("look for", key):
-            fs, path = self._locate(check_key(key))
-            try:
-                return int(fs.info(path)["size"])
-            except FileNotFoundError:
-                _check_bucket(fs, path)
-                return None
+            found = self._run(check_key(key), partial(_unless_absent, "info"))
+            return None if found is None else int(found["size"])
 
     def delete(self, key: str) -> None:
-        with self._explaining("delete", key):
-            fs, path = self._locate(check_key(key))
+        with self._explaining("delete", check_key(key)):
             try:
-                fs.rm_file(path)
+                self._run(key, lambda fs, path: fs.rm_file(path))
             except Exception:
                 if self.size(key) is not None:
                     raise
@@ -153,16 +186,9 @@ class FsspecStorage(BuiltinStorage):
         while pending:
             folder = pending.pop()
             with self._explaining("list", folder):
-                fs, path = self._locate(folder)
-                try:
-                    entries = fs.ls(path, detail=True)
-                except FileNotFoundError:
-                    _check_bucket(fs, path)
-                    continue
+                entries = self._run(folder, _list)
             for entry in entries:
                 found = entry["name"].rstrip("/")
-                if found.strip("/") == path.strip("/"):
-                    continue  # Some file systems list the folder itself.
                 if entry["type"] == "directory":
                     pending.append(f"{folder}{found.rpartition('/')[2]}/")
                 else:
@@ -176,52 +202,59 @@ class FsspecStorage(BuiltinStorage):
         filename: str | None = None,
         content_type: str | None = None,
     ) -> str:
-        """Return a signed URL, if the file system makes them. It carries no download name."""
+        """Return a signed URL, if the file system makes them."""
         if self._folder:
             return self._folder.url(key, expires=expires)
+        seconds, service = seconds_of(expires), service_of(self._url)
+        values = filename and content_disposition(filename), content_type
+        names = _SIGNED_HEADERS.get(service, ())
+        headers = {name: value for name, value in zip(names, values, strict=False) if value}
+
+        def sign(fs: Any, path: str) -> str:
+            # Without credentials, gcsfs 2025.9 would sign with whichever the machine has.
+            if service == "gcs" and fs.credentials.credentials is None:
+                raise StorageError("To sign a URL, pass the key of a service account as token=.")
+            if service == "azure" and not hasattr(fs.service_client.credential, "account_key"):
+                raise StorageError("To sign a URL, pass the key of the account as account_key=.")
+            return str(fs.sign(path, expiration=seconds, **headers))
+
         with self._explaining("sign a URL for", key), suppress(NotImplementedError):
-            fs, path = self._locate(check_key(key))
-            return str(fs.sign(path, expiration=seconds_of(expires)))
+            return self._run(check_key(key), sign)
         return super().url(key, expires=expires)
 
-    def _locate(self, key: str) -> tuple[Any, str]:
-        fs, root = self._connections.get(_Connections).get(self._url, self._options)
-        return fs, f"{root.rstrip('/')}/{key}" if root or fs.root_marker else key
+    def _hint(self, error: Exception) -> str:
+        if isinstance(error, FileNotFoundError):  # Only a write lets this through.
+            return "Check that the bucket or folder exists."
+        return super()._hint(error)
 
+    def _connection(self) -> Connection:
+        return next(self._connections.get(partial(connections_to, self._url, self._options)))
 
-class _Connections:
-    """One file system for all threads if it is async, and else one for each, as fsspec has it."""
+    def _run(self, key: str, step: Callable[[Any, str], T]) -> T:
+        return self._connection().run(key, step)
 
-    def __init__(self) -> None:
-        self._shared: tuple[Any, str] | None = None
-        self._own = threading.local()
-
-    def get(self, url: str, options: dict[str, Any]) -> tuple[Any, str]:
-        found = self._shared or getattr(self._own, "found", None)
-        if found is None:
-            found = self._own.found = _connect(url, options)
-            if found[0].async_impl:
-                self._shared = found
-        return found
-
-
-def _connect(url: str, options: dict[str, Any]) -> tuple[Any, str]:
-    from fsspec.core import url_to_fs
-
-    fixed = {"use_listings_cache": False, "skip_instance_cache": True}
-    try:
-        fs, root = url_to_fs(url, **options | fixed)
-    except ImportError as error:
-        raise MissingExtraError(
-            f"fsspec needs another package for {scheme_of(url)}:// URLs: {error}."
-        ) from error
-    return fs, root
+    def _begin(self, fs: Any, path: str, content_type: str) -> tuple[Any, Any, str, str]:
+        """Open a file for writing. Return the file system, the file, its path and its final one."""
+        service = service_of(self._url)
+        if not _bucket_of(fs, path):  # On an object store this would create a mistyped bucket.
+            _make_folder(fs, path.rpartition("/")[0])
+        # webdav4 sends a file when it is closed, and its `mv` is the default one in disguise.
+        target = path + PARTIAL if service != "webdav" and _can_rename(fs) else path
+        # On Cloud Storage, the object's type overrides the one in a signed URL.
+        options = {"content_type": content_type} if service == "gcs" else {}
+        return fs, fs.open(target, "wb", **options), target, path
 
 
 def _check_protocols(protocols: list[str]) -> None:
     import fsspec
 
     for protocol in protocols:
+        if protocol == "ftp":
+            raise InvalidOptionError(
+                "FTP is not supported, as it does not tell an absent file from a forbidden one. "
+                "Use sftp://. To keep what is stored there, copy it to another location, and "
+                f"configure that with name={FsspecStorage.name!r}."
+            )
         if protocol not in fsspec.registry and protocol not in fsspec.available_protocols():
             raise InvalidOptionError(
                 f"fsspec knows no file system for {protocol}:// URLs. Correct the URL, or install "
@@ -234,23 +267,41 @@ def _bucket_of(fs: Any, path: str) -> str:
     return path.partition("/")[0] if fs.async_impl else ""
 
 
-def _check_bucket(fs: Any, path: str) -> None:
+def _unless_absent(method: str, fs: Any, path: str, **options: Any) -> Any:
+    """Call a method of the file system, and return None if the path is certainly absent."""
+    try:
+        return getattr(fs, method)(path, **options)
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError) and error.errno != errno.ENOENT:
+            raise
     if bucket := _bucket_of(fs, path):
-        try:
+        with suppress(Exception):
             fs.info(bucket)
+            return None
+        try:
+            fs.ls(bucket)  # Credentials for a bucket's objects may not cover the bucket itself.
         except FileNotFoundError as error:
-            if not fs.exists(bucket):  # Older releases of s3fs have no `info` on an empty bucket.
-                raise OSError(
-                    f"there is no bucket {bucket!r}. Create it, or correct the URL"
-                ) from error
+            raise OSError(
+                f"there is no bucket {bucket!r}. Create it, or correct the URL"
+            ) from error
+    return None
+
+
+def _list(fs: Any, path: str) -> list[dict[str, Any]]:
+    entries = _unless_absent("ls", fs, path, detail=True) or ()
+    # Some file systems list the folder itself.
+    return [it for it in entries if it["name"].strip("/") != path.strip("/")]
 
 
 def _make_folder(fs: Any, folder: str) -> None:
-    try:
-        fs.makedirs(folder, exist_ok=True)
-    except Exception:
-        # Few file systems expect another thread to be making the same folders.
-        fs.makedirs(folder, exist_ok=True)
+    """Make one level at a time, as few file systems expect others to be making the same ones."""
+    if folder and _unless_absent("info", fs, folder) is None:
+        _make_folder(fs, folder.rpartition("/")[0])
+        try:
+            fs.makedirs(folder, exist_ok=True)
+        except Exception:
+            if not fs.isdir(folder):
+                raise
 
 
 def _can_rename(fs: Any) -> bool:
@@ -264,11 +315,8 @@ def _abandon(fs: Any, file: Any, path: str) -> None:
     """Discard an unfinished file. Closing it, even by garbage collection, would publish it."""
     from fsspec.spec import AbstractBufferedFile
 
-    with suppress(Exception):
-        if isinstance(file, AbstractBufferedFile):
-            file.closed = True
-            file.discard()
-        else:
-            file.close()
-    with suppress(Exception):
-        fs.rm_file(path)
+    if isinstance(file, AbstractBufferedFile):
+        file.closed = True
+    for step in (lambda: file.discard(), file.close, partial(fs.rm_file, path)):
+        with suppress(Exception):
+            step()

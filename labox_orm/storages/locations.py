@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from urllib.parse import quote, unquote
 
 from labox_orm.core import InvalidOptionError, type_name
@@ -16,10 +16,18 @@ from labox_orm.core import InvalidOptionError, type_name
 Location: TypeAlias = str | os.PathLike[str]
 
 S3_SCHEMES = ("s3", "s3a")
+AZURE_VARIABLES = [
+    f"AZURE_STORAGE_{it}" for it in ("CONNECTION_STRING", "ACCOUNT_KEY", "SAS_TOKEN")
+]
+
+_SERVICES = {"s3a": "s3", "gs": "gcs", "ssh": "sftp", "dav": "webdav"}
+_SERVICES |= dict.fromkeys(("az", "abfs", "abfss"), "azure")
+# These options choose the server. Without them, two locations could look the same.
+_SERVER_OPTIONS = ("host", "port", "endpoint_url", "account_name", "account_host", "base_url")
 
 # A scheme has two letters or more, unlike a Windows drive. "::" chains fsspec file systems.
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+._-]+(?:::[A-Za-z0-9+._-]+)*)://")
-_ONE_SLASH = re.compile(r"(s3a?|gs|gcs|az|abfs|s?ftp|https?|memory):(?!//)", re.IGNORECASE)
+_ONE_SLASH = re.compile(r"(?i)(s3a?|gs|gcs|az|abfss?|s?ftp|ssh|smb|webdav|https?|memory):(?!//)")
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth|connection_string", re.I)
 _USER = re.compile(r"(?<=://)(?:[^/@]*:(?!\d+/)[^@]*@)?(?:[^/]*@)?")
 
@@ -32,6 +40,12 @@ _MISTAKES = {
 _FOLDER_MISTAKES = {
     r"(?i)://|\A(s3a?|gs|gcs|az|abfs|s?ftp|https?);?//|\Aarn:|\A[^/]*\.amazonaws\.com\b": (
         "is neither a folder nor a URL. For a bucket, write 's3://bucket/prefix'"
+    ),
+    r"\A(?!file:|local:)[\w.@-]{2,}:/|\A[\w.-]+@[\w.-]+:": (
+        "names another machine. Give the path where its folder is mounted, or an sftp:// URL"
+    ),
+    r"(?i)(\A|;)(AccountKey|SharedAccessSignature)=": (
+        "is a connection string. Pass it as connection_string=, with 'az://container/prefix'"
     ),
     r"\A:memory:\Z": "is SQLite's word for memory. Pass a MemoryStorage()",
 }
@@ -76,6 +90,12 @@ def scheme_of(text: str) -> str | None:
     return found[1].lower() if found else None
 
 
+def service_of(text: str) -> str:
+    """Return one name for all the schemes of a service, which is its extra's if it has one."""
+    scheme = scheme_of(text) or "file"
+    return _SERVICES.get(scheme, scheme)
+
+
 def is_local(text: str) -> bool:
     return scheme_of(text) in (None, "file", "local")
 
@@ -88,12 +108,41 @@ def folder_of(location: Location) -> str:
             f"{without_credentials(text)!r} is not a folder. Use S3Storage or FsspecStorage."
         )
     if scheme_of(text) or text.startswith("file:/"):
+        if re.match(r"\w+://(?!localhost/|(\.\.?|~[^/]*|[A-Za-z]:)([/\\]|\Z))[^/]", text):
+            raise InvalidOptionError(
+                f"{without_credentials(text)!r} names a host. For a share, give the path where it "
+                "is mounted. For a folder of this machine, write 'file:///srv/blobs' or './blobs'."
+            )
         text = re.sub(r"^\w+:(//(localhost(?=/))?)?", "", text)
         text = unquote(text, errors="surrogateescape")
         _check_not_empty(text)
         if os.name == "nt":
             text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
     return os.path.abspath(os.path.expanduser(text))
+
+
+def place_of(url: str, options: Mapping[str, Any]) -> str:
+    """Describe a location of fsspec's without secrets, and so that no other has the same text."""
+    place, service = without_credentials(url).rstrip("/"), service_of(url)
+    given = {**(options.get("client_kwargs") or {}), **options}
+    server = [str(given[name]) for name in _SERVER_OPTIONS if given.get(name)]
+    user = re.match(r"\w+://([^/:@]+)(:.*)?@", url)
+    if service == "azure":
+        if user:  # In `abfs://container@account.dfs.core.windows.net`, that is no user.
+            place = place.replace("://", f"://{user[1]}@", 1)
+        server = _azure_account(options) or server
+    text = without_credentials(f"{place} on {' '.join(server)}") if server else place
+    # Many servers show each user a folder of their own as the root.
+    name = options.get("username") or (user and user[1])
+    return f"{text} as {name}" if service == "sftp" and name else text
+
+
+def _azure_account(options: Mapping[str, Any]) -> list[str]:
+    """Return what a connection string names. adlfs prefers one, even that of the environment."""
+    text = options.get("connection_string") or os.environ.get(AZURE_VARIABLES[0], "")
+    fields = {name.lower(): value for name, value in re.findall(r"(\w+)=([^;]*)", text)}
+    found = fields.get("blobendpoint", "").rstrip("/") or fields.get("accountname")
+    return [re.sub(r"\Ahttps://(\w+)\.blob\.core\.windows\.net\Z", r"\1", found)] if found else []
 
 
 def without_credentials(url: str) -> str:
@@ -105,10 +154,12 @@ def secrets_in(value: object, name: str = "") -> tuple[str, ...]:
     """Return the passwords and tokens in a URL, or in options at any depth."""
     if isinstance(value, Mapping):
         return tuple(found for key in value for found in secrets_in(value[key], str(key)))
+    if isinstance(value, tuple | list) and value:
+        return secrets_in(value[-1], name)  # As in auth=(user, password).
     if not isinstance(value, str):
         return ()
     if _SECRET_OPTION.search(name):
-        found = [value]
+        found = [value, *re.findall(r"(?i)\b(?:AccountKey|sig)=([^;&]+)", value)]
     else:
         found = [user[:-1].partition(":")[2] for user in _USER.findall(value)]
         found += re.findall(r"[?&][^=&/]+=([^&]+)", value)

@@ -8,8 +8,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any
 
-from labox_orm.core import Buffer, InvalidOptionError, Storage, StorageLocation, WatchedChunks
-from labox_orm.storages.base import PARTIAL, BuiltinStorage, PerProcess, check_key, check_prefix
+from labox_orm.core import (
+    Buffer,
+    InvalidOptionError,
+    Storage,
+    StorageError,
+    StorageLocation,
+    WatchedChunks,
+)
+from labox_orm.storages.base import (
+    NO_CACHES,
+    PARTIAL,
+    BuiltinStorage,
+    PerProcess,
+    check_fixed,
+    check_key,
+    check_prefix,
+)
 from labox_orm.storages.locations import (
     S3_SCHEMES,
     content_disposition,
@@ -19,33 +34,56 @@ from labox_orm.storages.locations import (
     text_of,
     without_credentials,
 )
-from labox_orm.storages.s3_client import S3Client, error_code, upload
+from labox_orm.storages.s3_client import MIB, S3Client, error_code, upload
 
 MAX_EXPIRES = timedelta(days=7)
 
+# These options are for s3fs's own files and caches, which are not used. Each has the value that
+# describes what happens instead.
+_FIXED = {
+    **NO_CACHES,
+    **dict.fromkeys(("default_fill_cache", "local_expiry_check", "version_aware"), False),
+    "default_cache_type": "none",
+    "fixed_upload_size": True,
+}
 # s3fs takes any keyword, and fails on a wrong one only at its first request.
 _OPTIONS = {
     *("anon", "key", "secret", "token", "username", "password", "profile", "session"),
-    *("endpoint_url", "use_ssl", "cache_regions", "requester_pays", "version_aware"),
+    *("endpoint_url", "use_ssl", "cache_regions", "requester_pays", "default_block_size"),
     *("client_kwargs", "config_kwargs", "s3_additional_kwargs", "max_concurrency"),
-    *("default_block_size", "default_cache_type", "default_fill_cache", "fixed_upload_size"),
-    *("use_listings_cache", "listings_expiry_time", "max_paths", "local_expiry_check"),
-    "skip_instance_cache",
 }
 
 _CREDENTIALS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or pass key= and secret=."
+# The first pattern that is found in the kind, the code or the text of an error gives the hint.
 _HINTS = {
     "NoSuchBucket": "Create the bucket, or correct its name or the endpoint.",
-    "NoCredentialsError": _CREDENTIALS,
-    "PartialCredentialsError": _CREDENTIALS,
+    "(No|Partial)CredentialsError": _CREDENTIALS,
     "InvalidAccessKeyId": f"The server does not know this key. {_CREDENTIALS}",
     "SignatureDoesNotMatch": f"The secret does not fit the key. {_CREDENTIALS}",
     "ExpiredToken": "Renew the credentials.",
     "RequestTimeTooSkewed": "Set this machine's clock.",
+    "PermanentRedirect|AuthorizationHeaderMalformed|IllegalLocationConstraint": (
+        'Give the region of the bucket, as in client_kwargs={"region_name": "eu-west-1"}.'
+    ),
+    "InvalidObjectState": (
+        "The object is archived. Restore it with `aws s3api restore-object`, and keep lifecycle "
+        "rules and StorageClass from archiving this prefix."
+    ),
+    r"(?i)\bKMS\b": (
+        "Check that the KMS key (SSEKMSKeyId, or the bucket's) is enabled, and that the "
+        "credentials have kms:GenerateDataKey and kms:Decrypt on it."
+    ),
+    "stored using a form of Server Side Encryption": (
+        "Pass its SSECustomerAlgorithm and SSECustomerKey in s3_additional_kwargs."
+    ),
+    r"(?i)x-amz-(sdk-)?checksum|checksum ?algorithm|\(NotImplemented\)": (
+        "If the server takes no checksums, pass "
+        'config_kwargs={"request_checksum_calculation": "when_required"}.'
+    ),
 }
 _NO_PERMISSION = (
     "Check that the credentials have permission for s3:GetObject, s3:PutObject, s3:DeleteObject, "
-    "s3:AbortMultipartUpload and s3:ListBucket."
+    "s3:AbortMultipartUpload and s3:ListBucket. If the requester pays, pass requester_pays=True."
 )
 _UNREACHABLE = "Check endpoint_url or AWS_ENDPOINT_URL, and that the server can be reached."
 
@@ -60,9 +98,10 @@ class S3Storage(BuiltinStorage):
         mirror: A folder, a URL or a storage that gets a copy of each object. An `s3://` URL is
             opened with the same `s3fs_options`: for another server, pass an `S3Storage`.
         **s3fs_options: Those of `s3fs.S3FileSystem`, such as `endpoint_url`, `key` and `secret`.
+            `default_block_size` is the size of a part, and `max_concurrency` the parts in flight.
 
     Raises:
-        InvalidOptionError: If the URL is malformed, or an option is unknown.
+        InvalidOptionError: If the URL is malformed, or an option is unknown or has no effect.
         MissingExtraError: At first use, if the `s3` extra is not installed.
         StorageError: From its methods, if the server refuses or cannot be reached.
 
@@ -124,15 +163,15 @@ class S3Storage(BuiltinStorage):
                 return int(self._client.call("head_object", Key=path)["ContentLength"])
             except FileNotFoundError:
                 # The answer to a HEAD does not say whether the key or the bucket is absent.
-                self._client.call("list_objects_v2", Prefix=path, MaxKeys=1)
+                self._client.call("list_objects_v2", Prefix=_folder(path), MaxKeys=1)
                 return None
 
     def delete(self, key: str) -> None:
         path = self._path(key)
         with self._explaining("delete", key):
             if path.endswith(PARTIAL):
-                for found in self._uploads(whole := path.removesuffix(PARTIAL)):
-                    if found["Key"] == whole:
+                for found in self._uploads(_folder(path)):
+                    if found["Key"] == (whole := path.removesuffix(PARTIAL)):
                         self._remove("abort_multipart_upload", whole, UploadId=found["UploadId"])
             self._remove("delete_object", path)
 
@@ -151,6 +190,8 @@ class S3Storage(BuiltinStorage):
         path = self._prefix + check_prefix(prefix)
         markers = {"KeyMarker": "NextKeyMarker", "VersionIdMarker": "NextVersionIdMarker"}
         with self._explaining("list the versions under", prefix):
+            if self._client.is_directory_bucket:  # It has no versions, and refuses the question.
+                return
             try:
                 for page in self._client.pages("list_object_versions", markers, Prefix=path):
                     for found in page.get("Versions", ()):
@@ -172,6 +213,7 @@ class S3Storage(BuiltinStorage):
 
         Raises:
             InvalidOptionError: If `expires` is longer than that, or not positive.
+            StorageError: If the URL would not work: with SSE-C, or in a directory bucket.
         """
         path, seconds = self._path(key), seconds_of(expires)
         if expires > MAX_EXPIRES:
@@ -184,6 +226,10 @@ class S3Storage(BuiltinStorage):
         if content_type:
             headers["ResponseContentType"] = content_type
         with self._explaining("sign a URL for", key):
+            if reason := self._client.why_no_urls():
+                raise StorageError(
+                    f"{self!r} has no URLs, as {reason}. Read the content and serve it yourself."
+                )
             return self._client.sign(path, seconds, **headers)
 
     @property
@@ -223,6 +269,10 @@ class S3Storage(BuiltinStorage):
         markers = {"KeyMarker": "NextKeyMarker", "UploadIdMarker": "NextUploadIdMarker"}
         try:
             for page in self._client.pages("list_multipart_uploads", markers, Prefix=prefix):
+                # MinIO takes a prefix for a whole key, but lists all uploads if it is given none.
+                if prefix and "MinIO" in page["ResponseMetadata"]["HTTPHeaders"].get("server", ""):
+                    yield from (it for it in self._uploads("") if it["Key"].startswith(prefix))
+                    return
                 yield from page.get("Uploads", ())
         except OSError as error:
             # Many policies leave this permission out. The uploads then wait for a lifecycle rule.
@@ -235,8 +285,9 @@ class S3Storage(BuiltinStorage):
 
     def _hint(self, error: Exception) -> str:
         kinds = [cls.__name__ for cls in type(error).__mro__]
-        if hint := _HINTS.get(error_code(error) or kinds[0]):
-            return hint
+        for pattern, hint in _HINTS.items():
+            if re.search(pattern, f"{kinds[0]} {self._describe(error)}"):
+                return hint
         if isinstance(error, PermissionError):
             return _NO_PERMISSION
         return _UNREACHABLE if {"ConnectionError", "HTTPClientError"} & {*kinds} else ""
@@ -260,8 +311,14 @@ def _split(url: str) -> tuple[str, str]:
     return bucket, "".join(f"{folder}/" for folder in folders if folder)
 
 
+def _folder(path: str) -> str:
+    """Return a prefix of the path that ends in a slash, as a directory bucket takes no other."""
+    return path[: path.rfind("/") + 1]
+
+
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    if unknown := sorted(options.keys() - _OPTIONS):
+    check_fixed(options, _FIXED)
+    if unknown := sorted(options.keys() - _OPTIONS - _FIXED.keys()):
         raise InvalidOptionError(
             f"S3Storage has no option {', '.join(unknown)}. It takes those of s3fs, such as key=, "
             'secret=, profile=, endpoint_url= and client_kwargs={"region_name": ...}.'
@@ -269,6 +326,9 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     for name, value in options.items():
         if name.endswith("_kwargs") and not isinstance(value, dict | None):
             raise InvalidOptionError(f"{name} must be a dict, not a {type(value).__name__}.")
+    for name, least in (("max_concurrency", 1), ("default_block_size", 5 * MIB)):
+        if (value := options.get(name)) is not None and (type(value) is not int or value < least):
+            raise InvalidOptionError(f"{name} must be an int of at least {least}, not {value!r}.")
     endpoint = _endpoint(options)
     if endpoint is not None and scheme_of(str(endpoint)) not in ("http", "https"):
         raise InvalidOptionError("endpoint_url must be a str that starts with https:// or http://.")

@@ -17,7 +17,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from labox_orm.core import IO_THREADS, Buffer, needs_extra
+from labox_orm.core import IO_THREADS, Buffer, InvalidOptionError, needs_extra
+from labox_orm.storages.base import NO_CACHES
 
 T = TypeVar("T")
 
@@ -33,7 +34,6 @@ _SEND_SIZE = 256 * 1024
 
 _CONFIG: dict[str, Any] = {
     "max_pool_connections": 2 * IO_THREADS,
-    "signature_version": "s3v4",
     "response_checksum_validation": "when_required",  # The store checks its own hash.
 }
 # Signing the payload would hash it once more, on the one thread that all requests share.
@@ -47,20 +47,33 @@ class S3Client:
         with needs_extra("s3"):
             import s3fs
 
-        config = _CONFIG | (options.get("config_kwargs") or {})
+        self.is_directory_bucket = bucket.endswith("--x-s3")
+        # Otherwise URLs get version 2. A directory bucket has a signature of its own.
+        signature: dict[str, Any] = (
+            {} if self.is_directory_bucket else {"signature_version": "s3v4"}
+        )
+        config = _CONFIG | signature | (options.get("config_kwargs") or {})
         config["s3"] = _S3_CONFIG | (config.get("s3") or {})
-        fixed = {"config_kwargs": config, "use_listings_cache": False, "skip_instance_cache": True}
+        given = {name: value for name, value in options.items() if value is not None}
         self._bucket = bucket
-        self._fs = s3fs.S3FileSystem(**{**options, **fixed})
+        self._fs = s3fs.S3FileSystem(**given | NO_CACHES | {"config_kwargs": config})
+        self.part_size: int | None = options.get("default_block_size")
+        self.parts_in_flight: int | None = options.get("max_concurrency")
         meta = self._fs.s3.meta
+        _check_parameters(self._fs.s3_additional_kwargs, meta.service_model)
+        attempts = meta.config.retries.get("total_max_attempts")
+        self._attempts: int = attempts or self._fs.retries
+        if attempts:  # s3fs would make botocore's attempts five times over.
+            self._fs.retries = 1
         meta.events.register_last("before-call.s3", _send_small_bodies_at_once)
         # With all its retries, a read would wait minutes for a frozen server, not using the mirror.
         timeouts = meta.config.connect_timeout, meta.config.read_timeout
         self._patience = sum(timeouts) if has_mirror and all(timeouts) else None
-        self.sends_checksums: bool = (
-            meta.config.request_checksum_calculation != "when_required"
-            and "ChecksumAlgorithm" not in self._fs.s3_additional_kwargs
+        chosen = self._fs.s3_additional_kwargs.get("ChecksumAlgorithm")
+        self.computes_crc32 = (
+            not chosen and meta.config.request_checksum_calculation != "when_required"
         )
+        self.checksum: str | None = "CRC32" if self.computes_crc32 else chosen
 
     def start(self, method: str, **parameters: Any) -> Future[dict[str, Any]]:
         return asyncio.run_coroutine_threadsafe(self._call(method, **parameters), self._fs.loop)
@@ -75,11 +88,21 @@ class S3Client:
             yield page
             if not page.get("IsTruncated"):
                 return
-            parameters |= {marker: page[source] for marker, source in markers.items()}
+            # A directory bucket gives only the first marker.
+            if not (
+                found := {it: page[source] for it, source in markers.items() if source in page}
+            ):
+                raise OSError("the server cut a listing short, and did not say where it goes on")
+            parameters |= found
 
     def download(self, key: str, start: int, end: int, take: Callable[[int, bytes], object]) -> int:
         """Pass on each piece of a range, with its offset in the range, and return their length."""
         return self._run(self._download(key, start, end, take))
+
+    def why_no_urls(self) -> str | None:
+        if "SSECustomerKey" in self._fs.s3_additional_kwargs:
+            return "a download would need the SSECustomerKey in its headers"
+        return "those of a directory bucket expire in minutes" if self.is_directory_bucket else None
 
     def sign(self, key: str, seconds: int, **parameters: str) -> str:
         async def sign() -> str:
@@ -98,7 +121,8 @@ class S3Client:
             future.cancel()  # This stops the request if the wait was interrupted.
 
     async def _call(self, method: str, **parameters: Any) -> Any:
-        return await self._fs._call_s3(method, Bucket=self._bucket, **parameters)
+        # s3fs 2025.9 does not add `requester_pays` itself.
+        return await self._fs._call_s3(method, self._fs.req_kw, Bucket=self._bucket, **parameters)
 
     async def _download(
         self, key: str, start: int, end: int, take: Callable[[int, bytes], object]
@@ -129,7 +153,7 @@ class S3Client:
                 break
             except (*S3_RETRYABLE_ERRORS, IncompleteReadError):
                 # s3fs retries a request, but not a response that breaks off.
-                if (tries := tries + 1) == self._fs.retries:
+                if (tries := tries + 1) == self._attempts:
                     raise
             finally:
                 body.close()
@@ -140,6 +164,21 @@ def error_code(error: BaseException) -> str | None:
     """Return the code in the server's answer, which s3fs keeps as the cause of its own error."""
     response = getattr(error.__cause__, "response", None)
     return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+
+
+def _check_parameters(parameters: Mapping[str, object], model: Any) -> None:
+    """Refuse what s3fs would drop from a request, and what would change a request's meaning."""
+    small, large = (
+        model.operation_model(name).input_shape.members.keys()
+        for name in ("PutObject", "CreateMultipartUpload")
+    )
+    usable = (small & large) - {"Bucket", "Key", "ContentType"}
+    usable |= {"BypassGovernanceRetention", "ChecksumMode", "ChecksumType"}
+    if unusable := sorted(parameters.keys() - usable):
+        raise InvalidOptionError(
+            f"s3_additional_kwargs cannot have {', '.join(unusable)}. It takes "
+            f"{', '.join(sorted(usable))}."
+        )
 
 
 def _send_small_bodies_at_once(params: dict[str, Any], **_: object) -> None:
@@ -205,16 +244,17 @@ class RequestBody:
         return data
 
 
-def part_size_for(size: int | None) -> int:
+def part_size_for(size: int | None, wanted: int | None = None) -> int:
     if size is None:
-        return STREAM_PART_SIZE
-    return max(PART_SIZE, -(-size // (MAX_PARTS * MIB)) * MIB)
+        return wanted or STREAM_PART_SIZE
+    return max(wanted or PART_SIZE, -(-size // (MAX_PARTS * MIB)) * MIB)
 
 
 def upload(
     client: S3Client, key: str, chunks: Iterable[Buffer], size: int | None, content_type: str
 ) -> None:
-    part_size = part_size_for(size)
+    part_size = part_size_for(size, client.part_size)
+    in_flight = client.parts_in_flight or max(BYTES_IN_FLIGHT // part_size, 2)
     parts = _cut(chunks, part_size)
     body, last = next(parts)
     if last:
@@ -224,31 +264,33 @@ def upload(
             body.release()
         return
 
-    created = client.call("create_multipart_upload", Key=key, ContentType=content_type)
+    # The checksums of the parts must be of the kind that the upload was begun with.
+    declared = {"ChecksumAlgorithm": client.checksum} if client.checksum else {}
+    created = client.call("create_multipart_upload", Key=key, ContentType=content_type, **declared)
     target = {"Key": key, "UploadId": created["UploadId"]}
-    running: dict[Future[dict[str, Any]], tuple[int, RequestBody]] = {}
+    running: dict[Future[dict[str, Any]], tuple[int, dict[str, Any]]] = {}
     finished: dict[int, dict[str, Any]] = {}
 
     def finish_until(left: int) -> None:
         while len(running) > left:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 number, sent = running.pop(future)
-                sent.release()
-                finished[number] = _receipt(number, future.result(), created)
+                sent["Body"].release()
+                finished[number] = _receipt(number, future.result() | sent, client.checksum)
 
     try:
         for number in range(1, MAX_PARTS + 1):
             payload = _payload(client, body)
-            finish_until(max(BYTES_IN_FLIGHT // part_size, 2) - 1)
+            finish_until(in_flight - 1)
             future = client.start("upload_part", PartNumber=number, **target, **payload)
-            running[future] = number, body
+            running[future] = number, payload
             if last:
                 break
             body, last = next(parts)
         else:
             raise OSError(
                 f"a stream of unknown length can have at most {MAX_PARTS * part_size // MIB} MiB "
-                "on S3. Split it, or store it as a file"
+                "on S3. Raise default_block_size, or store it as a file"
             )
         finish_until(0)
         listed = {"Parts": [finished[number] for number in sorted(finished)]}
@@ -279,11 +321,11 @@ def _cut(chunks: Iterable[Buffer], part_size: int) -> Iterator[tuple[RequestBody
 
 def _payload(client: S3Client, body: RequestBody) -> dict[str, Any]:
     # botocore would compute the checksum on the one thread that all requests share.
-    checksum = {"ChecksumCRC32": body.crc32()} if client.sends_checksums else {}
+    checksum = {"ChecksumCRC32": body.crc32()} if client.computes_crc32 else {}
     return {"Body": body, **checksum}
 
 
-def _receipt(number: int, response: dict[str, Any], created: dict[str, Any]) -> dict[str, Any]:
+def _receipt(number: int, part: dict[str, Any], checksum: str | None) -> dict[str, Any]:
     """Describe a part for the last request, with its checksum if the upload was begun with one."""
-    names = ("ETag", f"Checksum{created.get('ChecksumAlgorithm')}")
-    return {"PartNumber": number} | {name: response[name] for name in names if name in response}
+    names = ("ETag", f"Checksum{checksum}")
+    return {"PartNumber": number} | {name: part[name] for name in names if name in part}

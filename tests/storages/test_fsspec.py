@@ -43,7 +43,13 @@ def test_passes_the_checks_on_real_folders_and_names_a_file_last(tmp_path):
 
 @pytest.mark.parametrize(
     ("url", "options"),
-    [("share://ann:hunter%32@host/x", {}), ("share://host/x", {"password": "hunter2"})],
+    [
+        ("share://ann:hunter%32@host/x", {}),
+        ("share://host/x", {"password": "hunter2"}),
+        ("share://host/x", {"auth": ("ann", "hunter2")}),
+        ("share://host/x", {"connection_string": "AccountName=ann;AccountKey=hunter2;"}),
+        ("share://host/x", {"sas_token": "sp=r&sig=hunter%32"}),
+    ],
 )
 def test_an_error_shows_no_password(url, options):
     refusal = OSError("wrong login ann:" + "hunter2")
@@ -96,6 +102,19 @@ def test_a_write_survives_losing_the_race_to_make_its_folder(tmp_path, monkeypat
     monkeypatch.setattr(Share, "makedirs", makedirs)
     put(FsspecStorage(f"share://host{tmp_path}"), b"x")
     assert (tmp_path / KEY).read_bytes() == b"x"
+
+
+def test_a_write_that_the_server_cut_short_in_silence_is_an_error(tmp_path, monkeypatch):
+    def open_and_lose(self, path, mode, **options):
+        file = LocalFileSystem._open(self, path, mode)
+        file.write = lambda data: file.f.write(data[:3])
+        return file
+
+    monkeypatch.setattr(Share, "_open", open_and_lose)
+    storage = FsspecStorage(f"share://host{tmp_path}")
+    with pytest.raises(StorageError, match="kept 3 of 5 bytes"):
+        put(storage, b"north")
+    assert list(storage.keys("")) == []
 
 
 def test_a_local_folder_has_file_urls(tmp_path):

@@ -172,17 +172,20 @@ def test_a_refused_part_or_completion_aborts(storage, s3_traffic, small_parts, m
     assert list(storage.keys("")) == []
 
 
-@pytest.mark.parametrize("config", [ONE_TRY, {}], ids=["by s3fs", "by botocore"])
-def test_a_retried_write_sends_the_whole_body_again(s3_url, s3_traffic, config):
-    storage = S3Storage(s3_url, config_kwargs=config)
-    s3_traffic.intercept = lambda request: (503, "SlowDown") if len(s3_traffic) == 1 else None
+@pytest.mark.parametrize(
+    "failure", [(400, "XAmzContentSHA256Mismatch"), (503, "SlowDown")], ids=["s3fs", "botocore"]
+)
+def test_a_retried_write_sends_the_whole_body_again(s3_url, s3_traffic, failure):
+    storage = S3Storage(s3_url)
+    s3_traffic.intercept = lambda request: failure if len(s3_traffic) == 1 else None
     put(storage, b"head", data := os.urandom(PART))
     assert [request.received for request in s3_traffic] == [4 + PART] * 2
     assert storage.read(KEY, 0, MIB) == b"head" + data
 
 
-def test_adds_no_retries_of_its_own(storage, s3_traffic):
-    s3_traffic.intercept = lambda request: (500, "InternalError")
+@pytest.mark.parametrize("failure", [(500, "InternalError"), (503, "SlowDown")])
+def test_one_attempt_is_one_request(storage, s3_traffic, failure):
+    s3_traffic.intercept = lambda request: failure
     for call in every_call(storage):
         s3_traffic.clear()
         with pytest.raises(StorageError):
@@ -267,13 +270,34 @@ def test_no_permission_is_never_absence_or_success(kind, s3_url, s3_traffic):
             call()
 
 
+@pytest.mark.parametrize(
+    ("failure", "hint"),
+    [
+        ((403, "InvalidObjectState"), "archived.*restore-object"),
+        ((403, "AccessDenied", "Not authorized to perform: kms:Decrypt"), "KMS key"),
+        ((400, "KMS.DisabledException"), "KMS key .* is enabled"),
+        ((501, "NotImplemented"), "request_checksum_calculation"),
+        ((400, "InvalidArgument", "Unsupported header 'x-amz-checksum-crc32'"), "when_required"),
+        ((400, "InvalidRequest", "It was stored using a form of Server Side Encryption"), "SSEC"),
+        ((400, "AuthorizationHeaderMalformed"), "region_name"),
+    ],
+)
+def test_a_refusal_is_not_blamed_on_permissions_if_it_has_another_cause(
+    storage, s3_traffic, failure, hint
+):
+    s3_traffic.intercept = lambda request: failure
+    for call in every_call(storage)[:2]:
+        with pytest.raises(StorageError, match=hint) as raised:
+            call()
+        assert "s3:GetObject" not in str(raised.value)
+
+
 def test_an_unreachable_server_is_named_without_credentials():
     password = "hunter" + "2"
     endpoint = f"http://ann:{password}@127.0.0.1:{free_ports(1)[0]}"
     storage = S3Storage(
         "s3://b", endpoint_url=endpoint, key="id", secret=password, config_kwargs=ONE_TRY
     )
-    storage._client._fs.retries = 1
     for call in every_call(storage):
         with pytest.raises(StorageError, match="127.0.0.1.*can be reached") as raised:
             call()
@@ -362,6 +386,5 @@ def test_a_wrong_answer_to_a_range_is_an_error(reply, message):
         storage = S3Storage(
             "s3://b", endpoint_url=endpoint, key="id", secret="dummy", config_kwargs=ONE_TRY
         )
-        storage._client._fs.retries = 1
         with pytest.raises(StorageError, match=message):
             storage.read(KEY, 2, 4)
