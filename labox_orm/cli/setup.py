@@ -241,7 +241,9 @@ def _open_engine(url: URL) -> Engine:
     try:
         if url.drivername == backend or url.get_dialect().is_async:
             url = _with_blocking_driver(url)
-        return create_engine(url)
+        # Prepared statements fail behind some poolers, such as PgBouncer before 1.21.
+        options = {"prepare_threshold": None} if url.get_driver_name() == "psycopg" else {}
+        return create_engine(url, connect_args=options)
     except (ImportError, NoSuchModuleError) as error:
         package = "labox-orm[postgres]" if backend == "postgresql" else "pymysql"
         raise ConfigurationError(
