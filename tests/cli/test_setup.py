@@ -66,6 +66,8 @@ def test_absent_sqlite_file_is_not_created(cli, url):
 def test_url_of_an_async_application_or_without_a_driver_serves(cli, app, drivers):
     manifest = saved(app, b"value")
     for driver in drivers:
+        if driver.startswith("mariadb") and not app.dialect.is_mariadb:
+            driver = driver.replace("mariadb", "mysql")
         url = app.url.set(drivername=driver)
         if "asyncpg" in driver:
             url = url.update_query_dict({"ssl": "prefer", "prepared_statement_cache_size": "0"})

@@ -305,14 +305,14 @@ def test_offline_step_goes_there_and_back(project, two_revisions):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_offline_step_never_lowers_the_version(project, two_revisions, backend, version):
-    if backend == "mariadb":
-        project.connect_to(project.engine.url.set(drivername="mariadb+pymysql"))
     operate(project.engine, migrations.upgrade, to=2)
+    if is_mariadb := getattr(project.engine.dialect, "is_mariadb", False):
+        project.connect_to(project.engine.url.set(drivername="mariadb+pymysql"))
     project.sql(f"UPDATE labox_schema SET version = {version}")
     row = project.sql("SELECT * FROM labox_schema")
     script = project.offline("upgrade", f"{two_revisions}:head")
-    if backend == "sqlite":
-        with pytest.raises(DBAPIError, match="duplicate column"):
+    if backend != "postgresql" and not is_mariadb:
+        with pytest.raises(DBAPIError, match="(?i)duplicate column"):
             run_script(project.engine, script)
     else:
         run_script(project.engine, script)

@@ -305,12 +305,13 @@ def test_rows_that_a_policy_hides_are_not_taken_for_done(engine, table):
     role = f"labox_test_{uuid.uuid4().hex[:12]}"
     run(
         engine.url,
-        f"CREATE ROLE {role}; GRANT ALL ON SCHEMA public TO {role};"
+        f"CREATE USER {role} PASSWORD 'guest';"
+        f"GRANT ALL ON SCHEMA public TO {role};"
         f"GRANT ALL ON ALL TABLES IN SCHEMA public TO {role};"
         "ALTER TABLE runs ENABLE ROW LEVEL SECURITY; CREATE POLICY first ON runs USING (id = 1)",
     )
     try:
-        url = engine.url.update_query_dict({"options": f"-c role={role}"})
+        url = engine.url.set(username=role, password="guest")
         report = backfill(sa.create_engine(url, poolclass=sa.NullPool), Run.old, Run.new)
     finally:
         run(engine.url, f"DROP OWNED BY {role}", f"DROP ROLE {role}")

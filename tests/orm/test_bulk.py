@@ -32,7 +32,12 @@ def test_insert_of_many_rows_is_one_write(app, storage, form):
 
 def test_insert_of_one_row(app):
     with Session(app) as session:
-        run = session.scalar(insert(Run).values(id=1, trace=np.arange(3)).returning(Run))
+        statement = insert(Run).values(id=1, trace=np.arange(3))
+        if app.dialect.insert_returning:
+            run = session.scalar(statement.returning(Run))
+        else:  # MySQL
+            session.execute(statement)
+            run = session.get(Run, 1)
         assert run.trace.tolist() == [0, 1, 2]
         session.execute(insert(Run), {"id": 2, "trial": B})
         session.execute(insert(Run).values({Run.id: 3, Run.notes: {"k": 1}}))

@@ -65,7 +65,7 @@ def restore(engine, backup):
     """Replace the rows of these tables, with foreign keys unchecked as during a restore."""
     (metadata := MetaData()).reflect(engine)
     unchecked = {
-        "postgresql": "SET session_replication_role = replica",
+        "postgresql": "SET LOCAL session_replication_role = replica",
         "mysql": "SET foreign_key_checks = 0",
     }
     with second_engine(engine) as other, other.begin() as connection:

@@ -287,6 +287,9 @@ def test_clone_is_refused_until_it_is_claimed(app, storage, tmp_path, request):
             shutil.copy(app.url.database, url.database)
         else:
             server = request.getfixturevalue("postgres_server")
+            # A pooler keeps its connections, and a template must have none.
+            end = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname ="
+            run(server, f"{end} '{app.url.database}'")
             run(server, f"CREATE DATABASE {url.database} TEMPLATE {app.url.database}")
             stack.callback(run, server, f"DROP DATABASE {url.database} WITH (FORCE)")
         clone = stack.enter_context(second_engine(app, url))

@@ -75,16 +75,16 @@ def test_old_values_get_todays_form_once(engine, storage, small_batches):
 def test_dry_run_needs_no_right_to_write(engine, storage):
     Run = old_rods(engine, 1, 2)
     in_millimetres(lambda metres: 1 / (metres - 2))
-    command = {
-        "sqlite": "PRAGMA query_only = ON",
-        "postgresql": "SET default_transaction_read_only = on",
-    }.get(engine.name, "SET SESSION TRANSACTION READ ONLY")
     reader = sa.create_engine(engine.url, poolclass=sa.NullPool)
 
     @sa.event.listens_for(reader, "connect")
     def read_only(driver, record):
-        driver.cursor().execute(command)
-        driver.commit()
+        if engine.name == "postgresql":
+            driver.read_only = True  # Through a pooler, a SET would reach other clients.
+        elif engine.name == "sqlite":
+            driver.execute("PRAGMA query_only = ON")
+        else:
+            driver.cursor().execute("SET SESSION TRANSACTION READ ONLY")
 
     storage.calls.clear()
     report = rewrite(reader, Run.value, dry_run=True)

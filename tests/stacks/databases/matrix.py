@@ -19,8 +19,10 @@ def pooled_postgres():
         yield url
 
 
+WITH_A_MARIADB_URL = "test_revision_of_release_1_meets_any_tables and mariadb-2"
+
 SERVERS = {
-    "mysql-9": (mysql_9, "LABOX_TEST_MYSQL_URL", "mariadb"),
+    "mysql-9": (mysql_9, "LABOX_TEST_MYSQL_URL", f"mariadb and not ({WITH_A_MARIADB_URL})"),
     "postgresql-18": (postgres_18, "LABOX_TEST_POSTGRES_URL", "postgresql"),
     "pgbouncer": (pooled_postgres, "LABOX_TEST_POSTGRES_URL", "postgresql"),
 }
