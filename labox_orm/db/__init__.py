@@ -4,6 +4,7 @@ from labox_orm.db import tables as tables
 from labox_orm.db.backends import backend_named as backend_named
 from labox_orm.db.backends import backend_of as backend_of
 from labox_orm.db.backends.base import Referrer as Referrer
+from labox_orm.db.keys import fit_to_mysql as fit_to_mysql
 from labox_orm.db.marks import CLOCK_TOLERANCE as CLOCK_TOLERANCE
 from labox_orm.db.marks import IS_IN_USE as IS_IN_USE
 from labox_orm.db.marks import IS_UNMARKED as IS_UNMARKED
@@ -21,6 +22,7 @@ from labox_orm.db.queries import insert_blobs as insert_blobs
 from labox_orm.db.queries import insert_manifests as insert_manifests
 from labox_orm.db.queries import missing_manifest as missing_manifest
 from labox_orm.db.queries import select_manifests as select_manifests
+from labox_orm.db.references import check_same_tables as check_same_tables
 from labox_orm.db.references import find_keyless as find_keyless
 from labox_orm.db.references import find_referrers as find_referrers
 from labox_orm.db.references import needing_access as needing_access
@@ -37,8 +39,10 @@ from labox_orm.db.schema import ManifestKey as ManifestKey
 from labox_orm.db.schema import attach as attach
 from labox_orm.db.schema import check_home as check_home
 from labox_orm.db.schema import database_id as database_id
+from labox_orm.db.schema import first_server_run as first_server_run
 from labox_orm.db.schema import identify as identify
 from labox_orm.db.schema import insert_row as insert_row
+from labox_orm.db.schema import refuse_row_security as refuse_row_security
 from labox_orm.db.schema import require_version as require_version
 from labox_orm.db.schema import set_home as set_home
 from labox_orm.db.tables import ID as ID
@@ -54,10 +58,13 @@ from labox_orm.db.tags import has_tags as has_tags
 from labox_orm.db.transactions import BATCH_SIZE as BATCH_SIZE
 from labox_orm.db.transactions import AnyRow as AnyRow
 from labox_orm.db.transactions import Database as Database
+from labox_orm.db.transactions import DisconnectedError as DisconnectedError
 from labox_orm.db.transactions import Query as Query
 from labox_orm.db.transactions import Window as Window
 from labox_orm.db.transactions import connect as connect
 from labox_orm.db.transactions import execute_among as execute_among
 from labox_orm.db.transactions import hex_ids_among as hex_ids_among
 from labox_orm.db.transactions import lock_among as lock_among
+from labox_orm.db.transactions import open_connection as open_connection
+from labox_orm.db.transactions import reconnecting as reconnecting
 from labox_orm.db.transactions import select_among as select_among

@@ -18,7 +18,7 @@ from labox_orm.db import tables
 from labox_orm.db.backends import backend_of
 from labox_orm.db.backends.base import Backend
 from labox_orm.db.rows import HASH_ALGORITHM, Blob, Content, Manifest, batches
-from labox_orm.db.schema import database_id, explain_missing_tables
+from labox_orm.db.schema import database_id, explain_missing_tables, refuse_row_security
 
 _BLOB = (
     *("id", "storage_name", "storage_key", "size", "content_hash"),
@@ -81,6 +81,8 @@ def select_manifests(
             rows = list(map(_Row._make, connection.execute(query, backend.among(batch)).all()))
         if not rows or rows[0].version not in tables.SUPPORTED_VERSIONS:
             database_id(connection)  # This raises if the version is the cause.
+        if len({row.manifest_id for row in rows if row.storage_key}) < len(batch):
+            refuse_row_security(connection)
         for row in rows:
             if (manifest := found.get(row.manifest_id)) is None:
                 manifest = found[row.manifest_id] = Manifest(
@@ -115,11 +117,17 @@ def select_manifests(
     return {manifest.id: manifest for manifest in found.values()}
 
 
-def missing_manifest(manifest: Manifest) -> MissingContentError:
+def missing_manifest(connection: Connection, manifest: Manifest) -> MissingContentError:
+    where = "this database. It"
+    if schema := connection.schema_for_object(tables.manifests):
+        where = (
+            f"the schema {schema!r}, where schema_translate_map puts the labox tables. If its row "
+            "is in a table that tenants share, read that without the map. Otherwise it"
+        )
     error = MissingContentError(
-        f"{manifest.describe()}: there is no such manifest in this database. It was deleted, "
-        "collected or rolled back, or it belongs to another database or shard. Assign a new "
-        "value, or restore it from a backup."
+        f"{manifest.describe()}: there is no such manifest in {where} was deleted, collected or "
+        "rolled back, or it belongs to another database or shard. Assign a new value, or restore "
+        "it from a backup."
     )
     error.manifest_id = manifest.id
     return error

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import combinations
+from typing import Any
 from uuid import UUID
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Column, Connection, inspect, select
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import ConfigurationError
@@ -21,6 +22,22 @@ def find_referrers(connection: Connection) -> list[Referrer]:
     """Return the columns, in any schema, that have a foreign key to the manifests."""
     rows = backend_of(connection).referrers(connection, connection.schema_for_object(manifests))
     return sorted({one for one in map(Referrer._make, rows) if one.table != contents.name})
+
+
+def check_same_tables(connection: Connection, column: Column[Any]) -> None:
+    """Refuse a column whose key leads to other labox tables than this connection's tenant has."""
+    table = column.table
+    own = Referrer(connection.schema_for_object(table), table.name, column.name)
+    if own not in find_referrers(connection) and any(
+        key["referred_table"] == manifests.name and key["constrained_columns"] == [column.name]
+        for key in inspect(connection).get_foreign_keys(table.name, own.schema)
+    ):
+        raise ConfigurationError(
+            f"{own} refers to other labox tables than those in "
+            f"{connection.schema_for_object(manifests)!r}, where schema_translate_map puts them. "
+            "Use a table that tenants share through a connection without that map. Or give the "
+            "tenants' tables a schema name, and translate that instead of None."
+        )
 
 
 def referenced(connection: Connection, referrer: Referrer, ids: Iterable[UUID]) -> set[UUID]:

@@ -25,6 +25,10 @@ from labox_orm.db.tables import VERSION, manifests, metadata, schema
 
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
 _UPGRADE = f"{_MIGRATE}, or without Alembic `labox-orm upgrade`."
+_SAME_DATABASE = (
+    " If it is the same one, reached through a pooler or as another role, run `labox-orm collect "
+    "--apply` once in the old way, and then this again. That needs version 2 of the tables."
+)
 _OUR_TABLE = re.compile(rf"\b({'|'.join(metadata.tables)})\b(?!\.)")
 
 
@@ -85,6 +89,7 @@ def _restore_row(connection: sa.Connection) -> None:
     # Look first: applications call `create_all` at each start, also where they may only read.
     with explain_missing_tables():
         if connection.scalar(sa.select(schema.c.id)) is None:
+            refuse_row_security(connection)
             connection.execute(insert_row(connection, tables.reflect_version(connection)))
 
 
@@ -111,7 +116,8 @@ def insert_row(connection: sa.Connection, version: int) -> sa.Insert:
     ).where(~sa.exists(sa.select(schema.c.id)))
     if version > 1:
         row = row.add_columns(
-            sa.literal_column(f"{tables.MIN_CODE_VERSION}").label("min_code_version")
+            _server_run(connection).label("server_run"),
+            sa.literal_column(f"{tables.MIN_CODE_VERSION}").label("min_code_version"),
         )
     return schema.insert().from_select(row.selected_columns.keys(), row)
 
@@ -136,28 +142,72 @@ def require_version(connection: sa.Connection, version: int, feature: str) -> No
         )
 
 
-def check_home(connection: sa.Connection) -> None:
-    """Refuse a copy of the database, which would take the original's objects for its own."""
+def check_home(connection: sa.Connection) -> dict[str, str]:
+    """Refuse a copy of the database, which would take the original's objects for its own.
+
+    A physical copy of a server says all that the original says, and differs only in its address.
+    But so does a pooler, and a role with fewer privileges is told less of the location. Such a
+    *route* is accepted if it leads to the very run of the server that was last seen from home, as
+    no copy can have started in the same microsecond. The last such route is then home too.
+
+    Return the values that `collect` should put into the row, to know both after a restart.
+    """
     row = _read_row(
         connection, *schema.c["location", "address"], _location(connection).label("here")
     )
     reached_by = _address(connection)
-    if row.location != row.here or row.address not in (None, reached_by):
+    route, was_at = _describe(row.here, reached_by), _describe(row.location, row.address)
+    is_home = row.location == row.here and row.address in (None, reached_by)
+    news = {}
+    if row.version > 1 and backend_of(connection).server_run != "NULL":
+        query = sa.select(schema.c.server_run, schema.c.other_route, _server_run(connection))
+        seen, other_route, run = connection.execute(query).one()
+        place = (seen or run).partition(" ")[2]
+        if place != run.partition(" ")[2]:
+            # A copy of a schema that is found through the search path differs in nothing else.
+            is_home, was_at, route = False, repr(place), repr(run.partition(" ")[2])
+        elif is_home or route == other_route:
+            is_home, news = True, {} if seen == run else {"server_run": run}
+        elif seen == run:
+            is_home, news = True, {"other_route": route}
+    if not is_home:
         raise ConfigurationError(
-            f"This database was at {_describe(row.location, row.address)} and is now at "
-            f"{_describe(row.here, reached_by)}. If it is a copy, it could remove objects that the "
-            "original still needs: run `labox-orm claim`, after which it removes only what it has "
-            "written itself. If it has moved or failed over, and the original is out of use for "
-            "good, run `labox-orm claim --take-over`."
+            f"This database was at {was_at} and is now at {route}. If it is a copy, it could "
+            "remove objects that the original still needs: run `labox-orm claim`, after which it "
+            "removes only what it has written itself. If it has moved or failed over, and the "
+            "original is out of use for good, run `labox-orm claim --take-over`."
+            + (_SAME_DATABASE if backend_of(connection).server_run != "NULL" else "")
         )
+    return news
+
+
+def first_server_run(connection: sa.Connection) -> sa.Update:
+    """Build the statement that records the server's run at version 2, unless this is a copy."""
+    is_home: sa.ColumnElement[bool] = schema.c.address.is_(None)
+    if address := _address(connection):
+        is_home |= schema.c.address == address
+    run = sa.case((is_home & (schema.c.location == _location(connection)), _server_run(connection)))
+    row = schema.update().where(schema.c.version == sa.literal_column("1"))
+    return row.values(server_run=run, other_route=sa.null())
 
 
 def set_home(connection: sa.Connection, *, new_id: bool) -> None:
     """Record the database's present location as its home, in the caller's transaction."""
     _restore_row(connection)
-    _read_row(connection)
     home = schema.update().values(location=_location(connection), address=_address(connection))
+    if _read_row(connection).version > 1:
+        home = home.values(server_run=_server_run(connection), other_route=None)
     connection.execute(home.values(database_id=uuid4()) if new_id else home)
+
+
+def refuse_row_security(connection: sa.Connection) -> None:
+    """Raise if rows of our tables may be hidden from this user, and so would pass for deleted."""
+    if table := backend_of(connection).secured_table(connection):
+        raise ConfigurationError(
+            f"Row-level security applies to this user on {table}, and may hide rows that exist. "
+            "Connect as the tables' owner or as a role with BYPASSRLS, or disable it on the labox "
+            "tables and revoke their privileges from the roles that must not see them."
+        )
 
 
 @contextmanager
@@ -183,6 +233,7 @@ def _read_row(connection: sa.Connection, *columns: sa.ColumnElement[Any]) -> sa.
     with explain_missing_tables():
         row = connection.execute(sa.select(schema.c.version, *columns)).first()
     if row is None:
+        refuse_row_security(connection)
         raise SchemaError(
             "The one row of labox_schema has been deleted. Restore it from a backup, or run "
             "`labox-orm claim --take-over` to make a new one."
@@ -203,11 +254,19 @@ def _is_live(connection: object) -> bool:
 
 
 def _location(connection: sa.Connection) -> sa.ColumnElement[str]:
-    """Return the SQL for where our tables are, in the schema that `schema_translate_map` gives."""
+    return _for_our_schema(connection, backend_of(connection).location)
+
+
+def _server_run(connection: sa.Connection) -> sa.ColumnElement[str]:
+    return _for_our_schema(connection, backend_of(connection).server_run)
+
+
+def _for_our_schema(connection: sa.Connection, sql: str) -> sa.ColumnElement[str]:
+    """Fill in the schema that `schema_translate_map` gives our tables."""
     backend, name = backend_of(connection), connection.schema_for_object(manifests)
     # The name is inline, as a mock engine's script has no parameters.
     quoted = "NULL" if name is None else backend.quote_text(name)
-    return sa.literal_column(backend.location.format(schema=quoted), sa.Text)
+    return sa.literal_column(sql.format(schema=quoted), sa.Text)
 
 
 def _address(connection: sa.Connection) -> str | None:

@@ -119,6 +119,9 @@ schema = sa.Table(
     # These are what the server says of itself, and how it was reached. A clone differs in one.
     sa.Column("location", sa.Text, nullable=False),
     sa.Column("address", sa.Text),
+    # Since version 2. These tell a pooler or another role from a clone: see `check_home`.
+    sa.Column("server_run", sa.Text),
+    sa.Column("other_route", sa.Text),
     # Since version 2. It lets older code go on running after a step that only adds.
     sa.Column("min_code_version", sa.Integer),
     sa.PrimaryKeyConstraint("id", name="pk_labox_schema"),

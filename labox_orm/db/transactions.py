@@ -1,10 +1,15 @@
-"""Short transactions that lock alike on every database, and never wait long."""
+"""Short transactions that lock alike on every database, never wait long, and reconnect.
+
+A transaction that finds its connection lost opens another, and one that only reads is tried again
+if it loses it later. One that writes is never repeated, since it may have been committed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeAlias
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 from uuid import UUID
 
 from sqlalchemy import (
@@ -26,6 +31,7 @@ from labox_orm.db.backends import backend_of
 from labox_orm.db.rows import batches
 from labox_orm.db.schema import explain_missing_tables
 
+R = TypeVar("R")
 AnyRow: TypeAlias = "Row[*tuple[Any, ...]]"
 Query: TypeAlias = "Select[*tuple[Any, ...]]"
 
@@ -33,6 +39,8 @@ Query: TypeAlias = "Select[*tuple[Any, ...]]"
 BATCH_SIZE = 500
 # One statement searches so many rows. That keeps its result small, and on SQLite its lock short.
 WINDOW_SIZE = 25_000
+# The seconds to wait after each lost connection. Together they outlast a server's restart.
+_PAUSES = (0, 0.1, 0.5, 1, 2, 4, 8, 16)
 
 
 class Window(NamedTuple):
@@ -63,27 +71,98 @@ def connect(engine: Engine, caller: str) -> Iterator[Database]:
             f"{caller}() makes its own transactions, and so takes an Engine, not "
             f"{type_name(type(engine))}."
         )
-    with engine.connect() as connection:
-        # Each statement must see what was committed before it, whatever the engine's level.
-        if options := backend_of(connection).read_committed:
+    with closing(Database(engine)) as database:
+        yield database
+
+
+class DisconnectedError(BusyError):
+    """The connection was lost within a transaction, which may or may not have been committed."""
+
+
+def reconnecting(work: Callable[[], R]) -> R:
+    """Call work that is safe to repeat, and call it again if it loses its connection."""
+    pauses = iter(_PAUSES)
+    while True:
+        try:
+            return work()
+        except DBAPIError as error:
+            if not error.connection_invalidated:
+                raise
+            if (pause := next(pauses, None)) is None:
+                reason = str(error.orig).strip().partition("\n")[0]
+                raise DisconnectedError(
+                    f"The connection to the database was lost at each try ({reason}). Run this "
+                    "again once the server is back, or give it a longer idle timeout."
+                ) from error
+            time.sleep(pause)
+
+
+def open_connection(engine: Engine, *, is_first: bool = False) -> Connection:
+    """Return a connection on which each statement sees all that was committed before it."""
+    try:
+        connection = engine.connect()
+    except DBAPIError as error:
+        # A server that has answered before may be restarting. At first, the URL may be wrong.
+        error.connection_invalidated = not is_first
+        raise
+    try:
+        if options := backend_of(engine).read_committed:
+            # SQLAlchemy does not notice a dead connection while it sets the isolation level.
+            with connection.begin():
+                connection.exec_driver_sql("SELECT 1").close()
             connection.execution_options(**options)
-            connection.detach()  # Our settings must not reach the application through its pool.
-        yield Database(connection)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
 
 
 class Database:
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self.backend = backend_of(connection)
+    def __init__(self, engine: Engine) -> None:
+        self.backend = backend_of(engine)
+        self.on_reconnect: Callable[[Connection], object] = id
+        """Raises if a new connection has reached another database, as after a failover."""
+        self._engine = engine
+        self._connection = reconnecting(lambda: self._open(is_first=True))
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _open(self, *, is_first: bool = False) -> Connection:
+        connection = open_connection(self._engine, is_first=is_first)
+        try:
+            if self.backend.read_committed:
+                connection.detach()  # Our settings must not reach the application through its pool.
+            self.on_reconnect(connection)
+            connection.rollback()
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _begin(self, wait: bool) -> Connection:
+        if self._connection.invalidated or self._connection.closed:
+            self.close()
+            self._connection = self._open()
+        transaction = self._connection.begin()
+        try:
+            self.backend.limit_waits(self._connection, wait=wait)
+        except BaseException:
+            transaction.rollback()
+            raise
+        return self._connection
 
     @contextmanager
     def reading(self, *, wait: bool = True) -> Iterator[Connection]:
-        connection = self._connection
+        connection = reconnecting(lambda: self._begin(wait))
         try:
-            with explain_missing_tables(), connection.begin():
-                self.backend.limit_waits(connection, wait=wait)
+            with explain_missing_tables(), connection.get_transaction() or connection.begin():
                 yield connection
         except DBAPIError as error:
+            if error.connection_invalidated:
+                raise DisconnectedError(
+                    "The connection to the database was lost in a transaction. Run this again."
+                ) from error
             if not self.backend.is_busy(error):
                 raise
             connection.connection.rollback()  # SQLite's transaction outlives a refused commit.
@@ -97,10 +176,23 @@ class Database:
         with self.reading(wait=wait) as connection, self.backend.write_lock(connection):
             yield connection
 
+    def ask(self, question: Callable[[Connection], R]) -> R:
+        """Call a function that only reads in a transaction, and again if that is cut off."""
+        with suppress(DisconnectedError), self.reading() as connection:
+            return question(connection)
+        with self.reading() as connection:
+            return question(connection)
+
     def read(self, query: Query) -> Sequence[AnyRow]:
         """Return a query's rows, from a transaction of its own."""
-        with self.reading() as connection:
-            return connection.execute(query).all()
+        return self.ask(lambda connection: connection.execute(query).all())
+
+    def read_among(
+        self, query: Query, key: ColumnElement[UUID], ids: Iterable[UUID]
+    ) -> list[AnyRow]:
+        """`select_among`, in a transaction of its own."""
+        wanted = list(ids)  # A second try must not find them used up.
+        return self.ask(lambda connection: select_among(connection, query, key, wanted))
 
     def windows(self, key: ColumnElement[UUID]) -> list[Window]:
         """Divide all ids into ranges, each with a like number of an indexed column's rows.
@@ -111,9 +203,8 @@ class Database:
         while not found or found[-1].low:
             rest = Window(None, found[-1].low if found else None)
             query = select(key).where(rest.has(key)).order_by(key.desc())
-            with self.reading() as connection:
-                low = connection.scalar(query.offset(WINDOW_SIZE - 1).limit(1))
-            found.append(rest._replace(low=low))
+            rows = self.read(query.offset(WINDOW_SIZE - 1).limit(1))
+            found.append(rest._replace(low=rows[0][0] if rows else None))
         return found
 
     def walk(self, query: Query, key: ColumnElement[UUID]) -> Iterator[Sequence[AnyRow]]:

@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from labox_orm.db import MYSQL, manifests
+from labox_orm.db import MYSQL, fit_to_mysql, manifests
 from labox_orm.migrations import mysql, sqlite
 from labox_orm.migrations.versions import MigrationError
 
@@ -23,6 +23,7 @@ def add_column(table_name: str, column: sa.Column[Any], *, schema: str | None = 
 
     Raises:
         MigrationError: The column lacks that key, or is NOT NULL and the table has rows.
+        ConfigurationError: On MySQL, the table cannot have a foreign key, as a partitioned one.
 
     Examples:
         >>> import sqlalchemy as sa
@@ -48,6 +49,10 @@ def add_column(table_name: str, column: sa.Column[Any], *, schema: str | None = 
             "Declare it as `Mapped[... | None]` and generate the revision again. Fill it, for "
             "example with `labox_orm.backfill`, and make it NOT NULL in a later revision."
         )
+    if context.dialect.name in MYSQL and not context.as_sql:
+        options = sa.inspect(op.get_bind()).get_table_options(table_name, schema)
+        table = sa.Table(table_name, sa.MetaData(), schema=schema)
+        fit_to_mysql(op.get_bind(), table, options, column)
     if context.dialect.name == "sqlite":
         sqlite.add_column(table_name, column, schema)
     else:

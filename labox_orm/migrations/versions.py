@@ -15,17 +15,27 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from alembic import op
 from alembic.runtime.migration import MigrationContext
 from alembic.util import CommandError
-from sqlalchemy import ColumnElement, Connection, Table, inspect, select
+from sqlalchemy import ColumnElement, Connection, Index, Table, inspect, select
 from sqlalchemy.exc import DBAPIError
 
 from labox_orm.core import BusyError, SchemaError
-from labox_orm.db import backend_of, find_referrers, insert_row, manifests, metadata, tables
+from labox_orm.db import (
+    backend_of,
+    find_referrers,
+    first_server_run,
+    insert_row,
+    manifests,
+    metadata,
+    refuse_row_security,
+    tables,
+)
 from labox_orm.migrations._steps import STEPS
 
 # This is under Alembic's logger, which is the one that an application's alembic.ini shows.
@@ -72,7 +82,10 @@ def upgrade(*, to: int, from_version: int = 0) -> None:
     def run(current: int) -> None:
         for version in range(current + 1, to + 1):
             step = STEPS[version - 1]
-            step.upgrade()
+            with _keeping_indexes():
+                step.upgrade()
+            if version == 2 and op.get_context().dialect.name == "postgresql":
+                op.execute(first_server_run(op.get_bind()))
             if version == 1:
                 op.execute(insert_row(op.get_bind(), version))
             else:
@@ -114,6 +127,8 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
     def run(current: int) -> None:
         # Every reason to refuse comes here, before anything is changed.
         _check_known(current)
+        if not context.as_sql:
+            refuse_row_security(op.get_bind())
         if context.as_sql:
             _fail_if(tables.schema.c.version > op.inline_literal(current), "after a later upgrade")
         if to == 0 and not force:
@@ -135,11 +150,34 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
             _drop(context)
 
 
+@contextmanager
+def _keeping_indexes() -> Iterator[None]:
+    """Skip the indexes that a failed run has left, as MySQL has no CREATE INDEX IF NOT EXISTS."""
+    impl: Any = op.get_context().impl
+    create = impl.create_index
+
+    def create_unless_there(index: Index, **options: Any) -> None:
+        table, connection = index.table, op.get_bind()
+        assert table is not None
+        schema = connection.schema_for_object(table)
+        if not inspect(connection).has_index(table.name, str(index.name), schema):
+            create(index, **options)
+
+    if impl.dialect.name == "mysql" and not impl.as_sql:
+        impl.create_index = create_unless_there
+    try:
+        yield
+    finally:
+        impl.create_index = create
+
+
 def installed_version(connection: Connection) -> int:
     """Return the version in the schema row, or 0 without one."""
     if not _has_table(connection, tables.schema):
         return 0
-    return connection.scalar(select(tables.schema.c.version)) or 0
+    if (version := connection.scalar(select(tables.schema.c.version))) is None:
+        refuse_row_security(connection)
+    return version or 0
 
 
 def _has_table(connection: Connection, table: Table) -> bool:

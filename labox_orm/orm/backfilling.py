@@ -23,8 +23,15 @@ from pydantic_core import from_json
 from sqlalchemy.orm import ColumnProperty, Mapper, QueryableAttribute
 from sqlalchemy.types import NullType
 
-from labox_orm.core import InvalidOptionError, Registry, SerializationError, Serializer, type_name
-from labox_orm.db import backend_of, database_id
+from labox_orm.core import (
+    BusyError,
+    InvalidOptionError,
+    Registry,
+    SerializationError,
+    Serializer,
+    type_name,
+)
+from labox_orm.db import backend_of, reconnecting
 from labox_orm.orm import compat
 from labox_orm.orm.assignment import ignored_keys
 from labox_orm.orm.batches import (
@@ -126,8 +133,6 @@ def backfill(
     registry = registry or default_registry()
     rows = _UnfilledRows(engine, source, target, convert)
     convert = convert or _Converter(rows, registry)
-    with engine.connect() as connection:
-        database_id(connection)  # This raises if the migration has not run.
 
     filled = empty = 0
     problems: list[RowProblem] = []
@@ -148,7 +153,7 @@ def _fill(
 ) -> Iterator[BackfillReport]:
     """Fill a batch in one transaction, or in several if one of its rows spoils it."""
     try:
-        yield _fill_at_once(rows, keys, convert, registry)
+        yield reconnecting(lambda: _fill_at_once(rows, keys, convert, registry))
     except SerializationError as error:
         if len(keys) == 1:
             yield BackfillReport(problems=(row_problem(keys[0], error),))
@@ -214,7 +219,7 @@ class _UnfilledRows(Rows):
     def read(self, keys: list[Key]) -> dict[Key, _Source]:
         try:
             found = self._fetch(self._states(keys).add_columns(*self._typed))
-        except sa.exc.SQLAlchemyError:
+        except (sa.exc.SQLAlchemyError, BusyError):
             raise
         except Exception as error:
             raise SerializationError(f"The column's type failed to read it: {error}") from error

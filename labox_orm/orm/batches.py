@@ -12,10 +12,10 @@ So the application's commits always win. What was saved in vain is left for `col
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -23,11 +23,13 @@ from pydantic import ValidationError
 from sqlalchemy.orm import Mapper, Session
 
 from labox_orm.core import InvalidOptionError, LaboxError, Registry, type_name
-from labox_orm.db import backend_of
+from labox_orm.db import backend_of, database_id, open_connection, reconnecting
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.flush import Key, key_in, key_of
 from labox_orm.store import PendingUploads, Save, StorableColumn, make_ref
 from labox_orm.upkeep import Progress
+
+R = TypeVar("R")
 
 BATCH_ROWS = 500
 BATCH_SIZE = 32 * 1024 * 1024
@@ -69,19 +71,34 @@ def dotted(loc: tuple[Any, ...]) -> str:
 
 
 def batch_engine(engine: object, function: str) -> sa.Engine:
-    """Return an engine whose statements each see the latest commits."""
+    """Check the engine, and that its database has our tables."""
     if not isinstance(engine, sa.Engine) or engine.dialect.is_async:
         raise InvalidOptionError(
             f"{function}() takes an Engine with a blocking driver, not {type_name(type(engine))}. "
             "Make one with create_engine()."
         )
-    return engine.execution_options(**backend_of(engine).read_committed)
+    ask(engine, database_id, is_first=True)
+    return engine
+
+
+def ask(engine: sa.Engine, question: Callable[[sa.Connection], R], *, is_first: bool = False) -> R:
+    """Call a function that only reads, and call it again if it loses its connection."""
+
+    def once() -> R:
+        with open_connection(engine, is_first=is_first) as connection:
+            return question(connection)
+
+    return reconnecting(once)
 
 
 @contextmanager
 def transaction(engine: sa.Engine, registry: Registry) -> Iterator[Session]:
     """Yield a session that commits at the end, or else removes what it has uploaded."""
-    with Session(engine, info={"labox": registry}) as session, session.begin():
+    with (
+        open_connection(engine) as connection,
+        Session(connection, info={"labox": registry}) as session,
+        session.begin(),
+    ):
         session.connection()
         with PendingUploads.of(session).statement():
             yield session
@@ -119,11 +136,11 @@ class Rows:
             self._query = self._query.where(mapper.polymorphic_on.in_(kinds))
 
     def count(self) -> int:
-        with self.engine.connect() as connection:
-            return connection.execute(self._query.with_only_columns(sa.func.count())).scalar_one()
+        query = self._query.with_only_columns(sa.func.count())
+        return ask(self.engine, lambda connection: connection.execute(query).scalar_one())
 
     def problem_if_hidden(self, function: str, column: str | None = None) -> Iterator[RowProblem]:
-        if backend_of(self.engine).hides_rows(self.engine, self._query):
+        if ask(self.engine, lambda it: backend_of(it).hides_rows(it, self._query)):
             remedy = f"Run {function} as a user that bypasses it."
             yield RowProblem(None, f"Row-level security may hide rows. {remedy}", column)
 
@@ -187,8 +204,7 @@ class Rows:
         return self._query.add_columns(self._state).where(key_in(self._keys, keys))
 
     def _fetch(self, query: sa.Select[Any]) -> Sequence[sa.RowMapping]:
-        with self.engine.connect() as connection:
-            return connection.execute(query).mappings().all()
+        return ask(self.engine, lambda connection: connection.execute(query).mappings().all())
 
 
 def _changes_on_update(column: sa.Column[Any]) -> bool:

@@ -161,8 +161,6 @@ class _Run:
         self._engine, self._registry, self._dry_run = engine, registry, dry_run
         self._missing: dict[str, set[str]] = {}
         """The keys of the first objects that were not found, by storage."""
-        with engine.connect() as connection:
-            db.database_id(connection)  # This raises if there are no tables.
 
     def rewrite_column(self, rows: _StoredRows, progress: Progress | None) -> None:
         busy: dict[Key, UUID] = {}
@@ -180,6 +178,16 @@ class _Run:
 
     def _rewrite_batch(self, rows: _StoredRows, refs: dict[Key, UUID]) -> dict[Key, UUID]:
         """Return the rows that must be tried again, as others have locked or changed them."""
+        counts, problems = (self.rewritten, self.unchanged), len(self.problems)
+
+        def afresh() -> dict[Key, UUID]:
+            self.rewritten, self.unchanged = counts
+            del self.problems[problems:]
+            return self._try_batch(rows, refs)
+
+        return db.reconnecting(afresh)
+
+    def _try_batch(self, rows: _StoredRows, refs: dict[Key, UUID]) -> dict[Key, UUID]:
         with transaction(self._engine, self._registry) as session:
             saves, failures = _plan(session, rows.target, refs, dry_run=self._dry_run)
         self.unchanged += len(refs) - len(saves) - len(failures)
@@ -199,7 +207,7 @@ class _Run:
             # A stream fails only as it is uploaded. The others are used up, and are loaded anew.
             items, middle = list(pending.items()), len(pending) // 2
             for half in (items[:middle], items[middle:]):
-                busy |= self._rewrite_batch(rows, dict(half))
+                busy |= self._try_batch(rows, dict(half))
             return busy
         self.rewritten += len(swapped)
         return busy | {key: ref for key, ref in pending.items() if key not in swapped}
@@ -364,7 +372,7 @@ def _plan(
     for key, ref in refs.items():
         with trying(key):
             if ref not in stored:
-                raise db.missing_manifest(db.Manifest(ref))
+                raise db.missing_manifest(connection, db.Manifest(ref))
             prepared[key] = decoder.prepare(stored[ref], column.value_type)
     decoder.fetch()
 

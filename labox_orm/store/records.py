@@ -156,7 +156,7 @@ class ContentRecord(_Record):
             if manifest := db.select_manifests(connection, [manifest_id]).get(manifest_id):
                 break
         else:
-            raise db.missing_manifest(db.Manifest(manifest_id))
+            raise db.missing_manifest(connection, db.Manifest(manifest_id))
         [content] = (content for content in manifest.contents if content.key == key)
         if content.blob.content_hash is None:
             raise StorageError(

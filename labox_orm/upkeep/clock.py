@@ -28,8 +28,7 @@ _RESTARTED = "marks restarted"
 
 
 def check_clock(run: Run) -> None:
-    with run.database.reading() as connection:
-        theirs, ours = server_time(connection), Run.now()
+    theirs, ours = run.database.ask(server_time), Run.now()
     if theirs and abs(theirs - ours) > CLOCK_TOLERANCE:
         message = (
             f"It is {ours:%Y-%m-%d %H:%M} UTC for this process, but {theirs:%Y-%m-%d %H:%M} for "
@@ -46,8 +45,7 @@ class Grace:
     @staticmethod
     def of(run: Run, length: timedelta, *, dry_run: bool) -> Grace:
         """Return the grace of a run, having compared its clock with the times in the tables."""
-        with run.database.reading() as connection:
-            notes = read_notes(connection)
+        notes = run.database.ask(read_notes)
         latest = run.survey.latest_time
         is_behind = latest is not None and not Grace.has_begun(latest)
         has_caught_up = Grace.has_begun(notes.get(RESTART_AT))

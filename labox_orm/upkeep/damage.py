@@ -49,8 +49,6 @@ def record(run: Run, column: str, value: bool, objects: list[StoredObject]) -> N
             change = db.blobs.update().values({column: value})
             db.execute_among(connection, change, db.blobs.c.id, [row.id for row in locked])
     except (BusyError, DBAPIError) as error:
-        if isinstance(error, DBAPIError) and error.connection_invalidated:
-            raise
         # The report is worth having from a replica or a read-only user too.
         log.warning("Could not record which objects are %s: %r", column, error.__cause__)
 

@@ -86,9 +86,7 @@ def _lost_rows(run: Run) -> list[Problem]:
 
 def _was_lost(run: Run) -> bool:
     """Say whether the storages have objects of a lost labox_blobs that nothing else tells of."""
-    with run.database.reading() as connection:
-        made = db.read_notes(connection).get(db.MADE_ANEW)
-    if made is None:
+    if (made := run.database.ask(db.read_notes).get(db.MADE_ANEW)) is None:
         return False
     first_since = UUID(int=int(made.timestamp() * 1000) << 80)
     earlier = select(db.blobs.c.id).where(db.blobs.c.id < first_since, ~db.blobs.c.tombstone)
@@ -122,8 +120,7 @@ def _without_contents(run: Run) -> list[UUID]:
         for ids in db.batches((row.id for row in run.database.read(search)), db.BATCH_SIZE):
             # A writer in autocommit mode inserts the contents later, and the row after those.
             used = {manifest_id for _, manifest_id in run.references.rows_and_ids(ids)}
-            with run.database.reading() as connection:
-                rows = db.select_among(connection, again, key, ids)
+            rows = run.database.read_among(again, key, ids)
             if needed := [row.id for row in rows if row.id in used or row.saved_for is None]:
                 return needed
     return []

@@ -124,8 +124,7 @@ def _refuse_if_referenced(run: Run, ids: list[UUID]) -> None:
 
 def _refuse_if_inherited(run: Run, ids: list[UUID]) -> None:
     query = CONTENTS.join_from(db.contents, db.blobs).where(~run.survey.is_own)
-    with run.database.reading() as connection:
-        found = db.select_among(connection, query, db.contents.c.manifest_id, ids)
+    found = run.database.read_among(query, db.contents.c.manifest_id, ids)
     if found:
         message = (
             f"Manifest {found[0].manifest_id} has bytes from before `labox-orm claim`, which this "
@@ -165,8 +164,7 @@ class _Erasure:
         """Yield the manifests, then their predecessors and so on, up to any that a row has."""
         run, named = self.run, set(ids)
         while ids:
-            with run.database.reading() as connection:
-                rows = db.select_among(connection, MANIFESTS, db.manifests.c.id, ids)
+            rows = run.database.read_among(MANIFESTS, db.manifests.c.id, ids)
             found = {row.id for row in rows}
             report_collected(run, set(ids) - found - named)
             for absent in named.intersection(ids) - found:

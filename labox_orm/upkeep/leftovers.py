@@ -93,8 +93,7 @@ def _rowless_relatives(
     found = defaultdict(list)
     for search, keys in listed.items():
         assert isinstance(keys, dict)
-        with run.database.reading() as connection:
-            rows = db.select_among(connection, OBJECTS, db.blobs.c.id, keys.values())
+        rows = run.database.read_among(OBJECTS, db.blobs.c.id, keys.values())
         for key in keys.keys() - {row.storage_key for row in rows}:
             found[search.storage, key, keys[key]].append(searches[search])
     rowless = {}

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from itertools import chain
 from typing import TypeVar
 from uuid import UUID
@@ -19,6 +20,7 @@ from labox_orm.db import (
     BATCH_SIZE,
     AnyRow,
     Blob,
+    DisconnectedError,
     Query,
     batches,
     blobs,
@@ -95,14 +97,12 @@ def look_up(run: Run, ids: Iterable[UUID]) -> Iterator[list[StoredObject]]:
     """Yield, in groups, those of these objects that have rows and are in usable storages."""
     query = OBJECTS.add_columns(run.survey.mirrored)
     for batch in batches(ids, BATCH_SIZE):
-        with run.database.reading() as connection:
-            rows = select_among(connection, query, blobs.c.id, batch)
+        rows = run.database.read_among(query, blobs.c.id, batch)
         yield from _groups(run, rows)
 
 
 def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
-    with run.database.reading() as connection:
-        found = select_among(connection, _COUNTS, contents.c.blob_id, (row.id for row in rows))
+    found = run.database.read_among(_COUNTS, contents.c.blob_id, (row.id for row in rows))
     counts = {row.blob_id: row.contents for row in found}
     group: list[StoredObject] = []
     weight = 0
@@ -122,8 +122,7 @@ def _groups(run: Run, rows: Sequence[AnyRow]) -> Iterator[list[StoredObject]]:
             # Size counts too, so that progress also shows among large objects.
             weight += one.content_count + one.size // 65_536
         if group and (weight >= _GROUP_SIZE or row is rows[-1]):
-            with run.database.reading() as connection:
-                read_extents(connection, group)
+            run.database.ask(partial(read_extents, objects=group))
             yield group
             group, weight = [], 0
 
@@ -221,9 +220,10 @@ def add_tombstone(run: Run, one: StoredObject) -> bool:
             connection.execute(blobs.insert(), tombstone(one.id, one.storage_name, one.key))
     except IntegrityError:
         return False  # The writer has committed.
-    except BusyError:
-        if not run.database.backend.has_row_locks:
-            raise  # The one write lock would block every other tombstone too.
+    except BusyError as error:
+        # SQLite's one write lock would block every other tombstone too.
+        if isinstance(error, DisconnectedError) or not run.database.backend.has_row_locks:
+            raise
         return False  # The writer has inserted its row.
     return True
 

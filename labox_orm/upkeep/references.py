@@ -119,8 +119,7 @@ class References:
         """Return the rows that keep any of these manifests as an earlier version."""
         keepers, level = [], list(ids)
         for distance in range(1, max(self._survey.kept_versions.values(), default=0) + 1):
-            with self._database.reading() as connection:
-                later = db.select_among(connection, _SUCCESSORS, db.manifests.c.previous_id, level)
+            later = self._database.read_among(_SUCCESSORS, db.manifests.c.previous_id, level)
             keepers += [row.id for row in later if row.keep_versions >= distance]
             if not (level := [row.id for row in later]):
                 break

@@ -178,8 +178,7 @@ class _Repair:
                 self.found[targets[target]][target.storage] = damage
             run.counts["bytes_written"] += 0 if damage else target.size
         # What `collect` or `erase` has removed meanwhile must not come back.
-        with run.database.reading() as connection:
-            rows = db.select_among(connection, OBJECTS, db.blobs.c.id, (it.id for it in whole))
+        rows = run.database.read_among(OBJECTS, db.blobs.c.id, (it.id for it in whole))
         kept = {row.id for row in rows}
         delete(run, [it for it in whole if it.id not in kept and run.owns(it.key)])
 

@@ -11,10 +11,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import ColumnElement, Engine, func, select
+from sqlalchemy import ColumnElement, Connection, Engine, func, select
 
 from labox_orm import db
-from labox_orm.core import BusyError, InvalidOptionError, LaboxError, Registry, Storage, type_name
+from labox_orm.core import (
+    BusyError,
+    ConfigurationError,
+    InvalidOptionError,
+    LaboxError,
+    Registry,
+    Storage,
+    type_name,
+)
 from labox_orm.storages import default_registry
 from labox_orm.upkeep.ownership import own_prefixes
 from labox_orm.upkeep.references import References
@@ -61,12 +69,22 @@ def start(
         raise InvalidOptionError("progress must be a function of a step, a count and a total.")
     share, accepted = _checked_shard(shard), _checked_kinds(despite)
     with db.connect(engine, caller) as database:
+        database.ask(db.refuse_row_security)
         run = Run(database, registry or default_registry(), progress, share, accepted)
-        with database.reading() as connection:
+
+        def check(connection: Connection) -> None:
             if refuse_clone:
                 db.check_home(connection)
+            if db.database_id(connection) != run.database_id:
+                raise ConfigurationError(
+                    f"{caller} lost its connection, and the new one has reached a database with "
+                    "another id. Check the URL, and run it again."
+                )
             if caller != "verify" and any(len(it._with_mirror) > 1 for it in run.storages.values()):
                 db.require_version(connection, 2, "A mirror")
+
+        database.ask(check)
+        database.on_reconnect = check
         yield run
 
 
@@ -100,9 +118,8 @@ class Run:
         self.database, self.shard, self.despite = database, shard, despite
         self.registry = registry
         self.storages = registry.storages
-        with database.reading() as connection:
-            self.database_id, version = db.identify(connection)
-            self.survey = Survey(database, version, own_prefixes(connection))
+        self.database_id, version = database.ask(db.identify)
+        self.survey = Survey(database, version, database.ask(own_prefixes))
         self.counts: Counter[str] = Counter()
         """By the names of the report's fields."""
         self.problems: dict[Problem, None] = {}

@@ -215,6 +215,7 @@ def test_another_server_is_not_home_until_claimed(project, column):
     ManifestRecord.metadata.create_all(project.engine)
     call(project.engine, check_home)
     project.sql(f"UPDATE labox_schema SET {column} = 'elsewhere'")
+    project.sql("UPDATE labox_schema SET server_run = concat('1', server_run)")  # another start
     with pytest.raises(ConfigurationError, match="elsewhere.*labox-orm claim"):
         call(project.engine, check_home)
     call(project.engine, claim)

@@ -78,7 +78,11 @@ def test_upkeep_loses_nothing_and_can_be_run_again(scene, fault, work):
         is_ok = False
         with suppress(DBAPIError), steps.at(number, fault):
             is_ok = run().ok
-        assert is_ok == (steps.reached is None), steps.reached
+        if is_ok and steps.reached:
+            # It has reconnected, and so must have left nothing to do.
+            assert fault.__name__ == "dropped", steps.reached
+            assert (again := run()) == type(again)(), steps.reached
+        assert is_ok or steps.reached
         assert scene.bodies() == LIVE, steps.reached
         seen.add(steps.reached)
         scene.reset(run if work == "move" else None)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 from uuid import UUID
 
 import sqlalchemy as sa
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from labox_orm.db.tables import ID, manifests
@@ -52,6 +52,8 @@ class Backend(ABC):
     """The SQL for the server's time in UTC, without a zone. None if there is no server."""
     location: str
     """The SQL for where the database says that it is, given the `{schema}` of our tables."""
+    server_run = "NULL"
+    """The SQL for when the server started, a space, and the database and schema of our tables."""
 
     # Statements over many rows
 
@@ -135,9 +137,13 @@ class Backend(ABC):
         """Say whether a column exists, or None if this connection cannot tell."""
         return None
 
-    def hides_rows(self, engine: sa.Engine, query: sa.Select[Any]) -> bool:
+    def hides_rows(self, connection: sa.Connection, query: sa.Select[Any]) -> bool:
         """Say whether row-level security may hide some of a query's rows."""
         return False
+
+    def secured_table(self, connection: sa.Connection) -> str | None:
+        """Return one of our tables on which row-level security applies to this user."""
+        return None
 
     def sort_key(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
         """Return what sorts a column's values in the order in which they compare."""
@@ -162,7 +168,11 @@ class Backend(ABC):
     def is_in_memory(self, url: sa.URL) -> bool:
         return False
 
-    # Locks. Only a database without row locks needs more than the first two of these.
+    # Locks. Only a database without row locks needs more than the first three of these.
+
+    def reads_conflict(self, connection: sa.Connection) -> bool:
+        """Say whether a search can make this transaction clash with another's new rows."""
+        return self.has_row_locks and connection.get_isolation_level() == "SERIALIZABLE"
 
     @abstractmethod
     def limit_waits(self, connection: sa.Connection, *, wait: bool) -> None:
@@ -195,6 +205,10 @@ class Backend(ABC):
     @abstractmethod
     def is_missing_table(self, error: DBAPIError, message: str) -> bool: ...
 
+    def is_still_referenced(self, error: DBAPIError) -> bool:
+        """Say whether a foreign key has stopped a DELETE. pg8000 has no class for that."""
+        return isinstance(error, IntegrityError) or error_code(error) == "23503"
+
     def is_denied(self, error: DBAPIError) -> bool:
         return False
 
@@ -209,6 +223,8 @@ def error_code(error: DBAPIError) -> object:
         if code := getattr(error.orig, name, None):
             return code
     first = next(iter(getattr(error.orig, "args", ())), None)
+    if isinstance(first, dict):  # pg8000 passes on the fields of the server's message.
+        return first.get("C")
     return first if isinstance(first, int) else getattr(error.orig, "sqlstate", None)
 
 

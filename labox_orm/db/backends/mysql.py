@@ -29,6 +29,7 @@ _ID_COLUMNS = sa.text("""
 """)
 _LIMIT_WAITS = sa.text("SET SESSION innodb_lock_wait_timeout = :wait, lock_wait_timeout = 1")
 
+_STATEMENT_SIZE = 1_000_000
 _NO_DATABASE, _NO_COLUMN, _NO_TABLE, _MIXED_COLLATIONS = 1049, 1054, 1146, 1267
 
 
@@ -36,6 +37,17 @@ class MySQL(Backend):
     new_id = "replace(uuid(), '-', '')"
     clock = "utc_timestamp(6)"
     location = "concat_ws('/', @@hostname, @@port, coalesce({schema}, database()))"
+
+    def insert_rows(
+        self, connection: sa.Connection, table: sa.Table, names: tuple[str, ...], rows: list[Any]
+    ) -> None:
+        # mysql-connector sends all rows as one statement, whatever the server's largest packet is.
+        start = size = 0
+        for end, row in enumerate(rows, 1):
+            size += len(repr(row))
+            if size >= _STATEMENT_SIZE or end == len(rows):
+                super().insert_rows(connection, table, names, rows[start:end])
+                start, size = end, 0
 
     def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
         return self.as_hex(ids).in_(sa.bindparam("ids", type_=sa.Text, expanding=True))

@@ -15,7 +15,7 @@ from sqlalchemy.exc import DBAPIError, ProgrammingError
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from labox_orm.db.backends.base import Backend, InRange, Referrer, error_code, server_address
-from labox_orm.db.tables import TagsJson
+from labox_orm.db.tables import TagsJson, manifests, metadata
 
 # A partition's inherited key is left out, as reading its parent reads it too.
 _REFERRERS = sa.text("""
@@ -50,6 +50,11 @@ _ID_COLUMNS = sa.text("""
         WHERE conrelid = attrelid AND attnum = ANY(conkey) AND contype IN ('f', 'p'))
 """)
 
+_SECURED = sa.text("""
+    SELECT name FROM unnest(string_to_array(:names, ' ')) AS name
+    WHERE row_security_active(to_regclass(concat_ws('.', quote_ident(:schema), name)))
+""")
+
 # The wait is less than `deadlock_timeout`, so that in a deadlock the application never gives way.
 # With row security off, a query that a policy would filter fails instead.
 _LIMIT_WAITS = sa.text(
@@ -69,6 +74,11 @@ class PostgreSQL(Backend):
         "concat_ws('/', CASE WHEN has_function_privilege('pg_control_system()', 'execute')"
         " THEN (SELECT word FROM ts_stat('SELECT CAST(CAST(system_identifier AS text)"
         " AS tsvector) FROM pg_control_system()')) END, current_database(), {schema})"
+    )
+    server_run = (
+        "(SELECT concat(extract(epoch FROM pg_postmaster_start_time()), ' ', current_database(),"
+        " '/', nspname) FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace"
+        " WHERE pg_class.oid = to_regclass(concat_ws('.', quote_ident({schema}), 'labox_schema')))"
     )
 
     def insert_rows(
@@ -114,14 +124,18 @@ class PostgreSQL(Backend):
                 return Referrer(*row)
         return None
 
-    def hides_rows(self, engine: sa.Engine, query: sa.Select[Any]) -> bool:
-        with engine.connect() as connection:
-            connection.execute(sa.text("SET LOCAL row_security = off"))
-            try:
-                connection.execute(query.limit(0))
-            except ProgrammingError:
-                return True
+    def hides_rows(self, connection: sa.Connection, query: sa.Select[Any]) -> bool:
+        connection.execute(sa.text("SET LOCAL row_security = off"))
+        try:
+            connection.execute(query.limit(0))
+        except ProgrammingError:
+            return True
         return False
+
+    def secured_table(self, connection: sa.Connection) -> str | None:
+        schema, names = connection.schema_for_object(manifests), " ".join(metadata.tables)
+        found: str | None = connection.scalar(_SECURED, {"schema": schema, "names": names})
+        return found
 
     def json_as_text(self, column: sa.ColumnElement[Any]) -> sa.ColumnElement[Any]:
         return sa.cast(column, sa.Text)

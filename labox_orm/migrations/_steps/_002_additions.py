@@ -23,6 +23,8 @@ def additions() -> list[Addition]:
                 sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
             ],
         ),
+        AddColumnOp("labox_schema", sa.Column("server_run", sa.Text)),
+        AddColumnOp("labox_schema", sa.Column("other_route", sa.Text)),
         # This stays last: where the schema row is missing, it shows that the step was finished.
         AddColumnOp("labox_schema", sa.Column("min_code_version", sa.Integer)),
     ]

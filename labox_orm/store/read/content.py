@@ -66,9 +66,10 @@ class Origin:
             return None
 
         def select() -> Manifest | None:
-            with suppress(SQLAlchemyError, LaboxError), engine.connect() as connection:
-                connection.execution_options(schema_translate_map=self._schemas)
-                return select_manifests(connection, [manifest.id]).get(manifest.id)
+            for _ in range(2):  # The pool's connections may have timed out during a long read.
+                with suppress(SQLAlchemyError, LaboxError), engine.connect() as connection:
+                    connection.execution_options(schema_translate_map=self._schemas)
+                    return select_manifests(connection, [manifest.id]).get(manifest.id)
             return None
 
         if isinstance(engine.pool, StaticPool | SingletonThreadPool):

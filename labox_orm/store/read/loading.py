@@ -92,7 +92,7 @@ def load_values(
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)
         if manifest is None:
-            raise missing_manifest(Manifest(manifest_id, label))
+            raise missing_manifest(connection, Manifest(manifest_id, label))
         manifest.label = label
         if value_type is None and manifest.class_id is None:
             column = find_column(manifest.saved_for)

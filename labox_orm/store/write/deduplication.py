@@ -9,6 +9,9 @@ both compare sizes first.
 Good bytes are never exchanged for unchecked ones: an object is read before it is shared, unless the
 value came from it. And what `collect` has marked for removal is never shared. A backup may have
 that mark, and once restored would have the object removed though it had come back into use.
+
+Under SERIALIZABLE, two transactions that search for a blob and then insert one would conflict. So
+there nothing is searched for, and a content shares only the object that it came from.
 """
 
 from __future__ import annotations
@@ -29,6 +32,7 @@ from labox_orm.db import (
     Blob,
     Content,
     Manifest,
+    backend_of,
     batches,
     blobs,
     manifests,
@@ -54,9 +58,12 @@ def find_stored(
     shareable = list(filter(_can_share, contents))
     if not shareable:
         return {}
+    may_search = not backend_of(connection).reads_conflict(connection)
     sizes = Counter(pending.size for pending in shareable)
     seen = {size for size, count in sizes.items() if count > 1}
-    for batch in batches(sizes.keys() - seen, 100):
+    if not may_search:
+        seen.update(pending.size for pending in shareable if _source(pending))
+    for batch in batches(sizes.keys() - seen, 100) if may_search else ():
         probes = [
             exists().where(blobs.c.size == size, blobs.c.content_hash.is_not(None))
             for size in batch
@@ -69,7 +76,7 @@ def find_stored(
     run_blocking(lambda: list(parallel_map(lambda pending: pending.digest(), shareable)))
 
     stored: dict[tuple[str, str | None], list[Blob]] = {}
-    for group in batches(shareable, 100):
+    for group in batches(shareable if may_search else filter(_source, shareable), 100):
         columns = ("id", "storage_name", "storage_key", "size", "content_hash")
         query = select(*blobs.c[columns]).where(
             blobs.c.size.in_({pending.size for pending in group}),
@@ -79,6 +86,8 @@ def find_stored(
             ~blobs.c.damaged,
             IS_IN_USE,
         )
+        if not may_search:
+            query = query.where(blobs.c.id.in_(set(map(_source, group))))
         for row in connection.execute(query):
             if row.id not in found_damaged:
                 stored.setdefault((row.storage_name, row.content_hash), []).append(Blob(*row))
@@ -125,11 +134,16 @@ def _can_share(pending: PendingContent) -> bool:
     )
 
 
-def _came_from(pending: PendingContent, blob: Blob) -> bool:
+def _source(pending: PendingContent) -> UUID | None:
+    """Return the id of the blob that a content was read from, if that is known."""
     if isinstance(pending, PendingStream):
         stored = pending.stream.stored
-        return isinstance(stored, ContentReader) and stored.content.blob.id == blob.id
-    return blob.id == pending.came_from
+        return stored.content.blob.id if isinstance(stored, ContentReader) else None
+    return pending.came_from
+
+
+def _came_from(pending: PendingContent, blob: Blob) -> bool:
+    return _source(pending) == blob.id
 
 
 def _sound(

@@ -1,9 +1,9 @@
-"""What a save first checks of a storage, as the wrong one takes bytes without complaint."""
+"""What a save first checks. The wrong storage, above all, takes bytes without complaint."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from uuid import UUID
 from weakref import WeakKeyDictionary
@@ -12,6 +12,7 @@ from sqlalchemy import Connection, null, select, union
 
 from labox_orm import db
 from labox_orm.core import LaboxWarning, Storage
+from labox_orm.store.columns import find_column
 from labox_orm.store.sessions import run_blocking
 
 SAMPLE_SIZE = 8
@@ -19,6 +20,7 @@ SAMPLE_SIZE = 8
 _ENDS = 100
 
 _sampled: WeakKeyDictionary[Storage, set[UUID]] = WeakKeyDictionary()
+_with_same_tables: set[tuple[UUID, str | None, str | None]] = set()
 
 
 def check_storage(connection: Connection, storage: Storage, database: UUID, version: int) -> None:
@@ -32,7 +34,20 @@ def check_storage(connection: Connection, storage: Storage, database: UUID, vers
         )
     elif database not in (sampled := _sampled.setdefault(storage, set())):
         sampled.add(database)
-        _check_sample(connection, storage, version)
+        if not db.backend_of(engine).reads_conflict(connection):
+            _check_sample(connection, storage, version)
+
+
+def check_tenant(connection: Connection, database: UUID, saved: Iterable[db.Manifest]) -> None:
+    """Explain it if `schema_translate_map` has moved our tables away from a column's own."""
+    if connection.schema_for_object(db.manifests) is None:
+        return
+    for name in {manifest.saved_for for manifest in saved}:
+        if (found := find_column(name)) and found.column.table.schema:
+            checked = database, connection.schema_for_object(found.column.table), name
+            if checked not in _with_same_tables:
+                db.check_same_tables(connection, found.column)
+                _with_same_tables.add(checked)
 
 
 def lacks_all(storage: Storage, keys: Sequence[str]) -> bool:

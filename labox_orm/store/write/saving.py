@@ -49,7 +49,7 @@ from labox_orm.store.write.deduplication import (
 )
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save, encode
 from labox_orm.store.write.pending import PendingUploads
-from labox_orm.store.write.precautions import check_storage
+from labox_orm.store.write.precautions import check_storage, check_tenant
 from labox_orm.store.write.upload import Upload, discard
 
 # A flush keeps about this many serialized bytes in memory at a time.
@@ -68,6 +68,7 @@ class Share:
 def save_values(session: Session, connection: Connection, writes: Sequence[Save | Share]) -> None:
     """Store the bytes and insert the rows, in the session's transaction."""
     writer = ManifestWriter(session, connection)
+    check_tenant(connection, writer.database_id, (write.manifest for write in writes))
     if shares := [write for write in writes if isinstance(write, Share)]:
         writer.share(shares)
     saves = (write for write in writes if isinstance(write, Save))
@@ -96,7 +97,9 @@ class ManifestWriter:
         for share in shares:
             manifest, source = share.manifest, sources.get(share.source_id)
             if source is None:
-                raise db.missing_manifest(db.Manifest(share.source_id, manifest.label))
+                raise db.missing_manifest(
+                    self.connection, db.Manifest(share.source_id, manifest.label)
+                )
             db.check_whole(source)
             if not share.value_type.accepts(source, self.registry):
                 raise WrongTypeError(

@@ -22,12 +22,14 @@ On SQLite, the one write lock does the work of the row locks and the foreign key
 from __future__ import annotations
 
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import timedelta
 
 from sqlalchemy import Engine
+from sqlalchemy.exc import ProgrammingError
 
 from labox_orm.core import InvalidOptionError, Registry
-from labox_orm.db import MADE_ANEW, drop_note
+from labox_orm.db import MADE_ANEW, check_home, drop_note, tables
 from labox_orm.upkeep.clock import Grace, check_clock
 from labox_orm.upkeep.collection.manifests import collect_manifests
 from labox_orm.upkeep.collection.objects import collect_objects
@@ -108,6 +110,10 @@ def _prepare(run: Run, grace: timedelta, *, dry_run: bool) -> Sweep:
     check_tables(run)
     check_storages(run)
     if not dry_run:
+        if news := run.database.ask(check_home):
+            # Only another route needs this, so a user who may not record it can still collect.
+            with suppress(ProgrammingError), run.database.writing() as connection:
+                connection.execute(tables.schema.update().values(news))
         run.references.remember(forget_keyless="unprotected" in run.despite)
         if "unmirrored" in run.despite and not run.has_refused:
             forget_absent_mirrors(run)

@@ -6,10 +6,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from uuid import UUID
 
 from sqlalchemy import Connection, select
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy.exc import DBAPIError
 
 from labox_orm import db
 from labox_orm.core import ConfigurationError
@@ -63,11 +64,10 @@ def collect_manifests(sweep: Sweep) -> None:
 
 def _collect(sweep: Sweep, rows: Sequence[db.AnyRow]) -> None:
     run = sweep.run
-    with run.database.reading() as connection:
-        verdict = decide(connection, sweep, _of_shard(connection, run, rows))
-        if sweep.dry_run or run.shard.total > 1:
-            uses = db.select_among(connection, _USES, db.contents.c.manifest_id, verdict.expired)
-            sweep.release(use.blob_id for use in uses)
+    verdict = run.database.ask(partial(decide, sweep=sweep, rows=_of_shard(run, rows)))
+    if sweep.dry_run or run.shard.total > 1:
+        uses = run.database.read_among(_USES, db.contents.c.manifest_id, verdict.expired)
+        sweep.release(use.blob_id for use in uses)
     run.counts["manifests_waiting"] += verdict.waiting
     if not sweep.dry_run and (ids := [*verdict.to_mark, *verdict.to_unmark, *verdict.expired]):
         with run.database.writing() as connection:
@@ -83,12 +83,12 @@ def _collect(sweep: Sweep, rows: Sequence[db.AnyRow]) -> None:
     run.counts["manifests_removed"] += len(verdict.expired)
 
 
-def _of_shard(connection: Connection, run: Run, rows: Sequence[db.AnyRow]) -> Sequence[db.AnyRow]:
+def _of_shard(run: Run, rows: Sequence[db.AnyRow]) -> Sequence[db.AnyRow]:
     """A manifest goes with its first content's object, so that one shard rewrites a pack, once."""
     if run.shard.total == 1:
         return rows
     first = _USES.where(db.contents.c.position == 0)
-    uses = db.select_among(connection, first, db.contents.c.manifest_id, (row.id for row in rows))
+    uses = run.database.read_among(first, db.contents.c.manifest_id, (row.id for row in rows))
     blob_ids = {use.manifest_id: use.blob_id for use in uses}
     return [row for row in rows if run.shard.has(blob_ids.get(row.id, row.id))]
 
@@ -115,7 +115,9 @@ def remove_manifests(
     db.execute_among(connection, db.contents.delete(), db.contents.c.manifest_id, ids)
     try:
         db.execute_among(connection, db.manifests.delete(), db.manifests.c.id, ids)
-    except IntegrityError as error:
+    except DBAPIError as error:
+        if not db.backend_of(connection).is_still_referenced(error):
+            raise
         raise ConfigurationError(
             "A table that is hidden from this user refers to manifests, so none can be proved "
             "unreferenced. Connect as a user who may read every table."

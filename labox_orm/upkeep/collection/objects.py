@@ -128,8 +128,7 @@ def _preview(sweep: Sweep, group: list[StoredObject]) -> None:
 def _leave_out_expired(sweep: Sweep, group: list[StoredObject]) -> None:
     """Make the objects look as they would without the manifests that have expired."""
     database, objects = sweep.run.database, {one.id: one for one in group}
-    with database.reading() as connection:
-        using = db.select_among(connection, CONTENTS, db.contents.c.blob_id, objects)
+    using = database.read_among(CONTENTS, db.contents.c.blob_id, objects)
     existing: set[UUID] = set()
     expired: dict[UUID, datetime] = {}
     for ids in db.batches({content.manifest_id for content in using}, db.BATCH_SIZE):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 from uuid import UUID
 
 from sqlalchemy import select
@@ -18,7 +19,6 @@ from labox_orm.db import (
     blobs,
     execute_among,
     hex_ids_among,
-    select_among,
     sighting_id,
     tombstone,
 )
@@ -41,8 +41,9 @@ def collect_orphans(sweep: Sweep) -> None:
     for name, copy in locations.values():
         for found in batches(_listed(run, name, copy), _LISTED_AT_ONCE):
             # Nearly all have rows, so this part handles the ids as text.
-            with run.database.reading() as connection:
-                with_rows = hex_ids_among(connection, blobs.c.id, ~blobs.c.tombstone, dict(found))
+            with_rows = run.database.ask(
+                partial(hex_ids_among, key=blobs.c.id, where=~blobs.c.tombstone, ids=dict(found))
+            )
             rowless = [
                 StoredObject(UUID(digits), name, key, 0, storage=copy)
                 for digits, key in found
@@ -60,11 +61,10 @@ def collect_orphans(sweep: Sweep) -> None:
 
 def _collect(sweep: Sweep, found: list[StoredObject]) -> None:
     run, grace = sweep.run, sweep.grace
-    with run.database.reading() as connection:
-        rows = select_among(connection, _ROWS, blobs.c.id, {one.id for one in found})
-        has_tombstone = {row.id: row.tombstone for row in rows}
-        rowless = [one for one in found if has_tombstone.get(one.id, True)]
-        rows = select_among(connection, _ROWS, blobs.c.id, {sighting_id(it.id) for it in rowless})
+    rows = run.database.read_among(_ROWS, blobs.c.id, {one.id for one in found})
+    has_tombstone = {row.id: row.tombstone for row in rows}
+    rowless = [one for one in found if has_tombstone.get(one.id, True)]
+    rows = run.database.read_among(_ROWS, blobs.c.id, {sighting_id(it.id) for it in rowless})
     seen = {row.id: row.released_at for row in rows}
     due = [one for one in rowless if grace.has_passed(seen.get(sighting_id(one.id)))]
     run.counts["orphans_waiting"] += len(rowless) - len(due)
@@ -121,10 +121,7 @@ def _drop_sightings(sweep: Sweep, duration: timedelta) -> None:
         own = (row for row in rows if row.id.version == 8 and run.shard.has(row.id))
         for batch in batches(own, BATCH_SIZE):
             objects = {UUID(row.storage_key[36:68]): row for row in batch}
-            with run.database.reading() as connection:
-                found = select_among(
-                    connection, _ROWS.where(~blobs.c.tombstone), blobs.c.id, objects
-                )
+            found = run.database.read_among(_ROWS.where(~blobs.c.tombstone), blobs.c.id, objects)
             done = {objects[row.id].id for row in found}
             done.update(it.id for it in batch if sweep.grace.has_passed(it.released_at + duration))
             if done:
