@@ -38,7 +38,7 @@ class Item(Base):
     value: Mapped[Tagged] = mapped_column(StorableType(Tagged))
 
 
-@on("pg8000", "connector_on_mysql_9", also=POSTGRES + MYSQL)
+@on("pg8000", also=POSTGRES + MYSQL)
 def test_missing_tables_and_locks_are_told_by_their_codes(engine, storage):
     with pytest.raises(SchemaError, match="no table labox_schema"):
         verify(engine)
@@ -72,7 +72,7 @@ def test_flush_of_more_tags_than_fit_in_a_packet(engine, storage):
     assert (count(engine), stored(engine, Item.value, -7)) == (4000, Tagged(number=7))
 
 
-@on("postgresql_18", "mysql_9", "mariadb", also=POSTGRES + MYSQL)
+@on("postgresql_18", "mysql_9", also=POSTGRES + MYSQL)
 @pytest.mark.parametrize("is_empty", [True, False], ids=["first", "later"])
 def test_unrelated_large_inserts_under_serializable_both_commit(app, is_empty):
     engine = engine_for(app.url, isolation_level="SERIALIZABLE")

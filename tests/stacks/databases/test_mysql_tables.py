@@ -39,7 +39,7 @@ def test_table_with_its_own_character_set_or_collation(engine, storage):
     assert_works(engine, Run, "trace")
 
 
-@on("mysql_9", "mariadb", also=MYSQL)
+@on("mariadb", also=MYSQL)
 @pytest.mark.parametrize("options", OPTIONS if THOROUGH else OPTIONS[:1])
 def test_revisions_for_such_a_table(project, storage, options):
     project.migrate(entity(trace=storable(), __table_args__=options))
@@ -50,7 +50,7 @@ def test_revisions_for_such_a_table(project, storage, options):
     assert_works(project.engine, Run, "plot")
 
 
-@on("mysql_9", "mariadb")
+@on("mysql_9", also=MYSQL)
 @pytest.mark.parametrize(
     ("options", "kind"), [(PARTITIONED, "partitioned"), ({"mysql_engine": "MyISAM"}, "MyISAM")]
 )

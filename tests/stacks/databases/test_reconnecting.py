@@ -68,7 +68,7 @@ def cut_at_first(storage, operation, engine):
     return at_first(storage, operation, lambda: end_connections(engine.url))
 
 
-@on("mysql_9", "pg8000", "connector_on_mariadb", also=POSTGRES + MYSQL)
+@on("mysql_9", "pg8000", also=POSTGRES + MYSQL)
 def test_upkeep_goes_on_after_a_cut_during_its_storage_work(app, storage, target, tmp_path):
     fill(app)
     assert end_connections(app.url)  # The pool's connection is dead at the start too.
@@ -192,7 +192,7 @@ def notes_table(**options):
     return Note
 
 
-@on("postgresql_18", "mysql_9", also=POSTGRES + MYSQL)
+@on("postgresql_18", also=POSTGRES + MYSQL)
 def test_backfill_and_rewrite_repeat_the_batch_that_was_cut(engine, storage, monkeypatch):
     Note = notes_table()
     Note.metadata.create_all(engine)

@@ -32,7 +32,7 @@ def assert_collects(engine, removed):
     assert (report.problems, report.objects_removed, report.orphans_removed) == ((), removed, 0)
 
 
-@on("postgresql_18", "mysql_9", also=["mariadb", "pg8000"])
+@on("postgresql_18", also=["mysql_9", "mariadb", "pg8000"])
 def test_shared_table_under_a_tenants_map_names_the_cause(engine, schemas, storage):
     public, name, _ = schemas
     Plan = entity(table="plans", terms=storable(), __table_args__={"schema": public})
