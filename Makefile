@@ -32,12 +32,16 @@ test-mariadb: .venv-test/installed
 test-stacks: .venv-stacks/installed
 	.venv-stacks/bin/pytest -q -n auto tests/stacks
 
-# Every database with faults and races at every step, then tables of version 1, then the lowest versions.
-test-all: .venv-test/installed
+# Every database with faults and races at every step, tables of version 1, every library and server,
+# and then the lowest and the newest versions.
+test-all: .venv-test/installed .venv-stacks/installed .venv-older/installed
 	LABOX_TEST_THOROUGH=1 .venv-test/bin/pytest -q -n auto
 	LABOX_TEST_VERSION_1=1 .venv-test/bin/pytest -q -n auto --ignore=tests/cli/test_schema.py \
 		tests/cli tests/db tests/orm tests/store tests/upkeep
-	$(MAKE) test-lowest
+	LABOX_TEST_THOROUGH=1 .venv-stacks/bin/pytest -q -n auto tests/stacks
+	.venv-older/bin/pytest -q tests/stacks/libraries
+	.venv-test/bin/python -m tests.stacks.databases.matrix -n auto
+	$(MAKE) test-lowest test-newest
 
 # With each dependency at the version that pyproject.toml gives as its lowest, so SQLAlchemy 2.0.
 test-lowest: .venv-lowest/installed
