@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 
 from labox_orm.core import IO_THREADS, Buffer, InvalidOptionError, needs_extra
 from labox_orm.storages.base import NO_CACHES
+from labox_orm.storages.s3_sharing import shared
 
 T = TypeVar("T")
 
@@ -45,7 +46,8 @@ _RECEIVE_SIZE = MIB
 class S3Client:
     def __init__(self, bucket: str, options: Mapping[str, Any], *, has_mirror: bool) -> None:
         with needs_extra("s3"):
-            import s3fs
+            from fsspec.config import apply_config
+            from s3fs import S3FileSystem
 
         self.is_directory_bucket = bucket.endswith("--x-s3")
         # Otherwise URLs get version 2. A directory bucket has a signature of its own.
@@ -56,7 +58,9 @@ class S3Client:
         config["s3"] = _S3_CONFIG | (config.get("s3") or {})
         given = {name: value for name, value in options.items() if value is not None}
         self._bucket = bucket
-        self._fs = s3fs.S3FileSystem(**given | NO_CACHES | {"config_kwargs": config})
+        settings = apply_config(S3FileSystem, given | NO_CACHES | {"config_kwargs": config})
+        # A frozen storage must not take up the connections of its mirror.
+        self._fs = shared(_connect, settings, group=has_mirror)
         self.part_size: int | None = options.get("default_block_size")
         self.parts_in_flight: int | None = options.get("max_concurrency")
         meta = self._fs.s3.meta
@@ -65,7 +69,6 @@ class S3Client:
         self._attempts: int = attempts or self._fs.retries
         if attempts:  # s3fs would make botocore's attempts five times over.
             self._fs.retries = 1
-        meta.events.register_last("before-call.s3", _send_small_bodies_at_once)
         # With all its retries, a read would wait minutes for a frozen server, not using the mirror.
         timeouts = meta.config.connect_timeout, meta.config.read_timeout
         self._patience = sum(timeouts) if has_mirror and all(timeouts) else None
@@ -164,6 +167,14 @@ def error_code(error: BaseException) -> str | None:
     """Return the code in the server's answer, which s3fs keeps as the cause of its own error."""
     response = getattr(error.__cause__, "response", None)
     return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
+
+
+def _connect(settings: dict[str, Any]) -> Any:
+    from s3fs import S3FileSystem
+
+    fs = S3FileSystem(**settings)
+    fs.s3.meta.events.register_last("before-call.s3", _send_small_bodies_at_once)
+    return fs
 
 
 def _check_parameters(parameters: Mapping[str, object], model: Any) -> None:
