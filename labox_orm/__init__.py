@@ -40,6 +40,7 @@ from labox_orm.core import (
 from labox_orm.core import lazy_names as _lazy_names
 from labox_orm.orm import (
     BackfillReport,
+    DerivedWriteError,
     RewriteReport,
     RowProblem,
     StaleValueError,
@@ -47,6 +48,7 @@ from labox_orm.orm import (
     StorableType,
     ahistory,
     backfill,
+    derived_column,
     history,
     preload,
     rewrite,
@@ -101,6 +103,7 @@ __all__ = [
     "ConfigurationError",
     "ContentRecord",
     "CorruptContentError",
+    "DerivedWriteError",
     "EraseReport",
     "InvalidOptionError",
     "InvalidValueError",
@@ -155,6 +158,7 @@ __all__ = [
     "backfill",
     "collect",
     "configure",
+    "derived_column",
     "erase",
     "history",
     "load",

@@ -116,19 +116,22 @@ def move(
 def backfill(
     options: Options,
     source: Annotated[str, typer.Argument(help="The old attribute, such as Run.old_json.")],
-    target: Annotated[str, typer.Argument(help="The storable attribute, such as Run.trial.")],
+    target: Annotated[str, typer.Argument(help="The attribute to fill, such as Run.trial.")],
     convert: Annotated[
         str | None,
         typer.Option(metavar="MODULE:FUNCTION", help="Makes the new value from the old one."),
     ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Compute a derived column again for all rows.")
+    ] = False,
 ) -> int:
-    """Fill a storable column from a JSON, text or binary one. Needs --app, for the models."""
+    """Fill a storable column from an old one, or a derived one from its source. Needs --app."""
     function = import_object(convert) if convert else None
     if convert and not callable(function):
         raise ConfigurationError(f"--convert takes MODULE:FUNCTION, and {convert} is no function.")
     with set_up(options) as setup:
         old, new = setup.find_attribute(source), setup.find_attribute(target)
-        report = _run(setup, orm.backfill, old, new, convert=function)
+        report = _run(setup, orm.backfill, old, new, convert=function, overwrite=overwrite)
     return _print(report, options.as_json)
 
 

@@ -6,9 +6,12 @@ from labox_orm.core import lazy_names
 from labox_orm.orm import compat as compat
 from labox_orm.orm.attributes import checked_assignment as checked_assignment
 from labox_orm.orm.attributes import is_sql as is_sql
-from labox_orm.orm.backfilling import BackfillReport, backfill
-from labox_orm.orm.batches import RowProblem
+from labox_orm.orm.backfilling import backfill
+from labox_orm.orm.batches import BackfillReport, RowProblem
 from labox_orm.orm.column_type import StorableType
+from labox_orm.orm.derivations import DerivedWriteError as DerivedWriteError
+from labox_orm.orm.derivations import derivations_of as derivations_of
+from labox_orm.orm.derivations import derived_column as derived_column
 from labox_orm.orm.loading import ahistory, history, preload
 from labox_orm.orm.loading import load_attributes as load_attributes
 from labox_orm.orm.mixin import StorableMixin

@@ -30,6 +30,7 @@ from labox_orm.core import LaboxError, WrongTypeError
 from labox_orm.orm import compat
 from labox_orm.orm.assignment import converted
 from labox_orm.orm.compat import instance_dict
+from labox_orm.orm.derivations import derivations_of
 from labox_orm.orm.loading import (
     flushed_ref,
     keep_preloaded,
@@ -138,6 +139,8 @@ class StorableProperty(ColumnProperty[Any]):
     ) -> None:
         """Carry a loaded value over, since it may have been edited while it was detached."""
         key, raw, loaded = self.key, values.get(self.key), None
+        if load and key in derivations_of(target.mapper):
+            return
         if raw is not None and (carried := slot_of(source, key).export(raw)):
             value, loaded = carried
             if loaded is None or (load and not _is_same(raw, target_values.get(key))):

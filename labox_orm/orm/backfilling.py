@@ -12,7 +12,6 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,6 +34,7 @@ from labox_orm.db import backend_of, reconnecting
 from labox_orm.orm import compat
 from labox_orm.orm.assignment import ignored_keys
 from labox_orm.orm.batches import (
+    BackfillReport,
     RowProblem,
     Rows,
     batch_engine,
@@ -43,8 +43,9 @@ from labox_orm.orm.batches import (
     transaction,
     unindexed,
 )
-from labox_orm.orm.flush import Key, key_of
+from labox_orm.orm.filling import derivation_behind, fill_derived
 from labox_orm.orm.loading import storable_column
+from labox_orm.orm.row_keys import Key, key_of
 from labox_orm.storables import StorableFile, StorableValue
 from labox_orm.storages import default_registry
 from labox_orm.store import Save, save_values
@@ -60,49 +61,30 @@ _FOLDER_AND_EXTENSION = re.compile(rf"[^\s/\\]*[/\\]\S.*{_EXTENSION}")
 _FOLDER_OR_EXTENSION = re.compile(rf"\S*[/\\]\S*|(?:[/~]|[A-Za-z]:\\)\S.*|.*\S{_EXTENSION}")
 
 
-@dataclass(frozen=True, kw_only=True)
-class BackfillReport:
-    """What `backfill` did. See there for an example with rows.
-
-    Examples:
-        >>> BackfillReport(rows_filled=2).ok
-        True
-        >>> BackfillReport(problems=(RowProblem(7, "site: Field required"),)).ok
-        False
-    """
-
-    rows_filled: int = 0
-    """Rows whose target was set."""
-    rows_empty: int = 0
-    """Rows whose source is JSON null, or was converted to None. Their target stays NULL."""
-    problems: tuple[RowProblem, ...] = ()
-    """The rows that are still to be filled, and why."""
-
-    @property
-    def ok(self) -> bool:
-        """Whether every row that has a source now has a target."""
-        return not self.problems
-
-
 def backfill(
     engine: sa.Engine,
     source: QueryableAttribute[Any],
     target: QueryableAttribute[Any],
     *,
     convert: Callable[[Any], Any] | None = None,
+    overwrite: bool = False,
     registry: Registry | None = None,
     progress: Progress | None = None,
 ) -> BackfillReport:
     """Fill a storable column, where it is NULL, from a JSON, text or binary column.
+
+    Or fill a derived column from its source, for the rows that are older than the column.
 
     Each batch is committed, so it can be interrupted and run again, also beside the application.
     A row that does not validate, or has keys that its model would drop, is reported and skipped.
 
     Args:
         engine: The database.
-        source: The old attribute, such as `Run.old_json`. It is only read.
-        target: The storable attribute, such as `Run.trial`.
-        convert: Makes the target's value from the source's, in place of validation.
+        source: The old attribute, such as `Run.old_json`, or a derived column's source. It is
+            only read.
+        target: The storable attribute, such as `Run.trial`, or the derived one.
+        convert: Makes a storable target's value from the source's, in place of validation.
+        overwrite: Compute a derived column again for all rows, as after a change of `using`.
         registry: By default the one from `configure`.
         progress: Called with a step's name, the rows done and their total.
 
@@ -131,6 +113,10 @@ def backfill(
     """
     engine = batch_engine(engine, "backfill")
     registry = registry or default_registry()
+    if derivation := derivation_behind(target, source, convert):
+        return fill_derived(engine, derivation, target.parent.mapper, overwrite, registry, progress)
+    if overwrite:
+        raise InvalidOptionError(f"overwrite=True is for derived columns, and {target} is none.")
     rows = _UnfilledRows(engine, source, target, convert)
     convert = convert or _Converter(rows, registry)
 
@@ -180,7 +166,7 @@ def _fill_at_once(
         with transaction(rows.engine, registry) as session:
             save_values(session, session.connection(), list(saves.values()))
             states = {key: source.state for key, source in sources.items()}
-            filled = rows.swap(session.connection(), saves, states)
+            filled = rows.swap(session, saves, states)
     empty = len(sources) - len(saves) - len(problems)
     return BackfillReport(rows_filled=len(filled), rows_empty=empty, problems=tuple(problems))
 

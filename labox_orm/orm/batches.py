@@ -12,6 +12,7 @@ So the application's commits always win. What was saved in vain is left for `col
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,16 +24,21 @@ from pydantic import ValidationError
 from sqlalchemy.orm import Mapper, Session
 
 from labox_orm.core import InvalidOptionError, LaboxError, Registry, type_name
-from labox_orm.db import backend_of, database_id, open_connection, reconnecting
+from labox_orm.db import backend_of, contents, database_id, open_connection, reconnecting
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.flush import Key, key_in, key_of
+from labox_orm.orm.derivations import Derivation, derivations_of
+from labox_orm.orm.deriving import Source, derive
+from labox_orm.orm.row_keys import Key, key_in, key_of
 from labox_orm.store import PendingUploads, Save, StorableColumn, make_ref
 from labox_orm.upkeep import Progress
 
 R = TypeVar("R")
+_Values = dict[sa.Column[Any], Any]
 
 BATCH_ROWS = 500
 BATCH_SIZE = 32 * 1024 * 1024
+# The seconds to wait before each further try of the rows that the application was using.
+PAUSES = (0.0, 0.2, 1.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +60,30 @@ class RowProblem:
     """What is wrong."""
     column: str | None = None
     """From `rewrite`, the attribute, such as "Run.trial"."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackfillReport:
+    """What `backfill` did. See there for an example with rows.
+
+    Examples:
+        >>> BackfillReport(rows_filled=2).ok
+        True
+        >>> BackfillReport(problems=(RowProblem(7, "site: Field required"),)).ok
+        False
+    """
+
+    rows_filled: int = 0
+    """Rows whose target was set."""
+    rows_empty: int = 0
+    """Rows whose source is JSON null, or gives None. Their target stays NULL."""
+    problems: tuple[RowProblem, ...] = ()
+    """The rows that are still to be filled, and why."""
+
+    @property
+    def ok(self) -> bool:
+        """Whether every row that has a source now has a target."""
+        return not self.problems
 
 
 def row_problem(key: Key, cause: Exception | str, column: str | None = None) -> RowProblem:
@@ -104,6 +134,11 @@ def transaction(engine: sa.Engine, registry: Registry) -> Iterator[Session]:
             yield session
 
 
+def stored_size(ref: sa.Column[Any]) -> sa.ColumnElement[Any]:
+    size = sa.select(sa.func.coalesce(sa.func.sum(contents.c.content_size), 0))
+    return size.where(contents.c.manifest_id == ref).correlate_except(contents).scalar_subquery()
+
+
 def unindexed(condition: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
     """Hide a test for NULL from the planner, which would read its whole index for each batch."""
     return sa.case((condition, 1), else_=0) > 0
@@ -125,7 +160,7 @@ class Rows:
         state: sa.ColumnElement[Any],
         size: sa.ColumnElement[Any],
     ) -> None:
-        self.engine, self.target = engine, target
+        self.engine, self.mapper, self.target = engine, mapper, target
         self._state, self._size = state.label("labox_state"), size.label("labox_size")
         self._keys = list(target.column.table.primary_key or mapper.primary_key)
         self._query = (
@@ -173,38 +208,95 @@ class Rows:
             page, last = self._fetch(query.where(_after(self._keys, end))), end
 
     def swap(
-        self, connection: sa.Connection, saves: Mapping[Key, Save], states: Mapping[Key, Any]
+        self, session: Session, saves: Mapping[Key, Save], states: Mapping[Key, Any]
     ) -> list[Key]:
         """Give the new manifests to the rows that are still in these states. Return those rows."""
-        # Waiting could deadlock with the application. SQLite's one lock is ours already.
-        query = self._states(list(saves)).with_for_update(skip_locked=True, key_share=True)
-        refs = {
-            key: make_ref(WrittenRef, saves[key].manifest.id, self.target)
-            for row in connection.execute(query).mappings()
-            if (key := key_of(row, self._keys)) in saves and row["labox_state"] == states[key]
-        }
-        self._update(connection, refs)
-        return list(refs)
-
-    def _update(self, connection: sa.Connection, refs: dict[Key, WrittenRef]) -> None:
         column = self.target.column
-        names = [f"labox_{index}" for index in range(len(self._keys) + 1)]
-        *keys, ref = (sa.BindParameter[Any](name, required=True) for name in names)
-        # To the application the row is unchanged, so its `updated_at` stays.
-        kept = {other: other for other in column.table.c if _changes_on_update(other)}
-        statement = (
-            column.table.update()
-            .where(*(key == value for key, value in zip(self._keys, keys, strict=True)))
-            .values({**kept, column: ref})
-        )
-        if rows := [dict(zip(names, (*key, ref), strict=True)) for key, ref in refs.items()]:
-            connection.execute(statement, rows)
+        changes = {
+            key: {column: make_ref(WrittenRef, saves[key].manifest.id, self.target), **derived}
+            for key, derived in self.derive(session, saves).items()
+        }
+        return self.update(session.connection(), changes, states)
+
+    def derive(
+        self,
+        session: Session,
+        stored: Mapping[Key, Save | UUID | None],
+        only: Derivation | None = None,
+    ) -> dict[Key, _Values]:
+        """Return the derived columns of rows that have, or will have, these values."""
+        classes: dict[Key, Mapper[Any]] = {}
+        kind, mappers = self.mapper.polymorphic_on, self.mapper.polymorphic_map
+        if kind is not None and any(map(derivations_of, self.mapper.self_and_descendants)):
+            query = self._states(list(stored)).add_columns(kind.label("labox_kind"))
+            rows = session.connection().execute(query).mappings()
+            classes = {
+                key_of(it, self._keys): mappers.get(it["labox_kind"], self.mapper) for it in rows
+            }
+        sources = [
+            Source(classes.get(key, self.mapper), self.target.key, value, key, only=only)
+            for key, value in stored.items()
+        ]
+        results = zip(stored, derive(session, session.connection(), sources), strict=True)
+        return {key: {it.column: found[it] for it in found} for key, found in results}
+
+    def update(
+        self, connection: sa.Connection, changes: Mapping[Key, _Values], states: Mapping[Key, Any]
+    ) -> list[Key]:
+        """Change the rows that are still in these states, and return them."""
+        # Waiting could deadlock with the application. SQLite's one lock is ours already.
+        query = self._states(list(changes)).with_for_update(skip_locked=True, key_share=True)
+        keys = [
+            key
+            for row in connection.execute(query).mappings()
+            if (key := key_of(row, self._keys)) in changes and row["labox_state"] == states[key]
+        ]
+        alike: dict[tuple[sa.Column[Any], ...], list[Key]] = defaultdict(list)
+        for key in keys:
+            for table in {column.table for column in changes[key]}:
+                alike[tuple(it for it in changes[key] if it.table is table)].append(key)
+        for columns, group in alike.items():
+            own_keys, found = self._keys_in(connection, columns[0].table, group)
+            rows = [(*found[key], *(changes[key][it] for it in columns)) for key in group]
+            _update(connection, own_keys, columns, rows)
+        return keys
+
+    def _keys_in(
+        self, connection: sa.Connection, table: sa.Table, keys: list[Key]
+    ) -> tuple[list[Any], dict[Key, Key]]:
+        """Return the key columns of one of the entity's tables, and these rows' keys there."""
+        if table is self.target.column.table:
+            return self._keys, {key: key for key in keys}
+        own = list(table.primary_key)
+        mapper = next(it for it in self.mapper.self_and_descendants if table in it.tables)
+        query = sa.select(*self._keys, *own).select_from(mapper.persist_selectable)
+        rows = connection.execute(query.where(key_in(self._keys, keys))).mappings()
+        return own, {key_of(row, self._keys): key_of(row, own) for row in rows}
 
     def _states(self, keys: list[Key]) -> sa.Select[Any]:
         return self._query.add_columns(self._state).where(key_in(self._keys, keys))
 
     def _fetch(self, query: sa.Select[Any]) -> Sequence[sa.RowMapping]:
         return ask(self.engine, lambda connection: connection.execute(query).mappings().all())
+
+
+def _update(
+    connection: sa.Connection,
+    keys: Sequence[Any],
+    columns: Sequence[sa.Column[Any]],
+    rows: list[tuple[Any, ...]],
+) -> None:
+    """Set columns of one table. Each row has its key, and then their values."""
+    table, names = columns[0].table, [f"labox_{index}" for index in range(len(rows[0]))]
+    bound = [sa.BindParameter[Any](name, required=True) for name in names]
+    # To the application the row is unchanged, so its `updated_at` stays.
+    kept = {other: other for other in table.c if _changes_on_update(other)}
+    statement = (
+        table.update()
+        .where(*(key == value for key, value in zip(keys, bound, strict=False)))
+        .values(kept | dict(zip(columns, bound[len(keys) :], strict=True)))
+    )
+    connection.execute(statement, [dict(zip(names, row, strict=True)) for row in rows])
 
 
 def _changes_on_update(column: sa.Column[Any]) -> bool:

@@ -26,6 +26,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.exc import NoResultFound
 from sqlalchemy.orm import (
+    NO_VALUE,
     ColumnProperty,
     InstanceState,
     InstrumentedAttribute,
@@ -45,8 +46,9 @@ from sqlalchemy.orm.attributes import instance_dict as instance_dict
 from sqlalchemy.orm.base import LoaderCallableStatus
 from sqlalchemy.orm.collections import collection_adapter
 from sqlalchemy.orm.interfaces import LoaderStrategy
+from sqlalchemy.sql import crud
 from sqlalchemy.sql.base import CompileState
-from sqlalchemy.types import TypeEngine
+from sqlalchemy.types import NullType, TypeEngine
 from sqlalchemy.util import immutabledict
 
 from labox_orm.core import LaboxError
@@ -202,6 +204,15 @@ def column_value(state: InstanceState[Any], key: str) -> Any:
 def changes(state: InstanceState[Any]) -> dict[str, Any]:
     """Return the attributes set since the last flush, each with its old value or `NO_VALUE`."""
     return state.committed_state
+
+
+def write_in_flush(
+    state: InstanceState[Any], key: str, value: object, type_: TypeEngine[Any]
+) -> None:
+    """Set an attribute without events. It is written even if it looks as it was."""
+    old = state.committed_state.get(key, state.dict.get(key, NO_VALUE))
+    is_same = old is not NO_VALUE and type_.compare_values(old, value) is not False
+    state.committed_state[key], state.dict[key] = NO_VALUE if is_same else old, value
 
 
 def needs_loading(state: InstanceState[Any], key: str) -> bool:
@@ -371,6 +382,20 @@ def intercept_dml(intercept: Intercept) -> None:
         CompileState.plugin_for("orm", kind)(Intercepting)
 
 
+def before_compiling_update(check: Callable[[set[Column[Any]]], None]) -> None:
+    """Call back with the columns that an UPDATE sets. SQLAlchemy compiles each only once."""
+    get_parameters = crud._get_crud_params
+
+    def checked(compiler: Any, statement: Any, *args: Any, **kwargs: Any) -> Any:
+        found = get_parameters(compiler, statement, *args, **kwargs)
+        if isinstance(statement, Update):
+            columns = (it[0]._deannotate() for it in found.single_params)
+            check({column for column in columns if isinstance(column, Column)})
+        return found
+
+    crud._get_crud_params = checked  # type: ignore[assignment]
+
+
 def values_rows(statement: Statement) -> list[dict[Any, Any]]:
     """Return what `.values()` was given, by column or by name, with literals as plain values."""
     if statement._multi_values:
@@ -430,10 +455,23 @@ def _assignments(clause: object) -> str:
 
 
 def _bound(row: dict[Any, Any]) -> dict[Any, Any]:
-    bound: dict[Any, Any] = {key: bindparam(None, value) for key, value in row.items()}
-    for parameter in bound.values():
-        parameter._is_crud = True  # As `.values()` marks its own, in SQLAlchemy 2.0 and 2.1.
+    bound = dict(row)
+    for key, value in row.items():
+        if not isinstance(value, ColumnElement):
+            bound[key] = parameter = bindparam(None, value, type_=NullType())
+            parameter._is_crud = True  # As `.values()` marks its own, in SQLAlchemy 2.0 and 2.1.
     return bound
+
+
+def is_proposed(value: object, column: Column[Any]) -> bool:
+    """Say whether this is the column of an upsert's `excluded` or `inserted` row."""
+    is_same = isinstance(value, Column) and value.shares_lineage(column)
+    return is_same and value.table.name in ("excluded", "inserted")  # type: ignore[attr-defined]
+
+
+def is_selected(statement: Statement, column: Column[Any]) -> bool:
+    names: Any = statement._select_names or ()
+    return any(getattr(name, "key", name) == column.key for name in names)
 
 
 def is_upsert(statement: Statement) -> bool:

@@ -50,9 +50,12 @@ NAMES = {
     "orm.strategy_options:_LoadElement": "_reconcile_to_other",
     "schema:ForeignKeyConstraint": "_copy",
     "sql:ColumnElement": "_deannotate _clone",
-    "sql:Insert": "_generate _multi_values _post_values_clause _propagate_attrs _values",
+    "sql:Insert": (
+        "_generate _multi_values _post_values_clause _propagate_attrs _select_names _values"
+    ),
     "sql:Update": "_ordered_values|_maintain_values_ordering",
     "sql.base:CompileState": "plugins plugin_for",
+    "sql.crud:": "_get_crud_params",
     "sql.elements:BindParameter": "_is_crud",
     "types:TypeDecorator": "impl_instance",
     "types:TypeEngine": "_variant_mapping",

@@ -12,9 +12,9 @@ them. A flush takes these steps.
    has not loaded it. In a column that keeps versions it always is, and the row is locked.
 4. `save_values` uploads the bytes, and then inserts the manifests. An assigned ref gets a manifest
    of its own, which shares the contents. A value that the row has already is not written.
-5. The raw attribute becomes a `WrittenRef`, the only thing that the column's type will bind, and
-   SQLAlchemy writes the entity's row.
-6. At `after_flush_postexec`, the tracker starts to watch the values that the program still holds.
+5. The raw attribute becomes a `WrittenRef`, the only thing that the column's type will bind.
+6. Derived columns get their values (`deriving`), and SQLAlchemy writes the entity's row.
+7. At `after_flush_postexec`, the tracker starts to watch the values that the program still holds.
 
 A rollback, of the transaction or of a savepoint, takes the manifests with it, and `PendingUploads`
 removes their objects. SQLAlchemy expires the entities that had a row before, so that they get their
@@ -25,20 +25,22 @@ back. A savepoint needs nothing else here, since it starts with a flush.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, cast
 from uuid import UUID
 
-from sqlalchemy import ColumnElement, Connection, RowMapping, select, tuple_
+from sqlalchemy import Connection
 from sqlalchemy.orm import NO_VALUE, InstanceState, Mapper, Session
 from sqlalchemy.orm.attributes import instance_state
 
-from labox_orm.db import batches
 from labox_orm.orm import compat
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
+from labox_orm.orm.derivations import derivations_of, derived_from
+from labox_orm.orm.deriving import Source, derive, save_or_share
 from labox_orm.orm.loading import keep_preloaded
+from labox_orm.orm.row_keys import current_refs
 from labox_orm.orm.tracking import Slot, TrackedValue, deep_copy, slot_of, watch_written
 from labox_orm.store import (
     ManifestRef,
@@ -53,9 +55,6 @@ from labox_orm.store import (
 )
 
 _INFO_KEY = "labox_orm.flusher"
-
-Key: TypeAlias = tuple[Any, ...]
-"""The primary key of a row."""
 
 
 class _Change(NamedTuple):
@@ -92,6 +91,8 @@ class _Flusher:
         self._written: dict[Slot, object] = {}
         """Each with its entity, which the session lets go of before `_after_flush`."""
         self._preloaded: dict[StorableColumn, list[InstanceState[Any]]] = defaultdict(list)
+        self._sources: dict[tuple[InstanceState[Any], str], Source] = {}
+        """What has been written to columns that others are derived from."""
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
         listen(session, "pending_to_transient", _restore_assigned, raw=True)
@@ -109,10 +110,31 @@ class _Flusher:
             save_values(session, connection, [write for write, _ in prepared])
             for change, (write, tracked) in zip(changes, prepared, strict=True):
                 self._apply(change, write, tracked)
+                if derivations_of(mapper := change.state.mapper) and not _is_left_out(write):
+                    self._sources[change.state, change.column.key] = Source(
+                        mapper, change.column.key, write, change.state.identity, change.state
+                    )
+        if self._sources:
+            self._derive(session, connection)
+
+    def _derive(self, session: Session, connection: Connection) -> None:
+        sources, self._sources = self._sources, {}
+        results = derive(session, connection, list(sources.values()))
+        for (state, _), values in zip(sources, results, strict=True):
+            for derivation, value in values.items():
+                compat.write_in_flush(state, derivation.key, value, derivation.column.type)
+                if column := columns_of(state.mapper).get(derivation.key):
+                    slot_of(state, column.key).written(None, None)
+                    self._preloaded[column].append(state)
 
     def _changes(self, state: InstanceState[Any]) -> Iterator[_Change]:
         is_new, values = not state.has_identity, state.dict
+        derivations = derivations_of(state.mapper)
         for key, column in columns_of(state.mapper).items():
+            if key in derivations:
+                if slot_of(state, key).flagged:
+                    derivations[key].refuse("it cannot be edited")
+                continue
             value = values.get(key)
             if type(value) is WrittenRef and value.int in self._made_ids:
                 continue
@@ -128,6 +150,8 @@ class _Flusher:
                     continue
                 if not is_new and (slot := slot_of(state, key)).flagged and slot.saved_as(value):
                     previous = value
+            if derivations and (value is None or is_sql(value)):
+                self._note_unstored(state, key, value, previous)
             last_seen = previous
             if column.keep_versions and not is_new:
                 previous = NO_VALUE  # Another session may have replaced it since.
@@ -135,6 +159,17 @@ class _Flusher:
                 yield _Change(state, column, value, previous, last_seen)
             elif not is_new:
                 slot_of(state, key).written(None, None)
+
+    def _note_unstored(
+        self, state: InstanceState[Any], key: str, value: object, previous: object
+    ) -> None:
+        """Have the derived columns follow a source that becomes NULL."""
+        for derivation in derived_from(state.mapper, key):
+            if value is not None:
+                derivation.refuse("its source cannot be set to an SQL expression")
+            has_either = not state.dict.keys().isdisjoint((key, derivation.key))
+            if previous is not None if state.has_identity else has_either:
+                self._sources[state, key] = Source(state.mapper, key, None, state.identity)
 
     def _apply(self, change: _Change, write: Save | Share, tracked: TrackedValue | None) -> None:
         state, key, slot = change.state, change.column.key, change.slot
@@ -161,7 +196,11 @@ class _Flusher:
 
     def _reset(self, session: Session) -> None:
         self._scanned, self._made_ids, self._written = set(), set(), {}
-        self._preloaded = defaultdict(list)
+        self._preloaded, self._sources = defaultdict(list), {}
+
+
+def _is_left_out(write: Save | Share) -> bool:
+    return isinstance(write, Save) and write.is_stored_already
 
 
 def _prepare(change: _Change) -> tuple[Save | Share, TrackedValue | None]:
@@ -201,13 +240,6 @@ def _writes_own_value(change: _Change) -> bool:
     return is_wanted and change.slot.current(change.value) is not None
 
 
-def save_or_share(column: StorableColumn, value: object, previous: object) -> Save | Share:
-    manifest = column.new_manifest(previous if isinstance(previous, UUID) else None)
-    if isinstance(value, ManifestRef):
-        return Share(manifest, column.value_type, value)
-    return Save(manifest, column.value_type, value)
-
-
 def default_of(column: StorableColumn) -> object:
     """Return the column's Python-side default, which SQLAlchemy would bind without storing it."""
     if (default := compat.python_default(column.column)) is None:
@@ -215,32 +247,6 @@ def default_of(column: StorableColumn) -> object:
     value = default.arg(None) if default.is_callable else default.arg
     # Copy it, or an edit of one row would change the default for all later ones.
     return checked_assignment(column, value if is_sql(value) else deep_copy(value))
-
-
-def current_refs(
-    connection: Connection, column: StorableColumn, identities: Sequence[Key]
-) -> dict[Key, object]:
-    """Return the column's ref, or None, in the rows that have these primary keys."""
-    keys = column.mapper.primary_key
-    query = select(column.column, *keys).select_from(column.mapper.persist_selectable)
-    if column.keep_versions:
-        # Otherwise two writers could name the same predecessor, and one's version be lost.
-        query = query.with_for_update(key_share=True)
-    return {
-        key_of(row, keys): row[column.column]
-        for batch in batches(identities, 500)
-        for row in connection.execute(query.where(key_in(keys, batch))).mappings()
-    }
-
-
-def key_in(columns: Sequence[ColumnElement[Any]], keys: Sequence[Key]) -> ColumnElement[bool]:
-    if len(columns) == 1:
-        return columns[0].in_([one for (one,) in keys])
-    return tuple_(*columns).in_(keys)
-
-
-def key_of(row: RowMapping, columns: Sequence[ColumnElement[Any]]) -> Key:
-    return tuple(row[column] for column in columns)
 
 
 def _unflushed(session: Session, first: InstanceState[Any]) -> Iterator[InstanceState[Any]]:

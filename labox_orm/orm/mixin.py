@@ -16,6 +16,7 @@ from labox_orm.orm import attributes, compat, compat_listing
 from labox_orm.orm.attributes import MANIFEST_SUFFIX
 from labox_orm.orm.bulk import store_values
 from labox_orm.orm.column_type import StorableType
+from labox_orm.orm.derivations import add_derivation
 from labox_orm.orm.flush import before_write
 from labox_orm.orm.loading import load_attributes
 from labox_orm.orm.pydantic_entities import use_attributes
@@ -80,6 +81,7 @@ def _add_columns(mapper: Mapper[Any], cls: type) -> None:
         is_storable = isinstance(column, Column) and isinstance(column.type, StorableType)
         if is_storable and prop.key not in columns_of(mapper) and mapper.isa(prop.parent):
             _add_column(mapper, prop)
+        add_derivation(mapper, prop)
 
 
 def _listen(mapper: Mapper[Any], cls: type) -> None:

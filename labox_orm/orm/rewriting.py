@@ -39,15 +39,17 @@ from labox_orm.core import (
 )
 from labox_orm.orm.batches import (
     BATCH_ROWS,
+    PAUSES,
     RowProblem,
     Rows,
     batch_engine,
     row_problem,
+    stored_size,
     transaction,
     unindexed,
 )
-from labox_orm.orm.flush import Key, key_in
 from labox_orm.orm.loading import storable_column
+from labox_orm.orm.row_keys import Key, key_in
 from labox_orm.storages import default_registry
 from labox_orm.store import (
     ContentReader,
@@ -63,8 +65,6 @@ from labox_orm.store import (
 )
 from labox_orm.upkeep import Progress
 
-# The seconds to wait before each further try of the rows that the application was using.
-_PAUSES = (0.0, 0.2, 1.0)
 _INHERITED = sa.select(*db.manifests.c["id", "tags", "created_at", "keep_versions", "previous_id"])
 
 
@@ -166,7 +166,7 @@ class _Run:
         busy: dict[Key, UUID] = {}
         for refs in rows.walk(rows.label, progress):
             busy |= self._rewrite_batch(rows, refs)
-        for pause in _PAUSES:
+        for pause in PAUSES:
             if busy:
                 time.sleep(pause)
                 again, busy = rows.refs_again(busy), {}
@@ -222,7 +222,7 @@ class _Run:
                     ManifestWriter(session, connection).save(list(saves.values()))
                 _refuse_losses(notices)
                 _lock_history(connection, (save.manifest for save in saves.values()))
-                return rows.swap(connection, saves, refs)
+                return rows.swap(session, saves, refs)
         except sa.exc.OperationalError as error:
             # SQLite has one lock for all rows, which cannot be skipped.
             if getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
@@ -277,10 +277,8 @@ class _StoredRows(Rows):
     def __init__(self, engine: sa.Engine, mapper: Mapper[Any], target: StorableColumn) -> None:
         self.label = f"{mapper.class_.__name__}.{target.key}"
         ref = target.column
-        size = sa.select(sa.func.coalesce(sa.func.sum(db.contents.c.content_size), 0))
-        size = size.where(db.contents.c.manifest_id == ref).correlate_except(db.contents)
         is_stored = unindexed(ref.is_not(None))
-        super().__init__(engine, mapper, target, is_stored, state=ref, size=size.scalar_subquery())
+        super().__init__(engine, mapper, target, is_stored, state=ref, size=stored_size(ref))
 
     def refs_again(self, earlier: Mapping[Key, UUID]) -> Iterator[dict[Key, UUID]]:
         """Yield the present refs of these rows, in batches, unless they are gone or NULL."""

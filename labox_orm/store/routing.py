@@ -21,6 +21,8 @@ class Route(NamedTuple):
     session: Session
     mapper: Mapper[Any]
     shard: Any = None
+    only: Connection | None = None
+    """The connection of a write that is under way."""
 
     @classmethod
     def of(cls, session: Session, state: InstanceState[Any]) -> Route:
@@ -58,8 +60,8 @@ class Route(NamedTuple):
 
     def binds(self) -> Iterator[Engine | Connection]:
         """Yield where to look: a replica may lack what has just been written."""
-        yield (reader := self.reader())
-        if (writer := self.writer()) is not reader:
+        yield (reader := self.only or self.reader())
+        if not self.only and (writer := self.writer()) is not reader:
             yield writer
 
     def connection(self, bind: Engine | Connection) -> Connection:

@@ -16,7 +16,7 @@ from typing_extensions import TypedDict
 
 from labox_orm.codec import StorableSpec, annotated, declares_fields, origin_of, walk_annotation
 from labox_orm.core import ConfigurationError, Storable
-from labox_orm.orm import compat
+from labox_orm.orm import compat, derivations_of
 from labox_orm.store import columns_of
 from labox_orm.validation import types
 from labox_orm.validation.decorators import MarkedMethod, marked_methods
@@ -81,9 +81,12 @@ class ColumnField(EntityField):
         self.classes: tuple[type[Storable], ...] = tuple(filter(_is_storable, origins))
         """The storable classes in its type, for which a subclass may stand."""
         self.limits = types.limits_of(column.type)
-        self.writable = isinstance(column, Column) and column.computed is None
+        is_derived = prop.key in derivations_of(owner.mapper)
+        self.writable = isinstance(column, Column) and column.computed is None and not is_derived
         self.nullable = getattr(column, "nullable", True)
-        self.generated = any(_is_generated(owner.mapper, column) for column in prop.columns)
+        self.generated = is_derived or any(
+            _is_generated(owner.mapper, column) for column in prop.columns
+        )
         """Whether the flush fills it in, so that it may be None until then."""
         has_default = any(getattr(it, "default", None) is not None for it in prop.columns)
         self.required = not (self.nullable or self.generated or has_default)

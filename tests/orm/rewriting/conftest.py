@@ -11,7 +11,7 @@ def backend():
 @pytest.fixture(autouse=True)
 def _isolated(storage, monkeypatch):
     """Let each test define its classes anew, and never wait for a row."""
-    monkeypatch.setattr("labox_orm.orm.rewriting._PAUSES", (0, 0))
+    monkeypatch.setattr("labox_orm.orm.rewriting.PAUSES", (0, 0))
     before = set(defined_classes)
     yield
     for class_id in set(defined_classes) - before:

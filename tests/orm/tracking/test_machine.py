@@ -19,12 +19,12 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
-from sqlalchemy import create_engine, delete, event, false, inspect, select, update
+from sqlalchemy import String, create_engine, delete, event, false, inspect, select, update
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 from sqlalchemy.orm.exc import StaleDataError
 
-from labox_orm import SerializationError, StorableMixin, StorableModel, StorableType
+from labox_orm import SerializationError, StorableMixin, StorableModel, StorableType, derived_column
 from tests.fixtures.app import async_engine_like
 from tests.orm.tracking.reference import InDoubtError, Reference, Row, Stored, cells_for
 from tests.orm.tracking.support import LARGE
@@ -64,6 +64,9 @@ class Kind:
         self.default = self.make([0] * self.depth)
         column = mapped_column(StorableType(cls), insert_default=self.default)
         namespace = {"__tablename__": name, "id": mapped_column(primary_key=True), "data": column}
+        namespace["shown"] = derived_column(
+            "data", String(50), using=lambda it: str(self.numbers(it))
+        )
         namespace |= {"__annotations__": {"id": Mapped[int]}, "__module__": __name__}
         self.entity = globals()[name] = type(name, (StorableMixin, Base), namespace)
 
@@ -348,6 +351,8 @@ class Machine(RuleBasedStateMachine):
         with Session(self.engine) as other:
             refs = dict(other.execute(select(entity.id, entity.data)).all())
             assert refs.keys() == self.model.table.keys()
+            shown = dict(other.execute(select(entity.id, entity.shown)).all())
+            assert shown == {key: str(it.numbers) for key, it in self.model.table.items()}
             for key, stored in self.model.table.items():
                 if self.refs.get(stored) != refs[key]:
                     assert self.kind.numbers(refs[key].load(other)) == stored.numbers, f"row {key}"

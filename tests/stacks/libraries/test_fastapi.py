@@ -8,7 +8,7 @@ from fastapi import FastAPI, UploadFile
 from fastapi.encoders import jsonable_encoder
 from fastapi.testclient import TestClient
 from pydantic import BaseModel, ConfigDict
-from sqlalchemy import Column, select
+from sqlalchemy import Column, String, select
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import Session, registry
 from sqlmodel import Field, SQLModel
@@ -20,6 +20,7 @@ from labox_orm import (
     StorableMixin,
     StorableModel,
     StorableType,
+    derived_column,
     preload,
 )
 from tests.fixtures.app import Run, Trial, add, async_engine_like, stored
@@ -172,3 +173,14 @@ def test_sqlmodel_creates_patches_and_returns_a_row(engine, storage):
         session.commit()
     assert [stored(engine, User.address, key).floor for key in (1, 2)] == [3, 3]
     assert stored(engine, User.photo, 2).read() == b"x"
+
+
+def test_sqlmodel_has_derived_columns(engine, storage):
+    class Shop(StorableMixin, Model, table=True):
+        id: int | None = Field(default=None, primary_key=True)
+        address: Address = Field(sa_type=StorableType(Address))
+        city: str | None = Field(None, sa_column=derived_column("address.city", String).column)
+
+    Model.metadata.create_all(engine)
+    add(engine, Shop(id=1, address={"city": "Oslo"}))
+    assert stored(engine, Shop.city) == "Oslo"
