@@ -9,12 +9,13 @@ from labox_orm.serializers import (
     JsonStreamSerializer,
 )
 from labox_orm.storables import StorableDataclass, StorableFile, StorableStream, StorableValue
-from labox_orm.storages import FileStorage, FsspecStorage, MemoryStorage, S3Storage
+from labox_orm.storages import DatabaseStorage, FileStorage, FsspecStorage, MemoryStorage, S3Storage
 
 __all__ = [
     "BytesSerializer",
     "BytesStreamSerializer",
     "CsvSerializer",
+    "DatabaseStorage",
     "FileStorage",
     "FsspecStorage",
     "Iso8601Serializer",

@@ -84,8 +84,11 @@ def ls(
 def show(options: Options, manifest_id: ManifestId) -> None:
     """Show a manifest, and where each of its contents is."""
     of_contents = (
-        select(contents, blobs.c.storage_key, blobs.c.damaged)
-        .join(blobs)
+        select(
+            *(it for it in contents.c if not it.name.startswith("inline_")),
+            *blobs.c["storage_key", "damaged"],
+        )
+        .outerjoin_from(contents, blobs)
         .where(contents.c.manifest_id == manifest_id)
         .order_by(contents.c.position)
     )
@@ -95,7 +98,9 @@ def show(options: Options, manifest_id: ManifestId) -> None:
     if not found:
         raise no_manifest(manifest_id)
     for row in content_rows:
-        del row["manifest_id"], row["position"], row["blob_id"]
+        if row.pop("blob_id") is None:
+            del row["blob_offset"], row["storage_key"], row["damaged"]
+        del row["manifest_id"], row["position"]
     if options.as_json:
         print_json({**found[0], "contents": content_rows})
         return
@@ -120,7 +125,7 @@ def stats(options: Options) -> None:
         .group_by(*groups)
         .order_by(*groups)
     )
-    is_unused = ~select(contents).where(contents.c.blob_id == blobs.c.id).exists()
+    is_unused = ~select(contents.c.blob_id).where(contents.c.blob_id == blobs.c.id).exists()
     by_storage = (
         select(
             blobs.c.storage_name,
@@ -133,15 +138,17 @@ def stats(options: Options) -> None:
         .group_by(blobs.c.storage_name)
         .order_by(blobs.c.storage_name)
     )
+    inline = select(func.count(), _sum(contents.c.content_size))
     with set_up(options) as setup, setup.connect() as connection:
         own_id = database_id(connection).hex
         columns, storages = _rows(connection, by_column), _rows(connection, by_storage)
+        count, size = connection.execute(inline.where(contents.c.blob_id.is_(None))).one()
     totals = {
         "database_id": own_id,
         "manifests": sum(row["manifests"] for row in columns),
         "objects": sum(row["objects"] for row in storages),
         "size": sum(row["size"] for row in storages),
-    }
+    } | ({"inline_contents": count, "inline_size": size} if count else {})
     if options.as_json:
         print_json({**totals, "columns": columns, "storages": storages})
         return

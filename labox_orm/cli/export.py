@@ -46,7 +46,7 @@ def export(
     problems: list[dict[str, str]] = []
     with set_up(options) as setup:
         with setup.connect() as connection:
-            manifest = select_manifests(connection, [manifest_id]).get(manifest_id)
+            manifest = select_manifests(connection, [manifest_id], files=True).get(manifest_id)
             origin = Origin(connection, setup.registry)
         if manifest is None:
             raise no_manifest(manifest_id)

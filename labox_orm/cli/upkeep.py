@@ -23,7 +23,7 @@ from labox_orm.cli.output import (
     without_secrets,
 )
 from labox_orm.cli.setup import Setup, import_object, set_up
-from labox_orm.core import ConfigurationError
+from labox_orm.core import INLINE, ConfigurationError
 
 R = TypeVar("R")
 
@@ -103,7 +103,7 @@ def move(
     """Move all objects from one storage to another. Give both with --storage or --app."""
     with set_up(options) as setup:
         for name in (source, target):
-            if name not in setup.registry.storages:
+            if name not in (*setup.registry.storages, INLINE):
                 raise ConfigurationError(
                     f"No storage is named {name!r} (known: {list(setup.registry.storages)}). Give "
                     "both storages with --storage or --app, and their names as the arguments: "

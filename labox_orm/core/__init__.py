@@ -40,6 +40,7 @@ from labox_orm.core.lazy import lazy_names as lazy_names
 from labox_orm.core.lazy import needs_extra as needs_extra
 from labox_orm.core.limits import MAX_CONTENTS as MAX_CONTENTS
 from labox_orm.core.limits import MAX_DEPTH as MAX_DEPTH
+from labox_orm.core.limits import MAX_INLINE_SIZE as MAX_INLINE_SIZE
 from labox_orm.core.limits import MAX_NAME_LENGTH as MAX_NAME_LENGTH
 from labox_orm.core.limits import MAX_TAGS_SIZE as MAX_TAGS_SIZE
 from labox_orm.core.limits import check_name as check_name
@@ -56,6 +57,7 @@ from labox_orm.core.serializer import AnySerializer as AnySerializer
 from labox_orm.core.serializer import BaseSerializer as BaseSerializer
 from labox_orm.core.serializer import Serializer, StreamSerializer
 from labox_orm.core.serializer import SerializerSpec as SerializerSpec
+from labox_orm.core.storage import INLINE as INLINE
 from labox_orm.core.storage import Storage
 from labox_orm.core.storage import StorageLocation as StorageLocation
 from labox_orm.core.storage import StorageSpec as StorageSpec

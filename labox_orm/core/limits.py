@@ -5,6 +5,8 @@ import re
 from labox_orm.core.errors import SerializationError
 
 MAX_DEPTH = 100
+# This leaves room within the 16 MiB that MariaDB sends at once by default.
+MAX_INLINE_SIZE = 15 * 1024 * 1024
 MAX_CONTENTS = 100_000
 MAX_NAME_LENGTH = 255
 MAX_TAGS_SIZE = 64 * 1024

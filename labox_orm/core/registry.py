@@ -11,7 +11,9 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any, ClassVar, Generic, Literal, NotRequired, TypeAlias, TypedDict, TypeVar, cast
 from uuid import UUID
@@ -32,7 +34,7 @@ from labox_orm.core.serializer import (
     SerializerSpec,
     StreamSerializer,
 )
-from labox_orm.core.storage import Storage, StorageSpec
+from labox_orm.core.storage import INLINE, Storage, StorageSpec
 
 T = TypeVar("T")
 Tags: TypeAlias = Mapping[str, str | int | float | bool]
@@ -341,6 +343,8 @@ class Registry:
             return self.default_storage
         name = catalog.spec_name(storage, Storage)
         found = self._storages.get(name) or self.storages.get(name)
+        if found is None and name == INLINE:
+            found = _database()
         if found is None:
             raise NotRegisteredError(
                 f"The storage {name!r} is not registered (known: {list(self.storages)}). Pass it "
@@ -530,3 +534,9 @@ def _exports(module: ModuleType | str) -> list[object]:
             f"The module {module.__name__} has no __all__. List in it what is to be registered."
         )
     return [catalog.instantiated(getattr(module, name)) for name in module.__all__]
+
+
+@cache
+def _database() -> Storage:
+    # The built-in storages are a layer above this one.
+    return cast("Storage", resolve_name("labox_orm.storages:DATABASE"))

@@ -14,6 +14,10 @@ from typing import Self, TypeAlias
 from labox_orm.core.component import Buffer, Component
 from labox_orm.core.errors import InvalidOptionError, StorageError
 
+INLINE = "labox.database@v1"
+"""The name under which a content is recorded whose bytes are in its own row."""
+_MAX_INLINE_THRESHOLD = 1024 * 1024
+
 
 class Storage(Component, ABC):
     """Keeps immutable objects under keys that the library chooses and never reuses.
@@ -27,9 +31,11 @@ class Storage(Component, ABC):
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object, under the same key,
             before its row is committed. It needs version 2 of the tables.
+        inline_threshold: Contents of fewer bytes, other than files and streams, are kept in the
+            database instead. It is at most 1 MiB, and needs version 2 of the tables.
 
     Raises:
-        InvalidOptionError: If the name, the threshold or the mirror is unusable.
+        InvalidOptionError: If the name, a threshold or the mirror is unusable.
 
     Examples:
         >>> class DictStorage(Storage):
@@ -60,6 +66,7 @@ class Storage(Component, ABC):
     """
 
     pack_threshold: int = 64 * 1024
+    inline_threshold: int = 0
     read_size: int = 8 * 1024 * 1024
     """A large content is read in ranges of this many bytes, several at a time."""
     durable: bool = True
@@ -79,8 +86,19 @@ class Storage(Component, ABC):
         name: str | None = None,
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
+        inline_threshold: int | None = None,
     ) -> None:
         super().__init__(name=name)
+        if inline_threshold is not None:
+            if (
+                type(inline_threshold) is not int
+                or not 0 <= inline_threshold <= _MAX_INLINE_THRESHOLD
+            ):
+                raise InvalidOptionError(
+                    "inline_threshold must be a number of bytes from 0 to 1 MiB, not "
+                    f"{inline_threshold!r:.80}. To keep everything there, configure 'database://'."
+                )
+            self.inline_threshold = inline_threshold
         if pack_threshold is not None:
             if type(pack_threshold) is not int or pack_threshold < 0:
                 raise InvalidOptionError(
@@ -102,6 +120,10 @@ class Storage(Component, ABC):
 
     def _mirrored_to(self, mirror: StorageLocation) -> Self:
         """Return a storage of the same name and location that has this mirror."""
+        if self.name == INLINE:
+            raise InvalidOptionError(
+                "The database cannot have a mirror. Its backups have the bytes."
+            )
         twin = copy.copy(self)
         twin.__mirror = self._open_mirror(mirror)
         twin._check_mirror()
@@ -110,6 +132,8 @@ class Storage(Component, ABC):
     def _open_mirror(self, mirror: StorageLocation) -> Storage:
         # The built-in storages are a layer above this one.
         opened: Storage = resolve_name("labox_orm.storages:open_storage")(mirror)
+        if opened.name == INLINE:
+            raise InvalidOptionError("The database cannot be a mirror. Give a folder or a bucket.")
         if opened.__mirror is not None:
             raise InvalidOptionError(f"The mirror {opened!r} cannot have a mirror of its own.")
         return opened

@@ -21,6 +21,8 @@ from labox_orm.db.queries import check_whole as check_whole
 from labox_orm.db.queries import insert_blobs as insert_blobs
 from labox_orm.db.queries import insert_manifests as insert_manifests
 from labox_orm.db.queries import missing_manifest as missing_manifest
+from labox_orm.db.queries import prepare_for_inline as prepare_for_inline
+from labox_orm.db.queries import select_inline as select_inline
 from labox_orm.db.queries import select_manifests as select_manifests
 from labox_orm.db.references import check_same_tables as check_same_tables
 from labox_orm.db.references import find_keyless as find_keyless
@@ -33,6 +35,7 @@ from labox_orm.db.rows import Content as Content
 from labox_orm.db.rows import Manifest as Manifest
 from labox_orm.db.rows import batches as batches
 from labox_orm.db.rows import blob_key as blob_key
+from labox_orm.db.rows import inline_blob as inline_blob
 from labox_orm.db.rows import lineage_of as lineage_of
 from labox_orm.db.rows import uuid7 as uuid7
 from labox_orm.db.schema import ManifestKey as ManifestKey

@@ -40,7 +40,7 @@ def release_contents(connection: Connection, manifest_id: UUID) -> None:
     witnesses = filter(None, (connection.scalar(newest), server_time(connection)))
     mark = now if all(it <= now + CLOCK_TOLERANCE for it in witnesses) else None
     its_contents = contents.c.manifest_id == manifest_id
-    ids = sorted(set(connection.scalars(select(contents.c.blob_id).where(its_contents))))
+    ids = sorted(set(connection.scalars(select(contents.c.blob_id).where(its_contents))) - {None})
     # Whoever changes a content locks its blob first, so that nobody waits for a content.
     execute_among(connection, blobs.update().values(released_at=None), blobs.c.id, ids)
     connection.execute(contents.delete().where(its_contents))

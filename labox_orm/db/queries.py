@@ -4,21 +4,46 @@ from __future__ import annotations
 
 import json
 from collections import namedtuple
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache, lru_cache
-from typing import Any
 from uuid import UUID
+from weakref import WeakSet
 
-from sqlalchemy import Connection, Executable, Table, null, select
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy import (
+    Connection,
+    Dialect,
+    Executable,
+    LargeBinary,
+    bindparam,
+    case,
+    func,
+    literal_column,
+    null,
+    select,
+)
+from sqlalchemy.exc import DBAPIError, IntegrityError
 
-from labox_orm.core import MissingContentError, StorageError
+from labox_orm.core import MissingContentError, SchemaError, StorageError
 from labox_orm.db import tables
 from labox_orm.db.backends import backend_of
-from labox_orm.db.backends.base import Backend
-from labox_orm.db.rows import HASH_ALGORITHM, Blob, Content, Manifest, batches
-from labox_orm.db.schema import database_id, explain_missing_tables, refuse_row_security
+from labox_orm.db.backends.base import Backend, Rows
+from labox_orm.db.rows import (
+    HASH_ALGORITHM,
+    Blob,
+    Content,
+    Manifest,
+    batches,
+    inline_blob,
+    lineage_of,
+)
+from labox_orm.db.schema import (
+    database_id,
+    explain_missing_tables,
+    refuse_row_security,
+    require_version,
+)
 
 _BLOB = (
     *("id", "storage_name", "storage_key", "size", "content_hash"),
@@ -31,7 +56,7 @@ _MANIFEST = (
 _CONTENT = (
     *("manifest_id", "position", "content_key", "serializer_name", "content_type"),
     *("content_encoding", "content_size", "content_hash", "content_hash_algorithm"),
-    *("storage_name", "blob_id", "blob_offset"),
+    *("storage_name", "blob_id", "blob_offset", "inline_for", "inline_data"),
 )
 
 _class_id = lru_cache(maxsize=1024)(UUID)
@@ -42,13 +67,22 @@ _Row = namedtuple(
     "_Row",
     "manifest_id class_id unpacker_name saved_for tags "
     "content_key serializer_name content_type content_encoding content_size content_hash "
-    "blob_offset blob_id storage_name storage_key blob_size blob_hash version",
+    "blob_offset blob_id storage_name storage_key blob_size blob_hash "
+    "version inline_for inline_data",
 )
 
 
+# Tables of version 1 lack the columns of inline contents. So a query names them only once its
+# engine, which this set knows by its dialect, has met such a content.
+_has_inline: WeakSet[Dialect] = WeakSet()
+_FILE = "labox.bytes.stream@v1"
+
+
 @cache
-def _query(backend: Backend, tags: bool) -> Executable:
+def _query(backend: Backend, tags: bool, inline: bool, files: bool, is_one: bool) -> Executable:
     manifests, contents, blobs = tables.manifests.c, tables.contents.c, tables.blobs.c
+    is_wanted = contents.serializer_name != literal_column(f"'{_FILE}'")
+    data = contents.inline_data if files else case((is_wanted, contents.inline_data))
     columns = {**contents, **manifests, **blobs} | {
         "manifest_id": backend.as_hex(manifests.id),
         "class_id": backend.as_hex(manifests.class_id),
@@ -58,32 +92,29 @@ def _query(backend: Backend, tags: bool) -> Executable:
         "blob_size": blobs.size,
         "blob_hash": blobs.content_hash,
         "version": select(tables.schema.c.version).scalar_subquery(),
+        "inline_for": contents.inline_for if inline else null(),
+        "inline_data": data if inline else null(),
     }
     return (
         select(*(columns[name] for name in _Row._fields))
         .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
-        .where(backend.is_among(manifests.id))
+        .where(manifests.id == bindparam("id") if is_one else backend.is_among(manifests.id))
         .order_by(contents.position)
     )
 
 
 def select_manifests(
-    connection: Connection, ids: Iterable[UUID], *, tags: bool = False
+    connection: Connection, ids: Iterable[UUID], *, tags: bool = False, files: bool = False
 ) -> dict[UUID, Manifest]:
-    """Return the manifests that exist, with all that loading them needs."""
-    backend = backend_of(connection)
-    query = _query(backend, tags)
+    """Return the manifests that exist, with all that loading them needs.
+
+    That includes the bytes of inline contents, but only with `files` those of a file.
+    """
     wanted = {manifest_id.hex: manifest_id for manifest_id in ids}
     found: dict[str, Manifest] = {}
     blobs: dict[str, Blob] = {}
     for batch in batches(wanted):
-        with explain_missing_tables():
-            rows = list(map(_Row._make, connection.execute(query, backend.among(batch)).all()))
-        if not rows or rows[0].version not in tables.SUPPORTED_VERSIONS:
-            database_id(connection)  # This raises if the version is the cause.
-        if len({row.manifest_id for row in rows if row.storage_key}) < len(batch):
-            refuse_row_security(connection)
-        for row in rows:
+        for row in _select(connection, batch, tags, files):
             if (manifest := found.get(row.manifest_id)) is None:
                 manifest = found[row.manifest_id] = Manifest(
                     wanted[row.manifest_id],
@@ -93,9 +124,20 @@ def select_manifests(
                     row.tags if tags else {},
                     row.saved_for,
                 )
-            if row.blob_id is None:
+            if row.content_key is None:
                 continue
-            if (blob := blobs.get(row.blob_id)) is None:
+            offset = row.blob_offset
+            if row.blob_id is None:
+                blob_id = manifest.id
+                if lineage_of(blob_id) != offset:
+                    blob_id = UUID(int=blob_id.int >> 32 << 32 | offset)
+                blob, offset = (
+                    inline_blob(blob_id, row.content_size, row.inline_for, row.inline_data),
+                    0,
+                )
+            elif (known := blobs.get(row.blob_id)) is not None:
+                blob = known
+            else:
                 blob = blobs[row.blob_id] = Blob(
                     UUID(row.blob_id),
                     row.storage_name,
@@ -111,10 +153,59 @@ def select_manifests(
                 row.content_size,
                 row.content_hash,
                 blob,
-                row.blob_offset,
+                offset,
             )
             manifest.contents.append(content)
     return {manifest.id: manifest for manifest in found.values()}
+
+
+def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> list[_Row]:
+    backend, inline = backend_of(connection), connection.dialect in _has_inline
+    query = _query(backend, tags, inline, files, len(ids) == 1)
+    parameters = {"id": UUID(ids[0])} if len(ids) == 1 else backend.among(ids)
+    with _explaining(connection):
+        rows = list(map(_Row._make, connection.execute(query, parameters).all()))
+    if not rows or rows[0].version not in tables.SUPPORTED_VERSIONS:
+        database_id(connection)  # This raises if the version is the cause.
+    if not inline and any(row.content_key and not row.blob_id for row in rows):
+        _has_inline.add(connection.dialect)
+        return _select(connection, ids, tags, files)
+    whole = {it.manifest_id for it in rows if it.storage_key or (it.content_key and not it.blob_id)}
+    if len(whole) < len(ids):
+        refuse_row_security(connection)
+    return rows
+
+
+@contextmanager
+def _explaining(connection: Connection) -> Iterator[None]:
+    try:
+        with explain_missing_tables():
+            yield
+    except DBAPIError as error:
+        if "inline_" not in str(error.orig).partition("\n")[0]:
+            raise
+        _has_inline.discard(connection.dialect)
+        raise SchemaError(
+            "This engine has met inline contents, but these labox tables are of version 1 and have "
+            "no place for them. Upgrade the tables of every schema. After a downgrade, try again."
+        ) from error
+
+
+def select_inline(
+    connection: Connection, manifest_id: UUID, key: str, start: int, end: int
+) -> bytes | None:
+    """Return a range of an inline content's bytes, or None if its row has none."""
+    contents = tables.contents.c
+    piece = func.substr(contents.inline_data, start + 1, end - start, type_=LargeBinary)
+    query = select(piece).where(contents.manifest_id == manifest_id, contents.content_key == key)
+    return connection.scalar(query)
+
+
+def prepare_for_inline(connection: Connection) -> None:
+    """Refuse tables that cannot take inline contents, unless `insert_manifests` will."""
+    if not (backend_of(connection).inserts_at_once and connection.dialect in _has_inline):
+        require_version(connection, 2, "Keeping contents in the database")
+        _has_inline.add(connection.dialect)
 
 
 def missing_manifest(connection: Connection, manifest: Manifest) -> MissingContentError:
@@ -147,27 +238,43 @@ def check_whole(manifest: Manifest) -> None:
 
 
 def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
-    # Tables of version 1 lack the last column.
-    names = _BLOB if any(blob.mirrored for blob in blobs) else _BLOB[:-1]
-    rows = (
-        (b.id.hex, b.storage_name, b.key, b.size, b.content_hash, False, False, b.mirrored or None)
-        for b in blobs
-    )
+    with _explaining_tombstones(blobs):
+        backend_of(connection).insert(connection, [_blob_rows(blobs)])
+
+
+@contextmanager
+def _explaining_tombstones(blobs: Sequence[Blob]) -> Iterator[None]:
     try:
-        _insert(connection, tables.blobs, names, (row[: len(names)] for row in rows))
+        yield
     except IntegrityError as error:
+        if not blobs:
+            raise
         raise StorageError(
             "A collection removed an object between its upload and its row. Roll back and try "
             "again, and give `collect` a grace longer than any upload."
         ) from error
 
 
-def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> None:
+def _blob_rows(blobs: Sequence[Blob]) -> Rows:
+    # Tables of version 1 lack the last column.
+    names = _BLOB if any(blob.mirrored for blob in blobs) else _BLOB[:-1]
+    rows = (
+        (b.id.hex, b.storage_name, b.key, b.size, b.content_hash, False, False, b.mirrored or None)
+        for b in blobs
+    )
+    return Rows(tables.blobs, names, [row[: len(names)] for row in rows])
+
+
+def insert_manifests(
+    connection: Connection, manifests: Sequence[Manifest], blobs: Sequence[Blob] = ()
+) -> None:
+    """Insert manifests with their contents, and the new blobs that those refer to."""
     as_text = backend_of(connection).time_as_text
     now = as_text(datetime.now(UTC))
-    manifest_rows = (
+    ids = [manifest.id.hex for manifest in manifests]
+    manifest_rows = [
         (
-            manifest.id.hex,
+            manifest_id,
             as_text(manifest.created_at) if manifest.created_at else now,
             manifest.class_id and manifest.class_id.hex,
             manifest.unpacker_name,
@@ -176,11 +283,11 @@ def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> N
             manifest.keep_versions,
             manifest.previous_id and manifest.previous_id.hex,
         )
-        for manifest in manifests
-    )
-    content_rows = (
+        for manifest_id, manifest in zip(ids, manifests, strict=True)
+    ]
+    content_rows = [
         (
-            manifest.id.hex,
+            manifest_id,
             position,
             content.key,
             content.serializer_name,
@@ -189,19 +296,20 @@ def insert_manifests(connection: Connection, manifests: Sequence[Manifest]) -> N
             content.size,
             content.hash,
             HASH_ALGORITHM,
-            content.blob.storage_name,
-            content.blob.id.hex,
-            content.offset,
+            (blob := content.blob).storage_name,
+            None if blob.data is not None else blob.id.hex,
+            lineage_of(blob.id) if blob.data is not None else content.offset,
+            blob.inline_for,
+            blob.data,
         )
-        for manifest in manifests
+        for manifest_id, manifest in zip(ids, manifests, strict=True)
         for position, content in enumerate(manifest.contents)
-    )
-    _insert(connection, tables.manifests, _MANIFEST, manifest_rows)
-    _insert(connection, tables.contents, _CONTENT, content_rows)
-
-
-def _insert(
-    connection: Connection, table: Table, names: tuple[str, ...], rows: Iterable[Any]
-) -> None:
-    for batch in batches(rows):
-        backend_of(connection).insert_rows(connection, table, names, batch)
+    ]
+    contents = Rows(tables.contents, _CONTENT, content_rows)
+    if all(row[-1] is None for row in content_rows):  # Tables of version 1 lack these two columns.
+        contents = Rows(tables.contents, _CONTENT[:-2], [row[:-2] for row in content_rows])
+    groups = [_blob_rows(blobs), Rows(tables.manifests, _MANIFEST, manifest_rows), contents]
+    with _explaining_tombstones(blobs), _explaining(connection):
+        if not backend_of(connection).insert(connection, groups):
+            require_version(connection, 2, "Keeping contents in the database")
+            raise SchemaError("The labox tables changed their version meanwhile. Try again.")

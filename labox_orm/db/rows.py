@@ -11,6 +11,8 @@ from itertools import islice
 from typing import Any, TypeVar
 from uuid import UUID
 
+from labox_orm.core import INLINE
+
 T = TypeVar("T")
 
 HASH_ALGORITHM = "sha256"
@@ -26,11 +28,26 @@ class Blob:
     discarded: bool = False
     """Set once the object is known to have no row, and is removed."""
     mirrored: bool = False
+    inline_for: str | None = None
+    """For an inline content, which has no blob's row, the storage that it was meant for."""
+    data: bytes | None = None
+    """An inline content's bytes, unless it is a file that has only been loaded."""
+
+    @property
+    def is_inline(self) -> bool:
+        return self.storage_name == INLINE
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        # The pickles of release 1 lack `mirrored`.
-        for name, value in ({"mirrored": False} | state[1]).items():
+        # The pickles of release 1 lack these.
+        for name, value in (
+            {"mirrored": False, "inline_for": None, "data": None} | state[1]
+        ).items():
             setattr(self, name, value)
+
+
+def inline_blob(blob_id: UUID, size: int, inline_for: str | None, data: bytes | None) -> Blob:
+    """Return what stands for an inline content's object. Only the lineage of its id is stored."""
+    return Blob(blob_id, INLINE, "inline", size, None, False, False, inline_for, data)
 
 
 @dataclass(slots=True, eq=False)

@@ -190,8 +190,12 @@ contents = sa.Table(
     sa.Column("content_hash_algorithm", _name(32), nullable=False),
     sa.Column("serializer_name", _name(), nullable=False),
     sa.Column("storage_name", _name(), nullable=False),
-    sa.Column("blob_id", ID, nullable=False),
+    # Since version 2 an inline content has NULL here, and its lineage in place of an offset.
+    sa.Column("blob_id", ID),
     sa.Column("blob_offset", sa.BigInteger, nullable=False),
+    # Since version 2. These are the storage in whose stead the row has the bytes, and the bytes.
+    sa.Column("inline_for", _name()),
+    sa.Column("inline_data", sa.LargeBinary(2**32 - 1)),
     sa.PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
     sa.ForeignKeyConstraint(
         ["manifest_id"], [manifests.c.id], name="fk_labox_contents_manifest", ondelete="CASCADE"

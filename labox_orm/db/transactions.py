@@ -202,7 +202,7 @@ class Database:
         found: list[Window] = []
         while not found or found[-1].low:
             rest = Window(None, found[-1].low if found else None)
-            query = select(key).where(rest.has(key)).order_by(key.desc())
+            query = select(key).where(rest.has(key), key.is_not(None)).order_by(key.desc())
             rows = self.read(query.offset(WINDOW_SIZE - 1).limit(1))
             found.append(rest._replace(low=rows[0][0] if rows else None))
         return found

@@ -107,8 +107,8 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
         from_version: The version that offline SQL starts from. Online, the database is asked.
 
     Raises:
-        MigrationError: The tables are of a later labox-orm, `to` is 1 and a storage has a mirror,
-            or `to` is 0 and manifests exist.
+        MigrationError: The tables are of a later labox-orm, `to` is 1 and there is a mirror or an
+            inline content, or `to` is 0 and manifests exist.
         BusyError: Other transactions kept the tables locked for about half a minute.
 
     Examples:
@@ -135,6 +135,7 @@ def downgrade(*, to: int, force: bool = False, from_version: int = len(STEPS)) -
             _refuse_with_manifests(context)
         if to == 1 and current > 1:
             _refuse_with_mirror(context)
+            _refuse_with_inline(context)
 
         # Online, start at the last step: a run that was cut short may have left some of it.
         if 0 < to <= current:
@@ -235,6 +236,18 @@ def _refuse_with_manifests(context: MigrationContext) -> None:
             "labox_manifests is not empty, and without it the stored objects cannot be loaded. "
             "Delete what refers to them and run `labox-orm collect`, or give them up by writing "
             "`downgrade(to=0, force=True)` in the revision."
+        )
+
+
+def _refuse_with_inline(context: MigrationContext) -> None:
+    contents = tables.contents.c
+    any_inline = select(contents.manifest_id).where(contents.blob_id.is_(None)).exists()
+    if context.as_sql:
+        _fail_if(any_inline, "while contents are kept in the database")
+    elif op.get_bind().scalar(select(any_inline)):
+        raise MigrationError(
+            "Some contents are kept in the database, where release 1 cannot read them. Configure a "
+            "storage without inline_threshold, and run `labox-orm move labox.database@v1 NAME`."
         )
 
 

@@ -363,7 +363,7 @@ def _plan(
     rows = connection.execute(_INHERITED.where(db.manifests.c.id.in_(list(refs.values()))))
     inherited = {row.id: row for row in rows}
     stored = db.select_manifests(connection, inherited)
-    origin = Origin(connection, registry_of(session), is_load=True)
+    origin = Origin(connection, registry_of(session), session, is_load=True)
     decoder, writer = Decoder(origin, {}), ManifestWriter(session, connection)
 
     prepared = {}

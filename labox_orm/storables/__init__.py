@@ -9,6 +9,7 @@ from labox_orm.storables.file import AsyncReader as AsyncReader
 from labox_orm.storables.file import StorableFile as StorableFile
 from labox_orm.storables.file import StoredFile as StoredFile
 from labox_orm.storables.file import describe_file as describe_file
+from labox_orm.storables.file import open_content as open_content
 from labox_orm.storables.value import PLAIN as PLAIN
 from labox_orm.storables.value import StorableStream as StorableStream
 from labox_orm.storables.value import StorableValue as StorableValue

@@ -258,7 +258,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
 
         The hash is checked if it is read through from the start. Its reads raise what `read` does.
         """
-        return io.BufferedReader(RangeReader(self._stream.content, self.filename), _BUFFER_SIZE)
+        return open_content(self._stream.content, self.filename)
 
     def url(self, expires: timedelta = timedelta(hours=1)) -> str:
         """Return a URL that downloads the file under its name, signed where the storage can.
@@ -333,6 +333,10 @@ def describe_file(file: StorableFile) -> StoredFile:
     # To measure a pipe would use it up.
     size = file.size if file._stream.stored else None
     return StoredFile(filename=file.filename, content_type=file.content_type, size=size)
+
+
+def open_content(content: StoredContent | Source, name: str | None) -> io.BufferedReader:
+    return io.BufferedReader(RangeReader(content, name), _BUFFER_SIZE)
 
 
 class RangeReader(io.RawIOBase):

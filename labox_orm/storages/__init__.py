@@ -1,5 +1,7 @@
 """The built-in storages, and the default one of a process."""
 
+from labox_orm.storages.database import DATABASE as DATABASE
+from labox_orm.storages.database import DatabaseStorage as DatabaseStorage
 from labox_orm.storages.defaults import configure as configure
 from labox_orm.storages.defaults import configured_registry as configured_registry
 from labox_orm.storages.defaults import default_registry as default_registry

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from labox_orm.core import InvalidOptionError, Registry, Storage
+from labox_orm.storages.database import DATABASE
 from labox_orm.storages.folder import FileStorage
 from labox_orm.storages.fsspec import FsspecStorage
 from labox_orm.storages.locations import S3_SCHEMES, is_local, scheme_of, text_of
@@ -24,7 +25,8 @@ def configure(
     """Set the default registry of this process, replacing any earlier one, and return it.
 
     Args:
-        storage: A folder, any fsspec URL such as `s3://bucket/prefix`, or a `Storage`.
+        storage: A folder, any fsspec URL such as `s3://bucket/prefix`, `database://`, or a
+            `Storage`.
         registry: A ready registry, instead of `storage`.
         **storage_options: Passed to the storage that is made for a folder or a URL, such as
             `mirror=`.
@@ -68,13 +70,21 @@ def open_storage(location: Storage | str | os.PathLike[str], **options: Any) -> 
                 f"{location!r} is already made: pass {', '.join(options)} to its constructor."
             )
         return location
+    if isinstance(location, str) and location.strip().lower().startswith("database://"):
+        given = [name for name, value in options.items() if value is not None]
+        if given or location.strip()[len("database://") :]:
+            raise InvalidOptionError(
+                "'database://' is the database of each session, and takes no path and no option."
+            )
+        return DATABASE
     text = text_of(location)
     if not is_local(text):
         return (S3Storage if scheme_of(text) in S3_SCHEMES else FsspecStorage)(text, **options)
-    if unknown := sorted(options.keys() - {"name", "pack_threshold", "mirror"}):
+    if unknown := sorted(options.keys() - {"name", "pack_threshold", "mirror", "inline_threshold"}):
         raise InvalidOptionError(
-            f"The storage {text!r} is a folder, which takes only name=, pack_threshold= and "
-            f"mirror=, not {', '.join(unknown)}. For a bucket, write 's3://bucket/prefix'."
+            f"The storage {text!r} is a folder, which takes only name=, pack_threshold=, "
+            f"inline_threshold= and mirror=, not {', '.join(unknown)}. For a bucket, write "
+            "'s3://bucket/prefix'."
         )
     return FileStorage(text, **options)
 

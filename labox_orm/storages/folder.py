@@ -35,6 +35,7 @@ class FileStorage(BuiltinStorage):
         name: Replaces `labox.file@v1`, so that several folders can be registered.
         pack_threshold: Contents of fewer bytes share files. 0 gives each a file of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
+        inline_threshold: Smaller contents, but for files and streams, stay in the database.
 
     Raises:
         InvalidOptionError: If `root` is not a folder's path, such as a URL of another scheme.
@@ -59,8 +60,14 @@ class FileStorage(BuiltinStorage):
         name: str | None = None,
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
+        inline_threshold: int | None = None,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
+        super().__init__(
+            name=name,
+            pack_threshold=pack_threshold,
+            mirror=mirror,
+            inline_threshold=inline_threshold,
+        )
         self._root = None if root is None else folder_of(root)
         self._anchored: set[str] = set()  # The folders whose parents are known to be synced.
         self._check_mirror()

@@ -66,6 +66,7 @@ class FsspecStorage(BuiltinStorage):
         name: Replaces `labox.fsspec@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
+        inline_threshold: Smaller contents, but for files and streams, stay in the database.
         **options: Passed to the file system.
 
     Raises:
@@ -91,9 +92,15 @@ class FsspecStorage(BuiltinStorage):
         name: str | None = None,
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
+        inline_threshold: int | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
+        super().__init__(
+            name=name,
+            pack_threshold=pack_threshold,
+            mirror=mirror,
+            inline_threshold=inline_threshold,
+        )
         text = text_of(url)
         protocols = (scheme_of(text) or "file").split("::")
         _check_protocols(protocols)

@@ -17,6 +17,7 @@ class MemoryStorage(BuiltinStorage):
         name: Replaces `labox.memory@v1`, so that several can be registered.
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
+        inline_threshold: Smaller contents, but for files and streams, stay in the database.
 
     Raises:
         ConfigurationError: If it is pickled, since no other process can share its objects.
@@ -37,8 +38,14 @@ class MemoryStorage(BuiltinStorage):
         name: str | None = None,
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
+        inline_threshold: int | None = None,
     ) -> None:
-        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
+        super().__init__(
+            name=name,
+            pack_threshold=pack_threshold,
+            mirror=mirror,
+            inline_threshold=inline_threshold,
+        )
         self._objects: dict[str, bytes] = {}
 
     def __copy__(self) -> MemoryStorage:

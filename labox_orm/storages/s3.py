@@ -97,6 +97,7 @@ class S3Storage(BuiltinStorage):
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object. An `s3://` URL is
             opened with the same `s3fs_options`: for another server, pass an `S3Storage`.
+        inline_threshold: Smaller contents, but for files and streams, stay in the database.
         **s3fs_options: Those of `s3fs.S3FileSystem`, such as `endpoint_url`, `key` and `secret`.
             `default_block_size` is the size of a part, and `max_concurrency` the parts in flight.
 
@@ -123,13 +124,19 @@ class S3Storage(BuiltinStorage):
         name: str | None = None,
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
+        inline_threshold: int | None = None,
         **s3fs_options: Any,
     ) -> None:
         self._bucket, self._prefix = _split(text_of(url))
         self._options = _checked(s3fs_options)
         self._secrets = secrets_in(s3fs_options)
         self._clients: PerProcess[S3Client] = PerProcess()
-        super().__init__(name=name, pack_threshold=pack_threshold, mirror=mirror)
+        super().__init__(
+            name=name,
+            pack_threshold=pack_threshold,
+            mirror=mirror,
+            inline_threshold=inline_threshold,
+        )
         self._check_mirror()
 
     @property

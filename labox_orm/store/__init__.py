@@ -15,7 +15,6 @@ from labox_orm.store.fingerprints import is_reproducible as is_reproducible
 from labox_orm.store.fingerprints import load_again as load_again
 from labox_orm.store.fingerprints import stored_fingerprint as stored_fingerprint
 from labox_orm.store.read.content import ContentReader as ContentReader
-from labox_orm.store.read.content import Origin as Origin
 from labox_orm.store.read.fetching import Damage as Damage
 from labox_orm.store.read.fetching import Extent as Extent
 from labox_orm.store.read.fetching import check_size as check_size
@@ -27,6 +26,7 @@ from labox_orm.store.read.loading import LoadedValue as LoadedValue
 from labox_orm.store.read.loading import decode as decode
 from labox_orm.store.read.loading import load_values as load_values
 from labox_orm.store.read.mirroring import fetch_either as fetch_either
+from labox_orm.store.read.origin import Origin as Origin
 from labox_orm.store.records import ContentRecord, ManifestRecord, ManifestRef
 from labox_orm.store.records import make_ref as make_ref
 from labox_orm.store.records import select_record as select_record
@@ -49,6 +49,9 @@ from labox_orm.store.write.precautions import lacks_all as lacks_all
 from labox_orm.store.write.saving import ManifestWriter as ManifestWriter
 from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values
+from labox_orm.store.write.upload import PACK_EXTENSION as PACK_EXTENSION
+from labox_orm.store.write.upload import PACK_SIZE as PACK_SIZE
+from labox_orm.store.write.upload import describe_limit as describe_limit
 from labox_orm.store.write.upload import write_object as write_object
 
 __all__ = [

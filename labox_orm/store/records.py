@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from datetime import datetime, timedelta
 from html import escape
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
@@ -20,10 +21,12 @@ from sqlalchemy.orm import (
 )
 
 from labox_orm import db
-from labox_orm.core import ConfigurationError, StorageError
+from labox_orm.core import ConfigurationError, StorageError, on_loop
+from labox_orm.storables import AsyncReader, open_content
 from labox_orm.store.columns import StorableColumn, ValueType, find_column
-from labox_orm.store.read.content import ContentReader, Origin
+from labox_orm.store.read.content import ContentReader
 from labox_orm.store.read.loading import Load, LoadedValue, load_values
+from labox_orm.store.read.origin import Origin, has_one_connection
 from labox_orm.store.routing import Route
 from labox_orm.store.sessions import (
     AwaitableAttributes,
@@ -119,11 +122,15 @@ class ContentRecord(_Record):
     Examples:
         >>> session.execute(select(ContentRecord.content_key, ContentRecord.content_type)).all()
         [('body', 'application/json')]
+        >>> session.scalar(select(ContentRecord)).open().read()
+        b'{"site":"north","counts":[1,2]}'
         >>> save(session, bytes(100_000)).contents[0].url()
         'file:///....bin'
     """
 
     __table__ = db.tables.contents
+    # No query is to drag inline bytes along, and tables of version 1 lack these columns.
+    __mapper_args__ = {"exclude_properties": ("inline_for", "inline_data")}  # noqa: RUF012
 
     manifest_id: Mapped[UUID]
     content_key: Mapped[str]
@@ -148,23 +155,43 @@ class ContentRecord(_Record):
         Raises:
             StorageError: If the content is in a pack, or its storage has no URLs.
         """
+        reader = self._reader()
+        if reader.content.blob.content_hash is None and not reader.content.blob.is_inline:
+            raise StorageError(
+                f"{reader.description}: it shares an object with other small contents, and so "
+                "has no URL. Load it, or save it to a storage that has pack_threshold=0."
+            )
+        return run_blocking(lambda: reader.url(expires=expires, filename=filename))
+
+    def open(self) -> io.BufferedReader:
+        """Return a seekable binary file of this content's bytes, wherever they are kept.
+
+        It outlives the session. The hash is checked if it is read through from the start.
+
+        Raises:
+            MissingContentError: If the manifest is gone. Reads raise what `StorableFile.read` does.
+        """
+        return open_content(self._reader(), None)
+
+    def aopen(self) -> AsyncReader:
+        """`open` under an `AsyncSession`, for `async with` or `await`."""
+        return AsyncReader(lambda: on_loop(run_sync(self.open)).result())
+
+    def _reader(self) -> ContentReader:
         session = self._session()
         manifest_id, key = inspect(self).identity or (self.manifest_id, self.content_key)
         route = Route.of(session, inspect(self))
         for bind in route.binds():
             connection = route.connection(bind)
-            if manifest := db.select_manifests(connection, [manifest_id]).get(manifest_id):
-                break
-        else:
-            raise db.missing_manifest(connection, db.Manifest(manifest_id))
-        [content] = (content for content in manifest.contents if content.key == key)
-        if content.blob.content_hash is None:
-            raise StorageError(
-                f"{manifest.describe(key)}: it shares an object with other small contents, and so "
-                "has no URL. Load it, or save it to a storage that has pack_threshold=0."
+            found = db.select_manifests(
+                connection, [manifest_id], files=has_one_connection(connection)
             )
-        reader = ContentReader(manifest, content, Origin(connection, registry_of(session)))
-        return run_blocking(lambda: reader.url(expires=expires, filename=filename))
+            if manifest := found.get(manifest_id):
+                [content] = (content for content in manifest.contents if content.key == key)
+                return ContentReader(
+                    manifest, content, Origin(connection, registry_of(session), session)
+                )
+        raise db.missing_manifest(connection, db.Manifest(manifest_id))
 
     async def aurl(
         self, *, expires: timedelta = timedelta(hours=1), filename: str | None = None

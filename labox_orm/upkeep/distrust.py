@@ -129,7 +129,7 @@ def _without_contents(run: Run) -> list[UUID]:
 def _without_blobs(run: Run) -> list[UUID]:
     key = db.contents.c.blob_id
     for window in run.survey.blob_windows:
-        is_gone = run.database.backend.is_absent(key, db.blobs.c.id, window.has)
+        is_gone = key.is_not(None) & run.database.backend.is_absent(key, db.blobs.c.id, window.has)
         if lost := run.database.read(select(key).where(window.has(key), is_gone).distinct()):
             query = select(db.contents.c.manifest_id).where(key.in_([it[0] for it in lost[:100]]))
             return [row[0] for row in run.database.read(query.limit(db.BATCH_SIZE))]

@@ -18,10 +18,18 @@ from uuid import UUID
 from sqlalchemy import Connection, Engine, inspect
 
 from labox_orm import db
-from labox_orm.core import BusyError, ConfigurationError, InvalidOptionError, Registry, type_name
+from labox_orm.core import (
+    INLINE,
+    BusyError,
+    ConfigurationError,
+    InvalidOptionError,
+    Registry,
+    type_name,
+)
 from labox_orm.store import Extent, ManifestRecord
 from labox_orm.upkeep.collection.manifests import remove_manifests
 from labox_orm.upkeep.distrust import check_storages, check_tables
+from labox_orm.upkeep.inline import INLINE_CONTENTS, copies_of, report_old_objects
 from labox_orm.upkeep.leftovers import (
     erase_old_copies,
     report_collected,
@@ -222,14 +230,32 @@ class _Erasure:
                 plan.to_keep and not one.storage.can_replace for one, plan in changes.items()
             ):
                 return None
+            inline = db.select_among(connection, INLINE_CONTENTS, db.contents.c.manifest_id, batch)
+            copies = self._plan_copies(connection, inline)
             results = list(attempts(run, lambda one: _destroy(one, plans[one]), list(changes)))
             if is_done := [it for _, it in results] == [None] * len(changes):
-                self._delete_rows(connection, [row.id for row in rows], changes)
+                self._delete_rows(
+                    connection, [*(row.id for row in rows), *copies.unneeded], changes
+                )
+                run.counts["bytes_erased"] += sum(row.content_size for row in inline)
         for _ in outcomes(run, results):
             pass
         if is_done:
             self._report(plans, changes)
+            self._report_shared(copies, INLINE, None)
+            report_old_objects(run, inline)
         return is_done
+
+    def _plan_copies(self, connection: Connection, inline: list[db.AnyRow]) -> _Plan:
+        """Find the manifests that have been given a copy of an inline content, through its ref."""
+        copies = {
+            it: row for it, row in copies_of(connection, inline).items() if it not in self.doomed
+        }
+        rows = db.lock_among(connection, MANIFESTS, db.manifests.c.id, copies)
+        unneeded = self.reachability.unneeded(connection, rows)
+        return _Plan(
+            shared={it: copies[it] for it in copies.keys() - unneeded}, unneeded=set(unneeded)
+        )
 
     def _plan(
         self, connection: Connection, batch: list[UUID], objects: list[StoredObject]
@@ -286,24 +312,28 @@ class _Erasure:
                     f"The mirror, which this run does not have, keeps the bytes in {one.key!r}."
                 )
                 run.report(Problem("left", message, None, None, one.storage_name, one.key))
-            if plan.shared:
-                ids = sorted(plan.shared)
-                content = plan.shared[ids[0]]
-                subject = db.Manifest(content.manifest_id).describe(content.content_key)
-                message = (
-                    f"The bytes of {subject} were left in {one.key!r}, as other live values share "
-                    f"them ({len(ids)}), such as manifest {ids[0]}. Erase those too, if they are "
-                    "the same person's."
-                )
-                rows = (*run.references.rows(ids), *run.references.rows_with_history(ids))
-                problem = Problem("left", message, content.manifest_id, content.content_key)
-                where = replace(problem, storage_name=one.storage_name, key=one.key)
-                run.report(replace(where, rows=rows, manifest_ids=tuple(ids)))
+            self._report_shared(plan, one.storage_name, one.key)
+
+    def _report_shared(self, plan: _Plan, storage_name: str, key: str | None) -> None:
+        if not (ids := sorted(plan.shared)):
+            return
+        references, content = self.run.references, plan.shared[ids[0]]
+        subject = db.Manifest(content.manifest_id).describe(content.content_key)
+        message = (
+            f"The bytes of {subject} were left in {repr(key) if key else 'the database'}, as other "
+            f"live values share them ({len(ids)}), such as manifest {ids[0]}. Erase those too, if "
+            "they are the same person's."
+        )
+        rows = (*references.rows(ids), *references.rows_with_history(ids))
+        problem = Problem(
+            "left", message, content.manifest_id, content.content_key, storage_name, key
+        )
+        self.run.report(replace(problem, rows=rows, manifest_ids=tuple(ids)))
 
 
 def _blobs_of(connection: Connection, ids: list[UUID]) -> set[UUID]:
     rows = db.select_among(connection, CONTENTS, db.contents.c.manifest_id, ids)
-    return {row.blob_id for row in rows}
+    return {row.blob_id for row in rows if row.blob_id}
 
 
 def _has_failed(run: Run) -> bool:

@@ -16,11 +16,21 @@ from pathlib import PurePosixPath
 
 from sqlalchemy import Engine, bindparam
 
-from labox_orm.core import InvalidOptionError, Registry, Storage, StorageError
-from labox_orm.db import blobs, contents, insert_blobs, lineage_of, lock_among, select_among, uuid7
+from labox_orm.core import INLINE, InvalidOptionError, Registry, Storage, StorageError
+from labox_orm.db import (
+    blobs,
+    contents,
+    insert_blobs,
+    lineage_of,
+    lock_among,
+    prepare_for_inline,
+    select_among,
+    uuid7,
+)
 from labox_orm.store import Damage, write_object
 from labox_orm.upkeep.damage import report_damage
 from labox_orm.upkeep.distrust import absent_mirrors
+from labox_orm.upkeep.inline import INLINE_CONTENTS, move_in, move_out
 from labox_orm.upkeep.objects import (
     CONTENTS,
     OBJECTS,
@@ -59,10 +69,10 @@ def move(
 
     Args:
         engine: A sync engine.
-        source: The name of a registered storage.
+        source: The name of a registered storage. Either may be "labox.database@v1".
         target: The name of another, which every reader must have registered too.
         registry: Has the storages. If omitted, the default one.
-        progress: Called with the step ("objects"), a count and a total.
+        progress: Called with the step ("objects" or "contents"), a count and a total.
 
     Raises:
         ConfigurationError: If the database is a clone.
@@ -79,20 +89,37 @@ def move(
         old, new = _storages(run.registry, source, target)
         if len(old._with_mirror) > len(new._with_mirror):
             log.warning("%r has a mirror and %r has none, so one copy will be left", old, new)
-        objects = USED_OBJECTS.where(blobs.c.storage_name == old.name)
-        with run.step("objects", objects):
+        if new.name == INLINE:
+            run.database.ask(prepare_for_inline)
+        is_inline = old.name == INLINE
+        items = (
+            INLINE_CONTENTS if is_inline else USED_OBJECTS.where(blobs.c.storage_name == old.name)
+        )
+        with run.step(step := "contents" if is_inline else "objects", items):
             for problem in absent_mirrors(run):
                 if problem.storage_name in (old.name, new.name):
                     run.report(problem)
-            for group in () if run.problems else walk(run, objects):
-                for one, count in relocate(run, [one for one in group if one.extents], new):
+            if is_inline and not run.problems:
+                move_out(run, new)
+                # A writer that has the target still keeps small contents in the database.
+                items = (
+                    items.where(contents.c.inline_for != new.name)
+                    if run.survey.version > 1
+                    else items
+                )
+            for group in () if is_inline or run.problems else walk(run, items):
+                used = [one for one in group if one.extents]
+                for one, count in (
+                    move_in(run, used) if new.name == INLINE else relocate(run, used, new)
+                ):
                     run.counts.update(
                         objects_moved=1, contents_moved=count, bytes_moved=one.used_size
                     )
-            if (left := run.count(objects)) and not run.problems:
+            if (left := run.count(items)) and not run.problems:
                 message = (
-                    f"{old.name!r} still has objects in use ({left}), which were written or shared "
-                    f"during the move. Have all writers use {new.name!r}, and run it again."
+                    f"{old.name!r} still has {step} in use ({left}), "
+                    "which were written or shared during the move. Have all writers use "
+                    f"{new.name!r}, and run it again."
                 )
                 run.report(Problem("busy", message, storage_name=old.name))
     return MoveReport(**run.findings())

@@ -21,6 +21,7 @@ from labox_orm.storages import open_storage
 from labox_orm.store import Damage, Extent
 from labox_orm.upkeep.damage import Findings, check_copies, is_sound, record, report_damage
 from labox_orm.upkeep.distrust import absent_mirrors, find_lack, report_contradictions
+from labox_orm.upkeep.inline import sound_contents
 from labox_orm.upkeep.lineage import find_by_hash, relatives
 from labox_orm.upkeep.moving import relocate
 from labox_orm.upkeep.objects import (
@@ -79,6 +80,8 @@ def repair(
         _warn_if_misplaced(run)
         for group in walk(run, USED_OBJECTS):
             _Repair(run, backups, check_copies(run, group)).carry_out()
+        for _ in sound_contents(run):  # It has no other copy, but damage must not pass for mended.
+            pass
         for problem in absent_mirrors(run):
             run.report(problem)
         report_contradictions(run)

@@ -15,6 +15,7 @@ from sqlalchemy import ColumnElement, Connection, Engine, func, select
 
 from labox_orm import db
 from labox_orm.core import (
+    INLINE,
     BusyError,
     ConfigurationError,
     InvalidOptionError,
@@ -117,7 +118,8 @@ class Run:
     ) -> None:
         self.database, self.shard, self.despite = database, shard, despite
         self.registry = registry
-        self.storages = registry.storages
+        self.storages = {name: it for name, it in registry.storages.items() if name != INLINE}
+        """Those that have objects."""
         self.database_id, version = database.ask(db.identify)
         self.survey = Survey(database, version, database.ask(own_prefixes))
         self.counts: Counter[str] = Counter()

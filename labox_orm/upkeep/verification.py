@@ -9,6 +9,7 @@ from sqlalchemy import Engine
 from labox_orm.core import Registry
 from labox_orm.upkeep.damage import check_copies, is_sound, record, report_damage
 from labox_orm.upkeep.distrust import absent_mirrors, report_contradictions
+from labox_orm.upkeep.inline import sound_contents
 from labox_orm.upkeep.objects import USED_OBJECTS, StoredObject, walk
 from labox_orm.upkeep.reports import Problem, Progress, VerifyReport
 from labox_orm.upkeep.run import Run, start
@@ -48,6 +49,11 @@ def verify(
         unmirrored: Counter[str] = Counter()
         for group in walk(run, USED_OBJECTS):
             unmirrored.update(one.storage_name for one in _verify(run, group, quick=quick))
+        for sound in sound_contents(run, quick=bool(quick)):
+            run.counts.update(
+                contents_checked=len(sound), bytes_read=sum(len(it) for _, it in sound)
+            )
+            run.advance(0)
         for name, count in unmirrored.items():
             message = (
                 f"The mirror of {name!r} has never had {count} of its objects. `labox-orm repair` "

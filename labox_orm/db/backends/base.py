@@ -14,6 +14,8 @@ import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError, IntegrityError
 from sqlalchemy.sql.compiler import SQLCompiler
 
+from labox_orm.core import MAX_INLINE_SIZE
+from labox_orm.db.rows import batches
 from labox_orm.db.tables import ID, manifests
 
 InRange = Callable[[sa.ColumnElement[Any]], sa.ColumnElement[bool]]
@@ -32,6 +34,14 @@ class Referrer(NamedTuple):
     @property
     def clause(self) -> sa.ColumnClause[UUID]:
         return sa.table(self.table, sa.column(self.column, ID), schema=self.schema).c[self.column]
+
+
+class Rows(NamedTuple):
+    """Tuples to insert, each with a value for each of the column names."""
+
+    table: sa.Table
+    names: tuple[str, ...]
+    rows: list[Any]
 
 
 class Backend(ABC):
@@ -56,6 +66,20 @@ class Backend(ABC):
     """The SQL for when the server started, a space, and the database and schema of our tables."""
 
     # Statements over many rows
+
+    inserts_at_once = False
+    """Whether `insert` sends one statement, which checks the version if it has inline bytes."""
+
+    def insert(self, connection: sa.Connection, groups: Sequence[Rows]) -> bool:
+        """Insert rows into several tables, in this order. Return False if the version forbids."""
+        for table, names, rows in groups:
+            for batch in batches(rows):
+                self.insert_rows(connection, table, names, batch)
+        return True
+
+    def largest_inline(self, connection: sa.Connection) -> int:
+        """Return how many bytes one inline content may have."""
+        return MAX_INLINE_SIZE
 
     def insert_rows(
         self, connection: sa.Connection, table: sa.Table, names: tuple[str, ...], rows: list[Any]

@@ -43,11 +43,21 @@ class MySQL(Backend):
     ) -> None:
         # mysql-connector sends all rows as one statement, whatever the server's largest packet is.
         start = size = 0
-        for end, row in enumerate(rows, 1):
-            size += len(repr(row))
-            if size >= _STATEMENT_SIZE or end == len(rows):
+        for end, row in enumerate(rows):
+            # A driver may send each byte as two.
+            own = sum(2 * len(it) if isinstance(it, bytes) else len(repr(it)) for it in row)
+            if size and size + own > _STATEMENT_SIZE:
                 super().insert_rows(connection, table, names, rows[start:end])
                 start, size = end, 0
+            size += own
+        super().insert_rows(connection, table, names, rows[start:])
+
+    def largest_inline(self, connection: sa.Connection) -> int:
+        # The server would drop the connection. Its setting is fixed for as long as that lasts.
+        if (packet := connection.info.get("labox_orm.packet")) is None:
+            packet = connection.scalar(sa.text("SELECT @@max_allowed_packet"))
+            connection.info["labox_orm.packet"] = packet
+        return min(super().largest_inline(connection), (int(packet) - 8192) // 2)
 
     def is_among(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[bool]:
         return self.as_hex(ids).in_(sa.bindparam("ids", type_=sa.Text, expanding=True))

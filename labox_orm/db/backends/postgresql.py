@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from datetime import datetime
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import sqlalchemy as sa
@@ -14,8 +15,12 @@ from pydantic_core import to_json
 from sqlalchemy.exc import DBAPIError, ProgrammingError
 from sqlalchemy.sql.compiler import SQLCompiler
 
-from labox_orm.db.backends.base import Backend, InRange, Referrer, error_code, server_address
-from labox_orm.db.tables import TagsJson, manifests, metadata
+from labox_orm.db.backends.base import Backend, InRange, Referrer, Rows, error_code, server_address
+from labox_orm.db.rows import batches
+from labox_orm.db.tables import VERSION, TagsJson, manifests, metadata
+from labox_orm.db.tables import schema as schema_table
+
+_ROWS_AT_ONCE = 20_000
 
 # A partition's inherited key is left out, as reading its parent reads it too.
 _REFERRERS = sa.text("""
@@ -81,11 +86,16 @@ class PostgreSQL(Backend):
         " WHERE pg_class.oid = to_regclass(concat_ws('.', quote_ident({schema}), 'labox_schema')))"
     )
 
-    def insert_rows(
-        self, connection: sa.Connection, table: sa.Table, names: tuple[str, ...], rows: list[Any]
-    ) -> None:
-        document = to_json([dict(zip(names, row, strict=True)) for row in rows])
-        connection.execute(_insert_from_json(table, names), {"rows": document.decode()})
+    inserts_at_once = True
+
+    def insert(self, connection: sa.Connection, groups: Sequence[Rows]) -> bool:
+        groups = [group for group in groups if group.rows]
+        if sum(len(group.rows) for group in groups) <= _ROWS_AT_ONCE:
+            return not groups or _insert(connection, groups)
+        parts = (
+            it._replace(rows=rows) for it in groups for rows in batches(it.rows, _ROWS_AT_ONCE)
+        )
+        return all(_insert(connection, [part]) for part in parts)
 
     def time_as_text(self, utc: datetime) -> str:
         return f"{super().time_as_text(utc)}+00"
@@ -171,13 +181,50 @@ def _text(parameter: str) -> sa.ColumnElement[str]:
     return sa.cast(sa.bindparam(parameter, type_=sa.Text), sa.Text)
 
 
+def _insert(connection: sa.Connection, groups: Sequence[Rows]) -> bool:
+    """Send each table's rows as one JSON document, and all inline bytes as one string."""
+    parameters: dict[str, object] = {}
+    for table, names, rows in groups:
+        if names[-1] == "inline_data":
+            pieces = [row[-1] for row in rows]
+            parameters["data"] = b"".join(filter(None, pieces))
+            starts = accumulate((len(it or b"") for it in pieces), initial=1)
+            rows = [
+                (*it[:-1], None if it[-1] is None else at)
+                for it, at in zip(rows, starts, strict=False)
+            ]
+        parameters[table.name] = to_json(rows).decode()
+    statement = _insert_from_json(tuple(group[:2] for group in groups))
+    return bool(connection.scalar(statement, parameters))
+
+
 @cache
-def _insert_from_json(table: sa.Table, names: tuple[str, ...]) -> sa.Insert:
-    records = sa.func.json_to_recordset(sa.cast(_text("rows"), sa.JSON))
-    source = records.table_valued(*(sa.column(name, sa.Text) for name in names))
-    values = [
-        # A cast would cut text that is too long, where an insert refuses it.
-        value if isinstance(kind := table.c[value.name].type, sa.String) else sa.cast(value, kind)
-        for value in source.render_derived(with_types=True).c
-    ]
-    return table.insert().from_select(names, sa.select(*values))
+def _insert_from_json(targets: tuple[tuple[sa.Table, tuple[str, ...]], ...]) -> sa.Select[Any]:
+    is_allowed: sa.ColumnElement[bool] = sa.true()
+    if any("inline_data" in names for _, names in targets):
+        version, oldest = schema_table.c.version, schema_table.c.min_code_version
+        is_allowed = sa.exists().where(version > _number(1), oldest <= _number(VERSION))
+    inserts = []
+    for table, names in targets:
+        document = sa.cast(_text(table.name), TagsJson)
+        row = sa.func.jsonb_array_elements(document).column_valued(f"{table.name}_row")
+        texts = {name: row.op("->>")(_number(index)) for index, name in enumerate(names)}
+        values = [_typed(table.c[name], texts) for name in names]
+        rows = sa.select(*values).where(is_allowed)
+        inserts.append(table.insert().from_select(names, rows).cte(f"new_{table.name}"))
+    return sa.select(is_allowed).add_cte(*inserts)
+
+
+def _typed(column: sa.Column[Any], texts: dict[str, Any]) -> Any:
+    if column.name == "inline_data":
+        start, size = (sa.cast(texts[it], sa.Integer) for it in (column.name, "content_size"))
+        return sa.func.substr(
+            sa.cast(sa.bindparam("data", type_=sa.LargeBinary), sa.LargeBinary), start, size
+        )
+    # A cast would cut text that is too long, where an insert refuses it.
+    is_text = isinstance(column.type, sa.String)
+    return texts[column.name] if is_text else sa.cast(texts[column.name], column.type)
+
+
+def _number(number: int) -> sa.ColumnElement[int]:
+    return sa.literal_column(f"{number:d}")

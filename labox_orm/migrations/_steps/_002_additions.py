@@ -1,8 +1,10 @@
-"""Version 2 only adds, so that no table is rewritten and release 1 can run until it is recorded."""
+"""Version 2 only adds and relaxes, so that release 1 can run until it is recorded."""
 
 import sqlalchemy as sa
 from alembic import op
 from alembic.operations.ops import AddColumnOp, CreateIndexOp, CreateTableOp
+
+from labox_orm.migrations._steps._001_tables import ID
 
 MIN_CODE_VERSION = 2
 
@@ -23,6 +25,8 @@ def additions() -> list[Addition]:
                 sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
             ],
         ),
+        AddColumnOp("labox_contents", sa.Column("inline_for", name)),
+        AddColumnOp("labox_contents", sa.Column("inline_data", sa.LargeBinary(2**32 - 1))),
         AddColumnOp("labox_schema", sa.Column("server_run", sa.Text)),
         AddColumnOp("labox_schema", sa.Column("other_route", sa.Text)),
         # This stays last: where the schema row is missing, it shows that the step was finished.
@@ -31,6 +35,7 @@ def additions() -> list[Addition]:
 
 
 def upgrade() -> None:
+    _set_blob_nullable(True)
     for addition in additions():
         _apply(addition, undo=False)
 
@@ -41,6 +46,52 @@ def downgrade() -> None:
     for addition in reversed(additions()):
         if isinstance(addition, CreateTableOp) or addition.table_name not in tables:
             _apply(addition, undo=True)
+    _set_blob_nullable(False)
+
+
+def _set_blob_nullable(nullable: bool) -> None:
+    context, table = op.get_context(), "labox_contents"
+    schema = op.get_bind().schema_for_object(sa.Table(table, sa.MetaData()))
+    if not context.as_sql:
+        columns = sa.inspect(op.get_bind()).get_columns(table, schema)
+        if any(it["name"] == "blob_id" and it["nullable"] == nullable for it in columns):
+            return
+    if context.dialect.name != "sqlite":
+        op.alter_column(table, "blob_id", nullable=nullable, existing_type=ID, schema=schema)
+        return
+    # SQLite copies the table. The setting lets it do so while a view names the table.
+    op.execute("PRAGMA legacy_alter_table = ON")
+    known = _contents_table(not nullable, schema) if context.as_sql else None
+    with op.batch_alter_table(table, schema, copy_from=known) as batch:
+        batch.alter_column("blob_id", nullable=nullable)
+    op.execute("PRAGMA legacy_alter_table = OFF")
+
+
+def _contents_table(nullable: bool, schema: str | None) -> sa.Table:
+    """Describe the table of version 1, which an offline script cannot ask for."""
+    texts = {"content_type": 255, "content_encoding": 255, "content_hash": 128}
+    texts |= {"content_hash_algorithm": 32, "serializer_name": 255, "storage_name": 255}
+    return sa.Table(
+        "labox_contents",
+        sa.MetaData(),
+        sa.Column("manifest_id", ID),
+        sa.Column("content_key", sa.String(255)),
+        sa.Column("position", sa.Integer, nullable=False),
+        *(sa.Column(it, sa.String(texts[it]), nullable=it == "content_encoding") for it in texts),
+        sa.Column("content_size", sa.BigInteger, nullable=False),
+        sa.Column("blob_id", ID, nullable=nullable),
+        sa.Column("blob_offset", sa.BigInteger, nullable=False),
+        sa.PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),
+        sa.ForeignKeyConstraint(
+            ["manifest_id"],
+            ["labox_manifests.id"],
+            "fk_labox_contents_manifest",
+            ondelete="CASCADE",
+        ),
+        sa.ForeignKeyConstraint(["blob_id"], ["labox_blobs.id"], "fk_labox_contents_blob"),
+        sa.Index("ix_labox_contents_blob_id", "blob_id"),
+        schema=schema,
+    )
 
 
 def _apply(addition: Addition, *, undo: bool) -> None:

@@ -4,79 +4,30 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from contextlib import closing
 from datetime import timedelta
 from typing import Any, NoReturn
-from uuid import UUID
-from weakref import ref
-
-from sqlalchemy import Connection, SingletonThreadPool, StaticPool
-from sqlalchemy.exc import SQLAlchemyError
-from sqlalchemy.util import greenlet_spawn
 
 from labox_orm.core import (
     CorruptContentError,
     LaboxError,
     MissingContentError,
-    Registry,
     SerializationError,
     Storage,
+    StorageError,
     StreamSerializer,
     WatchedChunks,
-    has_waiting_loop,
-    on_loop,
 )
-from labox_orm.db import Content, Manifest, select_manifests
+from labox_orm.db import Content, Manifest
 from labox_orm.store.failures import as_labox_error, storage_error
 from labox_orm.store.read.fetching import Damage, Reading
 from labox_orm.store.read.mirroring import fetch_either
+from labox_orm.store.read.origin import InlineFile, Origin
 
 # From this size on, a content is worth not writing, or hashing, a second time.
 LARGE_SIZE = 64 * 1024
 # With a mirror, a content up to this size is checked before any of it is handed out.
 _MAX_CHECKED_FIRST = 16 * 1024 * 1024
-
-
-class Origin:
-    """The registry and database that contents were read from, for use after a session has ended.
-
-    With `is_load`, it remembers the transaction, within which the bytes count as freshly checked.
-    A value that has come in a pickle has no connection.
-    """
-
-    def __init__(
-        self, connection: Connection | None, registry: Registry, *, is_load: bool = False
-    ) -> None:
-        self.registry = registry
-        self.read_whole: set[UUID] = set()
-        """The blobs of the streams that have been read to their end, and found sound."""
-        transaction = connection.get_transaction() if connection and is_load else None
-        self._read_in = transaction and ref(transaction)
-        self._engine = connection.engine if connection else None
-        self._schemas = connection and connection.get_execution_options().get(
-            "schema_translate_map"
-        )
-
-    def was_read_in(self, transaction: object) -> bool:
-        return transaction is not None and bool(self._read_in and self._read_in() is transaction)
-
-    def look_up(self, manifest: Manifest) -> Manifest | None:
-        """Read a manifest as it is now, in a new transaction. None if that is not possible."""
-        if (engine := self._engine) is None:
-            return None
-
-        def select() -> Manifest | None:
-            for _ in range(2):  # The pool's connections may have timed out during a long read.
-                with suppress(SQLAlchemyError, LaboxError), engine.connect() as connection:
-                    connection.execution_options(schema_translate_map=self._schemas)
-                    return select_manifests(connection, [manifest.id]).get(manifest.id)
-            return None
-
-        if isinstance(engine.pool, StaticPool | SingletonThreadPool):
-            return None  # Giving back their one connection would roll back the caller's work.
-        if not engine.dialect.is_async:
-            return select()
-        return on_loop(greenlet_spawn(select)).result() if has_waiting_loop() else None
 
 
 class ContentReader:
@@ -106,6 +57,8 @@ class ContentReader:
 
     @property
     def storage(self) -> Storage:
+        if self.content.blob.is_inline:
+            return InlineFile(self.origin, self.manifest, self.content.key)
         try:
             return self.origin.registry.get_storage(self.content.blob.storage_name)
         except LaboxError as error:
@@ -158,6 +111,11 @@ class ContentReader:
         return read_range
 
     def url(self, *, expires: timedelta, filename: str | None = None) -> str:
+        if self.content.blob.is_inline:
+            raise StorageError(
+                f"{self.description}: it is kept in the database, and so has no URL. Read it and "
+                "serve it yourself."
+            )
         return self.storage.url(
             self.content.blob.key,
             expires=expires,
@@ -187,8 +145,12 @@ class ContentReader:
     def _relocate(self) -> bool:
         """Follow a content that `collect` or `move` has put into another object."""
         current = self.origin.look_up(self.manifest)
+        was = self.content.blob
         for content in current.contents if current else ():
-            if content.key == self.content.key and content.blob.id != self.content.blob.id:
+            is_elsewhere = content.blob.id != was.id and not (
+                content.blob.is_inline and was.is_inline
+            )
+            if content.key == self.content.key and is_elsewhere:
                 self.content = content
                 return True
         return False
@@ -196,15 +158,19 @@ class ContentReader:
     def _error(self, damage: Damage) -> LaboxError:
         blob, problem = self.content.blob, str(damage)
         kind = MissingContentError if damage.kind == "missing" else CorruptContentError
-        if damage.kind == "missing" and (location := self.storage.location):
-            problem += f" from {location!r}. Check that location"
+        if blob.is_inline:
+            place, remedy = "the database", "Restore its row from a backup"
+        else:
+            place = f"storage {blob.storage_name!r}"
+            remedy = f"Restore {blob.key!r} from a mirror or a backup with `labox-orm repair`"
+            if damage.kind == "missing" and (location := self.storage.location):
+                problem += f" from {location!r}. Check that location"
         error = kind(
-            f"{self.description}: the bytes in storage {blob.storage_name!r} {problem}. Restore "
-            f"{blob.key!r} from a mirror or a backup with `labox-orm repair`, or assign the value "
+            f"{self.description}: the bytes in {place} {problem}. {remedy}, or assign the value "
             "again. `labox-orm verify` lists all damage."
         )
         for note in getattr(damage, "__notes__", ()):
             error.add_note(note)
-        error.key, error.storage_name = blob.key, blob.storage_name
+        error.key, error.storage_name = None if blob.is_inline else blob.key, blob.storage_name
         error.manifest_id = self.manifest.id
         return error

@@ -133,6 +133,12 @@ def fetch(
         yield first, reading.checked(blob, first, data, end - start)
 
 
+def sound_inline(content: Content) -> bytes | None:
+    """Return the bytes that came with a content's row, if they are right. If not, `fetch` tells."""
+    data = content.blob.data
+    return data if data is not None and sha256(data).hexdigest() == content.hash else None
+
+
 def check_size(storage: Storage, blob: Blob, extents: Sequence[Extent]) -> None:
     """Raise `Damage` unless the object is there, and as long as its row says."""
     size = storage.size(blob.key)
@@ -147,6 +153,8 @@ def check_size(storage: Storage, blob: Blob, extents: Sequence[Extent]) -> None:
 def _request(
     storage: Storage, blob: Blob, extents: Sequence[E], start: int, end: int, into: Any = None
 ) -> Any:
+    if blob.data is not None:
+        return blob.data[start:end]
     try:
         if into is None:
             return storage.read(blob.key, start, end)

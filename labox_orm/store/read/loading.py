@@ -18,6 +18,7 @@ from weakref import ref
 
 from labox_orm.codec import gathering_notices, warn_of
 from labox_orm.core import (
+    INLINE,
     LaboxError,
     Serializer,
     Storage,
@@ -31,8 +32,10 @@ from labox_orm.db import Blob, Content, Manifest, check_whole, missing_manifest,
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
-from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader
+from labox_orm.store.read.fetching import sound_inline
 from labox_orm.store.read.mirroring import fetch_either
+from labox_orm.store.read.origin import Origin, has_one_connection
 from labox_orm.store.routing import Route
 from labox_orm.store.sessions import registry_of, run_blocking
 
@@ -84,10 +87,11 @@ def load_values(
     """Return the value of each load. `then` is called with them where it may block."""
     ids = [load[0] for load in loads]
     for bind in route.binds():
-        found = select_manifests(connection := route.connection(bind), ids)
+        connection = route.connection(bind)
+        found = select_manifests(connection, ids, files=has_one_connection(connection))
         if len(found) == len(ids) or all(one in found for one in ids):
             break
-    origin = Origin(connection, registry_of(route.session), is_load=True)
+    origin = Origin(connection, registry_of(route.session), route.session, is_load=True)
     wanted = []
     for manifest_id, value_type, label in loads:
         manifest = found.get(manifest_id)
@@ -146,14 +150,16 @@ class Decoder:
             if (found := self.repackers.get(kind)) is None:
                 found = self.repackers[kind] = repacker(manifest, value_type, self.registry)
             for content in manifest.contents:
-                if (name := content.blob.storage_name) not in self.storages:
-                    self.storages[name] = self.registry.get_storage(name)
+                blob = content.blob
+                if (name := blob.inline_for or blob.storage_name) not in self.storages:
+                    is_known = not blob.inline_for or name in self.registry.storages
+                    self.storages[name] = self.registry.get_storage(name if is_known else INLINE)
                 if (name := content.serializer_name) not in self.serializers:
                     self.serializers[name] = self.registry.get_serializer(name)
                     if isinstance(self.serializers[name], StreamSerializer):
                         self.of_streams.add(name)
-                if name not in self.of_streams and content not in self.known:
-                    self.needed[content.blob].append(content)
+                if not (blob.inline_for or name in self.of_streams or content in self.known):
+                    self.needed[blob].append(content)
         except LaboxError as error:
             raise error._within(manifest.describe()) from error.__cause__
         return found
@@ -177,7 +183,8 @@ class Decoder:
         lost: list[str] = []
         for content in manifest.contents:
             serializer = self.serializers[content.serializer_name]
-            storage = self.storages[content.blob.storage_name]
+            # An unpacker may save it there again, and by then it may have outgrown the database.
+            storage = self.storages[content.blob.inline_for or content.blob.storage_name]
             entry = contents[content.key] = {"serializer": serializer, "storage": storage}
             if content.serializer_name in self.of_streams:
                 entry["value_stream"] = stream = Stream[Any](None)
@@ -186,7 +193,7 @@ class Decoder:
             if content in self.known:
                 entry["value"] = self.known[content]
                 continue
-            if (data := self.fetched.pop(content, None)) is None:
+            if (data := sound_inline(content) or self.fetched.pop(content, None)) is None:
                 data = ContentReader(manifest, content, self.origin).read()
             try:
                 entry["value"] = value = _deserialize(serializer, data, lost)

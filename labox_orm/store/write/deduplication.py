@@ -38,9 +38,10 @@ from labox_orm.db import (
     manifests,
     select_manifests,
 )
-from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader
 from labox_orm.store.read.fetching import Extent, fetch, found_damaged
 from labox_orm.store.read.loading import LoadedValue
+from labox_orm.store.read.origin import Origin
 from labox_orm.store.sessions import run_blocking
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save
 
@@ -125,7 +126,7 @@ def _lock(
 
 
 def _can_share(pending: PendingContent) -> bool:
-    if pending.size is None or pending.is_packed:
+    if pending.size is None or pending.is_packed or pending.is_inline:
         return False
     if isinstance(pending, PendingStream) and pending.hash is not None:
         return True
@@ -239,7 +240,7 @@ def _is_same(pending: PendingContent, content: Content) -> bool:
     return (
         pending.serializer is not None
         and (pending.hash, pending.serializer.name) == (content.hash, content.serializer_name)
-        and (pending.storage.name, pending.content_type())
+        and (pending.storage_name, pending.content_type())
         == (content.blob.storage_name, content.content_type)
         and content.blob.id not in found_damaged
     )

@@ -17,6 +17,7 @@ from typing import Any
 from uuid import UUID
 
 from labox_orm.core import (
+    INLINE,
     AnySerializer,
     Buffer,
     LaboxError,
@@ -64,6 +65,15 @@ class PendingContent(ABC):
     def is_packed(self) -> bool:
         return False
 
+    @property
+    def is_inline(self) -> bool:
+        return self.storage.name == INLINE
+
+    @property
+    def storage_name(self) -> str:
+        """The name under which it will be recorded."""
+        return INLINE if self.is_inline else self.storage.name
+
     @abstractmethod
     def content_type(self) -> str: ...
 
@@ -99,6 +109,10 @@ class PendingValue(PendingContent):
     @property
     def is_packed(self) -> bool:
         return self.size < self.storage.pack_threshold
+
+    @property
+    def is_inline(self) -> bool:
+        return self.size < self.storage.inline_threshold or self.storage.name == INLINE
 
     def content_type(self) -> str:
         return self.media_type

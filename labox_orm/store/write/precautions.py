@@ -40,8 +40,6 @@ def check_storage(connection: Connection, storage: Storage, database: UUID, vers
 
 def check_tenant(connection: Connection, database: UUID, saved: Iterable[db.Manifest]) -> None:
     """Explain it if `schema_translate_map` has moved our tables away from a column's own."""
-    if connection.schema_for_object(db.manifests) is None:
-        return
     for name in {manifest.saved_for for manifest in saved}:
         if (found := find_column(name)) and found.column.table.schema:
             checked = database, connection.schema_for_object(found.column.table), name

@@ -4,10 +4,11 @@
 
 1. Each value is unpacked and serialized into pending contents (`encoding`).
 2. A value that its row has already is left out (`deduplication`).
-3. A large content that the storage has already will share that object, if it is sound.
+3. An inline content's bytes go into its row. A large content that the storage has already will
+   share that object, if it is sound.
 4. The other contents are written (`upload`), and noted in case of a rollback (`pending`).
 5. The shared blobs are locked. A content whose blob was marked meanwhile is written after all.
-6. Three statements insert the blobs, manifests and contents. The caller then writes the entities.
+6. The blobs, manifests and contents are inserted. The caller then writes the entities.
 
 As bytes come before rows, a crash can leave an object without a row, but never a row without its
 object. Steps that block and send no SQL go through `run_blocking`, to spare an event loop.
@@ -19,6 +20,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from uuid import UUID
 
 from sqlalchemy import Connection
@@ -37,8 +39,9 @@ from labox_orm.core import (
 from labox_orm.storables import PLAIN
 from labox_orm.store.columns import ValueType, find_column
 from labox_orm.store.failures import as_labox_error
-from labox_orm.store.read.content import LARGE_SIZE, ContentReader, Origin
+from labox_orm.store.read.content import LARGE_SIZE, ContentReader
 from labox_orm.store.read.loading import LoadedValue, decode
+from labox_orm.store.read.origin import Origin
 from labox_orm.store.sessions import registry_of, run_blocking
 from labox_orm.store.write.deduplication import (
     find_stored,
@@ -50,7 +53,7 @@ from labox_orm.store.write.deduplication import (
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, Save, encode
 from labox_orm.store.write.pending import PendingUploads
 from labox_orm.store.write.precautions import check_storage, check_tenant
-from labox_orm.store.write.upload import Upload, discard
+from labox_orm.store.write.upload import Upload, discard, keep_inline
 
 # A flush keeps about this many serialized bytes in memory at a time.
 _WAVE_SIZE = 128 * 1024 * 1024
@@ -68,7 +71,8 @@ class Share:
 def save_values(session: Session, connection: Connection, writes: Sequence[Save | Share]) -> None:
     """Store the bytes and insert the rows, in the session's transaction."""
     writer = ManifestWriter(session, connection)
-    check_tenant(connection, writer.database_id, (write.manifest for write in writes))
+    if connection.schema_for_object(db.manifests) is not None:
+        check_tenant(connection, writer.database_id, (write.manifest for write in writes))
     if shares := [write for write in writes if isinstance(write, Share)]:
         writer.share(shares)
     saves = (write for write in writes if isinstance(write, Save))
@@ -83,16 +87,30 @@ class ManifestWriter:
     def __init__(self, session: Session, connection: Connection) -> None:
         self.session = session
         self.connection = connection
-        self.database_id, self.version = db.identify(connection)
         self.registry = registry_of(session)
-        self.origin = Origin(connection, self.registry)
+        self.origin = Origin(connection, self.registry, session)
         self.uploads = PendingUploads.of(session)
         self._registries: dict[ValueType, Registry] = {}
+        self._blobs: list[db.Blob] = []
+        """Those of the objects that have been written, and have no rows yet."""
+
+    @cached_property
+    def _identity(self) -> tuple[UUID, int]:
+        """Only objects need this, so that a save of inline contents can do without its query."""
+        return db.identify(self.connection)
+
+    @property
+    def database_id(self) -> UUID:
+        return self._identity[0]
+
+    def _insert(self, manifests: list[db.Manifest]) -> None:
+        blobs, self._blobs = self._blobs, []
+        db.insert_manifests(self.connection, manifests, blobs)
 
     def share(self, shares: list[Share]) -> None:
         self.uploads.take_write_lock(self.connection)
         sources = db.select_manifests(
-            self.connection, {share.source_id for share in shares}, tags=True
+            self.connection, {share.source_id for share in shares}, tags=True, files=True
         )
         for share in shares:
             manifest, source = share.manifest, sources.get(share.source_id)
@@ -111,27 +129,37 @@ class ManifestWriter:
         self._check_shared([(it, sources[it.source_id]) for it in shares])
         unmarked = lock_manifests(self.connection, sources)
         locked = lock_blobs(
-            self.connection,
-            {content.blob.id for it in unmarked for content in sources[it].contents},
+            self.connection, {it for one in unmarked for it in _blobs_of(sources[one])}
         )
         for source in sources.values():
-            if source.id not in unmarked or any(it.blob.id not in locked for it in source.contents):
+            if source.id not in unmarked or not locked.issuperset(_blobs_of(source)):
                 source.contents = self._copy(source)
+            for content in source.contents:  # An inline one is copied, so it must be sound.
+                if content.blob.is_inline:
+                    content.blob.data = ContentReader(source, content, self.origin).read()
         for share in shares:
             share.manifest.contents = sources[share.source_id].contents
-        db.insert_manifests(self.connection, [share.manifest for share in shares])
+        self._insert([share.manifest for share in shares])
 
     def _copy(self, source: db.Manifest) -> list[db.Content]:
         """Write contents anew that `collect` has marked for removal, or has just moved."""
-        readers = [ContentReader(source, content, self.origin) for content in source.contents]
-        with self._uploading({reader.storage for reader in readers}) as upload:
-            return run_blocking(lambda: [upload.copy(reader) for reader in readers])
+        readers = {
+            it: ContentReader(source, it, self.origin)
+            for it in source.contents
+            if not it.blob.is_inline
+        }
+        with self._uploading({reader.storage for reader in readers.values()}) as upload:
+            return run_blocking(
+                lambda: [
+                    upload.copy(readers[it]) if it in readers else it for it in source.contents
+                ]
+            )
 
     @contextmanager
     def _uploading(self, storages: set[Storage]) -> Iterator[Upload]:
-        """Insert the blobs of what a block writes. If the block fails, remove the objects."""
+        """Note the blobs of what a block writes. If the block fails, remove the objects."""
         for storage in storages:
-            check_storage(self.connection, storage, self.database_id, self.version)
+            check_storage(self.connection, storage, *self._identity)
         upload = Upload(self.database_id)
         try:
             yield upload
@@ -140,7 +168,7 @@ class ManifestWriter:
             run_blocking(discard, list(upload.written))
             raise
         self.uploads.record(self.session, self.connection, self.database_id, upload.written)
-        db.insert_blobs(self.connection, [blob for _, blob in upload.written])
+        self._blobs += (blob for _, blob in upload.written)
 
     def _check_shared(self, shares: list[tuple[Share, db.Manifest]]) -> None:
         """Load the values that their new columns might not take, or not be able to load."""
@@ -196,6 +224,30 @@ class ManifestWriter:
             if save.dropped:
                 _warn_of_dropped_fields(save)
         manifests = {pending: save.manifest for save in wave for pending in save.contents}
+        if inline := {it: manifests.pop(it) for it in list(manifests) if it.is_inline}:
+            self._keep_inline(inline)
+        if manifests or not inline:
+            self._write(manifests)
+        self.uploads.take_write_lock(self.connection)
+        for save in wave:
+            self._finish(save)
+        self._insert([save.manifest for save in wave])
+
+    def _keep_inline(self, manifests: Mapping[PendingContent, db.Manifest]) -> None:
+        db.prepare_for_inline(self.connection)
+        limit = db.backend_of(self.connection).largest_inline(self.connection)
+
+        def keep() -> None:
+            for pending, manifest in manifests.items():
+                self._set_stored(pending, keep_inline(pending, manifest.id, limit), manifest)
+
+        is_quick = all(isinstance(it, PendingValue) and it.size < LARGE_SIZE for it in manifests)
+        if is_quick and len(manifests) < 100:
+            keep()
+        else:
+            run_blocking(keep)
+
+    def _write(self, manifests: Mapping[PendingContent, db.Manifest]) -> None:
         with self._uploading({pending.storage for pending in manifests}) as upload:
             stored = find_stored(self.connection, self.database_id, manifests, self.uploads.has)
             run_blocking(
@@ -208,9 +260,6 @@ class ManifestWriter:
             for pending, blob in stored.items():
                 if pending not in lost:
                     self._set_stored(pending, self.uploads.own(blob), manifests[pending])
-        for save in wave:
-            self._finish(save)
-        db.insert_manifests(self.connection, [save.manifest for save in wave])
 
     def _encode(self, save: Save) -> None:
         manifest, value_type, value = save.manifest, save.value_type, save.value
@@ -277,6 +326,10 @@ class ManifestWriter:
                 save.result.has_streams = True
                 save.result.readable &= not pending.wrapped
         save.contents = []
+
+
+def _blobs_of(manifest: db.Manifest) -> set[UUID]:
+    return {content.blob.id for content in manifest.contents if not content.blob.is_inline}
 
 
 def _warn_of_dropped_fields(save: Save) -> None:

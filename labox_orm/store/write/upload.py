@@ -21,14 +21,16 @@ from typing import Any
 from uuid import UUID
 
 from labox_orm.core import (
+    MAX_INLINE_SIZE,
     UNKNOWN_MEDIA_TYPE,
     Buffer,
+    SerializationError,
     Storage,
     extension_of,
     parallel_map,
     stop_if_cancelled,
 )
-from labox_orm.db import Blob, Content, blob_key, uuid7
+from labox_orm.db import Blob, Content, blob_key, inline_blob, uuid7
 from labox_orm.store.failures import storage_error
 from labox_orm.store.read.content import ContentReader
 from labox_orm.store.write.encoding import PendingContent, PendingStream, PendingValue, StreamBytes
@@ -145,6 +147,39 @@ class Upload:
         pending.size = blob.size = source.size
         pending.hash = blob.content_hash = source.digest()
         pending.stored_at(blob)
+
+
+def keep_inline(pending: PendingContent, blob_id: UUID, limit: int) -> Blob:
+    """Gather a content's bytes for its own row. A stream is cut off as it passes the limit."""
+    _check_inline(pending, pending.size or 0, limit)
+    if isinstance(pending, PendingValue):
+        data = b"".join(pending.chunks)
+        pending.digest()
+    else:
+        assert isinstance(pending, PendingStream)
+        pending.follow_stream()
+        chunks = []
+        with closing(StreamBytes(pending)) as source:
+            try:
+                for chunk in source:
+                    _check_inline(pending, source.size, limit)
+                    chunks.append(chunk)
+            except Exception as error:
+                raise source.failure or error  # noqa: B904
+        data, pending.size, pending.hash = b"".join(chunks), source.size, source.digest()
+    return inline_blob(blob_id, len(data), pending.storage.name, data)
+
+
+def _check_inline(pending: PendingContent, size: int, limit: int) -> None:
+    if size > limit:
+        raise SerializationError(f"{pending.description}: {describe_limit(limit)}")
+
+
+def describe_limit(limit: int) -> str:
+    way_out = "Keep it in a folder or a bucket"
+    if limit < MAX_INLINE_SIZE:
+        way_out += ", or raise the server's max_allowed_packet, half of which is the limit"
+    return f"it has more than the {limit:,} bytes that a content in the database may. {way_out}."
 
 
 def _packs(contents: list[PendingValue]) -> Iterator[list[PendingValue]]:

@@ -19,6 +19,7 @@ from labox_orm.upkeep.reachability import MANIFESTS
 from labox_orm.upkeep.run import Run
 
 _USES: db.Query = select(*db.contents.c["manifest_id", "blob_id"]).distinct()
+_USES = _USES.where(db.contents.c.blob_id.is_not(None))
 _RELEASES: db.Query = select(*db.blobs.c["id", "released_at"])
 
 
@@ -98,11 +99,11 @@ def _cascade(sweep: Sweep, window: db.Window) -> None:
     database, key = sweep.run.database, db.contents.c.manifest_id
     is_left = window.has(key) & database.backend.is_absent(key, db.manifests.c.id, window.has)
     blob_ids = [row[0] for row in database.read(select(db.contents.c.blob_id).where(is_left))]
-    sweep.release(blob_ids)
+    sweep.release(filter(None, blob_ids))
     if blob_ids and not sweep.dry_run:
         with database.writing() as connection:
             restart = db.blobs.update().values(released_at=None)
-            db.execute_among(connection, restart, db.blobs.c.id, list(set(blob_ids)))
+            db.execute_among(connection, restart, db.blobs.c.id, list(set(blob_ids) - {None}))
             connection.execute(db.contents.delete().where(is_left))
 
 
