@@ -7,7 +7,7 @@ from importlib import import_module
 from benchmarks import report
 
 SUITES = (
-    *("rows", "models", "edits", "large", "traffic", "memory", "overhead", "startup"),
+    *("rows", "models", "footprint", "edits", "large", "traffic", "memory", "overhead", "startup"),
     *("growth", "writing", "upkeep"),
 )
 

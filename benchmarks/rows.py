@@ -25,7 +25,7 @@ def _race(work, others, rounds, target, rivals, **job):
 
 def disk():
     others = PEERS | {"plain files": contenders.plain_files}
-    yield from _race("1,000 rows of 2 KB on disk", others, 15, 0.8, PEERS, count=1000, size=2000)
+    yield from _race("1,000 rows of 2 KB on disk", others, 15, 0.6, PEERS, count=1000, size=2000)
 
 
 def s3():

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache, lru_cache
+from typing import NamedTuple
 from uuid import UUID
 from weakref import WeakSet
 
@@ -65,10 +66,10 @@ _class_id = lru_cache(maxsize=1024)(UUID)
 # A content with its manifest and blob. Its fields are read faster than those of SQLAlchemy's `Row`.
 _Row = namedtuple(
     "_Row",
-    "manifest_id class_id unpacker_name saved_for tags "
+    "manifest_id class_id unpacker_name saved_for version position "
     "content_key serializer_name content_type content_encoding content_size content_hash "
-    "blob_offset blob_id storage_name storage_key blob_size blob_hash "
-    "version inline_for inline_data",
+    "blob_offset blob_id inline_for inline_data storage_name storage_key blob_size blob_hash tags",
+    defaults=[None, None, None, None, None],
 )
 
 
@@ -78,28 +79,39 @@ _has_inline: WeakSet[Dialect] = WeakSet()
 _FILE = "labox.bytes.stream@v1"
 
 
+class _Shape(NamedTuple):
+    """What a query on manifests includes."""
+
+    is_one: bool
+    tags: bool
+    files: bool
+    inline: bool
+    blobs: bool
+
+
 @cache
-def _query(backend: Backend, tags: bool, inline: bool, files: bool, is_one: bool) -> Executable:
+def _query(backend: Backend, shape: _Shape) -> Executable:
+    """Planning is most of a small load's time, so this asks for no more than it must."""
     manifests, contents, blobs = tables.manifests.c, tables.contents.c, tables.blobs.c
     is_wanted = contents.serializer_name != literal_column(f"'{_FILE}'")
-    data = contents.inline_data if files else case((is_wanted, contents.inline_data))
+    data = contents.inline_data if shape.files else case((is_wanted, contents.inline_data))
     columns = {**contents, **manifests, **blobs} | {
-        "manifest_id": backend.as_hex(manifests.id),
-        "class_id": backend.as_hex(manifests.class_id),
-        "tags": manifests.tags if tags else null(),
+        "manifest_id": backend.as_text(manifests.id),
+        "class_id": backend.as_text(manifests.class_id),
         "content_hash": contents.content_hash,
-        "blob_id": backend.as_hex(contents.blob_id),
+        "blob_id": backend.as_text(contents.blob_id),
         "blob_size": blobs.size,
         "blob_hash": blobs.content_hash,
         "version": select(tables.schema.c.version).scalar_subquery(),
-        "inline_for": contents.inline_for if inline else null(),
-        "inline_data": data if inline else null(),
+        "inline_for": contents.inline_for if shape.inline else null(),
+        "inline_data": data if shape.inline else null(),
     }
+    names = _Row._fields if shape.tags else _Row._fields[: -1 if shape.blobs else -5]
+    joined = tables.manifests.outerjoin(tables.contents)
     return (
-        select(*(columns[name] for name in _Row._fields))
-        .select_from(tables.manifests.outerjoin(tables.contents).outerjoin(tables.blobs))
-        .where(manifests.id == bindparam("id") if is_one else backend.is_among(manifests.id))
-        .order_by(contents.position)
+        select(*(columns[name] for name in names))
+        .select_from(joined.outerjoin(tables.blobs) if shape.blobs else joined)
+        .where(manifests.id == bindparam("id") if shape.is_one else backend.is_among(manifests.id))
     )
 
 
@@ -117,7 +129,7 @@ def select_manifests(
         for row in _select(connection, batch, tags, files):
             if (manifest := found.get(row.manifest_id)) is None:
                 manifest = found[row.manifest_id] = Manifest(
-                    wanted[row.manifest_id],
+                    wanted[row.manifest_id.replace("-", "")],
                     None,
                     row.class_id and _class_id(row.class_id),
                     row.unpacker_name,
@@ -160,16 +172,28 @@ def select_manifests(
 
 
 def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> list[_Row]:
-    backend, inline = backend_of(connection), connection.dialect in _has_inline
-    query = _query(backend, tags, inline, files, len(ids) == 1)
-    parameters = {"id": UUID(ids[0])} if len(ids) == 1 else backend.among(ids)
-    with _explaining(connection):
-        rows = list(map(_Row._make, connection.execute(query, parameters).all()))
+    backend, is_one, inline = (
+        backend_of(connection),
+        len(ids) == 1,
+        connection.dialect in _has_inline,
+    )
+    parameters = {"id": UUID(ids[0])} if is_one else backend.among(ids)
+
+    def run(*, inline: bool, blobs: bool) -> list[_Row]:
+        query = _query(backend, _Shape(is_one, tags, files, inline, blobs))
+        with _explaining(connection):
+            return [_Row(*row) for row in connection.execute(query, parameters).all()]
+
+    # Where there are inline values, one that has an object is large enough to bear a second query.
+    rows = run(inline=inline, blobs=(blobs := tags or not (inline and is_one)))
     if not rows or rows[0].version not in tables.SUPPORTED_VERSIONS:
         database_id(connection)  # This raises if the version is the cause.
     if not inline and any(row.content_key and not row.blob_id for row in rows):
         _has_inline.add(connection.dialect)
-        return _select(connection, ids, tags, files)
+        rows = run(inline=True, blobs=True)
+    elif not blobs and any(row.blob_id for row in rows):
+        rows = run(inline=True, blobs=True)
+    rows.sort(key=lambda row: row.position or 0)
     whole = {it.manifest_id for it in rows if it.storage_key or (it.content_key and not it.blob_id)}
     if len(whole) < len(ids):
         refuse_row_security(connection)

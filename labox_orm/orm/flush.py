@@ -95,8 +95,8 @@ class _Flusher:
         """What has been written to columns that others are derived from."""
         listen(session, "after_flush_postexec", self._after_flush)
         listen(session, "after_rollback", self._reset)
-        listen(session, "pending_to_transient", _restore_assigned, raw=True)
-        listen(session, "persistent_to_transient", _restore_assigned, raw=True)
+        listen(session, "pending_to_transient", _restore_assigned)
+        listen(session, "persistent_to_transient", _restore_assigned)
 
     def save(self, session: Session, connection: Connection, state: InstanceState[Any]) -> None:
         states: Iterable[InstanceState[Any]] = (state,)

@@ -30,10 +30,11 @@ on_sqlite = only_on("sqlite")
 LARGE = random.Random(0).randbytes(100_000)
 
 
-def test_small_contents_of_a_flush_cost_one_write_and_three_inserts(app, storage):
+def test_small_contents_of_a_flush_cost_one_write_and_at_most_three_inserts(app, storage):
     with statements(app) as sent:
         add(app, *(Run(id=n, raw=b"%d" % n, trial=Trial(site="s")) for n in range(1, 201)))
-    assert (storage.count("write"), sum("INSERT INTO labox_" in sql for sql in sent)) == (1, 3)
+    inserts = [sql for sql in sent if "INSERT INTO labox_" in sql]
+    assert (storage.count("write"), len(inserts)) == (1, 1 if app.name == "postgresql" else 3)
     assert stored(app, Run.raw, 150) == b"150"
 
 

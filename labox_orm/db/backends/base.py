@@ -95,6 +95,10 @@ class Backend(ABC):
     def time_as_text(self, utc: datetime) -> str:
         return f"{utc:%Y-%m-%d %H:%M:%S.%f}"
 
+    def as_text(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
+        """Select ids as hex digits, with or without dashes, which is faster than as UUIDs."""
+        return self.as_hex(ids)
+
     def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
         return sa.type_coerce(ids, sa.Text)
 

@@ -100,6 +100,9 @@ class PostgreSQL(Backend):
     def time_as_text(self, utc: datetime) -> str:
         return f"{super().time_as_text(utc)}+00"
 
+    def as_text(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
+        return sa.cast(ids, sa.Text)
+
     def as_hex(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
         return sa.func.encode(sa.func.uuid_send(ids), "hex", type_=sa.Text)
 

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 from alembic.operations.ops import AddColumnOp, CreateIndexOp, CreateTableOp
 
-from labox_orm.migrations._steps._001_tables import ID
+from labox_orm.migrations._steps._001_tables import ID, name
 
 MIN_CODE_VERSION = 2
 
@@ -13,19 +13,18 @@ Addition = AddColumnOp | CreateIndexOp | CreateTableOp
 
 def additions() -> list[Addition]:
     """Return what this version adds. A column of an existing table is nullable, with no default."""
-    name = sa.String(255).with_variant(sa.String(255, collation="utf8mb4_bin"), "mysql", "mariadb")
     names = ("schema_name", "table_name", "column_name")
     return [
         AddColumnOp("labox_blobs", sa.Column("mirrored", sa.Boolean)),
         CreateTableOp(
             "labox_referrers",
             [
-                *(sa.Column(it, name) for it in names),
+                *(sa.Column(it, name()) for it in names),
                 sa.Column("key_names", sa.Text, nullable=False),
                 sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
             ],
         ),
-        AddColumnOp("labox_contents", sa.Column("inline_for", name)),
+        AddColumnOp("labox_contents", sa.Column("inline_for", name())),
         AddColumnOp("labox_contents", sa.Column("inline_data", sa.LargeBinary(2**32 - 1))),
         AddColumnOp("labox_schema", sa.Column("server_run", sa.Text)),
         AddColumnOp("labox_schema", sa.Column("other_route", sa.Text)),
@@ -69,16 +68,19 @@ def _set_blob_nullable(nullable: bool) -> None:
 
 def _contents_table(nullable: bool, schema: str | None) -> sa.Table:
     """Describe the table of version 1, which an offline script cannot ask for."""
-    texts = {"content_type": 255, "content_encoding": 255, "content_hash": 128}
-    texts |= {"content_hash_algorithm": 32, "serializer_name": 255, "storage_name": 255}
     return sa.Table(
         "labox_contents",
         sa.MetaData(),
         sa.Column("manifest_id", ID),
-        sa.Column("content_key", sa.String(255)),
+        sa.Column("content_key", name()),
         sa.Column("position", sa.Integer, nullable=False),
-        *(sa.Column(it, sa.String(texts[it]), nullable=it == "content_encoding") for it in texts),
+        sa.Column("content_type", name(), nullable=False),
+        sa.Column("content_encoding", name()),
         sa.Column("content_size", sa.BigInteger, nullable=False),
+        sa.Column("content_hash", name(128), nullable=False),
+        sa.Column("content_hash_algorithm", name(32), nullable=False),
+        sa.Column("serializer_name", name(), nullable=False),
+        sa.Column("storage_name", name(), nullable=False),
         sa.Column("blob_id", ID, nullable=nullable),
         sa.Column("blob_offset", sa.BigInteger, nullable=False),
         sa.PrimaryKeyConstraint("manifest_id", "content_key", name="pk_labox_contents"),

@@ -78,8 +78,8 @@ class Tracker:
         listen(session, "after_commit", self._after_commit)
         listen(session, "after_rollback", self._after_rollback)
         listen(session, "after_transaction_end", self._after_transaction_end)
-        listen(session, "persistent_to_detached", self._on_detach, raw=True)
-        listen(session, "persistent_to_transient", self._on_detach, raw=True)
+        listen(session, "persistent_to_detached", self._on_detach)
+        listen(session, "persistent_to_transient", self._on_detach)
 
     def watch(self, state: InstanceState[Any], slot: Slot, *, touched: bool) -> _Watch:
         if (watch := self._watched.get(slot)) is None:
