@@ -5,10 +5,14 @@ import io
 import json
 import os
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
+from alembic.migration import MigrationContext
+from alembic.operations import Operations
 from sqlalchemy import Integer, create_engine, insert, select, text, update
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import DeclarativeBase, Session, joinedload, mapped_column
@@ -29,6 +33,7 @@ from labox_orm import (
     StorageError,
     history,
     load,
+    migrations,
     preload,
 )
 from labox_orm.builtin import DatabaseStorage, FileStorage
@@ -167,6 +172,37 @@ def test_tables_of_a_later_release_are_refused_by_that_statement(app):
             labox_orm.save(session, NORTH)
         session.commit()
     assert count(app) == 1
+
+
+@only_on("postgresql")
+def test_the_manuals_view_shows_a_body_as_jsonb(app):
+    page = (Path(__file__).parents[2] / "docs" / "small-values.md").read_text()
+    view, query = re.findall(r"```sql\n(.*?)```", page, re.S)
+    add(app, Run(id=1, trial=Trial(site="Zürich"), raw=b"\xff"), Run(id=2, notes={"a": "\0"}))
+    with app.begin() as connection:
+        connection.exec_driver_sql(view)
+        assert connection.exec_driver_sql(query).all() == [(1, "Zürich")]
+        assert len(connection.exec_driver_sql("SELECT body FROM labox_json").all()) == 1
+
+
+def test_tables_of_version_1_refuse_it_and_a_downgrade_waits_for_a_move(app, storage):
+    def migrate(step, to):
+        with app.begin() as connection, Operations.context(MigrationContext.configure(connection)):
+            step(to=to)
+
+    add(app, Run(id=1, trial=NORTH))
+    with pytest.raises(migrations.MigrationError, match="labox-orm move labox.database@v1"):
+        migrate(migrations.downgrade, 1)
+    assert labox_orm.move(app, DATABASE, FOLDER).ok
+    migrate(migrations.downgrade, 1)
+    with pytest.raises(labox_orm.SchemaError, match="After a downgrade, try again"):
+        stored(app)
+    assert stored(app) == NORTH
+    with pytest.raises(labox_orm.SchemaError, match="needs version 2.*labox-orm upgrade"):
+        add(app, Run(id=2, trial=NORTH))
+    migrate(migrations.upgrade, 2)
+    add(app, Run(id=2, trial=NORTH))
+    assert (stored(app), stored(app, key=2), labox_orm.verify(app).ok) == (NORTH, NORTH, True)
 
 
 def test_records_leave_the_bytes_until_they_are_opened(app, storage):
