@@ -10,10 +10,19 @@ from operator import or_
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
-from pydantic import BaseModel, PydanticSchemaGenerationError, TypeAdapter, ValidationError
+from pydantic import (
+    BaseModel,
+    PydanticSchemaGenerationError,
+    Secret,
+    SecretBytes,
+    SecretStr,
+    TypeAdapter,
+    ValidationError,
+)
 from typing_extensions import is_typeddict
 
 from labox_orm.core import InvalidValueError, type_key, type_name
+from labox_orm.orm.tracking import Snapshot
 from labox_orm.storables import StorableFile
 
 Path = tuple[Any, ...]
@@ -32,7 +41,9 @@ def converted(hint: Any, value: Any, path: Path = ()) -> Any:
     models = [it for it in members if _is_model(it)]
     if type(value) is dict and models and not any(map(_takes_dict, members)):
         with suppress(PydanticSchemaGenerationError):
-            return _validated(reduce(or_, models), value, path)
+            # A union's annotation may have a discriminator.
+            is_whole = len(models) == len(members) > 1 and _is_hashable(hint)
+            return _validated(hint if is_whole else reduce(or_, models), value, path)
     containers = [get_args(it) for it in members if get_origin(it) is type(value)]
     if len(containers) == 1 and containers[0]:
         pairs = enumerate(value) if type(value) is list else value.items()
@@ -70,6 +81,12 @@ def _members(hint: Any) -> list[Any]:
     return [hint]
 
 
+def _is_hashable(hint: object) -> bool:
+    with suppress(TypeError):
+        return hash(hint) is not None
+    return False
+
+
 def _is_model(hint: Any) -> bool:
     return isinstance(hint, type) and (issubclass(hint, BaseModel) or is_dataclass(hint))
 
@@ -90,20 +107,39 @@ def _validated(cls: Any, data: dict[Any, Any], path: Path) -> Any:
     except ValidationError as error:
         first = error.errors()[0]
         raise _invalid((*path, *first["loc"]), f"{first['msg']}.") from error
+    except (LookupError, AttributeError) as error:  # Pydantic passes these on from a validator.
+        raise _invalid(path, f"its validation failed with {error!r}.") from error
+    if has_mask(value):
+        raise _invalid(path, "it has the mask of a secret, as a dump does. Send the secret itself.")
     for loc in ignored_keys(_adapter(type(value)), _validator(type(value)), data, value):
         problem = f"{type_name(type(value))} has no such field, and would drop it. Leave it out."
         raise _invalid((*path, *loc), problem)
     return value
 
 
+def has_mask(value: object) -> bool:
+    """Say whether a value has what a JSON dump shows in place of a secret."""
+    secrets = (
+        it
+        for it in Snapshot(value).everything()
+        if isinstance(it, Secret | SecretStr | SecretBytes)
+    )
+    return any(it.get_secret_value() in ("**********", b"**********") for it in secrets)
+
+
 def _is_upload(value: object) -> bool:
     names = map(type_key, type(value).__mro__)
-    return any(name in ("werkzeug.FileStorage", "starlette.UploadFile") for name in names)
+    return any(
+        name in ("werkzeug.FileStorage", "starlette.UploadFile", "litestar.UploadFile")
+        for name in names
+    )
 
 
 def _file_of(upload: Any, path: Path) -> StorableFile:
     # Starlette's upload reads asynchronously, but has a plain file inside.
     source = upload if hasattr(upload, "stream") else upload.file
+    with suppress(OSError, AttributeError):  # The program may have looked at its first bytes.
+        source.seek(0)
     file = StorableFile(source, upload.filename or None, upload.content_type or None)
     if upload.filename == "" and not file.size:
         # That is what a browser sends for a field that was left empty.

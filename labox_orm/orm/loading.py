@@ -190,12 +190,14 @@ def session_for_loading(
         raise _DetachedError(
             f"{entity}.{attribute} is not loaded, and this {entity} is in no session. Read the "
             f"attribute or use {option} before the session closes (a commit expires "
-            "it again, unless expire_on_commit=False), or add the object to a session."
+            "it again, unless expire_on_commit=False), or add the object to a session. Where a "
+            'library makes the query, give the column lazy="preload".'
         )
     if not is_awaited() and Route.of(session, state).reader().dialect.is_async:
         raise _NotAwaitedError(
             f"{entity}.{attribute} is not loaded, and an AsyncSession cannot load it here. Use "
-            f"`await obj.awaitable_attrs.{attribute}`, or {option} in the query."
+            f"`await obj.awaitable_attrs.{attribute}`, or {option} in the query. Where a "
+            'library makes the query, give the column lazy="preload".'
         )
     return session
 

@@ -19,7 +19,7 @@ from operator import is_
 from typing import Any
 
 import pydantic
-from pydantic import BaseModel, Secret, SecretBytes, SecretStr, TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import (
     PydanticCustomError,
     PydanticKnownError,
@@ -40,6 +40,7 @@ from labox_orm.core import (
     defined_classes,
     type_name,
 )
+from labox_orm.orm import has_mask
 from labox_orm.storables import (
     StorableFile,
     StorableStream,
@@ -54,7 +55,6 @@ from labox_orm.validation.fields import ColumnField, EntityField, Fields
 from labox_orm.validation.validators import current
 
 _CLASS_ID = "__class_id__"
-_MASKS = ("**********", b"**********")
 _ATOMS = frozenset({str, int, float, bool, bytes, type(None)})
 
 _dumped_entity: ContextVar[object] = ContextVar("dumped_entity")
@@ -92,7 +92,13 @@ def dump_value(state: InstanceState[Any], field: EntityField, value: Any, **opti
 
 def json_form(value: object, label: str, session: Session | None) -> Any:
     """Return a stored value as plain data, for another library's dump."""
-    return to_jsonable_python(_described(value), fallback=partial(_embed, label, session, None))
+    try:
+        return to_jsonable_python(_described(value), fallback=partial(_embed, label, session, None))
+    except UnicodeError:
+        raise SerializationError(
+            f"{label} has bytes that are no text, and so have no JSON form. Exclude it, or store "
+            "them as a StorableFile."
+        ) from None
 
 
 def has_json_form(value: object) -> bool:
@@ -205,9 +211,8 @@ def read_values(fields: Fields, adapter: TypeAdapter[Any], data: dict[str, Any])
 
 def refuse_masks(value: object) -> object:
     """Keep the mask that a JSON dump has for a secret from overwriting the secret."""
-    for item in _within(value):
-        if isinstance(item, Secret | SecretStr | SecretBytes) and item.get_secret_value() in _MASKS:
-            raise _not_in_dump("This is the mask of a secret")
+    if has_mask(value):
+        raise _not_in_dump("This is the mask of a secret")
     return value
 
 

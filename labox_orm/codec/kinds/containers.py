@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import inspect
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
@@ -274,7 +275,13 @@ def _is_unread(value: Any) -> bool:
     """Say whether this is an iterator that is known to have all its items still."""
     if inspect.isgenerator(value):
         return inspect.getgeneratorstate(value) == inspect.GEN_CREATED
-    return type(value).__name__ == "ValidatorIterator" and value.index == 0
+    # Validating a second time wraps the iterator again, and a union may read the inner one.
+    inner = (it for it in gc.get_referents(value) if _is_pydantics(it) or inspect.isgenerator(it))
+    return _is_pydantics(value) and value.index == 0 and all(map(_is_unread, inner))
+
+
+def _is_pydantics(value: object) -> bool:
+    return type(value).__name__ in ("ValidatorIterator", "SerializationIterator")
 
 
 class _Shape(NamedTuple):
@@ -320,6 +327,11 @@ class TypedDictCodec(MappingCodec):
                     value[key] = list(item)  # The dict must keep what reading uses up.
                 except Exception as error:
                     raise CodecError.of(error, "reading the iterator").at_key(key) from error
+            elif _is_pydantics(item):
+                raise CodecError(
+                    "this iterator of Pydantic's has been read, perhaps by validating the value a "
+                    "second time, and its items are gone. Validate it once, or make a list of it."
+                ).at_key(key)
         return super()._encode_entries(value, writer)
 
     def _values(

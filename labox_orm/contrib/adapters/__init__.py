@@ -15,6 +15,8 @@ from typing import Any
 _ADAPTERS = {
     "advanced_alchemy.repository": "advanced_alchemy",
     "fastapi.encoders": "fastapi",
+    "flask_admin.contrib.sqla": "flask_admin",
+    "litestar.serialization.msgspec_hooks": "litestar",
     "marshmallow_sqlalchemy": "marshmallow",
     "sqladmin": "sqladmin",
 }

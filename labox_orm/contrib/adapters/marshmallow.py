@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
+from contextlib import suppress
 from functools import partial, wraps
 from typing import Any
 
 from marshmallow import ValidationError, fields
+from pydantic import PydanticUserError, TypeAdapter
 from sqlalchemy import inspect
 
-from labox_orm.core import SerializationError, WrongTypeError
-from labox_orm.orm import StorableType, checked_assignment
+from labox_orm.core import SerializationError
+from labox_orm.orm import StorableType, checked_assignment, has_mask
 from labox_orm.store import StorableColumn, columns_of
 from labox_orm.validation import json_form
 
@@ -25,8 +28,17 @@ class _Value(fields.Raw):  # type: ignore[misc]
 
     def _deserialize(self, value: Any, attr: Any, data: Any, **options: Any) -> Any:
         try:
-            return checked_assignment(self._column, value)
-        except (SerializationError, WrongTypeError) as error:
+            try:
+                return checked_assignment(self._column, value)
+            except SerializationError:
+                # JSON has no date, set or tuple, so it is read as Pydantic reads JSON.
+                with suppress(ValueError, TypeError, PydanticUserError):
+                    adapter = TypeAdapter(self._column.value_type.cls)
+                    read = adapter.validate_json(text := json.dumps(value), strict=True)
+                    if json.loads(text) == json_form(read, "", None) and not has_mask(read):
+                        return checked_assignment(self._column, read)
+                raise
+        except SerializationError as error:
             raise ValidationError(str(error)) from error
 
 

@@ -1,6 +1,7 @@
 """Keeps storable columns out of SQLAdmin's forms, unless a view has a field of its own for one.
 
-SQLAdmin would read them after its session has closed, and might offer a text field for the id.
+SQLAdmin would read them after its session has closed, and might offer a text field for the id. A
+view that would search or sort by that id is refused.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any
 
 from sqlalchemy import inspect
 
+from labox_orm.contrib.adapters.views import refuse_by_id, refuse_without_field
 from labox_orm.store import columns_of
 
 
@@ -18,7 +20,11 @@ def adapt(library: Any) -> None:
 
     @wraps(all_columns)
     def get_form_columns(view: Any) -> list[str]:
-        left_out = columns_of(inspect(view.model)).keys() - view.form_overrides.keys()
+        options = ("column_searchable_list", "column_sortable_list", "column_default_sort")
+        refuse_by_id(view, view.model, *options)
+        refuse_without_field(view, view.model)
+        own = {getattr(name, "key", name) for name in view.form_overrides}
+        left_out = columns_of(inspect(view.model)).keys() - own
         return [name for name in all_columns(view) if name not in left_out]
 
     library.ModelView.get_form_columns = get_form_columns

@@ -64,6 +64,7 @@ from labox_orm.orm.tracking.slot import Slot as Slot
 from labox_orm.orm.tracking.slot import StaleValueError as StaleValueError
 from labox_orm.orm.tracking.slot import slot_of as slot_of
 from labox_orm.orm.tracking.slot import slots_of as slots_of
+from labox_orm.orm.tracking.snapshot import Snapshot as Snapshot
 from labox_orm.orm.tracking.snapshot import deep_copy as deep_copy
 from labox_orm.orm.tracking.tracker import before_commit as before_commit
 from labox_orm.orm.tracking.tracker import tracker_of as tracker_of

@@ -108,6 +108,10 @@ class Snapshot:
             self._offsets = dict(zip(self.parts, offsets, strict=True))
         return self._items[slice(*self._offsets[key])]
 
+    def everything(self) -> Sequence[Any]:
+        """Return the value, and all that its parts contained."""
+        return self._items
+
     def parent(self, key: int) -> int:
         """Return the part in which a part was found, or 0 for the value itself."""
         if self._parents is None:

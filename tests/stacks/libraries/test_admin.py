@@ -1,6 +1,7 @@
 """The default views of admin sites, which are made from the mapper alone."""
 
 import re
+import types
 
 import flask
 import flask_admin
@@ -11,6 +12,7 @@ from flask_sqlalchemy import SQLAlchemy
 from starlette.applications import Starlette
 from starlette.testclient import TestClient
 
+from labox_orm import ConfigurationError
 from tests.fixtures.app import Trial, async_engine_like, count, stored
 from tests.stacks.libraries.pages import Page
 
@@ -67,3 +69,22 @@ def test_flask_admin(pages):
     assert "ManifestRe" not in client.get("/admin/page/").text
     assert "north" in client.get("/admin/page/details/?id=1").text
     check_untouched(pages)
+
+
+OPTIONS = [
+    ("column_searchable_list", ["trial"], "derived_column"),
+    ("column_sortable_list", [Page.trial], "derived_column"),
+    ("column_default_sort", ("trial", True), "derived_column"),
+    ("form_columns", ["title", "trial"], "form_overrides"),
+]
+
+
+@pytest.mark.parametrize(("option", "value", "remedy"), OPTIONS)
+def test_view_that_would_act_on_the_id_is_refused(pages, option, value, remedy):
+    with pytest.raises(ConfigurationError, match=f"{option} has 'trial'.*{remedy}"):
+        type("View", (ModelView,), {option: value})(Page, SQLAlchemy())
+    view = types.new_class(
+        "View", (sqladmin.ModelView,), {"model": Page}, lambda it: it.update({option: value})
+    )
+    with pytest.raises(ConfigurationError, match=f"{option} has 'trial'.*{remedy}"):
+        sqladmin.Admin(Starlette(), pages).add_view(view)

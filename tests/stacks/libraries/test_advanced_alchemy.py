@@ -1,14 +1,18 @@
 import asyncio
+from typing import Annotated
 
 import pytest
 from advanced_alchemy.base import BigIntBase
 from advanced_alchemy.extensions.litestar import (
     SQLAlchemyAsyncConfig,
+    SQLAlchemyDTO,
     SQLAlchemyPlugin,
 )
 from advanced_alchemy.repository import SQLAlchemyAsyncRepository, SQLAlchemySyncRepository
 from advanced_alchemy.service import SQLAlchemyAsyncRepositoryService
 from litestar import Litestar, get, post
+from litestar.datastructures import UploadFile
+from litestar.params import Body
 from litestar.testing import TestClient
 from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import Mapped, Session, mapped_column
@@ -122,3 +126,22 @@ def test_litestar_takes_and_returns_an_entity(engine, storage):
         assert client.get("/").json() == [visit]
         assert "manifest" not in client.get("/schema/openapi.json").raise_for_status().text
     assert stored(engine, Visit.trial) == Trial(site="north", counts=[3])
+
+
+def test_litestar_takes_an_upload_and_describes_a_file(pages):
+    @post("/", return_dto=SQLAlchemyDTO[Page])
+    async def upload(data: Annotated[UploadFile, Body(media_type="multipart/form-data")]) -> Page:
+        assert await data.read(4) == b"%PDF"
+        with Session(pages, expire_on_commit=False) as session, session.begin():
+            page = session.get(Page, 2)
+            page.file = data
+        return page
+
+    with TestClient(Litestar([upload])) as client:
+        reply = client.post("/", files={"data": ("a.pdf", b"%PDF-1.7", "application/pdf")})
+    assert reply.json()["file"] == {
+        "filename": "a.pdf",
+        "content_type": "application/pdf",
+        "size": 8,
+    }
+    assert stored(pages, Page.file, 2).read() == b"%PDF-1.7"

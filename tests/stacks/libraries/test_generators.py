@@ -1,9 +1,12 @@
 """Libraries that make schemas and test data from a mapper."""
 
+from datetime import date
+
 import pytest
 from marshmallow import ValidationError
 from marshmallow_sqlalchemy import SQLAlchemyAutoSchema, SQLAlchemySchema, auto_field
 from polyfactory.factories.sqlalchemy_factory import SQLAlchemyFactory
+from pydantic import BaseModel, SecretStr
 from sqlalchemy import Integer
 from sqlalchemy.orm import DeclarativeBase, Session, mapped_column
 
@@ -51,6 +54,33 @@ def test_schema_has_only_the_values_that_it_asks_for(pages):
         assert (
             set(Excluding().dump(page)) == set(Inheriting().dump(page)) == {"id", "title", "trial"}
         )
+
+
+class Login(BaseModel):
+    token: SecretStr
+
+
+@pytest.mark.parametrize(
+    ("cls", "value"),
+    [
+        (dict[int, set[date]], {1: {date(2026, 1, 2)}}),
+        (bytes, b"text"),
+        (Login, Login(token="real")),
+    ],
+)
+def test_schema_loads_its_own_dump_but_for_a_secrets_mask(engine, storage, cls, value):
+    class Row(StorableMixin, type("Base", (DeclarativeBase,), {})):
+        __tablename__ = "rows"
+        id = mapped_column(Integer, primary_key=True)
+        data = mapped_column(StorableType(cls))
+
+    schema = type("Schema", (SQLAlchemyAutoSchema,), {"Meta": type("Meta", (), {"model": Row})})()
+    dump = schema.dump(Row(id=1, data=value))
+    if cls is Login:
+        with pytest.raises(ValidationError, match="mask of a secret"):
+            schema.load(dump)
+    else:
+        assert schema.load(dump) == {"id": 1, "data": value}
 
 
 def test_factory_makes_values_of_the_columns_types(engine, storage):
