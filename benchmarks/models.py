@@ -63,7 +63,12 @@ def _write_and_read(round_, url, side, models, singly):
         with round_.time("read"), Session(engine) as session:
             rows = session.scalars(select(row).options(*side.options).order_by(row.id)).all()
             found = [side.validate(row.body) for row in rows]
-    row.metadata.drop_all(engine)
+    with (
+        engine.begin() as connection
+    ):  # The labox tables stay, and with them the storage's folders.
+        for table in (row.__table__, *_OURS * (side.cls is Reading)):
+            connection.exec_driver_sql(f"TRUNCATE {table} CASCADE")
+    row.__table__.drop(engine)
     engine.dispose()
     if found != models:
         raise AssertionError("The models came back changed.")
@@ -122,7 +127,7 @@ SIDES = {
 
 
 def small(round_, url, name, count, singly):
-    side = SIDES[name](round_.folder)
+    side = SIDES[name](_folder().name)
     _write_and_read(round_, url, side, readings(side.cls, count), singly)
 
 
@@ -144,6 +149,7 @@ def beside_large(round_, url, name):
     assert len(rows) == 1000
 
 
+_OURS = ("labox_manifests", "labox_blobs")
 _folder = cache(tempfile.TemporaryDirectory)
 
 TARGETS = {
@@ -157,8 +163,8 @@ TARGETS = {
 
 
 def run():
-    with postgres() as url:
-        for work, (count, singly, targets) in TARGETS.items():
+    for work, (count, singly, targets) in TARGETS.items():
+        with postgres() as url:
             job = partial(small, url=url, count=count, singly=singly)
             times = race({name: partial(job, name=name) for name in SIDES}, 15)
             for name, pair in targets.items():

@@ -37,6 +37,11 @@ class Blob:
     def is_inline(self) -> bool:
         return self.storage_name == INLINE
 
+    @property
+    def meant_for(self) -> str:
+        """The name of the storage that was chosen for the content."""
+        return self.inline_for or self.storage_name
+
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         # The pickles of release 1 lack these.
         for name, value in (

@@ -23,6 +23,7 @@ from labox_orm.db.notes import MADE_ANEW, write_note
 from labox_orm.db.references import find_referrers
 from labox_orm.db.tables import VERSION, manifests, metadata, schema
 
+_ROW = sa.select(schema.c.version, schema.c.database_id)
 _MIGRATE = "Run `alembic revision --autogenerate` and then `alembic upgrade head`"
 _UPGRADE = f"{_MIGRATE}, or without Alembic `labox-orm upgrade`."
 _SAME_DATABASE = (
@@ -129,7 +130,7 @@ def database_id(connection: sa.Connection) -> UUID:
 
 def identify(connection: sa.Connection) -> tuple[UUID, int]:
     """Return `database_id`, and the version of the tables."""
-    row = _read_row(connection, schema.c.database_id)
+    row = _read_row(connection)
     return row.database_id, row.version
 
 
@@ -231,7 +232,7 @@ def explain_missing_tables() -> Iterator[None]:
 
 def _read_row(connection: sa.Connection, *columns: sa.ColumnElement[Any]) -> sa.Row[Any]:
     with explain_missing_tables():
-        row = connection.execute(sa.select(schema.c.version, *columns)).first()
+        row = connection.execute(_ROW.add_columns(*columns) if columns else _ROW).first()
     if row is None:
         refuse_row_security(connection)
         raise SchemaError(

@@ -50,7 +50,7 @@ def stored_fingerprint(loaded: LoadedValue) -> Fingerprint:
     contents = loaded.manifest.contents
     return Fingerprint(
         {content.key: content.hash for content in contents},
-        {it.key: it.blob.inline_for or it.blob.storage_name for it in contents},
+        {it.key: it.blob.meant_for for it in contents},
     )
 
 

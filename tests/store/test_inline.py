@@ -129,6 +129,18 @@ def test_value_changes_place_as_it_grows_and_shrinks(app, storage):
 
 
 @on_sqlite
+def test_value_keeps_the_storage_that_was_chosen_for_it(app, storage, tmp_path):
+    private = FileStorage(tmp_path / "private", name="private", inline_threshold=1000)
+    labox_orm.configure(registry=Registry(storages=[storage, private], default_storage=storage))
+    add(app, Paper(id=1, wrapped=StorableValue([])))
+    for name, value in (("storage", "private"), ("value", [7] * 1000)):
+        with Session(app) as session:
+            setattr(session.get(Paper, 1).wrapped, name, value)
+            session.commit()
+    assert places(app, Paper.wrapped) == ["private"]
+
+
+@on_sqlite
 def test_threshold_leaves_out_files_and_streams(app):
     add(app, Paper(id=1, file=StorableFile(b"x", "a.txt")), Run(id=1, log=StorableStream([1])))
     assert places(app, Paper.file) + places(app, Run.log) == [FOLDER, DATABASE, FOLDER]

@@ -126,7 +126,8 @@ def assert_tidy(engine, *storages):
             select(*BLOBS.c["storage_key", "size"]).where(~BLOBS.c.tombstone)
         ).all()
         used = connection.exec_driver_sql(
-            "SELECT DISTINCT blob_id, blob_offset, content_size FROM labox_contents"
+            "SELECT DISTINCT blob_id, blob_offset, content_size FROM labox_contents "
+            "WHERE blob_id IS NOT NULL"
         ).all()
     found = {
         key_of(storage, path): path.stat().st_size

@@ -1,7 +1,9 @@
 """Any sequence of writes, savepoints and collections, against a model in memory."""
 
 import itertools
+import os
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
@@ -25,6 +27,7 @@ from tests.upkeep.support import (
 )
 
 KEPT = 1
+DATABASE = "labox.database@v1"
 
 
 class Base(StorableMixin, DeclarativeBase):
@@ -123,6 +126,8 @@ class Machine(RuleBasedStateMachine):
     @rule(moving=st.booleans())
     def collect(self, moving):
         problems = move(self.other, "old", "new").problems if moving else ()
+        if self.storages[0].inline_threshold:
+            problems += move(self.other, *[DATABASE, "new"][:: 1 if moving else -1]).problems
         problems += collect(self.other, grace=ZERO).problems
         assert {problem.kind for problem in problems} <= {"busy"}
         self.check()
@@ -148,8 +153,12 @@ class Machine(RuleBasedStateMachine):
 
 
 @usually_on("postgresql")
-def test_store_agrees_with_the_model(engine, tmp_path):
-    storages = [SpyStorage(tmp_path / name, name=name) for name in ("old", "new")]
+@pytest.mark.parametrize("threshold", [0] if os.environ.get("LABOX_TEST_VERSION_1") else [0, 5000])
+def test_store_agrees_with_the_model(engine, tmp_path, threshold):
+    storages = [
+        SpyStorage(tmp_path / name, name=name, inline_threshold=threshold)
+        for name in ("old", "new")
+    ]
     labox_orm.configure(registry=Registry(storages=storages, default_storage="old"))
     Base.metadata.create_all(with_real_transactions(engine))
     with second_engine(engine) as other:

@@ -330,7 +330,7 @@ class TypedDictCodec(MappingCodec):
             elif _is_pydantics(item):
                 raise CodecError(
                     "this iterator of Pydantic's has been read, perhaps by validating the value a "
-                    "second time, and its items are gone. Validate it once, or make a list of it."
+                    "second time, and its items are gone. Validate it once, or pass a list."
                 ).at_key(key)
         return super()._encode_entries(value, writer)
 

@@ -151,7 +151,7 @@ class Decoder:
                 found = self.repackers[kind] = repacker(manifest, value_type, self.registry)
             for content in manifest.contents:
                 blob = content.blob
-                if (name := blob.inline_for or blob.storage_name) not in self.storages:
+                if (name := blob.meant_for) not in self.storages:
                     is_known = not blob.inline_for or name in self.registry.storages
                     self.storages[name] = self.registry.get_storage(name if is_known else INLINE)
                 if (name := content.serializer_name) not in self.serializers:
@@ -184,7 +184,7 @@ class Decoder:
         for content in manifest.contents:
             serializer = self.serializers[content.serializer_name]
             # An unpacker may save it there again, and by then it may have outgrown the database.
-            storage = self.storages[content.blob.inline_for or content.blob.storage_name]
+            storage = self.storages[content.blob.meant_for]
             entry = contents[content.key] = {"serializer": serializer, "storage": storage}
             if content.serializer_name in self.of_streams:
                 entry["value_stream"] = stream = Stream[Any](None)

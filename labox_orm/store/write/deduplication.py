@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from uuid import UUID
@@ -105,7 +105,7 @@ def identity(pending: PendingContent) -> tuple[str, str | None]:
     return pending.storage.name, pending.hash
 
 
-def lock_blobs(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
+def lock_blobs(connection: Connection, blob_ids: Collection[UUID]) -> set[UUID]:
     """Stop `collect` from removing these blobs in this transaction. Return those still in use.
 
     SQLite has no row locks, so there the connection must have the write lock.
@@ -113,14 +113,16 @@ def lock_blobs(connection: Connection, blob_ids: Iterable[UUID]) -> set[UUID]:
     return _lock(connection, blobs.c.id, IS_IN_USE, blob_ids)
 
 
-def lock_manifests(connection: Connection, manifest_ids: Iterable[UUID]) -> set[UUID]:
+def lock_manifests(connection: Connection, manifest_ids: Collection[UUID]) -> set[UUID]:
     """Stop `erase` from taking these manifests. Return those that are not marked for removal."""
     return _lock(connection, manifests.c.id, IS_UNMARKED, manifest_ids)
 
 
 def _lock(
-    connection: Connection, key: Column[UUID], condition: ColumnElement[bool], ids: Iterable[UUID]
+    connection: Connection, key: Column[UUID], condition: ColumnElement[bool], ids: Collection[UUID]
 ) -> set[UUID]:
+    if not ids:
+        return set()
     query = select(key).where(condition).with_for_update(read=True, key_share=True)
     return {it for batch in batches(ids) for it in connection.scalars(query.where(key.in_(batch)))}
 
@@ -240,7 +242,7 @@ def _is_same(pending: PendingContent, content: Content) -> bool:
     return (
         pending.serializer is not None
         and (pending.hash, pending.serializer.name) == (content.hash, content.serializer_name)
-        and (pending.storage_name, pending.content_type())
-        == (content.blob.storage_name, content.content_type)
+        and (pending.storage.name, pending.is_inline, pending.content_type())
+        == (content.blob.meant_for, content.blob.is_inline, content.content_type)
         and content.blob.id not in found_damaged
     )

@@ -69,11 +69,6 @@ class PendingContent(ABC):
     def is_inline(self) -> bool:
         return self.storage.name == INLINE
 
-    @property
-    def storage_name(self) -> str:
-        """The name under which it will be recorded."""
-        return INLINE if self.is_inline else self.storage.name
-
     @abstractmethod
     def content_type(self) -> str: ...
 

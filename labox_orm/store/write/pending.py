@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from uuid import UUID
 from weakref import WeakKeyDictionary
 
-from sqlalchemy import Connection, event, select
+from sqlalchemy import Connection, TwoPhaseTransaction, event, select
 from sqlalchemy.orm import Session, SessionTransaction
 
 from labox_orm.db import Blob, backend_of, batches, blobs, database_id
@@ -62,8 +62,10 @@ class PendingUploads:
     ) -> None:
         if connection not in _commits:
             _commits[connection] = 0
-            for name in ("commit", "commit_twophase", "prepare_twophase"):
-                event.listen(connection, name, _count_commit)
+            event.listen(connection, "commit", _count_commit)
+        if isinstance(connection.get_transaction(), TwoPhaseTransaction):
+            for name in ("commit_twophase", "prepare_twophase"):
+                event.listen(connection, name, _count_commit)  # SQLAlchemy ignores a repetition.
         self._entries.append(
             _Entry(
                 current_transaction(session), connection, _commits[connection], database_id, written
