@@ -22,6 +22,9 @@ from labox_orm.core import (
 )
 from labox_orm.db.backends import BACKENDS
 
+DERIVED_FROM = "labox.derived_from"
+"""The tag by which `erase` finds what has been derived from a manifest."""
+
 
 def checked_tags(tags: object) -> dict[str, Any]:
     if not isinstance(tags, Mapping):

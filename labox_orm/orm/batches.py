@@ -23,10 +23,10 @@ import sqlalchemy as sa
 from pydantic import ValidationError
 from sqlalchemy.orm import Mapper, Session
 
-from labox_orm.core import InvalidOptionError, LaboxError, Registry, type_name
+from labox_orm.core import InvalidOptionError, LaboxError, Registry, SerializationError, type_name
 from labox_orm.db import backend_of, contents, database_id, open_connection, reconnecting
 from labox_orm.orm.column_type import WrittenRef
-from labox_orm.orm.derivations import Derivation, derivations_of
+from labox_orm.orm.derivations import FILLING, Derivation, derivations_of
 from labox_orm.orm.deriving import Source, derive
 from labox_orm.orm.row_keys import Key, key_in, key_of
 from labox_orm.store import PendingUploads, Save, StorableColumn, make_ref
@@ -296,7 +296,15 @@ def _update(
         .where(*(key == value for key, value in zip(keys, bound, strict=False)))
         .values(kept | dict(zip(columns, bound[len(keys) :], strict=True)))
     )
-    connection.execute(statement, [dict(zip(names, row, strict=True)) for row in rows])
+    parameters = [dict(zip(names, row, strict=True)) for row in rows]
+    try:
+        connection.execute(statement.execution_options(**{FILLING: True}), parameters)
+    except sa.exc.StatementError as error:
+        # A derived value may break a constraint, or not fit its type. That is its row's problem.
+        is_drivers = isinstance(error, sa.exc.DBAPIError)
+        if is_drivers and not isinstance(error, sa.exc.IntegrityError | sa.exc.DataError):
+            raise
+        raise SerializationError(f"The table {table.name} refused the row: {error.orig}") from error
 
 
 def _changes_on_update(column: sa.Column[Any]) -> bool:

@@ -101,8 +101,8 @@ class _Given:
         """Yield what the statement has for a column."""
         for target, row in self.on_conflict:
             # A conflict clause names columns as the table does, and not as the entity does.
-            if (name := _name_in(row, column, column.key)) is not None:
-                yield _Cell(target, name, key, row[name])
+            if column.key in row:
+                yield _Cell(target, column.key, key, row[column.key])
         for target, row in (*self.inline, *zip(self.rows, self.rows, strict=True)):
             if (name := _name_in(row, column, key)) is not None:
                 yield _Cell(target, name, key, row[name])

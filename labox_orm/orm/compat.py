@@ -382,15 +382,23 @@ def intercept_dml(intercept: Intercept) -> None:
         CompileState.plugin_for("orm", kind)(Intercepting)
 
 
-def before_compiling_update(check: Callable[[set[Column[Any]]], None]) -> None:
-    """Call back with the columns that an UPDATE sets. SQLAlchemy compiles each only once."""
+def before_compiling_dml(check: Callable[[Statement, set[Column[Any]]], None]) -> None:
+    """Call back with the columns that a statement updates, or takes from a SELECT.
+
+    SQLAlchemy compiles each statement only once.
+    """
     get_parameters = crud._get_crud_params
 
     def checked(compiler: Any, statement: Any, *args: Any, **kwargs: Any) -> Any:
         found = get_parameters(compiler, statement, *args, **kwargs)
+        groups: list[Any] = []
         if isinstance(statement, Update):
-            columns = (it[0]._deannotate() for it in found.single_params)
-            check({column for column in columns if isinstance(column, Column)})
+            groups = [[it[0]._deannotate() for it in found.single_params]]
+        elif isinstance(statement, Insert):
+            named = [*conflict_rows(statement), map(_column_key, statement._select_names or ())]
+            groups = [map(statement.table._deannotate().c.get, keys) for keys in named]
+        for columns in groups:
+            check(statement, {column for column in columns if isinstance(column, Column)})
         return found
 
     crud._get_crud_params = checked  # type: ignore[assignment]
@@ -429,7 +437,12 @@ def with_values(statement: Statement, changes: list[dict[Any, Any]]) -> Any:
 def conflict_rows(statement: Statement) -> list[dict[Any, Any]]:
     """Return what each conflict clause of an upsert assigns, as `values_rows` does."""
     rows = (dict(getattr(it, _assignments(it), ())) for it in _conflict_clauses(statement))
-    return [{key: _literal(value) for key, value in row.items()} for row in rows]
+    return [{_column_key(key): _literal(value) for key, value in row.items()} for row in rows]
+
+
+def _column_key(key: Any) -> Any:
+    """Return the table's name for a column, which may also be given as itself or its attribute."""
+    return key if isinstance(key, str) else key.expression._deannotate().key
 
 
 def with_conflict_values(statement: Statement, changes: list[dict[Any, Any]]) -> Any:
@@ -438,7 +451,8 @@ def with_conflict_values(statement: Statement, changes: list[dict[Any, Any]]) ->
     for clause, changed in zip(clauses, changes, strict=True):
         if changed:
             old = getattr(clause, _assignments(clause))
-            setattr(clause, _assignments(clause), type(old)((dict(old) | _bound(changed)).items()))
+            new = {_column_key(key): value for key, value in dict(old).items()} | _bound(changed)
+            setattr(clause, _assignments(clause), type(old)(new.items()))
     copy: Any = statement._generate()
     whole = copy._post_values_clause
     copy._post_values_clause = type(whole)(clauses) if len(clauses) > 1 else clauses[0]

@@ -12,17 +12,20 @@ from types import NoneType
 from typing import Annotated, Any, NoReturn, get_args
 
 from pydantic import BaseModel
-from sqlalchemy import JSON, Column, event
+from sqlalchemy import JSON, Column, Numeric, event
 from sqlalchemy.orm import ColumnProperty, InstanceState, MappedColumn, Mapper, mapped_column
 from typing_extensions import is_typeddict
 
 from labox_orm.codec import UNIONS, declares_fields, field_types, origin_of
 from labox_orm.core import ConfigurationError, InvalidOptionError, LaboxError, type_name
+from labox_orm.db import tables
 from labox_orm.orm import compat
 from labox_orm.storables import StorableFile
 from labox_orm.store import columns_of
 
 _KEY = "labox_orm.derivation"
+FILLING = "labox_orm_filling"
+"""The execution option of our own statements that set a derived column alone."""
 
 
 class DerivedWriteError(LaboxError, AttributeError):
@@ -162,6 +165,13 @@ def _check_column(derivation: Derivation) -> None:
     if isinstance(column.type, JSON) and not column.type.none_as_null:
         compat.set_type(column, column.type.copy())
         column.type.none_as_null = True
+    if (
+        type(column.type) is Numeric
+        and column.type.precision is None
+        and not compat.variants(column.type)
+    ):
+        # Without a scale, MySQL would round each value to a whole number.
+        compat.set_type(column, column.type.with_variant(Numeric(65, 30), *tables.MYSQL))
 
 
 def _configure(mapper: Mapper[Any], cls: type) -> None:
@@ -182,7 +192,10 @@ def _configure(mapper: Mapper[Any], cls: type) -> None:
         derivation.checked = _check_path(derivation, storables[derivation.source].value_type.cls)
         attribute = compat.attribute_of(mapper, key)
         event.listen(attribute, "set", partial(_on_set, derivation), raw=True, retval=True)
-        event.listen(attribute, "remove", lambda *_, it=derivation: it.refuse("it stays"))
+        for name in ("modified", "remove"):
+            event.listen(
+                attribute, name, lambda *_, it=derivation: it.refuse("it cannot be edited")
+            )
 
 
 def _on_set(derivation: Derivation, state: InstanceState[Any], value: Any, old: Any, _: Any) -> Any:
@@ -199,19 +212,25 @@ def _on_set(derivation: Derivation, state: InstanceState[Any], value: Any, old: 
 
 @cache
 def _watch_statements() -> None:
-    compat.before_compiling_update(_check_update)
+    compat.before_compiling_dml(_check_statement)
 
 
-def _check_update(written: Collection[Column[Any]]) -> None:
-    """Refuse an UPDATE that has come past the ORM, and would leave a derived column behind."""
-    for source in written:
-        for column in source.table.columns:
+def _check_statement(statement: compat.Statement, written: Collection[Column[Any]]) -> None:
+    """Refuse a statement, not of the ORM's, that sets a source or a derived column alone."""
+    if statement.get_execution_options().get(FILLING):
+        return
+    for table in {column.table for column in written}:
+        for column in table.columns:
             found = column.info.get(_KEY) if isinstance(column, Column) else None
-            if isinstance(found, Derivation) and found.column is column and column not in written:
-                # One that a subclass has added is not for all rows.
+            if isinstance(found, Derivation) and found.column is column:
+                # One that a subclass has added is not for all rows, or not in this table.
                 own = columns_of(found.mapper).get(found.source)
-                if own and own.mapper is found.mapper and own.column is source:
-                    found.refuse("this UPDATE would leave it behind")
+                if (
+                    own
+                    and own.mapper is found.mapper
+                    and (own.column in written) != (column in written)
+                ):
+                    found.refuse("a statement cannot set one without the other")
 
 
 # Checking a path against the source's type

@@ -8,18 +8,23 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Connection
+from pydantic_core import to_jsonable_python
+from sqlalchemy import JSON, Connection, DateTime
 from sqlalchemy.orm import InstanceState, Mapper, Session
+from sqlalchemy.types import TypeEngine
 
 from labox_orm.core import LaboxError, SerializationError, StorageError, type_name
+from labox_orm.db import DERIVED_FROM
 from labox_orm.orm.attributes import checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.derivations import Derivation, derived_from
 from labox_orm.orm.row_keys import Key, current_refs
-from labox_orm.orm.tracking import deep_copy
+from labox_orm.orm.tracking import Snapshot, cached_by_class, deep_copy
 from labox_orm.store import (
     ManifestRef,
     Route,
@@ -81,6 +86,7 @@ def derive(session: Session, connection: Connection, sources: Sequence[Source]) 
         write = None
         if (value := result[derivation]) is not None:
             write = save_or_share(column, value, previous[column].get(source.row or ()))
+            write.manifest.tags = {DERIVED_FROM: str(_id_of(source.stored))}
             result[derivation] = make_ref(WrittenRef, write.manifest.id, column)
         further.append(source._replace(key=column.key, stored=write, only=None))
     if writes := [it.stored for it in further if isinstance(it.stored, Save | Share)]:
@@ -106,11 +112,10 @@ def _values(session: Session, connection: Connection, sources: Sequence[Source])
         if stored is None or not source.derivations:
             continue
         if isinstance(stored, Save) and stored.result and stored.result.readable:
-            values[index] = stored.value
+            values[index] = _without_caches(stored.value)
         else:
             column = columns_of(source.mapper)[source.key]
-            manifest_id = stored if isinstance(stored, UUID) else stored.manifest.id
-            loads[index] = (manifest_id, column.value_type, column.label)
+            loads[index] = (_id_of(stored), column.value_type, column.label)
     if loads:
         loaded = load_values(
             Route(session, sources[0].mapper, only=connection), list(loads.values())
@@ -118,6 +123,29 @@ def _values(session: Session, connection: Connection, sources: Sequence[Source])
         for index, one in zip(loads, loaded, strict=True):
             values[index] = one.value
     return values
+
+
+def _id_of(stored: Save | Share | UUID | None) -> UUID:
+    assert stored is not None
+    return stored if isinstance(stored, UUID) else stored.manifest.id
+
+
+def _without_caches(value: Any) -> Any:
+    """Return the value as a load would give it: a `cached_property` may be older than an edit."""
+    snapshot = Snapshot(value)
+    if not any(_cached_names(type(part)) for part in snapshot.parts.values()):
+        return value
+    copy = snapshot.rebuild()
+    for key, part in Snapshot(copy).parts.items():
+        for name in () if key in snapshot.parts else _cached_names(type(part)):
+            vars(part).pop(name, None)
+    return copy
+
+
+@cached_by_class
+def _cached_names(cls: type) -> list[str]:
+    members = (pair for base in cls.__mro__ for pair in vars(base).items())
+    return [name for name, member in members if isinstance(member, cached_property)]
 
 
 def _previous(
@@ -141,8 +169,7 @@ def _compute(derivation: Derivation, source: Source, value: Any) -> Any:
             raise SerializationError("using= must return a value, and not an SQL expression.")
         if column := columns_of(source.mapper).get(derivation.key):
             return checked_assignment(column, value)
-        # The entity keeps it, so a later edit of the source must not show in it.
-        return value if isinstance(value, str | int | float | None) else deep_copy(value)
+        return _for_column(value, derivation.column.type)
     except StorageError:
         raise
     except Exception as error:
@@ -152,6 +179,16 @@ def _compute(derivation: Derivation, source: Source, value: Any) -> Any:
         raise SerializationError(
             f"{derivation.label} could not be derived for {_describe(source)}. {cause:.500}"
         ) from error
+
+
+def _for_column(value: Any, type_: TypeEngine[Any]) -> Any:
+    if isinstance(type_, JSON):
+        return to_jsonable_python(value)
+    if isinstance(type_, DateTime) and isinstance(value, datetime) and value.tzinfo:
+        # Most databases drop the offset, and times would then sort by their clocks' faces.
+        return value.astimezone(UTC).replace(tzinfo=UTC if type_.timezone else None)
+    # The entity keeps it, so a later edit of the source must not show in it.
+    return value if isinstance(value, str | int | float | None) else deep_copy(value)
 
 
 def _at(value: Any, step: str, *, is_known: bool) -> Any:

@@ -9,7 +9,14 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.orm import Mapper, QueryableAttribute
 
-from labox_orm.core import BusyError, InvalidOptionError, LaboxError, Registry, StorageError
+from labox_orm.core import (
+    BusyError,
+    InvalidOptionError,
+    LaboxError,
+    Registry,
+    SchemaError,
+    StorageError,
+)
 from labox_orm.db import reconnecting
 from labox_orm.orm.batches import (
     PAUSES,
@@ -101,12 +108,12 @@ class _DerivedRows(Rows):
 
         try:
             changes, written = reconnecting(at_once)
-        except (StorageError, BusyError, sa.exc.OperationalError):
+        except (StorageError, BusyError, SchemaError):
             raise
-        except (LaboxError, sa.exc.StatementError) as error:
+        except LaboxError as error:
             items = list(refs.items())
             if len(items) == 1:
-                self.problems.append(row_problem(items[0][0], getattr(error, "orig", error)))
+                self.problems.append(row_problem(items[0][0], error))
                 return []
             middle = len(items) // 2
             return self.fill(dict(items[:middle])) + self.fill(dict(items[middle:]))

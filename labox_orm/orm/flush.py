@@ -132,8 +132,6 @@ class _Flusher:
         derivations = derivations_of(state.mapper)
         for key, column in columns_of(state.mapper).items():
             if key in derivations:
-                if slot_of(state, key).flagged:
-                    derivations[key].refuse("it cannot be edited")
                 continue
             value = values.get(key)
             if type(value) is WrittenRef and value.int in self._made_ids:
@@ -174,6 +172,8 @@ class _Flusher:
     def _apply(self, change: _Change, write: Save | Share, tracked: TrackedValue | None) -> None:
         state, key, slot = change.state, change.column.key, change.slot
         state.dict[key] = ref = make_ref(WrittenRef, write.manifest.id, change.column)
+        # A default must also be written if the INSERT becomes the UPDATE of a row just deleted.
+        compat.changes(state).setdefault(key, NO_VALUE)
         self._made_ids.add(ref.int)
         if change.column.lazy == "preload":
             self._preloaded[change.column].append(state)

@@ -31,6 +31,7 @@ from labox_orm.upkeep.collection.manifests import remove_manifests
 from labox_orm.upkeep.distrust import check_storages, check_tables
 from labox_orm.upkeep.inline import INLINE_CONTENTS, copies_of, report_old_objects
 from labox_orm.upkeep.leftovers import (
+    derived_from,
     erase_old_copies,
     report_collected,
     report_old_versions,
@@ -63,7 +64,7 @@ def erase(
     registry: Registry | None = None,
     progress: Progress | None = None,
 ) -> EraseReport:
-    """Remove manifests, their earlier versions and their bytes now, from packs and mirrors too.
+    """Remove manifests now, with their earlier versions, derived values and all their bytes.
 
     Delete or change the rows that refer to them first. The report's problems are what had to be
     left: bytes that a live value shares, or old versions in a versioned bucket.
@@ -183,12 +184,13 @@ class _Erasure:
                 run.report(Problem("missing", message, absent))
             held = dict.fromkeys(it for _, it in run.references.rows_and_ids(found))
             for kept in held:
-                message = f"Manifest {kept}, an earlier version, was left: a row refers to it."
+                message = f"Manifest {kept}, an earlier or derived one, was left: a row has it."
                 run.report(Problem("left", message, kept, rows=run.references.rows([kept])))
             yield (level := sorted(found.difference(held)))
             self.doomed.update(level)
             earlier = {row.previous_id for row in rows if row.id in self.doomed and row.previous_id}
-            ids = list((earlier | rewritten_from(run, self.reachability, level)) - self.doomed)
+            earlier |= rewritten_from(run, self.reachability, level)
+            ids = list((earlier | derived_from(run, level)) - self.doomed)
 
     def _erase(self, batch: list[UUID]) -> bool:
         """Return False if the run must end, so that the next one finds these manifests again."""

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from uuid import UUID
 
-from sqlalchemy import exists, func, select
+from sqlalchemy import exists, func, or_, select
 
 from labox_orm import db
 from labox_orm.core import Storage
@@ -160,6 +160,17 @@ def rewritten_from(run: Run, reachability: Reachability, ids: list[UUID]) -> set
                 "before the rewrite may still be needed."
             )
             run.report(Problem("left", message, row.id, manifest_ids=tuple(originals)))
+    return found
+
+
+def derived_from(run: Run, ids: list[UUID]) -> set[UUID]:
+    """Return the manifests that storable derived columns have made of these, such as previews."""
+    found = set()
+    for batch in db.batches(ids, 200):
+        tagged = (db.has_tags(db.manifests.c.tags, {db.DERIVED_FROM: str(it)}) for it in batch)
+        found |= {
+            row.id for row in run.database.read(select(db.manifests.c.id).where(or_(*tagged)))
+        }
     return found
 
 

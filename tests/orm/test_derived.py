@@ -3,13 +3,27 @@
 import io
 import pickle
 from dataclasses import dataclass
-from datetime import timedelta
-from typing import Any, TypedDict
+from datetime import datetime, timedelta
+from decimal import Decimal
+from functools import cached_property
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 import pytest
 from pydantic import BaseModel
-from sqlalchemy import JSON, ForeignKey, Integer, String, func, insert, null, select, update
+from sqlalchemy import (
+    JSON,
+    DateTime,
+    ForeignKey,
+    Integer,
+    Numeric,
+    String,
+    func,
+    insert,
+    null,
+    select,
+    update,
+)
 from sqlalchemy.dialects import mysql, postgresql, sqlite
 from sqlalchemy.orm import (
     DeclarativeBase,
@@ -19,6 +33,7 @@ from sqlalchemy.orm import (
     make_transient,
     mapped_column,
 )
+from sqlalchemy.orm.attributes import flag_modified
 
 import labox_orm
 from labox_orm import (
@@ -28,6 +43,7 @@ from labox_orm import (
     SerializationError,
     StorableFile,
     StorableMixin,
+    StorableSpec,
     StorableType,
     backfill,
     derived_column,
@@ -107,14 +123,15 @@ def ref(session):
     return labox_orm.save(session, south())
 
 
-def upsert(session, rows, **changes):
+def upsert(session, rows, more=(), **changes):
     name = session.bind.dialect.name
     module = {"sqlite": sqlite, "postgresql": postgresql}.get(name, mysql)
     statement = module.insert(Study).values(rows)
     proposed = statement.inserted if module is mysql else statement.excluded
     changes = {key: proposed[key] if it is ... else it for key, it in changes.items()}
+    changes.update(more)
     if module is mysql:
-        return session.execute(statement.on_duplicate_key_update(**changes))
+        return session.execute(statement.on_duplicate_key_update(changes))
     return session.execute(statement.on_conflict_do_update(index_elements=["id"], set_=changes))
 
 
@@ -144,6 +161,7 @@ REPLACING = {
     "legacy update": lambda s: s.query(Study).update({"trial": south()}),
     "upsert": lambda s: upsert(s, {"id": 1, "trial": south()}, trial_id=...),
     "upsert of all": lambda s: upsert(s, {"id": 1, "trial": south()}, trial_id=..., site_name=...),
+    "upsert by attribute": lambda s: upsert(s, {"id": 1}, {Study.trial: south()}),
     "upsert of a value": lambda s: upsert(s, {"id": 1}, trial_id=south()),
 }
 
@@ -214,6 +232,16 @@ REFUSED = {
         insert(Study).from_select(["id", "trial_id"], select(Study.id + 1, Study.trial))
     ),
     "core": lambda s: s.execute(update(Study.__table__).values(trial_id=None)),
+    "core, of the column": lambda s: s.execute(update(Study.__table__).values(site_name="x")),
+    "core, from a select": lambda s: s.execute(
+        insert(Study.__table__).from_select(["id", "trial_id"], select(Study.id + 1, Study.trial))
+    ),
+    "core upsert": lambda s: s.execute(
+        sqlite.insert(Study.__table__)
+        .values(id=1)
+        .on_conflict_do_update(["id"], set_={"trial_id": None})
+    ),
+    "flag_modified": lambda s: flag_modified(s.get(Study, 1), "site"),
     "mappings": lambda s: s.bulk_update_mappings(Study, [{"id": 1, "trial": None}]),
 }
 
@@ -297,6 +325,18 @@ def test_storable_one_is_replaced_and_collected_with_its_source(app):
     if not app.dialect.is_async:
         labox_orm.collect(app, grace=timedelta(0))
         assert count(app) == 1
+
+
+def test_erase_takes_what_was_derived_from_each_version(app, storage):
+    with Session(app) as session:
+        session.add(study := Study(id=2, file=StorableFile(b"secret one")))
+        session.commit()
+        study.file = StorableFile(b"secret two")
+        last = study.file_manifest.id
+        session.delete(study)
+        session.commit()
+    assert labox_orm.erase(app, last).manifests_removed == 4
+    assert not any(b"secret" in path.read_bytes().lower() for path in storage.files())
 
 
 def test_backfill_fills_it_and_reports_the_rows_that_fail(app):
@@ -390,6 +430,47 @@ def test_rewrite_brings_it_up_to_date(engine, storage, entity):
     assert stored(engine, New.shown) == 7
 
 
+class Order(BaseModel):
+    prices: list[Decimal]
+    at: datetime | None = None
+
+    @cached_property
+    def total(self):
+        return sum(self.prices)
+
+
+def test_decimal_from_a_cache_that_an_edit_has_outdated(engine, storage, entity):
+    Row = entity(list[Order], "data", Numeric, using=lambda orders: orders[0].total)
+    Row.metadata.create_all(engine)
+    with Session(engine) as session:
+        session.add(row := Row(id=1, data=[Order(prices=["1.5"])]))
+        assert row.data[0].total == Decimal("1.5")
+        row.data[0].prices.append(Decimal("19.25"))
+        session.commit()
+    assert stored(engine, Row.shown) == Decimal("20.75")
+
+
+def test_time_with_a_zone_is_kept_in_utc(engine, storage, entity):
+    Row = entity(Order, "data.at", DateTime)
+    Row.metadata.create_all(engine)
+    add(engine, Row(id=1, data=Order(prices=[], at="2026-01-01T12:00+05:00")))
+    assert stored(engine, Row.shown) == datetime(2026, 1, 1, 7)
+
+
+def test_row_that_a_constraint_refuses_is_reported_and_the_others_go_on(engine, storage, entity):
+    Old = entity(dict, "data.absent", Integer, unique=True)
+    Old.metadata.create_all(engine)
+    add(engine, *(Old(id=key, data={"a": a}) for key, a in enumerate([1, 1, 2], 1)))
+    New = entity(dict, "data.a", Integer, unique=True)
+    report = backfill(engine, New.data, New.shown)
+    assert (report.rows_filled, [it.key for it in report.problems]) == (2, [2])
+    Typed = entity(
+        Annotated[dict, StorableSpec(serializer="labox.msgpack.value@v1")], "data.a", Integer
+    )
+    report = rewrite(engine, Typed.data)
+    assert (report.rows_rewritten, [it.key for it in report.problems]) == (2, [2])
+
+
 class Lab(BaseModel):
     country: str | None = None
 
@@ -415,6 +496,7 @@ class Named(TypedDict, total=False):
 PATHS = [
     (Place, "lab.country", Place(Lab(country="Peru")), "Peru"),
     (Place, "lab.country", Place(None), None),
+    (Place, "lab", Place(Lab(country="Peru")), {"country": "Peru"}),
     (Place, "lab.code", Place(Lab(country="Peru")), "Pe"),
     (Place, "extra.a.b", Place(None, {"a": {"b": 0}}), 0),
     (Named, "lab.country", {}, None),
@@ -473,6 +555,12 @@ def test_default_of_the_source_and_edits_of_a_storable_one(engine, storage, enti
         session.execute(insert(Row), [{"id": 2}])
         session.commit()
         assert (row.shown, session.get(Row, 2).shown) == ([1], [1])
+        row.data = {"inner": [5]}
+        session.commit()
+        session.delete(row)
+        session.add(row := Row(id=1))
+        session.commit()
+        assert (row.data, row.shown) == ({"inner": [1]}, [1])
         row.shown.append(2)
         with pytest.raises(DerivedWriteError, match="cannot be edited"):
             session.commit()

@@ -12,7 +12,7 @@ from pydantic import PydanticUserError, TypeAdapter
 from sqlalchemy import inspect
 
 from labox_orm.core import SerializationError
-from labox_orm.orm import StorableType, checked_assignment, has_mask
+from labox_orm.orm import StorableType, checked_assignment, derivations_of, has_mask
 from labox_orm.store import StorableColumn, columns_of
 from labox_orm.validation import json_form
 
@@ -49,12 +49,15 @@ def adapt(library: Any) -> None:
 
     @wraps(without_keys)
     def fields_for_model(self: Any, model: Any, **options: Any) -> Any:
-        """Add the storable columns, which have been left out as foreign keys."""
+        """Add the storable columns, which count as foreign keys. Load no derived one."""
         found, mapper = without_keys(self, model, **options), inspect(model)
         for key in columns_of(mapper):
             if key not in found:
                 declared = (options.get("base_fields") or {}).get(key)
                 found[key] = declared or self.property2field(mapper.attrs[key])
+        for key in derivations_of(mapper).keys() - (options.get("base_fields") or {}).keys():
+            if found.get(key):
+                found[key].dump_only, found[key].required = True, False
         return found
 
     converter.fields_for_model = fields_for_model

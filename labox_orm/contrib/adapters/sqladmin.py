@@ -1,4 +1,4 @@
-"""Keeps storable columns out of SQLAdmin's forms, unless a view has a field of its own for one.
+"""Keeps derived columns out of SQLAdmin's forms, and storable ones that a view has no field for.
 
 SQLAdmin would read them after its session has closed, and might offer a text field for the id. A
 view that would search or sort by that id is refused.
@@ -12,6 +12,7 @@ from typing import Any
 from sqlalchemy import inspect
 
 from labox_orm.contrib.adapters.views import refuse_by_id, refuse_without_field
+from labox_orm.orm import derivations_of
 from labox_orm.store import columns_of
 
 
@@ -24,7 +25,8 @@ def adapt(library: Any) -> None:
         refuse_by_id(view, view.model, *options)
         refuse_without_field(view, view.model)
         own = {getattr(name, "key", name) for name in view.form_overrides}
-        left_out = columns_of(inspect(view.model)).keys() - own
+        mapper = inspect(view.model)
+        left_out = (columns_of(mapper).keys() - own) | derivations_of(mapper).keys()
         return [name for name in all_columns(view) if name not in left_out]
 
     library.ModelView.get_form_columns = get_form_columns

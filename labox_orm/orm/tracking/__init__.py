@@ -60,6 +60,7 @@ Each module imports only from those before it.
 | `tracker`  | Decides when a session checks, and flags an edit or raises.              |
 """
 
+from labox_orm.orm.tracking.parts import cached_by_class as cached_by_class
 from labox_orm.orm.tracking.slot import Slot as Slot
 from labox_orm.orm.tracking.slot import StaleValueError as StaleValueError
 from labox_orm.orm.tracking.slot import slot_of as slot_of

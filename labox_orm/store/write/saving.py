@@ -125,7 +125,7 @@ class ManifestWriter:
                     f"{type_name(share.value_type.cls)}. Assign the ref of one that does."
                 )
             manifest.class_id, manifest.unpacker_name = source.class_id, source.unpacker_name
-            manifest.tags = source.tags
+            manifest.tags = source.tags | manifest.tags
         self._check_shared([(it, sources[it.source_id]) for it in shares])
         unmarked = lock_manifests(self.connection, sources)
         locked = lock_blobs(

@@ -25,6 +25,7 @@ def test_auto_schema_dumps_and_loads_values(pages, everything):
     with Session(pages) as session:
         schema = PageSchema(session=session)
         assert schema.dump(session.get(Page, 1)) == FIRST
+        assert "site" not in schema.load_fields
         with pytest.raises(ValidationError) as refused:
             schema.load({"id": 1, "trial": {"counts": []}, "file": __file__}, partial=True)
         assert set(refused.value.messages) == {"trial", "file"}
@@ -42,7 +43,7 @@ def test_schema_has_only_the_values_that_it_asks_for(pages):
 
     class Excluding(SQLAlchemyAutoSchema):
         class Meta:
-            model, exclude = Page, ("file", "notes")
+            model, exclude = Page, ("file", "notes", "site")
 
     class Inheriting(Excluding):
         class Meta(Excluding.Meta):
