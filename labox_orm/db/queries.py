@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import json
 from collections import namedtuple
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 from uuid import UUID
 from weakref import WeakSet
 
@@ -181,8 +180,10 @@ def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> 
 
     def run(*, inline: bool, blobs: bool) -> list[_Row]:
         query = _query(backend, _Shape(is_one, tags, files, inline, blobs))
-        with _explaining(connection):
+        try:
             return [_Row(*row) for row in connection.execute(query, parameters).all()]
+        except DBAPIError as error:
+            _explain(connection, error)
 
     # Where there are inline values, one that has an object is large enough to bear a second query.
     rows = run(inline=inline, blobs=(blobs := tags or not (inline and is_one)))
@@ -200,19 +201,15 @@ def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> 
     return rows
 
 
-@contextmanager
-def _explaining(connection: Connection) -> Iterator[None]:
-    try:
-        with explain_missing_tables():
-            yield
-    except DBAPIError as error:
-        if "inline_" not in str(error.orig).partition("\n")[0]:
-            raise
+def _explain(connection: Connection, error: DBAPIError) -> NoReturn:
+    if "inline_" in str(error.orig).partition("\n")[0]:
         _has_inline.discard(connection.dialect)
         raise SchemaError(
             "This engine has met inline contents, but these labox tables are of version 1 and have "
             "no place for them. Upgrade the tables of every schema. After a downgrade, try again."
         ) from error
+    with explain_missing_tables():
+        raise error
 
 
 def select_inline(
@@ -262,17 +259,16 @@ def check_whole(manifest: Manifest) -> None:
 
 
 def insert_blobs(connection: Connection, blobs: Sequence[Blob]) -> None:
-    with _explaining_tombstones(blobs):
-        backend_of(connection).insert(connection, [_blob_rows(blobs)])
+    _insert(connection, [_blob_rows(blobs)])
 
 
-@contextmanager
-def _explaining_tombstones(blobs: Sequence[Blob]) -> Iterator[None]:
+def _insert(connection: Connection, groups: list[Rows]) -> bool:
+    """Insert rows, of which the first group are blobs."""
     try:
-        yield
-    except IntegrityError as error:
-        if not blobs:
-            raise
+        return backend_of(connection).insert(connection, groups)
+    except DBAPIError as error:
+        if not (groups[0].rows and isinstance(error, IntegrityError)):
+            _explain(connection, error)
         raise StorageError(
             "A collection removed an object between its upload and its row. Roll back and try "
             "again, and give `collect` a grace longer than any upload."
@@ -333,7 +329,6 @@ def insert_manifests(
     if all(row[-1] is None for row in content_rows):  # Tables of version 1 lack these two columns.
         contents = Rows(tables.contents, _CONTENT[:-2], [row[:-2] for row in content_rows])
     groups = [_blob_rows(blobs), Rows(tables.manifests, _MANIFEST, manifest_rows), contents]
-    with _explaining_tombstones(blobs), _explaining(connection):
-        if not backend_of(connection).insert(connection, groups):
-            require_version(connection, 2, "Keeping contents in the database")
-            raise SchemaError("The labox tables changed their version meanwhile. Try again.")
+    if not _insert(connection, groups):
+        require_version(connection, 2, "Keeping contents in the database")
+        raise SchemaError("The labox tables changed their version meanwhile. Try again.")

@@ -10,15 +10,7 @@ from operator import or_
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
-from pydantic import (
-    BaseModel,
-    PydanticSchemaGenerationError,
-    Secret,
-    SecretBytes,
-    SecretStr,
-    TypeAdapter,
-    ValidationError,
-)
+from pydantic import BaseModel, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 from typing_extensions import is_typeddict
 
 from labox_orm.core import InvalidValueError, type_key, type_name
@@ -119,6 +111,8 @@ def _validated(cls: Any, data: dict[Any, Any], path: Path) -> Any:
 
 def has_mask(value: object) -> bool:
     """Say whether a value has what a JSON dump shows in place of a secret."""
+    from pydantic import Secret, SecretBytes, SecretStr  # These are slow to import.
+
     secrets = (
         it
         for it in Snapshot(value).everything()

@@ -93,7 +93,7 @@ class Backend(ABC):
         connection.exec_driver_sql(f"INSERT INTO {target} ({columns}) VALUES ({marks})", rows)
 
     def time_as_text(self, utc: datetime) -> str:
-        return f"{utc:%Y-%m-%d %H:%M:%S.%f}"
+        return utc.isoformat(" ", "microseconds")[:26]
 
     def as_text(self, ids: sa.ColumnElement[Any]) -> sa.ColumnElement[str]:
         """Select ids as hex digits, with or without dashes, which is faster than as UUIDs."""

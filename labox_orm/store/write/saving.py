@@ -89,10 +89,13 @@ class ManifestWriter:
         self.connection = connection
         self.registry = registry_of(session)
         self.origin = Origin(connection, self.registry, session)
-        self.uploads = PendingUploads.of(session)
         self._registries: dict[ValueType, Registry] = {}
         self._blobs: list[db.Blob] = []
         """Those of the objects that have been written, and have no rows yet."""
+
+    @cached_property
+    def uploads(self) -> PendingUploads:
+        return PendingUploads.of(self.session)
 
     @cached_property
     def _identity(self) -> tuple[UUID, int]:
@@ -228,7 +231,8 @@ class ManifestWriter:
             self._keep_inline(inline)
         if manifests or not inline:
             self._write(manifests)
-        self.uploads.take_write_lock(self.connection)
+        elif not db.backend_of(self.connection).has_row_locks:
+            self.uploads.take_write_lock(self.connection)
         for save in wave:
             self._finish(save)
         self._insert([save.manifest for save in wave])
