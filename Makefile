@@ -73,7 +73,7 @@ $(UV):
 	.venv-uv/bin/python -m pip install --quiet --disable-pip-version-check uv
 
 .venv-lowest/installed: PINS = $(shell sed -n '/^dependencies/,/^all =/p' pyproject.toml \
-	| grep -oE '[a-z0-9]+(\[[a-z]+\])?>=[0-9.]+' | sed "s/>=/==/; s/.*/'&'/")
+	| grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' | sed "s/>=/==/; s/.*/'&'/")
 .venv-older/installed: PINS = 'sqlalchemy<2.1'
 BASE = .venv-uv/bin/python
 .venv-newest/installed: BASE = $(LABOX_TEST_SERVERS)/python/bin/python3.14

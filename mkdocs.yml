@@ -44,7 +44,7 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_", "!^(stored|repeatable|from_source)$"]
+            filters: ["!^_", "!^(stored|repeatable|from_source|stands_in|for_saving|check_annotation)$"]
             inherited_members: [ok, problems]
             merge_init_into_class: true
             show_root_heading: true

@@ -8,7 +8,7 @@ import labox_orm
 
 pytest_plugins = [
     f"tests.fixtures.{name}"
-    for name in ("servers", "app", "databases", "s3", "release1", "version_1")
+    for name in ("servers", "app", "databases", "s3", "web", "release1", "version_1")
 ]
 
 # Without keys, botocore would ask the machine's metadata service for some.

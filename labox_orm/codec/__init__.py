@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from labox_orm.codec.base import JSON as JSON
 from labox_orm.codec.base import Codec, set_compiler
 from labox_orm.codec.base import Reader as Reader
+from labox_orm.codec.base import SaveRule as SaveRule
 from labox_orm.codec.base import Writer as Writer
 from labox_orm.codec.base import codec_for as codec_for
 from labox_orm.codec.body import HasBody as HasBody
@@ -46,6 +47,7 @@ from labox_orm.codec.type_hints import annotations_of as annotations_of
 from labox_orm.codec.type_hints import declares_fields as declares_fields
 from labox_orm.codec.type_hints import field_types as field_types
 from labox_orm.codec.type_hints import origin_of as origin_of
+from labox_orm.codec.type_hints import parts_of as parts_of
 from labox_orm.codec.type_hints import resolve as resolve
 from labox_orm.codec.type_hints import signature_of as signature_of
 from labox_orm.codec.type_hints import union_of as union_of

@@ -5,6 +5,7 @@ compiler.py explains how these work together.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from types import NoneType
@@ -187,6 +188,18 @@ class Codec:
 
     def misfit(self, value: object) -> Mismatch:
         return Mismatch(f"the stored {type_name(type(value))} does not fit {self.label}.")
+
+
+class SaveRule(ABC):
+    """Metadata of an annotation that is applied whenever a value is saved, validated or not."""
+
+    @abstractmethod
+    def check_annotation(self, annotation: Any) -> None:
+        """Refuse a type that the rule cannot be put on."""
+
+    @abstractmethod
+    def for_saving(self, value: Any) -> Any:
+        """Return the value or what is to be saved in its stead, or raise a `LaboxError`."""
 
 
 class WrapperCodec(Codec):

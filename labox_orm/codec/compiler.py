@@ -47,7 +47,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import MISSING
 from typing_extensions import is_typeddict
 
-from labox_orm.codec.base import Codec, codec_for
+from labox_orm.codec.base import Codec, SaveRule, codec_for
 from labox_orm.codec.evolution.changed_class import adapt_instance
 from labox_orm.codec.evolution.upgrades import upgrade_instance
 from labox_orm.codec.kinds.classes import CONSTRAINED, flatten_metadata
@@ -64,7 +64,13 @@ from labox_orm.codec.kinds.foreign import ForeignCodec
 from labox_orm.codec.kinds.models import ModelCodec, RootModelCodec
 from labox_orm.codec.kinds.scalars import SCALAR_CODECS, EnumCodec, InstanceCodec, SecretCodec
 from labox_orm.codec.kinds.serialized import SerializedCodec, StreamCodec
-from labox_orm.codec.kinds.unions import LenientCodec, LiteralCodec, RecursiveCodec, UnionCodec
+from labox_orm.codec.kinds.unions import (
+    LenientCodec,
+    LiteralCodec,
+    RecursiveCodec,
+    RuledCodec,
+    UnionCodec,
+)
 from labox_orm.codec.kinds.untyped import ANY
 from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.type_hints import (
@@ -127,6 +133,11 @@ class Compiler:
             return self.compile(args[0] if args else Any, metadata)
         if isinstance(annotation, typing.NewType):
             return self.compile(annotation.__supertype__, metadata)
+        if rules := [entry for entry in metadata if isinstance(entry, SaveRule)]:
+            for rule in rules:
+                rule.check_annotation(annotation)
+            rest = [entry for entry in metadata if not isinstance(entry, SaveRule)]
+            return RuledCodec(self.compile(annotation, rest), rules)
         specs = [entry for entry in metadata if isinstance(entry, StorableSpec)]
         others = [entry for entry in metadata if not isinstance(entry, StorableSpec)]
         if specs and is_alias(origin):

@@ -12,7 +12,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
-from labox_orm.core import MAX_DEPTH, LaboxError, LaboxWarning, SerializationError
+from labox_orm.core import (
+    MAX_DEPTH,
+    FileRejectedError,
+    LaboxError,
+    LaboxWarning,
+    SerializationError,
+)
 
 _CHANGED = (
     " The class has changed since this was saved. Let it read the old form with a default, an "
@@ -30,6 +36,8 @@ class CodecError(Exception):
         """The path as a message shows it, from the inside out."""
         self.keys: list[str | int] = []
         """The path as `LaboxError.path` has it, from the inside out."""
+        self.rejection: FileRejectedError | None = None
+        """An error whose message is for the sender of a file, and so gets no path put before it."""
 
     def at(self, name: str) -> Self:
         """Add the field or attribute in which it happened."""
@@ -67,12 +75,13 @@ class CodecError(Exception):
             text = f"{text[:200]} ... {text[-600:]}" if text[999:] else text
             wrapped = CodecError(text, type(error))
             wrapped.keys += error.path[::-1]
+            wrapped.rejection = error if isinstance(error, FileRejectedError) else None
             return wrapped
         return CodecError(f"{doing} failed with {error!r:.500}")
 
     def as_error(self, root: str, advice: str = "") -> LaboxError:
         """Return the error for the user. `root` is the word with which the path begins."""
-        error = self.kind(f"{self.format_path(root)}: {self}{advice}")
+        error = self.rejection or self.kind(f"{self.format_path(root)}: {self}{advice}")
         error.path = tuple(self.keys[::-1])
         error.__cause__ = self.__cause__
         return error

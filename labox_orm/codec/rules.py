@@ -37,7 +37,14 @@ from labox_orm.codec.type_hints import (
     is_alias,
     origin_of,
 )
-from labox_orm.core import InvalidOptionError, InvalidValueError, Storable, Stream, type_name
+from labox_orm.core import (
+    FileRejectedError,
+    InvalidOptionError,
+    InvalidValueError,
+    Storable,
+    Stream,
+    type_name,
+)
 
 Rule: TypeAlias = Callable[[Any], Any]
 """Returns the very value, or what validators have made of it. It may raise a `CodecError`."""
@@ -303,7 +310,10 @@ class _PydanticRule:
         except CodecError:
             raise
         except ValidationError as error:
-            reason = redact(error.errors(include_url=False)[0]["msg"], value)
+            first = error.errors(include_url=False)[0]
+            if isinstance(cause := first.get("ctx", {}).get("error"), FileRejectedError):
+                raise CodecError.of(cause) from None
+            reason = redact(first["msg"], value)
             failure = CodecError(f"the value is not valid: {reason:.300}.", InvalidValueError)
         except Exception as error:
             reason = redact(f"{type_name(type(error))}: {error}", value)

@@ -33,8 +33,10 @@ from labox_orm.core.errors import (
     StorageError,
     WrongTypeError,
 )
+from labox_orm.core.errors import FileRejectedError as FileRejectedError
 from labox_orm.core.errors import InvalidOptionError as InvalidOptionError
 from labox_orm.core.errors import MissingExtraError as MissingExtraError
+from labox_orm.core.errors import rejected as rejected
 from labox_orm.core.errors import type_name as type_name
 from labox_orm.core.lazy import lazy_names as lazy_names
 from labox_orm.core.lazy import needs_extra as needs_extra
@@ -47,6 +49,9 @@ from labox_orm.core.limits import check_name as check_name
 from labox_orm.core.limits import check_text as check_text
 from labox_orm.core.media_types import UNKNOWN_MEDIA_TYPE as UNKNOWN_MEDIA_TYPE
 from labox_orm.core.media_types import extension_of as extension_of
+from labox_orm.core.media_types import for_header as for_header
+from labox_orm.core.media_types import is_active as is_active
+from labox_orm.core.media_types import is_passive as is_passive
 from labox_orm.core.media_types import media_type_of as media_type_of
 from labox_orm.core.registry import Registry, Storable, UnpackedValue, UnpackedValueStream, Unpacker
 from labox_orm.core.registry import StorableConfig as StorableConfig

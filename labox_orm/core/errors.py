@@ -121,6 +121,31 @@ class InvalidValueError(SerializationError, ValueError):
     """
 
 
+class FileRejectedError(InvalidValueError):
+    """A file breaks its `FileRules`, or a direct upload cannot be finished.
+
+    Its message is fit to show to whoever sent the file: it names no column, path or key, and
+    repeats none of their text.
+
+    Attributes:
+        reason: "size" or "type" for a rule; "name" or "empty" for a form field with an unusable
+            file name or without a file; "unknown", "used", "expired" or "unfinished" for the token
+            of a direct upload.
+    """
+
+    reason: str = ""
+
+    def _within(self, label: object) -> Self:
+        self.add_note(f"It was meant for {label}.")
+        return self
+
+
+def rejected(reason: str, message: str) -> FileRejectedError:
+    error = FileRejectedError(message)
+    error.reason = reason
+    return error
+
+
 class InvalidOptionError(ConfigurationError, ValueError):
     """An argument of a class definition, a constructor or a function is unusable.
 

@@ -3,6 +3,7 @@
 The table of `mimetypes` is no use for that, as each version of Python changes it.
 """
 
+import re
 from functools import lru_cache
 from pathlib import PurePosixPath
 
@@ -56,6 +57,31 @@ _EXTENSIONS = {
     for rest, _, extensions in (entry.partition(":") for entry in entries.split())
 }
 _MEDIA_TYPES = {it: name for name, extensions in _EXTENSIONS.items() for it in extensions}
+
+
+# Browsers show these as they are. Any other type may be a page, or become one.
+_PASSIVE = re.compile(
+    r"(image|audio|video)/[^+]*|text/(plain|csv|markdown|tab-separated-values|vtt)"
+    r"|application/(pdf|json|ogg)"
+)
+
+
+def is_active(media_type: str) -> bool:
+    """Say whether browsers are known to run scripts in this type, which has no parameters."""
+    return media_type.endswith(("/html", "/xml", "+xml", "/xsl", "javascript", "ecmascript"))
+
+
+def is_passive(media_type: str) -> bool:
+    """Say whether browsers are known not to, so that it can be shown on any origin."""
+    bare = for_header(media_type).partition(";")[0]
+    return bool(_PASSIVE.fullmatch(bare)) and not is_active(bare)
+
+
+def for_header(media_type: str) -> str:
+    """Keep a type and its charset. After a comma, a browser would take a second type instead."""
+    bare, _, parameters = media_type.partition(";")
+    charset = re.search(r'(?ai)(?:^|;) *charset="?([\w.:-]+)"? *(?:;|$)', parameters)
+    return bare.strip().lower() + (f"; charset={charset[1]}" if charset else "")
 
 
 def media_type_of(filename: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -12,11 +13,12 @@ from pkgutil import resolve_name
 from typing import Self, TypeAlias
 
 from labox_orm.core.component import Buffer, Component
-from labox_orm.core.errors import InvalidOptionError, StorageError
+from labox_orm.core.errors import ConfigurationError, InvalidOptionError, StorageError
 
 INLINE = "labox.database@v1"
 """The name under which a content is recorded whose bytes are in its own row."""
 _MAX_INLINE_THRESHOLD = 1024 * 1024
+_PUBLIC_URL = re.compile(r"(https?://[^\s/?#@]+|(?=/))(/[^\s?#]*)?")
 
 
 class Storage(Component, ABC):
@@ -33,9 +35,11 @@ class Storage(Component, ABC):
             before its row is committed. It needs version 2 of the tables.
         inline_threshold: Contents of fewer bytes, other than files and streams, are kept in the
             database instead. It is at most 1 MiB, and needs version 2 of the tables.
+        public_url: The address under which a CDN or a web server shows the storage's root, such as
+            `https://cdn.example.com/blobs`.
 
     Raises:
-        InvalidOptionError: If the name, a threshold or the mirror is unusable.
+        InvalidOptionError: If the name, a threshold, the mirror or the address is unusable.
 
     Examples:
         >>> class DictStorage(Storage):
@@ -79,6 +83,7 @@ class Storage(Component, ABC):
     """
     # The name is private, as a subclass from release 1 may have a `mirror` of its own.
     __mirror: Storage | None = None
+    _public_root: str | None = None
 
     def __init__(
         self,
@@ -87,8 +92,16 @@ class Storage(Component, ABC):
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
         inline_threshold: int | None = None,
+        public_url: str | None = None,
     ) -> None:
         super().__init__(name=name)
+        if public_url is not None:
+            if not isinstance(public_url, str) or not _PUBLIC_URL.fullmatch(public_url):
+                raise InvalidOptionError(
+                    "public_url must be an address such as 'https://cdn.example.com/blobs' or "
+                    "'/blobs', without credentials, a query or a space."
+                )
+            self._public_root = public_url.rstrip("/")
         if inline_threshold is not None:
             if (
                 type(inline_threshold) is not int
@@ -112,6 +125,11 @@ class Storage(Component, ABC):
     def mirror(self) -> Storage | None:
         """The storage that has a second copy of each object."""
         return self.__mirror
+
+    @cached_property
+    def public_url(self) -> str | None:
+        """The address under which the storage's root is shown."""
+        return self._public_root
 
     @property
     def _with_mirror(self) -> tuple[Storage, ...]:
@@ -215,6 +233,7 @@ class Storage(Component, ABC):
         expires: timedelta,
         filename: str | None = None,
         content_type: str | None = None,
+        inline: bool = False,
     ) -> str:
         """Return a URL of the object, signed where the storage can.
 
@@ -223,11 +242,23 @@ class Storage(Component, ABC):
             expires: How long the URL is to work.
             filename: The name that a browser is to give the download.
             content_type: The media type to serve it with.
+            inline: Whether browsers are to show it. An override may leave this argument out.
 
         Raises:
             StorageError: If the storage has no URLs, which is the default.
         """
         raise StorageError(f"{self!r} has no URLs. Read the content and serve it yourself.")
+
+    def _sign_upload(self, key: str, size: int, expires: timedelta) -> tuple[str, dict[str, str]]:
+        """Return a URL to which anyone can PUT this many bytes, and the headers to send."""
+        raise ConfigurationError(
+            f"{self!r} cannot sign URLs for direct uploads, which need an S3Storage. Take the file "
+            "in a form instead."
+        )
+
+    def _copy(self, source: str, key: str, content_type: str) -> None:
+        """Copy an upload to a new key. A storage that signs uploads does so on its server."""
+        raise NotImplementedError
 
 
 StorageLocation: TypeAlias = Storage | str | os.PathLike[str]

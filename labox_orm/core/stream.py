@@ -67,7 +67,11 @@ class StoredContent(Protocol):
         The hash is checked if the ranges cover the content from its start, without a gap.
         """
 
-    def url(self, *, expires: timedelta, filename: str | None = None) -> str: ...
+    def url(
+        self, *, expires: timedelta, filename: str | None = None, inline: bool = False
+    ) -> str: ...
+
+    def public_url(self) -> str: ...
 
 
 class Stream(Generic[T]):
@@ -81,6 +85,9 @@ class Stream(Generic[T]):
         >>> list(stream), [value async for value in stream]
         ([1, 2], [1, 2])
     """
+
+    stands_in = False
+    """Whether it is saved in place of the stream that the program has, which is then outdated."""
 
     def __init__(self, source: Iterable[T] | AsyncIterable[T] | None) -> None:
         if source is not None and not is_iterable(source):

@@ -56,6 +56,7 @@ from labox_orm.db.tables import blobs as blobs
 from labox_orm.db.tables import contents as contents
 from labox_orm.db.tables import manifests as manifests
 from labox_orm.db.tables import metadata as metadata
+from labox_orm.db.tables import uploads as uploads
 from labox_orm.db.tags import DERIVED_FROM as DERIVED_FROM
 from labox_orm.db.tags import checked_tags as checked_tags
 from labox_orm.db.tags import has_tags as has_tags

@@ -216,3 +216,19 @@ referrers = sa.Table(
     sa.Column("key_names", sa.Text, nullable=False),
     sa.PrimaryKeyConstraint("schema_name", "table_name", "column_name", name="pk_labox_referrers"),
 )
+
+# Since version 2. It has a row for each direct upload, until `collect` finds it long expired.
+uploads = sa.Table(
+    "labox_uploads",
+    metadata,
+    sa.Column("token_hash", _name(64)),
+    sa.Column("saved_for", _name(), nullable=False),
+    sa.Column("storage_name", _name(), nullable=False),
+    sa.Column("storage_key", _name(), nullable=False),
+    sa.Column("filename", _name()),
+    sa.Column("content_type", _name(), nullable=False),
+    sa.Column("size", sa.BigInteger, nullable=False),
+    sa.Column("expires_at", UtcDateTime, nullable=False),
+    sa.Column("used", sa.Boolean, nullable=False),
+    sa.PrimaryKeyConstraint("token_hash", name="pk_labox_uploads"),
+)

@@ -35,7 +35,7 @@ def add_column(table_name: str, column: sa.Column[Any], *, schema: str | None = 
         ...     with Operations.context(MigrationContext.configure(connection)):
         ...         migrations.add_column("runs", column)
         >>> [column["name"] for column in sa.inspect(engine).get_columns("runs")]
-        ['id', 'trial', 'plot']
+        ['id', 'trial', 'report', 'plot']
     """
     if [key.target_fullname for key in column.foreign_keys] != [str(manifests.c.id)]:
         raise MigrationError(
@@ -88,7 +88,7 @@ def drop_column(
         ...     with Operations.context(MigrationContext.configure(connection)):
         ...         migrations.drop_column("runs", "trial", indexes=["ix_runs_trial"])
         >>> [column["name"] for column in sa.inspect(engine).get_columns("runs")]
-        ['id']
+        ['id', 'report']
     """
     context = op.get_context()
     on_mysql = context.dialect.name in MYSQL

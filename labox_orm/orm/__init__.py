@@ -13,6 +13,10 @@ from labox_orm.orm.column_type import StorableType
 from labox_orm.orm.derivations import DerivedWriteError as DerivedWriteError
 from labox_orm.orm.derivations import derivations_of as derivations_of
 from labox_orm.orm.derivations import derived_column as derived_column
+from labox_orm.orm.direct_uploads import abegin_upload as abegin_upload
+from labox_orm.orm.direct_uploads import afinish_upload as afinish_upload
+from labox_orm.orm.direct_uploads import begin_upload as begin_upload
+from labox_orm.orm.direct_uploads import finish_upload as finish_upload
 from labox_orm.orm.loading import ahistory, history, preload
 from labox_orm.orm.loading import load_attributes as load_attributes
 from labox_orm.orm.mixin import StorableMixin

@@ -13,7 +13,15 @@ from typing import Annotated, Any, Union, get_args, get_origin
 from pydantic import BaseModel, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 from typing_extensions import is_typeddict
 
-from labox_orm.core import InvalidValueError, type_key, type_name
+from labox_orm.core import (
+    MAX_NAME_LENGTH,
+    FileRejectedError,
+    InvalidValueError,
+    SerializationError,
+    rejected,
+    type_key,
+    type_name,
+)
 from labox_orm.orm.tracking import Snapshot
 from labox_orm.storables import StorableFile
 
@@ -134,11 +142,27 @@ def _file_of(upload: Any, path: Path) -> StorableFile:
     source = upload if hasattr(upload, "stream") else upload.file
     with suppress(OSError, AttributeError):  # The program may have looked at its first bytes.
         source.seek(0)
-    file = StorableFile(source, upload.filename or None, upload.content_type or None)
-    if upload.filename == "" and not file.size:
-        # That is what a browser sends for a field that was left empty.
-        raise _invalid(path, "no file was chosen. Skip the assignment, or assign None.")
+    try:
+        file = file_as_sent(source, upload.filename, upload.content_type)
+        if upload.filename == "" and not file.size:
+            # That is what a browser sends for a field that was left empty.
+            raise rejected("empty", "No file was chosen.")
+    except FileRejectedError as error:
+        error.path = path
+        raise
     return file
+
+
+def file_as_sent(source: Any, filename: str | None, claimed: str | None) -> StorableFile:
+    """Make a file of what a client has sent. A claim that is no type at all is left out."""
+    try:
+        described = StorableFile(b"", filename or None)
+    except SerializationError:
+        limit = f"It may have {MAX_NAME_LENGTH} characters."
+        raise rejected("name", f"The name of the file is unusable. {limit}") from None
+    with suppress(SerializationError):
+        described = StorableFile(b"", filename or None, claimed or None)
+    return StorableFile(source, described.filename, described.content_type)
 
 
 def _invalid(path: Path, problem: str) -> InvalidValueError:

@@ -75,7 +75,7 @@ class RewriteReport:
     Examples:
         >>> report = rewrite(engine, Base, dry_run=True)
         >>> report.columns, report.rows_unchanged, report.ok
-        (('Run.trial',), 1, True)
+        (('Run.trial', 'Run.report'), 1, True)
     """
 
     dry_run: bool = False

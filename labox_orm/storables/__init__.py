@@ -5,11 +5,18 @@ from typing import TYPE_CHECKING
 from labox_orm.core import lazy_names
 from labox_orm.storables.attributes import attributes_of as attributes_of
 from labox_orm.storables.dataclass import StorableDataclass as StorableDataclass
-from labox_orm.storables.file import AsyncReader as AsyncReader
+from labox_orm.storables.file import FILE_UNPACKER as FILE_UNPACKER
 from labox_orm.storables.file import StorableFile as StorableFile
 from labox_orm.storables.file import StoredFile as StoredFile
 from labox_orm.storables.file import describe_file as describe_file
-from labox_orm.storables.file import open_content as open_content
+from labox_orm.storables.file import etag_of as etag_of
+from labox_orm.storables.file import stored_file as stored_file
+from labox_orm.storables.file import stream_file as stream_file
+from labox_orm.storables.file_readers import AsyncReader as AsyncReader
+from labox_orm.storables.file_readers import open_content as open_content
+from labox_orm.storables.file_rules import FileRules as FileRules
+from labox_orm.storables.file_rules import detect_type as detect_type
+from labox_orm.storables.file_rules import too_large as too_large
 from labox_orm.storables.value import PLAIN as PLAIN
 from labox_orm.storables.value import StorableStream as StorableStream
 from labox_orm.storables.value import StorableValue as StorableValue

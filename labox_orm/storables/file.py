@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import hashlib
 import io
 import os
@@ -31,6 +30,7 @@ from labox_orm.core import (
     aiterate,
     check_name,
     check_text,
+    extension_of,
     in_thread,
     media_type_of,
 )
@@ -40,16 +40,26 @@ from labox_orm.storables.attributes import (
     set_attribute,
     unpack_attributes,
 )
+from labox_orm.storables.file_readers import (
+    AsyncReader,
+    LocalCopy,
+    open_content,
+    range_reader,
+    read_span,
+)
 from labox_orm.storables.file_sources import BytesSource, PipeSource, Source, source_of
 
+FILE_UNPACKER = "labox.file.unpacker@v1"
+
 _OWN = ("_filename", "_stream")
-_BUFFER_SIZE = 2048
-_MAX_READ_AHEAD = 8 * 1024 * 1024
 _MEDIA_TYPE = re.compile(r"[\w!#$&^.+-]+/[\w!#$&^.+-]+( *;[ -~]*)?", re.ASCII)
 
 
 class _FileStream(Stream[bytes]):
     """A file's bytes: from where they are stored, or else from where they came."""
+
+    possible_types: list[str] | None = None
+    """What `FileRules` have found in the stored bytes."""
 
     def __init__(self, origin: Source | StoredContent, content_type: str) -> None:
         super().__init__(None)
@@ -74,6 +84,13 @@ class _FileStream(Stream[bytes]):
     def content_type(self) -> str:
         return self._content_type
 
+    def range_reader(self) -> Callable[[int, int], bytes]:
+        return range_reader(self.content)
+
+    def is_longer_than(self, limit: int) -> bool:
+        found = self.content
+        return found.is_longer_than(limit) if isinstance(found, Source) else found.size > limit
+
     def from_source(self) -> Generator[bytes, None, None]:
         if isinstance(self._origin, PipeSource) and not self._origin.is_copied:
             return self._origin.drain()
@@ -81,7 +98,7 @@ class _FileStream(Stream[bytes]):
 
 
 class _FileUnpacker(Unpacker["StorableFile"]):
-    name = "labox.file.unpacker@v1"
+    name = FILE_UNPACKER
 
     def unpack_object(self, obj: StorableFile, registry: Registry, /) -> Mapping[str, Unpacked]:
         return {
@@ -107,6 +124,13 @@ class _FileUnpacker(Unpacker["StorableFile"]):
 
     def is_immutable(self, obj: StorableFile, /) -> bool:
         return type(obj) is StorableFile  # A subclass can have attributes.
+
+
+class _Etag:
+    """Unlike a property, it gives way to an attribute of this name that a subclass has stored."""
+
+    def __get__(self, file: StorableFile | None, owner: object = None) -> str:
+        return self if file is None else etag_of(file)  # type: ignore[return-value]
 
 
 class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpacker=_FileUnpacker()):
@@ -146,6 +170,9 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         b'site'
         >>> file.url()
         'file:///...csv'
+        >>> with file.as_path() as path:
+        ...     path.read_text()
+        'site,count'
     """
 
     def __init__(
@@ -177,11 +204,11 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         return self is other or (
             (self.filename, self.content_type) == (other.filename, other.content_type)
             and self.size == other.size
-            and self._sha256() == other._sha256()
+            and etag_of(self) == etag_of(other)
         )
 
     def __hash__(self) -> int:
-        return hash((self.filename, self.content_type))
+        return hash(self.filename)
 
     def __iter__(self) -> Iterator[bytes]:
         return self._chunks()
@@ -230,13 +257,16 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
 
     @property
     def content_type(self) -> str:
-        """The media type, such as `application/pdf`."""
+        """The media type, such as `application/pdf`. Only `FileRules` check it."""
         return self._stream.content_type()
 
     @property
     def size(self) -> int:
         """The number of bytes."""
         return self._stream.content.size
+
+    etag = _Etag()
+    """An opaque string that is the same for the same bytes. An unsaved file is read for it."""
 
     def storable_tags(self) -> Tags:
         """Return `content_type`, and `filename` if there is one, for queries that read no file."""
@@ -260,20 +290,36 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         """
         return open_content(self._stream.content, self.filename)
 
-    def url(self, expires: timedelta = timedelta(hours=1)) -> str:
+    def as_path(self) -> LocalCopy:
+        """Give a checked, read-only copy to a library that wants a path, in a `with` block.
+
+        The copy has the file's extension, lies in a private folder under `TMPDIR`, and is removed
+        when the block ends. `async with` works too. Entering the block raises what `read` does.
+        """
+        suffix = re.search(r"(?i)(\.tar|\.nii)?\.[a-z0-9]{1,16}\Z", self.filename or "", re.ASCII)
+        return LocalCopy(self, f"file{suffix[0] if suffix else extension_of(self.content_type)}")
+
+    def url(self, expires: timedelta = timedelta(hours=1), inline: bool = False) -> str:
         """Return a URL that downloads the file under its name, signed where the storage can.
 
         Args:
             expires: How long a signed URL works. On S3 it is at most 7 days.
+            inline: Have browsers show a picture, a sound, a video, a PDF or plain text. Any other
+                type, such as HTML, is a download all the same.
 
         Raises:
             StorageError: If the file is not stored yet, or its storage has no URLs.
             InvalidOptionError: If the storage cannot sign a URL for that long.
         """
-        stored = self._stream.stored
-        if stored is None:
-            raise StorageError(f"{self!r} has no URL until it is stored. Flush its session first.")
-        return stored.url(expires=expires, filename=self.filename)
+        return self._stored().url(expires=expires, filename=self.filename, inline=inline)
+
+    def public_url(self) -> str:
+        """Return the file's lasting, unsigned address under its storage's `public_url`.
+
+        Raises:
+            StorageError: If the file is not stored yet, or its storage has no `public_url`.
+        """
+        return self._stored().public_url()
 
     async def aread(self) -> bytes:
         """`read`, without blocking the event loop."""
@@ -283,9 +329,26 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
         """`open`, for `async with` or `await`. The reader's methods are awaited."""
         return AsyncReader(self.open)
 
-    async def aurl(self, expires: timedelta = timedelta(hours=1)) -> str:
+    async def aurl(self, expires: timedelta = timedelta(hours=1), inline: bool = False) -> str:
         """`url`, without blocking the event loop."""
-        return await in_thread(self.url, expires)
+        # A subclass from release 1 may have a `url` with one argument.
+        return await in_thread(self.url, expires, *[inline] * inline)
+
+    def _stored(self) -> StoredContent:
+        if (stored := self._stream.stored) is None:
+            raise StorageError(f"{self!r} has no URL until it is stored. Flush its session first.")
+        return stored
+
+    def _as_type(self, content_type: str) -> Self:
+        """Return the file with another type. A stored one stays as its own row has it."""
+        if (stored := self._stream.stored) is None:
+            self._stream._content_type = content_type
+            return self
+        file = type(self).__new__(type(self))
+        file.__setstate__({**vars(self), **attributes_of(self)})
+        file._stream = _FileStream(stored, content_type)
+        file._stream.stored, file._stream.stands_in = stored, True
+        return file
 
     def _added(self) -> dict[str, Any]:
         """Return the attributes of a subclass, unless it has an unpacker of its own for them."""
@@ -306,13 +369,14 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     def _chunks(self) -> Generator[bytes, None, None]:
         yield from self._stream.content.chunks()
 
-    def _sha256(self) -> str:
-        if known := self._stream.content.sha256:
-            return known
-        hasher = hashlib.sha256()
-        for chunk in self:
-            hasher.update(chunk)
-        return hasher.hexdigest()
+
+def etag_of(file: StorableFile) -> str:
+    if known := file._stream.content.sha256:
+        return known
+    hasher = hashlib.sha256()
+    for chunk in file:
+        hasher.update(chunk)
+    return hasher.hexdigest()
 
 
 # Its name and docstring appear in the JSON schemas of applications.
@@ -329,120 +393,22 @@ def _dump(value: object) -> object:
     return describe_file(value) if isinstance(value, StorableFile) else value
 
 
+def stream_file(file: StorableFile, span: range) -> Generator[bytes, None, None]:
+    """Yield a range of a file's bytes. If that is all of them, the hash is checked."""
+    return read_span(file._stream.content, span)
+
+
+def stored_file(content: StoredContent, filename: str | None) -> StorableFile:
+    file = StorableFile(b"", filename)
+    file._stream = _FileStream(content, content.content_type)
+    file._stream.stored = content
+    return file
+
+
 def describe_file(file: StorableFile) -> StoredFile:
     # To measure a pipe would use it up.
     size = file.size if file._stream.stored else None
     return StoredFile(filename=file.filename, content_type=file.content_type, size=size)
-
-
-def open_content(content: StoredContent | Source, name: str | None) -> io.BufferedReader:
-    return io.BufferedReader(RangeReader(content, name), _BUFFER_SIZE)
-
-
-class RangeReader(io.RawIOBase):
-    """Fetches only what is asked for after a seek, and more and more while reads follow on."""
-
-    def __init__(self, content: StoredContent | Source, name: str | None) -> None:
-        self._content = content
-        self._name = name
-        self._size = content.size
-        self._position = 0
-        self._window, self._window_start = b"", 0
-        self._read_range = (
-            content.read_range if isinstance(content, Source) else content.range_reader()
-        )
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        position = (0, self._position, self._size)[whence] + offset
-        if position < 0:
-            raise OSError(errno.EINVAL, "Cannot seek to before the start of the file")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position >= self._size:
-            return 0
-        if not 0 <= self._position - self._window_start < len(self._window):
-            self._fetch(len(buffer))
-        offset = self._position - self._window_start
-        piece = memoryview(self._window)[offset : offset + len(buffer)]
-        buffer[: len(piece)] = piece
-        self._position += len(piece)
-        return len(piece)
-
-    def readall(self) -> bytes:
-        if self._position == 0:
-            data = self._content.read()
-            self._position = len(data)
-            return data
-        rest = bytearray(max(self._size - self._position, 0))
-        view = memoryview(rest)
-        while view:
-            view = view[self.readinto(view) :]
-        return bytes(rest)
-
-    def close(self) -> None:
-        self._window = b""
-        super().close()
-
-    def _fetch(self, wanted: int) -> None:
-        start = self._position
-        if start == self._window_start + len(self._window):
-            wanted = max(wanted, 4 * len(self._window))
-        end = min(start + min(wanted, _MAX_READ_AHEAD), self._size)
-        data = self._read_range(start, end)
-        if len(data) != end - start:
-            raise SerializationError(f"The source of {self._name!r} shrank while it was open.")
-        self._window, self._window_start = data, start
-
-
-class AsyncReader:
-    """A seekable binary file for coroutines. `StorableFile.aopen` returns it.
-
-    Await it, or enter it with `async with`.
-
-    Examples:
-        >>> async with StorableFile(b"one\\ntwo").aopen() as reader:
-        ...     await reader.readline(), await reader.tell()
-        (b'one\\n', 4)
-    """
-
-    _file: io.BufferedReader
-
-    def __init__(self, open_file: Callable[[], io.BufferedReader]) -> None:
-        self._open_file = open_file
-
-    def __await__(self) -> Generator[Any, None, Self]:
-        return self.__aenter__().__await__()
-
-    async def __aenter__(self) -> Self:
-        if not hasattr(self, "_file"):
-            self._file = await in_thread(self._open_file)
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.aclose()
-
-    async def read(self, size: int | None = -1) -> bytes:
-        return await in_thread(self._file.read, size)
-
-    async def readline(self, size: int | None = -1) -> bytes:
-        return await in_thread(self._file.readline, size)
-
-    async def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return await in_thread(self._file.seek, offset, whence)
-
-    async def tell(self) -> int:
-        return self._file.tell()
-
-    async def aclose(self) -> None:
-        await in_thread(self._file.close)  # It waits for a read whose task was cancelled.
 
 
 def _check_filename(name: object) -> None:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import gzip
 import io
+import math
 import os
 import stat
 import tempfile
@@ -20,7 +21,7 @@ import weakref
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from inspect import iscoroutinefunction
 from typing import IO, Any
 
@@ -58,6 +59,10 @@ class Source(ABC):
 
     @abstractmethod
     def read_range(self, start: int, end: int) -> bytes: ...
+
+    def is_longer_than(self, limit: int) -> bool:
+        """Go no further than the limit: to measure a compressed file would unpack all of it."""
+        return bool(self.read_range(limit, limit + 1))
 
     def read(self) -> bytes:
         data = io.BytesIO()
@@ -205,6 +210,8 @@ class PipeSource(Source):
         self._declared_size = declared_size
         self._position = position_of(file)
         self._started = False
+        self._passed = declared_size
+        """The size that it is known to reach."""
         self._copy: Source | None = None
 
     @property
@@ -220,6 +227,11 @@ class PipeSource(Source):
 
     def read_range(self, start: int, end: int) -> bytes:
         return self._copied().read_range(start, end)
+
+    def is_longer_than(self, limit: int) -> bool:
+        if self._copy is None and self._passed <= limit:
+            self._copy = self._spooled(limit)
+        return self._copy is None or self._copy.is_longer_than(limit)
 
     def check_readable(self) -> None:
         if self._started:
@@ -245,14 +257,22 @@ class PipeSource(Source):
         _check_upload(size, self._declared_size)
 
     def _copied(self) -> Source:
-        if self._copy is None:
-            copy = tempfile.SpooledTemporaryFile(8 * CHUNK_SIZE)  # noqa: SIM115
-            weakref.finalize(self, copy.close)
-            for chunk in self.drain():
-                copy.write(chunk)
-            copy.seek(0)
-            self._copy = source_of(copy)
+        self._copy = self._copy or self._spooled(math.inf)
+        assert self._copy is not None
         return self._copy
+
+    def _spooled(self, limit: float) -> Source | None:
+        """Copy the bytes aside. Return None, and keep nothing, as soon as they pass the limit."""
+        with ExitStack() as stack, closing(self.drain()) as chunks:
+            copy = stack.enter_context(tempfile.SpooledTemporaryFile(8 * CHUNK_SIZE))
+            for chunk in chunks:
+                self._passed = copy.tell() + len(chunk)
+                if self._passed > limit:
+                    return None
+                copy.write(chunk)
+            weakref.finalize(self, stack.pop_all().close)
+        copy.seek(0)
+        return source_of(copy)
 
 
 def source_of(source: Any) -> Source:

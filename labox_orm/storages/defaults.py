@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import lru_cache
+from inspect import signature
 from typing import Any
 
 from labox_orm.core import InvalidOptionError, Registry, Storage
@@ -80,11 +81,11 @@ def open_storage(location: Storage | str | os.PathLike[str], **options: Any) -> 
     text = text_of(location)
     if not is_local(text):
         return (S3Storage if scheme_of(text) in S3_SCHEMES else FsspecStorage)(text, **options)
-    if unknown := sorted(options.keys() - {"name", "pack_threshold", "mirror", "inline_threshold"}):
+    known = list(signature(Storage).parameters)
+    if unknown := sorted(options.keys() - known):
         raise InvalidOptionError(
-            f"The storage {text!r} is a folder, which takes only name=, pack_threshold=, "
-            f"inline_threshold= and mirror=, not {', '.join(unknown)}. For a bucket, write "
-            "'s3://bucket/prefix'."
+            f"The storage {text!r} is a folder, which takes only {'=, '.join(known)}=, not "
+            f"{', '.join(unknown)}. For a bucket, write 's3://bucket/prefix'."
         )
     return FileStorage(text, **options)
 

@@ -36,6 +36,7 @@ class FileStorage(BuiltinStorage):
         pack_threshold: Contents of fewer bytes share files. 0 gives each a file of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
         inline_threshold: Smaller contents, but for files and streams, stay in the database.
+        public_url: The address under which a CDN or a web server shows its root.
 
     Raises:
         InvalidOptionError: If `root` is not a folder's path, such as a URL of another scheme.
@@ -61,12 +62,14 @@ class FileStorage(BuiltinStorage):
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
         inline_threshold: int | None = None,
+        public_url: str | None = None,
     ) -> None:
         super().__init__(
             name=name,
             pack_threshold=pack_threshold,
             mirror=mirror,
             inline_threshold=inline_threshold,
+            public_url=public_url,
         )
         self._root = None if root is None else folder_of(root)
         self._anchored: set[str] = set()  # The folders whose parents are known to be synced.
@@ -156,6 +159,7 @@ class FileStorage(BuiltinStorage):
         expires: timedelta,
         filename: str | None = None,
         content_type: str | None = None,
+        inline: bool = False,
     ) -> str:
         """Return the file's `file://` URL, which neither expires nor carries a name."""
         return Path(self._path(check_key(key))).as_uri()

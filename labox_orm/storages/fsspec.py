@@ -67,6 +67,7 @@ class FsspecStorage(BuiltinStorage):
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
         inline_threshold: Smaller contents, but for files and streams, stay in the database.
+        public_url: The address under which a CDN or a web server shows its root.
         **options: Passed to the file system.
 
     Raises:
@@ -93,6 +94,7 @@ class FsspecStorage(BuiltinStorage):
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
         inline_threshold: int | None = None,
+        public_url: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(
@@ -100,6 +102,7 @@ class FsspecStorage(BuiltinStorage):
             pack_threshold=pack_threshold,
             mirror=mirror,
             inline_threshold=inline_threshold,
+            public_url=public_url,
         )
         text = text_of(url)
         protocols = (scheme_of(text) or "file").split("::")
@@ -208,12 +211,13 @@ class FsspecStorage(BuiltinStorage):
         expires: timedelta,
         filename: str | None = None,
         content_type: str | None = None,
+        inline: bool = False,
     ) -> str:
         """Return a signed URL, if the file system makes them."""
         if self._folder:
             return self._folder.url(key, expires=expires)
         seconds, service = seconds_of(expires), service_of(self._url)
-        values = filename and content_disposition(filename), content_type
+        values = content_disposition(filename, inline=inline), content_type
         names = _SIGNED_HEADERS.get(service, ())
         headers = {name: value for name, value in zip(names, values, strict=False) if value}
 

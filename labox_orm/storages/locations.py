@@ -175,15 +175,16 @@ def seconds_of(expires: timedelta) -> int:
     return math.ceil(expires.total_seconds())
 
 
-def content_disposition(filename: str) -> str:
+def content_disposition(filename: str | None, *, inline: bool = False) -> str:
     """Return the header that names a download, as RFC 6266 has it, without any folders."""
-    name = re.split(r"[/\\]", filename)[-1]
+    kind = "inline" if inline else "attachment"
+    name = re.split(r"[/\\]", filename or "")[-1]
     name = "".join("_" if _is_control(c) else c for c in name)
     if not name.strip(". "):
-        return "attachment"
+        return kind
     plain = "".join(c for c in unicodedata.normalize("NFD", name) if not unicodedata.combining(c))
     plain = re.sub(r'[^ -~]|["%]', "_", plain)
-    header = f'attachment; filename="{plain}"'
+    header = f'{kind}; filename="{plain}"'
     return header if plain == name else f"{header}; filename*=UTF-8''{quote(name, safe='')}"
 
 

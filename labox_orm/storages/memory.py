@@ -18,6 +18,7 @@ class MemoryStorage(BuiltinStorage):
         pack_threshold: Contents of fewer bytes share objects. 0 gives each an object of its own.
         mirror: A folder, a URL or a storage that gets a copy of each object.
         inline_threshold: Smaller contents, but for files and streams, stay in the database.
+        public_url: The address under which a CDN or a web server shows its root.
 
     Raises:
         ConfigurationError: If it is pickled, since no other process can share its objects.
@@ -39,12 +40,14 @@ class MemoryStorage(BuiltinStorage):
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
         inline_threshold: int | None = None,
+        public_url: str | None = None,
     ) -> None:
         super().__init__(
             name=name,
             pack_threshold=pack_threshold,
             mirror=mirror,
             inline_threshold=inline_threshold,
+            public_url=public_url,
         )
         self._objects: dict[str, bytes] = {}
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from labox_orm.core import (
     Buffer,
+    ConfigurationError,
     InvalidOptionError,
     Storage,
     StorageError,
@@ -98,6 +99,8 @@ class S3Storage(BuiltinStorage):
         mirror: A folder, a URL or a storage that gets a copy of each object. An `s3://` URL is
             opened with the same `s3fs_options`: for another server, pass an `S3Storage`.
         inline_threshold: Smaller contents, but for files and streams, stay in the database.
+        public_url: The address under which a CDN or a web server shows its root.
+        signing_endpoint_url: Where browsers reach the server, if not at `endpoint_url`.
         **s3fs_options: Those of `s3fs.S3FileSystem`, such as `endpoint_url`, `key` and `secret`.
             `default_block_size` is the size of a part, and `max_concurrency` the parts in flight.
 
@@ -116,6 +119,7 @@ class S3Storage(BuiltinStorage):
 
     name = "labox.s3@v1"
     can_replace = True
+    _signing: tuple[str, PerProcess[S3Client]] | None = None
 
     def __init__(
         self,
@@ -125,17 +129,23 @@ class S3Storage(BuiltinStorage):
         pack_threshold: int | None = None,
         mirror: StorageLocation | None = None,
         inline_threshold: int | None = None,
+        public_url: str | None = None,
+        signing_endpoint_url: str | None = None,
         **s3fs_options: Any,
     ) -> None:
         self._bucket, self._prefix = _split(text_of(url))
         self._options = _checked(s3fs_options)
         self._secrets = secrets_in(s3fs_options)
         self._clients: PerProcess[S3Client] = PerProcess()
+        if signing_endpoint_url is not None:
+            _check_endpoint("signing_endpoint_url", signing_endpoint_url)
+            self._signing = signing_endpoint_url, PerProcess()
         super().__init__(
             name=name,
             pack_threshold=pack_threshold,
             mirror=mirror,
             inline_threshold=inline_threshold,
+            public_url=public_url,
         )
         self._check_mirror()
 
@@ -215,6 +225,7 @@ class S3Storage(BuiltinStorage):
         expires: timedelta,
         filename: str | None = None,
         content_type: str | None = None,
+        inline: bool = False,
     ) -> str:
         """Return a signed URL, which lasts 7 days at most.
 
@@ -222,22 +233,41 @@ class S3Storage(BuiltinStorage):
             InvalidOptionError: If `expires` is longer than that, or not positive.
             StorageError: If the URL would not work: with SSE-C, or in a directory bucket.
         """
-        path, seconds = self._path(key), seconds_of(expires)
-        if expires > MAX_EXPIRES:
-            raise InvalidOptionError(
-                f"A signed S3 URL lasts at most 7 days, not {expires}. Make one when it is needed."
-            )
-        headers = {}
-        if filename:
-            headers["ResponseContentDisposition"] = content_disposition(filename)
+        path, seconds = self._path(key), _seconds(expires)
+        headers = {"ResponseContentDisposition": content_disposition(filename, inline=inline)}
         if content_type:
             headers["ResponseContentType"] = content_type
         with self._explaining("sign a URL for", key):
-            if reason := self._client.why_no_urls():
+            if reason := self._signer.why_no_urls():
                 raise StorageError(
                     f"{self!r} has no URLs, as {reason}. Read the content and serve it yourself."
                 )
-            return self._client.sign(path, seconds, **headers)
+            return self._signer.sign("get_object", path, seconds, **headers)
+
+    def _sign_upload(self, key: str, size: int, expires: timedelta) -> tuple[str, dict[str, str]]:
+        path, seconds = self._path(key), _seconds(expires)
+        with self._explaining("sign an upload of", key):
+            if reason := self._signer.why_no_urls():
+                raise ConfigurationError(
+                    f"{self!r} cannot sign URLs for direct uploads, as {reason}. Take the file in "
+                    "a form instead."
+                )
+            return self._signer.sign_upload(path, size, seconds)
+
+    def _copy(self, source: str, key: str, content_type: str) -> None:
+        with self._explaining("copy an upload to", key):
+            self._client.copy(self._path(source), self._path(key), content_type)
+
+    @property
+    def _signer(self) -> S3Client:
+        """A client that only signs, and so never connects to the address that browsers use."""
+        if self._signing is None:
+            return self._client
+        endpoint, signers = self._signing
+        nested = {**(self._options.get("client_kwargs") or {})}
+        nested.pop("endpoint_url", None)
+        own = {"endpoint_url": endpoint, "client_kwargs": nested, "cache_regions": False}
+        return signers.get(lambda: S3Client(self._bucket, self._options | own, has_mirror=False))
 
     @property
     def _client(self) -> S3Client:
@@ -336,10 +366,23 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     for name, least in (("max_concurrency", 1), ("default_block_size", 5 * MIB)):
         if (value := options.get(name)) is not None and (type(value) is not int or value < least):
             raise InvalidOptionError(f"{name} must be an int of at least {least}, not {value!r}.")
-    endpoint = _endpoint(options)
-    if endpoint is not None and scheme_of(str(endpoint)) not in ("http", "https"):
-        raise InvalidOptionError("endpoint_url must be a str that starts with https:// or http://.")
+    if (endpoint := _endpoint(options)) is not None:
+        _check_endpoint("endpoint_url", endpoint)
     return options
+
+
+def _check_endpoint(option: str, endpoint: object) -> None:
+    if scheme_of(str(endpoint)) not in ("http", "https"):
+        raise InvalidOptionError(f"{option} must be a str that starts with https:// or http://.")
+
+
+def _seconds(expires: timedelta) -> int:
+    seconds = seconds_of(expires)
+    if expires > MAX_EXPIRES:
+        raise InvalidOptionError(
+            f"A signed S3 URL lasts at most 7 days, not {expires}. Make one when it is needed."
+        )
+    return seconds
 
 
 def _endpoint(options: Mapping[str, Any]) -> str | None:

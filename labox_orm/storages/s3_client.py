@@ -17,7 +17,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from labox_orm.core import IO_THREADS, Buffer, InvalidOptionError, needs_extra
+from labox_orm.core import IO_THREADS, UNKNOWN_MEDIA_TYPE, Buffer, InvalidOptionError, needs_extra
 from labox_orm.storages.base import NO_CACHES
 from labox_orm.storages.s3_sharing import shared
 
@@ -41,6 +41,12 @@ _CONFIG: dict[str, Any] = {
 _S3_CONFIG = {"payload_signing_enabled": False}
 _ASK_FIRST_SIZE = 4 * MIB
 _RECEIVE_SIZE = MIB
+_UPLOAD_HEADERS = {
+    "ContentType": "Content-Type",
+    "RequestPayer": "x-amz-request-payer",
+    "ServerSideEncryption": "x-amz-server-side-encryption",
+    "SSEKMSKeyId": "x-amz-server-side-encryption-aws-kms-key-id",
+}
 
 
 class S3Client:
@@ -104,17 +110,33 @@ class S3Client:
 
     def why_no_urls(self) -> str | None:
         if "SSECustomerKey" in self._fs.s3_additional_kwargs:
-            return "a download would need the SSECustomerKey in its headers"
+            return "a request would need the SSECustomerKey in its headers"
         return "those of a directory bucket expire in minutes" if self.is_directory_bucket else None
 
-    def sign(self, key: str, seconds: int, **parameters: str) -> str:
+    def sign(self, method: str, key: str, seconds: int, **parameters: object) -> str:
         async def sign() -> str:
             await self._fs.set_session()
             client = await self._fs.get_s3(self._bucket)
             request = {"Bucket": self._bucket, "Key": key, **self._fs.req_kw, **parameters}
-            return str(await client.generate_presigned_url("get_object", request, seconds))
+            return str(await client.generate_presigned_url(method, request, seconds))
 
         return self._run(sign())
+
+    def sign_upload(self, key: str, size: int, seconds: int) -> tuple[str, dict[str, str]]:
+        """The server refuses another length or type, so nothing unchecked is served as a page."""
+        # A bucket's policy may demand encryption. An ACL, a lock or a class is for the copy alone.
+        given = self._fs.s3_additional_kwargs | self._fs.req_kw
+        signed = {it: given[it] for it in _UPLOAD_HEADERS.keys() & given.keys()}
+        signed["ContentType"] = UNKNOWN_MEDIA_TYPE
+        url = self.sign("put_object", key, seconds, ContentLength=size, **signed)
+        return url, {_UPLOAD_HEADERS[name]: value for name, value in signed.items()}
+
+    def copy(self, source: str, key: str, content_type: str) -> None:
+        directives = {"MetadataDirective": "REPLACE"}
+        if "Tagging" in self._fs.s3_additional_kwargs:
+            directives["TaggingDirective"] = "REPLACE"
+        origin = {"Bucket": self._bucket, "Key": source}
+        self.call("copy_object", Key=key, CopySource=origin, ContentType=content_type, **directives)
 
     def _run(self, coroutine: Coroutine[Any, Any, T]) -> T:
         future = asyncio.run_coroutine_threadsafe(coroutine, self._fs.loop)

@@ -32,8 +32,10 @@ from labox_orm.store.records import make_ref as make_ref
 from labox_orm.store.records import select_record as select_record
 from labox_orm.store.routing import Route as Route
 from labox_orm.store.sessions import AwaitableAttributes as AwaitableAttributes
+from labox_orm.store.sessions import async_session as async_session
 from labox_orm.store.sessions import is_awaited as is_awaited
 from labox_orm.store.sessions import listen as listen
+from labox_orm.store.sessions import real_session as real_session
 from labox_orm.store.sessions import registry_of as registry_of
 from labox_orm.store.sessions import run_blocking as run_blocking
 from labox_orm.store.sessions import run_sync as run_sync
@@ -49,6 +51,10 @@ from labox_orm.store.write.precautions import lacks_all as lacks_all
 from labox_orm.store.write.saving import ManifestWriter as ManifestWriter
 from labox_orm.store.write.saving import Share as Share
 from labox_orm.store.write.saving import save_values as save_values
+from labox_orm.store.write.staging import STAGED_EXTENSION as STAGED_EXTENSION
+from labox_orm.store.write.staging import DirectUpload as DirectUpload
+from labox_orm.store.write.staging import begin_staging as begin_staging
+from labox_orm.store.write.staging import finish_staging as finish_staging
 from labox_orm.store.write.upload import PACK_EXTENSION as PACK_EXTENSION
 from labox_orm.store.write.upload import PACK_SIZE as PACK_SIZE
 from labox_orm.store.write.upload import describe_limit as describe_limit

@@ -25,10 +25,12 @@ from labox_orm.codec import (
     CodecError,
     Notice,
     Reader,
+    SaveRule,
     TypeUnpacker,
     codec_for,
     generic_origin,
     load_error,
+    parts_of,
     repack_with_notices,
     root_name,
     serializer_for,
@@ -54,7 +56,7 @@ from labox_orm.core import (
     type_name,
 )
 from labox_orm.db import Manifest, uuid7
-from labox_orm.storables import PLAIN
+from labox_orm.storables import PLAIN, StorableFile
 
 if TYPE_CHECKING:
     from labox_orm.codec import Rules
@@ -90,6 +92,12 @@ class ValueType:
         self._is_class = isinstance(self.cls, type) and not (
             self.cls is Any or is_typeddict(self.cls)
         )
+        metadata = get_args(self.cls)[1:] if get_origin(self.cls) is Annotated else ()
+        self._save_rules = [it for it in metadata if isinstance(it, SaveRule)]
+        for rule in self._save_rules:
+            rule.check_annotation(get_args(self.cls)[0])
+        # Any other metadata is for the codec, which then has to wrap the value in a body.
+        self._is_own_storable = len(metadata) == len(self._save_rules)
         self._has_fields = self._is_class and (
             issubclass(self.cls, BaseModel | Enum) or is_dataclass(self.cls)
         )
@@ -112,6 +120,11 @@ class ValueType:
 
         return has_rules(self.cls)
 
+    @cached_property
+    def may_be_file(self) -> bool:
+        parts = parts_of(self.cls, set())
+        return any(isinstance(it, type) and issubclass(it, StorableFile) for it in parts)
+
     def validated(self, value: Any) -> Any:
         """Check a new value's type and rules. Return it, or what a validator has made of it."""
         self.check(value)
@@ -133,6 +146,24 @@ class ValueType:
         if self.has_rules:
             self.check(value)
             _run(self._rules.enforce, value)
+
+    def for_saving(self, value: Any) -> Any:
+        """Enforce the rules, and return the value or what a `SaveRule` puts in its place."""
+        self.enforce(value)
+        for rule in self._save_rules if self._is_own_storable else ():
+            value = rule.for_saving(value)
+        return value
+
+    def enforce_on_stored(self, value: Any, registry: Registry) -> None:
+        """Refuse a value whose contents, as they are, cannot be shared with this column."""
+        value = self.for_saving(value)
+        if any(isinstance(it, SaveRule) for it in parts_of(self.cls, set())):
+            for content in self.unpack(value, registry)[2].values():
+                if getattr(content.get("value_stream"), "stands_in", False):
+                    raise InvalidValueError(
+                        "a file is stored with another type than its bytes have. Assign the "
+                        "value, and not its ref, so that the type can be corrected."
+                    )
 
     @cached_property
     def _rules(self) -> Rules:
@@ -210,7 +241,7 @@ class ValueType:
         return class_id, unpacker, contents
 
     def _unpacker_for(self, value: object, registry: Registry) -> tuple[UUID | None, Unpacker[Any]]:
-        if isinstance(value, Storable) and get_origin(self.cls) is not Annotated:
+        if isinstance(value, Storable) and self._is_own_storable:
             return _storable_config(type(value))
         if not self._is_class:
             return None, self._typed

@@ -52,6 +52,7 @@ TABLES = [
 ]
 if VERSION_1:
     TABLES[1] = table("labox_blobs", *(column(it.name, it.type) for it in TABLES[1].c[:-1]))
+    TABLES[-1] = table("labox_contents", *(column(it.name, it.type) for it in TABLES[-1].c[:-2]))
 TABLES += [pins, table("docs", column("id"), column("body", pins.c.pinned.type))]
 
 _DECISIVE = re.compile(r"(?s)INSERT|UPDATE|DELETE|write|delete|.* (FOR|IN) .*(UPDATE|SHARE)")

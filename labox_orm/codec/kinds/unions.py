@@ -19,18 +19,19 @@ from labox_orm.codec.base import (
     PRIMITIVES,
     Codec,
     Reader,
+    SaveRule,
     WrapperCodec,
     Writer,
     marker_of,
 )
 from labox_orm.codec.body import own_class_id
-from labox_orm.codec.errors import Mismatch, Notice
+from labox_orm.codec.errors import CodecError, Mismatch, Notice
 from labox_orm.codec.kinds.containers import MAPPINGS, SEQUENCES
 from labox_orm.codec.kinds.scalars import SCALARS_BY_LABEL
 from labox_orm.codec.names import can_be_named
 from labox_orm.codec.storable_spec import StorableSpec
 from labox_orm.codec.type_hints import parts_of
-from labox_orm.core import Storable
+from labox_orm.core import LaboxError, Storable
 
 _BUILT_IN = frozenset([*SCALARS_BY_LABEL, *SEQUENCES, *MAPPINGS, *abc.__all__, "Any"])
 
@@ -313,13 +314,33 @@ class LenientCodec(WrapperCodec):
         return self.inner.decode(data, reader)
 
 
+class RuledCodec(WrapperCodec):
+    """A type with rules that hold even for a value that was never validated."""
+
+    def __init__(self, inner: Codec, rules: Sequence[SaveRule]) -> None:
+        super().__init__(inner.label, inner.forms)
+        self.inner, self.cls, self.passthrough = inner, inner.cls, inner.passthrough
+        self._rules = rules
+
+    def encode(self, value: Any, writer: Writer) -> Any:
+        try:
+            for rule in self._rules:
+                value = rule.for_saving(value)
+        except LaboxError as error:
+            raise CodecError.of(error) from error.__cause__
+        return self.inner.encode(value, writer)
+
+    def decode(self, data: Any, reader: Reader) -> Any:
+        return self.inner.decode(data, reader)
+
+
 def can_be_bypassed(annotation: Any) -> bool:
     """Say whether `encode_undeclared` is safe where a value is not of this type.
 
-    The value must not miss the storage of a spec, and a `Secret` would take it for its own.
+    The value must not miss a rule or a spec's storage, and a `Secret` would take it for its own.
     """
     return not any(
-        isinstance(it, StorableSpec) or (isinstance(it, type) and issubclass(it, Secret))
+        isinstance(it, StorableSpec | SaveRule) or (isinstance(it, type) and issubclass(it, Secret))
         for it in parts_of(annotation, set())
     )
 

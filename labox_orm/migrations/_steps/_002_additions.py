@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from alembic import op
 from alembic.operations.ops import AddColumnOp, CreateIndexOp, CreateTableOp
 
-from labox_orm.migrations._steps._001_tables import ID, name
+from labox_orm.migrations._steps._001_tables import ID, TIME, name
 
 MIN_CODE_VERSION = 2
 
@@ -22,6 +22,21 @@ def additions() -> list[Addition]:
                 *(sa.Column(it, name()) for it in names),
                 sa.Column("key_names", sa.Text, nullable=False),
                 sa.PrimaryKeyConstraint(*names, name="pk_labox_referrers"),
+            ],
+        ),
+        CreateTableOp(
+            "labox_uploads",
+            [
+                sa.Column("token_hash", name(64)),
+                sa.Column("saved_for", name(), nullable=False),
+                sa.Column("storage_name", name(), nullable=False),
+                sa.Column("storage_key", name(), nullable=False),
+                sa.Column("filename", name()),
+                sa.Column("content_type", name(), nullable=False),
+                sa.Column("size", sa.BigInteger, nullable=False),
+                sa.Column("expires_at", TIME, nullable=False),
+                sa.Column("used", sa.Boolean, nullable=False),
+                sa.PrimaryKeyConstraint("token_hash", name="pk_labox_uploads"),
             ],
         ),
         AddColumnOp("labox_contents", sa.Column("inline_for", name())),

@@ -6,6 +6,7 @@ import io
 from collections.abc import Callable, Generator
 from contextlib import closing
 from datetime import timedelta
+from inspect import signature
 from typing import Any, NoReturn
 
 from labox_orm.core import (
@@ -17,6 +18,8 @@ from labox_orm.core import (
     StorageError,
     StreamSerializer,
     WatchedChunks,
+    for_header,
+    is_passive,
 )
 from labox_orm.db import Content, Manifest
 from labox_orm.store.failures import as_labox_error, storage_error
@@ -110,18 +113,32 @@ class ContentReader:
 
         return read_range
 
-    def url(self, *, expires: timedelta, filename: str | None = None) -> str:
+    def url(self, *, expires: timedelta, filename: str | None = None, inline: bool = False) -> str:
+        key = self._key_for_url()
+        options: dict[str, Any] = {"content_type": for_header(self.content_type)}
+        # A storage from release 1 has no such argument, and goes on giving downloads.
+        if inline and is_passive(self.content_type):
+            options |= (
+                {"inline": True} if "inline" in signature(self.storage.url).parameters else {}
+            )
+        return self.storage.url(key, expires=expires, filename=filename, **options)
+
+    def public_url(self) -> str:
+        key = self._key_for_url()
+        if (root := self.storage._public_root) is None:
+            raise StorageError(
+                f"{self.storage!r} has no public_url. Configure it with the address under which a "
+                "CDN or a web server shows its root."
+            )
+        return f"{root}/{key}"
+
+    def _key_for_url(self) -> str:
         if self.content.blob.is_inline:
             raise StorageError(
-                f"{self.description}: it is kept in the database, and so has no URL. Read it and "
-                "serve it yourself."
+                f"{self.description}: it is kept in the database, and so has no URL. Serve it "
+                "with file_response."
             )
-        return self.storage.url(
-            self.content.blob.key,
-            expires=expires,
-            filename=filename,
-            content_type=self.content_type,
-        )
+        return self.content.blob.key
 
     def _is_checked_first(self) -> bool:
         return self.size <= _MAX_CHECKED_FIRST and len(self.storage._with_mirror) > 1

@@ -8,9 +8,10 @@ repacked. Streams and files are not fetched: they get a `ContentReader` to use w
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from hashlib import sha256
 from operator import attrgetter
 from typing import Any
 from uuid import UUID
@@ -29,7 +30,8 @@ from labox_orm.core import (
     parallel_map,
 )
 from labox_orm.db import Blob, Content, Manifest, check_whole, missing_manifest, select_manifests
-from labox_orm.storables import PLAIN
+from labox_orm.serializers import JsonSerializer
+from labox_orm.storables import FILE_UNPACKER, PLAIN
 from labox_orm.store.columns import ValueType, find_column, repack, repacker
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader
@@ -86,9 +88,10 @@ def load_values(
 ) -> list[LoadedValue]:
     """Return the value of each load. `then` is called with them where it may block."""
     ids = [load[0] for load in loads]
+    tags = any(it is None or it.may_be_file for it in {load[1] for load in loads})
     for bind in route.binds():
         connection = route.connection(bind)
-        found = select_manifests(connection, ids, files=has_one_connection(connection))
+        found = select_manifests(connection, ids, tags=tags, files=has_one_connection(connection))
         if len(found) == len(ids) or all(one in found for one in ids):
             break
     origin = Origin(connection, registry_of(route.session), route.session, is_load=True)
@@ -104,10 +107,21 @@ def load_values(
         wanted.append((manifest, value_type))
 
     def finish() -> list[LoadedValue]:
-        then(loaded := decode(wanted, origin))
+        then(loaded := decode(wanted, origin, dict(_file_names(found.values())) if tags else None))
         return loaded
 
     return run_blocking(finish)
+
+
+def _file_names(manifests: Iterable[Manifest]) -> Iterator[tuple[Content, str | None]]:
+    """Take the names of files from their tags, where the hash shows that to be exact."""
+    serialize = JsonSerializer().serialize
+    for manifest in manifests:
+        for content in manifest.contents if manifest.unpacker_name == FILE_UNPACKER else ():
+            if content.key == "filename" and not content.blob.is_inline:
+                for name in (manifest.tags.get("filename"), ""):
+                    if sha256(serialize(name)).hexdigest() == content.hash:
+                        yield content, name
 
 
 def decode(

@@ -25,7 +25,7 @@ from uuid import UUID
 
 from sqlalchemy import Column, ColumnElement, Connection, exists, select
 
-from labox_orm.core import LaboxError, Storage, parallel_map
+from labox_orm.core import LaboxError, Storage, extension_of, parallel_map
 from labox_orm.db import (
     IS_IN_USE,
     IS_UNMARKED,
@@ -38,6 +38,7 @@ from labox_orm.db import (
     manifests,
     select_manifests,
 )
+from labox_orm.storables import FILE_UNPACKER
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader
 from labox_orm.store.read.fetching import Extent, fetch, found_damaged
 from labox_orm.store.read.loading import LoadedValue
@@ -96,13 +97,21 @@ def find_stored(
     candidates = {
         pending: max(equal, key=lambda blob: (_came_from(pending, blob), blob.id))
         for pending in shareable
-        if (equal := stored.get(identity(pending)))
+        for name, content_hash, extension in [identity(pending)]
+        if (
+            equal := [
+                it for it in stored.get((name, content_hash), ()) if it.key.endswith(extension)
+            ]
+        )
     }
     return run_blocking(_sound, candidates, just_written) if candidates else {}
 
 
-def identity(pending: PendingContent) -> tuple[str, str | None]:
-    return pending.storage.name, pending.hash
+def identity(pending: PendingContent) -> tuple[str, str | None, str]:
+    # Whatever shows a storage's root serves each object with the type that it was written with.
+    is_shown = pending.storage._public_root is not None and isinstance(pending, PendingStream)
+    extension = extension_of(pending.content_type()) if is_shown else ""
+    return pending.storage.name, pending.hash, extension
 
 
 def lock_blobs(connection: Connection, blob_ids: Collection[UUID]) -> set[UUID]:
@@ -195,6 +204,7 @@ def find_unchanged(
             return False
         stored.label = save.manifest.label
         is_fresh = old.origin is not None and old.origin.was_read_in(transaction)
+        is_fresh &= stored.unpacker_name != FILE_UNPACKER  # A load does not read a file's name.
         with suppress(LaboxError):  # The write will repair it, or report what is wrong.
             for pending, content in zip(save.contents, stored.contents, strict=True):
                 pending.digest()

@@ -139,9 +139,7 @@ class PendingStream(PendingContent):
 
     def content_type(self) -> str:
         assert self.serializer is not None
-        if stored := self.copied_from:
-            return stored.content_type
-        return self.stream.content_type() or self.serializer.content_type
+        return self.stream.content_type() or (self.copied_from or self.serializer).content_type
 
     def digest(self) -> str:
         """This reads the stream, which must be one that can be read again."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from uuid import UUID
@@ -25,6 +25,7 @@ from labox_orm.store.write.upload import Written, discard
 log = logging.getLogger("labox_orm")
 
 _KEY = "labox_orm.uploads"
+_HAS_TASKS = "labox_orm.after_commit"
 
 # How often each connection has tried to commit. A try that failed may still have taken effect.
 _commits: WeakKeyDictionary[Connection, int] = WeakKeyDictionary()
@@ -46,6 +47,7 @@ class PendingUploads:
         self._entries: list[_Entry] = []
         self._begun: list[Connection] = []
         self._blobs: dict[UUID, Blob] = {}
+        self._tasks: list[tuple[SessionTransaction | None, Callable[[], object]]] = []
 
     @staticmethod
     def of(session: Session) -> PendingUploads:
@@ -72,6 +74,18 @@ class PendingUploads:
             )
         )
         self._blobs.update((blob.id, blob) for _, blob in written)
+
+    def after_commit(self, session: Session, task: Callable[[], object]) -> None:
+        """Run a blocking task once what the session has just done is committed."""
+        if _HAS_TASKS not in session.info:
+            session.info[_HAS_TASKS] = True
+            listen(session, "after_commit", self._after_commit)
+        self._tasks.append((current_transaction(session), task))
+
+    def _after_commit(self, session: Session) -> None:
+        if not session.in_nested_transaction():
+            while self._tasks:
+                run_blocking(self._tasks.pop()[1])
 
     def own(self, blob: Blob) -> Blob:
         """Return our instance of a blob that we wrote, which a rollback marks as discarded."""
@@ -116,6 +130,9 @@ class PendingUploads:
 
     def _after_rollback(self, session: Session) -> None:
         self._end_begun("ROLLBACK")
+        self._tasks = [
+            it for it in self._tasks if not is_within(it[0], current_transaction(session))
+        ]
         undone = []
         while self._entries and is_within(
             self._entries[-1].transaction, current_transaction(session)
@@ -125,7 +142,7 @@ class PendingUploads:
 
     def _after_transaction_end(self, session: Session, transaction: SessionTransaction) -> None:
         if transaction.parent is None:
-            entries, self._entries, self._blobs = self._entries, [], {}
+            entries, self._entries, self._blobs, self._tasks = self._entries, [], {}, []
             _remove_rowless(entries)
 
 

@@ -36,8 +36,8 @@ from labox_orm.core import (
     WrongTypeError,
     type_name,
 )
-from labox_orm.storables import PLAIN
-from labox_orm.store.columns import ValueType, find_column
+from labox_orm.storables import PLAIN, StorableFile, stored_file
+from labox_orm.store.columns import StorableColumn, ValueType, find_column
 from labox_orm.store.failures import as_labox_error
 from labox_orm.store.read.content import LARGE_SIZE, ContentReader
 from labox_orm.store.read.loading import LoadedValue, decode
@@ -151,7 +151,7 @@ class ManifestWriter:
             for it in source.contents
             if not it.blob.is_inline
         }
-        with self._uploading({reader.storage for reader in readers.values()}) as upload:
+        with self.uploading({reader.storage for reader in readers.values()}) as upload:
             return run_blocking(
                 lambda: [
                     upload.copy(readers[it]) if it in readers else it for it in source.contents
@@ -159,7 +159,7 @@ class ManifestWriter:
             )
 
     @contextmanager
-    def _uploading(self, storages: set[Storage]) -> Iterator[Upload]:
+    def uploading(self, storages: set[Storage]) -> Iterator[Upload]:
         """Note the blobs of what a block writes. If the block fails, remove the objects."""
         for storage in storages:
             check_storage(self.connection, storage, *self._identity)
@@ -173,6 +173,22 @@ class ManifestWriter:
         self.uploads.record(self.session, self.connection, self.database_id, upload.written)
         self._blobs += (blob for _, blob in upload.written)
 
+    def adopt_file(
+        self, column: StorableColumn, blob: db.Blob, filename: str | None, content_type: str
+    ) -> StorableFile:
+        """Save an object that `uploading` has just noted as a file, to which no row refers yet."""
+        manifest, storage = column.new_manifest(), self.registry.get_storage(blob.storage_name)
+        file = StorableFile(b"", filename, content_type)
+        save = Save(manifest, ValueType(StorableFile, storage=storage), file)
+        self._encode(save)
+        data, name = save.contents
+        data.size, data.hash = blob.size, blob.content_hash
+        reader = ContentReader(manifest, data.stored_at(blob), self.origin)
+        (self._keep_inline if name.is_inline else self._write)({name: manifest})
+        self._finish(save)
+        self._insert([manifest])
+        return stored_file(reader, filename)
+
     def _check_shared(self, shares: list[tuple[Share, db.Manifest]]) -> None:
         """Load the values that their new columns might not take, or not be able to load."""
         doubtful = {
@@ -185,7 +201,7 @@ class ManifestWriter:
             for (source, value_type), label in doubtful.items():
                 [loaded] = decode([(replace(source, label=label), value_type)], self.origin)
                 try:
-                    value_type.enforce(loaded.value)
+                    value_type.enforce_on_stored(loaded.value, self.registry)
                 except LaboxError as error:
                     raise error._within(label) from None
 
@@ -252,7 +268,7 @@ class ManifestWriter:
             run_blocking(keep)
 
     def _write(self, manifests: Mapping[PendingContent, db.Manifest]) -> None:
-        with self._uploading({pending.storage for pending in manifests}) as upload:
+        with self.uploading({pending.storage for pending in manifests}) as upload:
             stored = find_stored(self.connection, self.database_id, manifests, self.uploads.has)
             run_blocking(
                 self._upload, upload, {p: m for p, m in manifests.items() if p not in stored}
@@ -268,7 +284,7 @@ class ManifestWriter:
     def _encode(self, save: Save) -> None:
         manifest, value_type, value = save.manifest, save.value_type, save.value
         try:
-            value_type.enforce(value)
+            value = value_type.for_saving(value)
             if (registry := self._registries.get(value_type)) is None:
                 registry = self._registries[value_type] = self.registry._with_default(
                     value_type.storage
@@ -290,7 +306,7 @@ class ManifestWriter:
             and pending.serializer.is_immutable(pending.value)
         }
         immutable = immutable or (unpacker is PLAIN and bool(fixed))
-        save.result = LoadedValue(value, manifest, self.origin, immutable, fixed)
+        save.result = LoadedValue(save.value, manifest, self.origin, immutable, fixed)
 
     def _upload(self, upload: Upload, manifests: Mapping[PendingContent, db.Manifest]) -> None:
         """Write the contents. Equal ones, and a stream that occurs twice, are written once."""
@@ -328,7 +344,7 @@ class ManifestWriter:
         for pending in save.contents:
             if isinstance(pending, PendingStream):
                 save.result.has_streams = True
-                save.result.readable &= not pending.wrapped
+                save.result.readable &= not (pending.wrapped or pending.stream.stands_in)
         save.contents = []
 
 

@@ -12,11 +12,12 @@ large streams and iterables, which take turns in the caller's thread.
 from __future__ import annotations
 
 import logging
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from hashlib import sha256
 from typing import Any
 from uuid import UUID
 
@@ -56,7 +57,7 @@ def write_object(
 ) -> Blob:
     """Write one object under a new key, and return the row that is to record it.
 
-    This is the one way in which a storage gets a new object: saves, `move` and `collect` call it.
+    Saves, `move` and `collect` all call it. Only a direct upload is copied by the server instead.
     """
     blob_id = blob_id or uuid7()
     key = blob_key(database_id, blob_id, extension or extension_of(content_type))
@@ -110,6 +111,30 @@ class Upload:
             blob = self._write(source, chunks, source.size, source.content_type)
         blob.content_hash = source.sha256
         return replace(source.content, blob=blob, offset=0)
+
+    def take_over(self, storage: Storage, source: str, size: int, content_type: str) -> Blob:
+        """Have the server copy an object that a client has sent. Hash the copy, and mirror it."""
+        key = blob_key(self.database_id, blob_id := uuid7(), extension_of(content_type))
+        blob = Blob(blob_id, storage.name, key, size)
+        self.written.append((storage, blob))
+        storage._copy(source, key, content_type)
+        hasher, step = sha256(), storage.read_size
+
+        def read() -> Iterator[bytes]:
+            starts = range(0, size, step)
+            pieces = parallel_map(lambda at: storage.read(key, at, at + step), starts, ahead=4)
+            for piece in pieces:
+                stop_if_cancelled()
+                hasher.update(piece)
+                yield piece
+
+        chunks = read()
+        for mirror in storage._with_mirror[1:]:
+            mirror.write(key, chunks, size=size, content_type=content_type)
+            blob.mirrored = True
+        deque(chunks, maxlen=0)
+        blob.content_hash = hasher.hexdigest()
+        return blob
 
     def abandon(self) -> None:
         """Have writes that are still under way remove their own objects."""

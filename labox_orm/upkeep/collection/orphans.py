@@ -21,7 +21,9 @@ from labox_orm.db import (
     hex_ids_among,
     sighting_id,
     tombstone,
+    uploads,
 )
+from labox_orm.store import STAGED_EXTENSION
 from labox_orm.upkeep.collection.sweep import Sweep
 from labox_orm.upkeep.objects import KEY, StoredObject, add_tombstone, for_each
 from labox_orm.upkeep.run import Run
@@ -50,13 +52,35 @@ def collect_orphans(sweep: Sweep) -> None:
                 if digits not in with_rows
             ]
             for batch in batches(rowless, BATCH_SIZE):
-                _collect(sweep, batch)
+                _collect(sweep, _without_uploads(run, batch))
             run.advance(len(found))
     is_complete = len(run.problems) == problems and all(
         run.is_up(it[1]) for it in locations.values()
     )
     if is_complete and not sweep.dry_run:
         _drop_sightings(sweep, Run.now() - started)
+    if run.survey.version > 1 and not sweep.dry_run:
+        _drop_uploads(sweep)
+
+
+def _without_uploads(run: Run, found: list[StoredObject]) -> list[StoredObject]:
+    """Spare what a browser has sent for as long as its token is good, whatever the grace."""
+    keys = [one.key for one in found if one.key.endswith(STAGED_EXTENSION)]
+    if not keys or run.survey.version < 2:
+        return found
+    rows = uploads.c
+    is_good = rows.storage_key.in_(keys) & ~rows.used & (rows.expires_at > Run.now())
+    spared = {row.storage_key for row in run.database.read(select(rows.storage_key).where(is_good))}
+    return [one for one in found if one.key not in spared]
+
+
+def _drop_uploads(sweep: Sweep) -> None:
+    """Until its row goes, a late token is told that it has expired or has been used."""
+    database, rows = sweep.run.database, uploads.c
+    query = select(rows.token_hash).where(rows.expires_at < Run.now() - sweep.grace.length)
+    while due := [row.token_hash for row in database.read(query.limit(BATCH_SIZE))]:
+        with database.writing() as connection:
+            connection.execute(uploads.delete().where(rows.token_hash.in_(due)))
 
 
 def _collect(sweep: Sweep, found: list[StoredObject]) -> None:

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.fixtures.s3 import client_for
 from tests.fixtures.servers import INSTALLED, free_ports, needed, program, running
 from tests.stacks.storages.places import ACCOUNTS, AZURE_KEY, PASSWORD, Place, azure_container
 
@@ -48,22 +47,6 @@ def _rclone(protocol, *more):
         return ["serve", protocol, data, f"--addr=127.0.0.1:{port}", *login, *flags]
 
     return needed(_server("rclone", "rclone", INSTALLED / "storages/bin", arguments))
-
-
-@pytest.fixture(scope="session")
-def minio_endpoint():
-    def arguments(port, data):
-        return ["server", f"--address=127.0.0.1:{port}", data]
-
-    variables = {"MINIO_ROOT_USER": "testing", "MINIO_ROOT_PASSWORD": PASSWORD}
-    variables |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "MINIO_CALLHOME_ENABLE": "off"}
-    server = _server("MinIO", "minio", INSTALLED / "storages/bin", arguments, **variables)
-    with needed(server) as (port, _):
-        endpoint = f"http://127.0.0.1:{port}"
-        # Its port is open before it is ready, so this waits by retrying.
-        client = client_for(endpoint, PASSWORD, retries={"total_max_attempts": 10})
-        client.create_bucket(Bucket="labox")
-        yield endpoint
 
 
 @pytest.fixture(scope="session")

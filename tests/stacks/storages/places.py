@@ -7,7 +7,6 @@ import pytest
 import labox_orm
 from tests.storages.common import KEY, PREFIX, put
 
-PASSWORD = "hunter" + "2-dummy"
 ACCOUNTS = ("north", "south")
 AZURE_KEY = base64.b64encode(b"a dummy key for the tests").decode()
 
