@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.fixtures.s3 import PASSWORD
 from tests.fixtures.servers import INSTALLED, free_ports, needed, program, running
-from tests.stacks.storages.places import ACCOUNTS, AZURE_KEY, PASSWORD, Place, azure_container
+from tests.stacks.storages.places import ACCOUNTS, AZURE_KEY, Place, azure_container
 
 # Otherwise gcsfs asks Google for the kind of each bucket, and probes for a metadata service.
 os.environ.update(
