@@ -8,6 +8,7 @@ UV = .venv-uv/bin/uv
 unexport PYTHONDONTWRITEBYTECODE
 
 EXTRAS_demo = numpy,pandas,plotly,postgres,s3
+EXTRAS_gallery = gallery
 EXTRAS_test = test
 EXTRAS_lowest = test
 EXTRAS_newest = test
@@ -17,10 +18,13 @@ EXTRAS_bench = bench
 EXTRAS_lint = all,lint
 EXTRAS_docs = docs
 
-.PHONY: demo test test-mariadb test-stacks test-all test-lowest test-newest test-package bench lint docs
+.PHONY: demo gallery test test-mariadb test-stacks test-all test-lowest test-newest test-package bench lint docs
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python examples/gapminder/demo.py
+
+gallery: .venv-gallery/installed
+	cd examples/fastapi_app && ../../.venv-gallery/bin/uvicorn --app-dir .. --host 127.0.0.1 $(ARGS) fastapi_app.main:app
 
 test: .venv-test/installed
 	.venv-test/bin/pytest -q -n auto -k "not mariadb"

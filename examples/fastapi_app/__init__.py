@@ -1,1 +1,1 @@
-"""A FastAPI application that keeps files, each with a record that describes it."""
+"""A gallery of photos, audio and PDFs, on FastAPI."""

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated
 
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI
 from sqlalchemy import make_url
 from sqlalchemy.ext.asyncio import AsyncSession, async_sessionmaker, create_async_engine
 
@@ -15,24 +15,33 @@ from .models import Base
 
 ASYNC_DRIVERS = {"sqlite": "sqlite+aiosqlite", "postgresql": "postgresql+psycopg"}
 
+sessions = async_sessionmaker(expire_on_commit=False)
+
 
 @asynccontextmanager
-async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, object]]:
-    registry = labox_orm.configure(storage=os.environ.get("LABOX_STORAGE_URL") or "./blobs")
+async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, bool]]:
+    storage = os.environ.get("LABOX_STORAGE_URL") or "./blobs"
+    on_s3 = storage.startswith("s3://")
+    options = {"public_url": os.environ.get("GALLERY_PUBLIC_URL") or None}
+    if on_s3:
+        options["signing_endpoint_url"] = os.environ.get("GALLERY_SIGNING_ENDPOINT_URL") or None
+    # Records are smaller than the threshold, so they stay in the database.
+    labox_orm.configure(storage=storage, inline_threshold=8192, **options)
+
     url = make_url(os.environ.get("LABOX_DATABASE_URL") or "sqlite:///app.db")
     url = url.set(drivername=ASYNC_DRIVERS.get(url.drivername, url.drivername))
     engine = create_async_engine(url)
+    sessions.configure(bind=engine)
     try:
         async with engine.begin() as connection:
             await connection.run_sync(Base.metadata.create_all)  # or migrate with Alembic
-        sessions = async_sessionmaker(engine, expire_on_commit=False, info={"labox": registry})
-        yield {"sessions": sessions}
+        yield {"on_s3": on_s3, "is_public": bool(options["public_url"])}  # as `request.state`
     finally:
         await engine.dispose()
 
 
-async def open_session(request: Request) -> AsyncIterator[AsyncSession]:
-    async with request.state.sessions() as session:
+async def open_session() -> AsyncIterator[AsyncSession]:
+    async with sessions() as session:
         yield session
 
 

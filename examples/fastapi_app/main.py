@@ -1,145 +1,140 @@
 """The routes."""
 
-import logging
-from collections.abc import Mapping
-from datetime import datetime
+from pathlib import Path
 from typing import Annotated
 from uuid import UUID
 
-from fastapi import Depends, FastAPI, Form, HTTPException, Query, Request, Response, UploadFile
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
-from pydantic import BaseModel, Json
+from fastapi import Body, Depends, FastAPI, Form, HTTPException, Query, Request, UploadFile
+from fastapi.responses import RedirectResponse, Response
+from fastapi.staticfiles import StaticFiles
+from fastapi.templating import Jinja2Templates
+from pydantic import ValidationError
 from sqlalchemy import select
-from sqlalchemy.orm.exc import StaleDataError
+from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 
-from labox_orm import (
-    ManifestRecord,
-    SerializationError,
-    StorableFile,
-    StorageError,
-    ahistory,
-    aload,
-)
+from labox_orm import DirectUpload, FileRejectedError, abegin_upload, afinish_upload, preload
+from labox_orm.contrib.starlette import file_response
 
 from .database import Session, lifespan
-from .downloads import file_response
-from .models import Document, Name, Record, Year
+from .models import MAX_SIZE, TYPES, Album, Item, Record
 
-app = FastAPI(title="Documents", lifespan=lifespan)
-logger = logging.getLogger(__name__)
+HERE = Path(__file__).parent
+PAGE_SIZE = 48
 
-
-class Summary(BaseModel):
-    id: UUID
-    filename: str | None
-    size: int
-    tags: Mapping[str, str | int]
-
-
-class Version(BaseModel):
-    saved_at: datetime
-    record: Record
+# FastAPI's own documentation pages would load scripts from another host.
+app = FastAPI(title="Gallery", lifespan=lifespan, docs_url=None, redoc_url=None)
+# A form is received in full before FileRules see its file, so an endless one is cut off here.
+app.add_middleware(RequestBodyLimitMiddleware, max_body_size=MAX_SIZE + 1_000_000)
+app.mount("/static", StaticFiles(directory=HERE / "static"))
+templates = Jinja2Templates(HERE / "templates")  # It escapes every value.
+templates.env.globals.update(max_size=MAX_SIZE, types=TYPES)
 
 
-async def find_document(id: UUID, session: Session) -> Document:
-    document = await session.get(Document, id)
-    if document is None:
-        raise HTTPException(404, "There is no such document.")
-    return document
+async def find_item(id: UUID, session: Session) -> Item:
+    item = await session.get(Item, id)
+    if item is None:
+        raise HTTPException(404, "There is no such item.")
+    return item
 
 
-Found = Annotated[Document, Depends(find_document)]
+Found = Annotated[Item, Depends(find_item)]
 
 
-@app.exception_handler(RequestValidationError)
-async def invalid(request: Request, error: RequestValidationError) -> Response:
-    # FastAPI's own handler repeats the input, and fails if that is NaN or a lone surrogate.
-    detail = [{"loc": each["loc"], "msg": each["msg"]} for each in error.errors()]
-    return JSONResponse({"detail": detail}, 422)
+async def listing(session: Session, album: str = "", page: int = 1) -> dict[str, object]:
+    """Gather what the page shows. All of it, even a file's name and size, is in the database."""
+    query = select(Item).options(preload(Item.record, Item.file, Item.preview))
+    if album:
+        query = query.where(Item.album == album)
+    query = query.order_by(Item.added_at.desc()).offset((page - 1) * PAGE_SIZE)
+    items = (await session.scalars(query.limit(PAGE_SIZE + 1))).all()
+    albums = select(Item.album).where(Item.album != "").distinct().order_by(Item.album)
+    return {
+        "items": items[:PAGE_SIZE],
+        "has_more": len(items) > PAGE_SIZE,
+        "albums": (await session.scalars(albums)).all(),
+        "album": album,
+        "page": page,
+    }
 
 
-@app.exception_handler(StaleDataError)
-async def conflict(request: Request, error: StaleDataError) -> Response:
-    return JSONResponse({"detail": "Another request has just changed this document."}, 409)
-
-
-@app.exception_handler(StorageError)
-async def unavailable(request: Request, error: StorageError) -> Response:
-    logger.error("The storage failed", exc_info=error)  # its message is not for clients
-    return JSONResponse({"detail": "The storage is not available."}, 503)
-
-
-@app.post("/documents", status_code=201)
-async def upload(
-    file: UploadFile, record: Annotated[Json[Record], Form()], session: Session
-) -> Summary:
-    try:
-        stored = StorableFile(file.file, file.filename, file.content_type)
-    except SerializationError as error:  # an unusable name or content type
-        raise HTTPException(422, str(error)) from error
-    document = Document(record=record, file=stored, filename=stored.filename, size=stored.size)
-    session.add(document)
-    await session.commit()  # reads the upload, which FastAPI closes after the request
-    return Summary(
-        id=document.id, filename=stored.filename, size=stored.size, tags=record.storable_tags()
-    )
-
-
-@app.get("/documents")
-async def list_documents(
+@app.get("/")
+async def index(
+    request: Request,
     session: Session,
-    project: Name | None = None,
-    year: Year | None = None,
-    after: UUID | None = None,
-    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
-) -> list[Summary]:
-    """List from the database alone. For the next page, give the last id as `after`."""
-    query = (
-        select(Document.id, Document.filename, Document.size, ManifestRecord.tags)
-        .join(Document.record_manifest)
-        .order_by(Document.id)
-        .limit(limit)
-    )
-    if project is not None:
-        query = query.where(ManifestRecord.has_tags(project=project))
-    if year is not None:
-        query = query.where(ManifestRecord.has_tags(year=year))
-    if after is not None:
-        query = query.where(Document.id > after)
-    return [Summary(**row._asdict()) for row in await session.execute(query)]
+    album: Album = "",
+    page: Annotated[int, Query(ge=1, le=1_000_000)] = 1,
+) -> Response:
+    return templates.TemplateResponse(request, "index.html", await listing(session, album, page))
 
 
-@app.get("/documents/{id}/record")
-async def read_record(document: Found) -> Record:
-    record: Record = await document.awaitable_attrs.record
-    return record
-
-
-@app.put("/documents/{id}/record")
-async def replace_record(document: Found, record: Record, session: Session) -> Record:
-    document.record = record
+@app.post("/uploads")
+async def begin_direct_upload(
+    request: Request,
+    session: Session,
+    filename: Annotated[str, Body()],
+    size: Annotated[int, Body()],
+    content_type: Annotated[str, Body()] = "",
+) -> DirectUpload:
+    """Tell static/upload.js where in the bucket to put a file."""
+    if not request.state.on_s3:
+        raise HTTPException(404, "This storage takes no direct uploads.")
+    try:
+        upload = await abegin_upload(
+            session, Item.file, filename=filename, size=size, content_type=content_type
+        )
+    except FileRejectedError as error:
+        raise HTTPException(422, str(error)) from error
     await session.commit()
-    return record
+    return upload
 
 
-@app.get("/documents/{id}/history")
-async def read_history(document: Found, session: Session) -> list[Version]:
-    """List the versions of the record, newest first."""
-    return [
-        Version(saved_at=manifest.created_at, record=await aload(session, manifest))
-        for manifest in await ahistory(document, "record")
-    ]
+@app.post("/items")
+async def add(
+    request: Request,
+    session: Session,
+    title: Annotated[str, Form()] = "",
+    album: Annotated[str, Form()] = "",
+    notes: Annotated[str, Form()] = "",
+    token: Annotated[str, Form()] = "",
+    file: UploadFile | None = None,
+) -> Response:
+    """Take the form, which has either a file or the token of a direct upload."""
+    form = {"title": title, "album": album, "notes": notes}
+    try:
+        record = Record(**form)
+        sent = file or await afinish_upload(session, Item.file, token)
+        session.add(Item(record=record, file=sent))
+        await session.commit()  # reads the upload, which FastAPI closes after the request
+        return RedirectResponse("/", 303)
+    except ValidationError as error:
+        errors = {each["loc"][0]: f"{each['msg']}." for each in error.errors()}
+    except FileRejectedError as error:
+        errors = {"file": str(error)}  # The message is meant for whoever sent the file.
+    await session.rollback()
+    context = await listing(session) | {"form": form, "errors": errors}
+    return templates.TemplateResponse(request, "index.html", context, status_code=422)
 
 
-@app.get("/documents/{id}/file")
-async def download(document: Found, request: Request) -> Response:
-    etag = f'"{document.id}"'  # a document's file never changes
-    return await file_response(await document.awaitable_attrs.file, etag, request.headers)
+@app.get("/items/{id}/file")
+async def send_file(item: Found, download: bool = False) -> Response:
+    """Send the file or a range of it. On S3, redirect to a signed URL."""
+    return file_response(await item.awaitable_attrs.file, inline=not download)
 
 
-@app.delete("/documents/{id}", status_code=204)
-async def delete(document: Found, session: Session) -> None:
+@app.get("/items/{id}/preview")
+async def send_preview(item: Found) -> Response:
+    preview = await item.awaitable_attrs.preview
+    if preview is None:
+        raise HTTPException(404, "This item has no thumbnail.")
+    # The page puts the etag in this address, so a browser may keep it. A signed URL would expire.
+    response = file_response(preview, inline=True, redirect=False)
+    response.headers["Cache-Control"] = "private, max-age=31536000, immutable"
+    return response
+
+
+@app.post("/items/{id}/delete")
+async def delete(item: Found, session: Session) -> Response:
     """Delete the row. Its bytes stay in the storage until `labox-orm collect` removes them."""
-    await session.delete(document)
+    await session.delete(item)
     await session.commit()
+    return RedirectResponse("/", 303)

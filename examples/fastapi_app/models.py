@@ -1,46 +1,45 @@
-"""What is stored: a row for each document, and its record and file in the storage."""
+"""What is stored: a row for each item, with its record, its file and a thumbnail."""
 
-from typing import TYPE_CHECKING, Annotated
+from datetime import UTC, datetime
+from typing import Annotated
 from uuid import UUID, uuid4
 
-from pydantic import Field
-from sqlalchemy import BigInteger, String
+from pydantic import BaseModel, Field
+from sqlalchemy import DateTime, String
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from labox_orm import ManifestRecord, StorableFile, StorableMixin, StorableModel, StorableType
+from labox_orm import FileRules, StorableFile, StorableMixin, StorableType, derived_column
+from labox_orm.extra.pillow import thumbnail
 
-# A tag goes into the database, which takes no NUL and no integer of over 64 bits.
-Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
-Year = Annotated[int, Field(ge=1, le=9999)]
+MAX_SIZE = 50_000_000
+TYPES = ["image/*", "audio/*", "application/pdf"]
+# The type is told from the bytes. SVG can have scripts, so "image/*" leaves it out.
+Media = Annotated[StorableFile, FileRules(max_size=MAX_SIZE, content_types=TYPES)]
+# An album's name goes into a text column, in which PostgreSQL takes no NUL.
+Album = Annotated[str, Field(max_length=40, pattern=r"^[^\x00]*$")]
 
 
-class Record(StorableModel, class_id="b83e51f6a0d4", extra="forbid"):
-    title: Name
-    project: Name
-    year: Year
-    notes: str = Field(default="", max_length=100_000)
-
-    def storable_tags(self) -> dict[str, str | int]:
-        return {"title": self.title, "project": self.project, "year": self.year}
+class Record(BaseModel, str_strip_whitespace=True):
+    title: str = Field(min_length=1, max_length=100)
+    album: Album = ""
+    notes: str = Field(default="", max_length=500)
 
 
 class Base(DeclarativeBase):
     pass
 
 
-class Document(StorableMixin, Base):
-    __tablename__ = "documents"
+class Item(StorableMixin, Base):
+    __tablename__ = "items"
 
     id: Mapped[UUID] = mapped_column(primary_key=True, default=uuid4)
-    record: Mapped[Record] = mapped_column(StorableType(Record, keep_versions=10))
-    file: Mapped[StorableFile] = mapped_column(StorableType(StorableFile))
-    # A file keeps its name in the storage. This copy lets a listing do without that.
-    filename: Mapped[str | None] = mapped_column(String(255))
-    size: Mapped[int] = mapped_column(BigInteger)
-    # Of two replacements at once, one fails. Otherwise it would be missing from the history.
-    version: Mapped[int] = mapped_column()
-
-    __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
-
-    if TYPE_CHECKING:
-        record_manifest: Mapped[ManifestRecord]
+    added_at: Mapped[datetime] = mapped_column(
+        DateTime(timezone=True), default=lambda: datetime.now(UTC), index=True
+    )
+    record: Mapped[Record] = mapped_column(StorableType(Record))
+    file: Mapped[StorableFile] = mapped_column(StorableType(Media))
+    # These two are filled whenever their source is written. Only a picture gets a thumbnail.
+    album: Mapped[str] = derived_column("record.album", String(40), index=True)
+    preview: Mapped[StorableFile | None] = derived_column(
+        "file", StorableType(StorableFile), using=thumbnail(640, 640)
+    )

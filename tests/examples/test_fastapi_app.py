@@ -1,331 +1,281 @@
-import json
-import random
+"""The gallery over HTTP. tests/stacks/browser/test_gallery.py tries it in a browser."""
+
+import html
+import io
+import re
+import select
 import socket
-import threading
-import time
 import uuid
-from concurrent.futures import ThreadPoolExecutor
+import wave
 from contextlib import contextmanager
 from datetime import timedelta
-from types import SimpleNamespace
 
 import httpx
 import pytest
-import uvicorn
+from PIL import Image
 from sqlalchemy import NullPool, create_engine
 
 import labox_orm
-from examples.fastapi_app.main import app
+from examples.fastapi_app import main
+from examples.fastapi_app.models import MAX_SIZE
 from tests.fixtures.databases import scratch_database
+from tests.fixtures.web import serving_asgi
 
-RECORD = {"title": "Counts", "project": "birds", "year": 2024, "notes": "At dawn"}
-DIGITS = b"0123456789"
-BAD_FIELDS = [
-    {"title": ""},
-    {"project": "a\0"},
-    {"year": 2**70},
-    {"year": float("nan")},
-    {"notes": "\ud800"},
-    {"unknown": 1},
-    {"\ud800": 1},
-]
 
-in_a_folder = pytest.mark.parametrize("site", ["folder"], indirect=True)
-on_s3 = pytest.mark.parametrize("site", ["s3"], indirect=True)
+def jpeg():
+    Image.new("RGB", (1280, 960), "teal").save(data := io.BytesIO(), "JPEG")
+    return data.getvalue()
+
+
+def wav():
+    with wave.open(data := io.BytesIO(), "wb") as sound:
+        sound.setparams((1, 2, 8000, 0, "NONE", ""))
+        sound.writeframes(bytes(1600))
+    return data.getvalue()
+
+
+PHOTO = ("heron.jpg", jpeg())
+SOUND = ("wren.wav", wav())
+PDF = ("map.pdf", b"%PDF-1.7\n")
+SVG = b'<svg xmlns="http://www.w3.org/2000/svg"><script>alert(1)</script></svg>'
 
 
 @contextmanager
-def serving(folder, **environment):
-    """Yield a client of the application, which starts in this folder with these variables."""
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
-    with socket.socket(proto=socket.IPPROTO_TCP) as listener:  # so asyncio sets TCP_NODELAY
-        listener.bind(("127.0.0.1", 0))
-        thread = threading.Thread(target=server.run, args=[[listener]], daemon=True)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.chdir(folder)
-            for name, value in environment.items():
-                patch.setenv(name, value)
-            thread.start()
-            while not server.started:
-                assert thread.is_alive(), "the server did not start"
-                time.sleep(0.01)
-        try:
-            url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-            with httpx.Client(base_url=url, follow_redirects=True, trust_env=False) as client:
-                yield client
-        finally:
-            server.should_exit = True
-            thread.join()
+def gallery():
+    with (
+        serving_asgi(main.app) as url,
+        httpx.Client(base_url=url, follow_redirects=True, trust_env=False, timeout=30) as client,
+    ):
+        yield client
 
 
-@pytest.fixture(scope="module")
-def folder_site(tmp_path_factory):
-    """The application with its defaults."""
-    home = tmp_path_factory.mktemp("fastapi_app")
-    with serving(home) as client:
-        yield SimpleNamespace(
-            client=client,
-            database=f"sqlite:///{home / 'app.db'}",
-            storage=home / "blobs",
-            objects=lambda: {path for path in (home / "blobs").rglob("*") if path.is_file()},
-        )
-
-
-@pytest.fixture(scope="module")
-def s3_site(tmp_path_factory, postgres_server, s3_client):
-    bucket = f"test-{uuid.uuid4().hex[:12]}"
-    s3_client.create_bucket(Bucket=bucket)
-
-    def objects():
-        listing = s3_client.list_objects_v2(Bucket=bucket)
-        return {entry["Key"] for entry in listing.get("Contents", [])}
-
-    storage = f"s3://{bucket}/documents"
-    with scratch_database(postgres_server) as database:
-        plain = database.set(drivername="postgresql").render_as_string(hide_password=False)
-        home = tmp_path_factory.mktemp("fastapi_app")
-        with serving(home, LABOX_DATABASE_URL=plain, LABOX_STORAGE_URL=storage) as client:
-            yield SimpleNamespace(
-                client=client, database=database, storage=storage, objects=objects
-            )
-
-
-@pytest.fixture(params=["folder", "s3"])
-def site(request):
-    return request.getfixturevalue(f"{request.param}_site")
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture
-def client(site):
-    yield site.client
-    for document in site.client.get("/documents").json():
-        site.client.delete(f"/documents/{document['id']}").raise_for_status()
+def client():
+    """Of the gallery with its defaults."""
+    with gallery() as client:
+        yield client
 
 
-def post(client, file=("digits.txt", DIGITS), **fields):
-    data = {"record": json.dumps(RECORD | fields)}
-    return client.post("/documents", files={"file": file}, data=data)
+@pytest.fixture
+def on_s3(monkeypatch, postgres_server, s3_url):
+    """A client of the gallery on PostgreSQL and S3."""
+    with scratch_database(postgres_server) as database:
+        plain = database.set(drivername="postgresql").render_as_string(hide_password=False)
+        monkeypatch.setenv("LABOX_DATABASE_URL", plain)
+        monkeypatch.setenv("LABOX_STORAGE_URL", s3_url)
+        with gallery() as client:
+            yield client
 
 
-def upload(client, *file, **fields):
-    """Return the path of a new document."""
-    response = post(client, *file, **fields)
-    assert response.status_code == 201, response.text
-    return f"/documents/{response.json()['id']}"
+def post(client, file=PHOTO, **fields):
+    return client.post("/items", files=file and {"file": file}, data={"title": "Heron"} | fields)
 
 
-def titles(client, **filters):
-    listing = client.get("/documents", params=filters).raise_for_status().json()
-    return sorted(document["tags"]["title"] for document in listing)
+def add(client, file=PHOTO, **fields):
+    """Return the path of a new item, which is the first on the page."""
+    return re.search(r"/items/[\w-]+", post(client, file, **fields).raise_for_status().text)[0]
 
 
-def history(client, document):
-    return [version["record"] for version in client.get(f"{document}/history").json()]
+def begin(client, name, size):
+    return client.post("/uploads", json={"filename": name, "size": size})
 
 
-def collect(site):
-    labox_orm.configure(storage=site.storage)
-    engine = create_engine(site.database, poolclass=NullPool)
-    assert labox_orm.collect(engine, grace=timedelta(0)).ok
+def send_directly(client, name, content):
+    upload = begin(client, name, len(content)).raise_for_status().json()
+    client.put(upload["url"], headers=upload["headers"], content=content).raise_for_status()
+    return upload["token"]
 
 
-@pytest.mark.parametrize("size", [0, 100_000])
-def test_an_upload_comes_back_with_its_record(client, size):
-    content = random.Random(0).randbytes(size)
-    summary = post(client, ("scan.bin", content, "image/x-scan")).json()
-    assert client.get("/documents").json() == [summary]
-    document = f"/documents/{summary.pop('id')}"
-    tags = {"title": "Counts", "project": "birds", "year": 2024}
-    assert summary == {"filename": "scan.bin", "size": size, "tags": tags}
-
-    assert client.get(f"{document}/record").json() == RECORD
-    response = client.get(f"{document}/file")
-    assert (response.status_code, response.content) == (200, content)
-    assert response.headers["Content-Type"] == "image/x-scan"
-    assert response.headers["Content-Length"] == str(size)
+def found(pattern, response):
+    return [html.unescape(it) for it in re.findall(pattern, response.text)]
 
 
-def test_replacing_a_record_changes_its_tags_and_adds_to_its_history(client):
-    document = upload(client)
-    moved = RECORD | {"project": "bats"}
-    assert client.put(f"{document}/record", json=moved).json() == moved
-
-    assert client.get(f"{document}/record").json() == moved
-    assert (titles(client, project="birds"), titles(client, project="bats")) == ([], ["Counts"])
-    assert history(client, document) == [moved, RECORD]
-    assert client.get(f"{document}/file").content == DIGITS
+def titles(response):
+    return found(r"(?s)<article>.*?<h2>(.*?)</h2>", response)
 
 
-def test_each_of_several_replacements_at_once_is_in_the_history_or_refused(client):
-    document = upload(client)
-
-    def replace(year):
-        return client.put(f"{document}/record", json=RECORD | {"year": year}).status_code
-
-    years = range(1, 5)
-    with ThreadPoolExecutor(len(years)) as pool:
-        statuses = dict(zip(years, pool.map(replace, years), strict=True))
-    assert set(statuses.values()) in ({200}, {200, 409})
-    accepted = [year for year in years if statuses[year] == 200]
-    assert sorted(record["year"] for record in history(client, document)) == [*accepted, 2024]
+def refusal(response):
+    """Return the field at fault, and the message under it."""
+    assert response.status_code == 422
+    [(field, message)] = re.findall(r'id="(\w+)-error"[^>]*>([^<]+)<', response.text)
+    return field, html.unescape(message)
 
 
-def test_listing_filters_by_tags_and_has_pages(client):
-    upload(client, title="a")
-    upload(client, title="b", year=2025)
-    upload(client, title="c", year=2025, project="o'clock %")
-    assert titles(client, project="birds") == ["a", "b"]
-    assert titles(client, year=2025) == ["b", "c"]
-    assert titles(client, project="birds", year=2025) == ["b"]
-    assert titles(client, project="o'clock %") == ["c"]
-    assert titles(client, project="%") == []
-
-    first = client.get("/documents", params={"limit": 2}).json()
-    rest = client.get("/documents", params={"after": first[-1]["id"]}).json()
-    assert (len(first), first + rest) == (2, client.get("/documents").json())
+def objects(tmp_path):
+    return [path for path in (tmp_path / "blobs").rglob("*") if path.is_file()]
 
 
-@on_s3
-def test_listing_makes_no_request_to_s3(client, s3_traffic):
-    document = upload(client)
-    s3_traffic.clear()
-    assert titles(client, project="birds") == ["Counts"]
-    assert s3_traffic.methods == []
-    client.get(f"{document}/record")
-    assert s3_traffic.methods == ["GET"]
+def test_each_kind_is_listed_shown_and_downloaded_with_the_type_of_its_bytes(client):
+    assert "Nothing here yet" in client.get("/").text
+    kinds = {"image/jpeg": PHOTO, "audio/wav": SOUND, "application/pdf": PDF}
+    for kind, (name, content) in kinds.items():
+        item = add(client, (name, content, "text/html"), title=kind)
+        for query, disposition in ("", "inline"), ("?download=true", "attachment"):
+            response = client.get(f"{item}/file{query}")
+            assert (response.content, response.headers["Content-Type"]) == (content, kind)
+            assert response.headers["Content-Disposition"].startswith(
+                f'{disposition}; filename="{name}"'
+            )
+        assert client.get(f"{item}/preview").status_code == (200 if "image" in kind else 404)
+    page = client.get("/")
+    assert titles(page) == list(reversed(kinds))
+    assert (page.text.count("<img"), page.text.count("<audio")) == (1, 1)
+    links = found(r'(?:src|href|action)="(.*?)"', page)
+    assert all(re.match(r"/(?!/)|data:", link) for link in links)
+    assert all(client.get(link).is_success for link in links if link.startswith("/static/"))
 
 
-@in_a_folder
-def test_listing_works_without_the_folder(site, client, tmp_path):
-    upload(client)
-    away = site.storage.rename(tmp_path / "away")
-    try:
-        assert titles(client, project="birds") == ["Counts"]
-    finally:
-        away.rename(site.storage)
+def test_a_photo_has_a_thumbnail_and_a_damaged_one_does_without(client):
+    add(client)
+    add(client, ("cut.jpg", PHOTO[1][:1000]))
+    [source] = found(r'<img[^>]*src="(.*?)"', client.get("/"))
+    response = client.get(source)
+    assert Image.open(io.BytesIO(response.content)).size == (640, 480)
+    assert source.endswith("?v=" + response.headers["ETag"].strip('"'))
+    assert "immutable" in response.headers["Cache-Control"]
 
 
-@in_a_folder
-@pytest.mark.parametrize(
-    ("header", "status", "content_range", "content"),
-    [
-        ("bytes=2-4", 206, "bytes 2-4/10", b"234"),
-        ("bytes=0-0", 206, "bytes 0-0/10", b"0"),
-        ("bytes=7-", 206, "bytes 7-9/10", b"789"),
-        ("bytes=7-99", 206, "bytes 7-9/10", b"789"),
-        ("bytes=-2", 206, "bytes 8-9/10", b"89"),
-        ("bytes=-99", 206, "bytes 0-9/10", DIGITS),
-        ("bytes=10-", 416, "bytes */10", None),
-        ("bytes=10-12", 416, "bytes */10", None),
-        (f"bytes={'9' * 20}-", 416, "bytes */10", None),
-        ("bytes=-0", 416, "bytes */10", None),
-        ("bytes=4-2", 200, None, DIGITS),
-        ("bytes=-", 200, None, DIGITS),
-        ("bytes=0-1,4-5", 200, None, DIGITS),
-        ("lines=0-1", 200, None, DIGITS),
-    ],
-)
-def test_a_range_is_sent_refused_or_ignored(client, header, status, content_range, content):
-    response = client.get(f"{upload(client)}/file", headers={"Range": header})
-    assert (response.status_code, response.headers.get("Content-Range")) == (status, content_range)
-    assert (response.content if response.is_success else None) == content
+def test_thumbnails_can_come_from_a_public_address(monkeypatch, tmp_path):
+    monkeypatch.setenv("GALLERY_PUBLIC_URL", "https://cdn.invalid")
+    with gallery() as client:
+        [key] = found(r'<img[^>]*src="https://cdn.invalid/(.*?)"', post(client))
+    with Image.open(tmp_path / "blobs" / key) as image:
+        assert image.size == (640, 480)
 
 
-def test_a_range_can_span_several_chunks(client):
-    content = random.Random(1).randbytes(3_000_000)
-    document = upload(client, ("scan.bin", content))
-    response = client.get(f"{document}/file", headers={"Range": "bytes=5-2500000"})
-    assert (response.status_code, response.content) == (206, content[5:2_500_001])
+def test_albums_filter_and_pages_divide_the_listing(client, monkeypatch):
+    monkeypatch.setattr(main, "PAGE_SIZE", 2)
+    for title, album in zip("abcd", ["R&B #1", "", "R&B #1", " R&B #1 "], strict=True):
+        add(client, PDF, title=title, album=album)
+    assert titles(client.get("/?page=2")) == ["b", "a"]
+
+    [album] = found(r'href="([^"]*)">R&amp;B #1<', client.get("/"))
+    first = client.get(album)
+    second = client.get(*found(r'href="([^"]*)">Older', first))
+    assert (titles(first), titles(second)) == (["d", "c"], ["a"])
+    assert "Older" not in second.text
 
 
-@in_a_folder
-def test_a_download_resumes_only_on_the_same_file(client):
-    file, other = f"{upload(client)}/file", f"{upload(client)}/file"
-    headers = {"Range": "bytes=8-", "If-Range": client.get(file).headers["ETag"]}
-    assert client.get(file, headers=headers).content == b"89"
-    assert client.get(other, headers=headers).content == DIGITS
-
-
-@on_s3
-def test_a_download_from_s3_is_a_redirect_to_a_signed_url(client, s3_endpoint):
-    response = client.get(f"{upload(client)}/file")
-    assert [step.status_code for step in response.history] == [307]
-    assert str(response.url).startswith(f"{s3_endpoint}/")
-    assert response.url.params["X-Amz-Expires"] == "300"
-    assert response.headers["Content-Disposition"].startswith('attachment; filename="digits.txt"')
-
-
-@in_a_folder
-@pytest.mark.parametrize(
-    ("name", "plain", "encoded"),
-    [
-        ("../../page.html", "page.html", "page.html"),
-        ("größe; 1.html", "gr__e_ 1.html", "gr%C3%B6%C3%9Fe%3B%201.html"),
-        ("a\u202eb\u2028.html", "ab.html", "ab.html"),
-        ("folder/", "download", "download"),
-    ],
-)
-def test_a_download_is_an_attachment_with_a_harmless_name(client, name, plain, encoded):
-    headers = client.get(f"{upload(client, (name, b'<p>', 'text/html'))}/file").headers
-    expected = f"attachment; filename=\"{plain}\"; filename*=UTF-8''{encoded}"
-    assert headers["Content-Disposition"] == expected
-    assert headers["X-Content-Type-Options"] == "nosniff"
-
-
-def test_bad_input_is_refused_and_stores_nothing(site, client):
-    document = upload(client)
-    before = site.objects()
-    file = {"file": ("a.txt", b"a")}
-    responses = [
-        post(client, ("n" * 256, b"a")),
-        post(client, ("a.txt", b"a", "nonsense")),
-        client.post("/documents", files=file),
-        client.post("/documents", files=file, data={"record": "{"}),
-        client.post("/documents", data={"record": json.dumps(RECORD)}),
-        client.get("/documents", params={"project": "a\0"}),
-        client.get("/documents", params={"year": 2**70}),
-        client.get("/documents", params={"limit": 0}),
-        client.get("/documents/1/file"),
+def test_what_users_write_is_escaped(client):
+    text = "'\"><script>alert(1)</script>"
+    fields = dict.fromkeys(["title", "album", "notes"], text)
+    pages = [
+        post(client, (f"{text}.jpg", PHOTO[1]), **fields),
+        post(client, ("a.svg", SVG), **fields),
+        client.get("/", params={"album": text}),
     ]
-    for fields in BAD_FIELDS:
-        body, headers = json.dumps(RECORD | fields), {"Content-Type": "application/json"}
-        responses.append(client.put(f"{document}/record", content=body, headers=headers))
-        responses.append(post(client, **fields))
-
-    assert [response.status_code for response in responses] == [422] * len(responses)
-    assert site.objects() == before
-    assert (titles(client), history(client, document)) == (["Counts"], [RECORD])
+    for page in pages:
+        assert titles(page) == [text]
+        assert "<script>" not in page.text
 
 
-@in_a_folder
-def test_a_damaged_file_is_not_downloaded_whole(site, client):
-    document = upload(client, ("a.bin", b"to be damaged"))
-    [path] = [path for path in site.objects() if path.read_bytes() == b"to be damaged"]
-    path.write_bytes(b"TO BE DAMAGED")
-    with pytest.raises(httpx.RemoteProtocolError):
-        client.get(f"{document}/file")
+def test_a_refusal_is_shown_in_the_form_and_stores_nothing(client, tmp_path):
+    for file, message in [
+        (("a.png", b"<html><script>", "image/png"), "is of the type text/html"),
+        (("a.svg", SVG, "image/svg+xml"), "is of the type image/svg+xml"),
+        (("a.jpg", b""), "is of the type"),
+        (("a.pdf", PDF[1].ljust(MAX_SIZE + 1)), "The limit is 50 MB."),
+        (("n" * 256, PDF[1]), "The name of the file is unusable."),
+        (None, "Upload the file again."),
+    ]:
+        response = post(client, file, notes="At dawn")
+        field, shown = refusal(response)
+        assert field == "file"
+        assert message in shown
+        assert 'value="At dawn"' in response.text
+    for field, value in ("title", " "), ("album", "a\0"), ("notes", "n" * 501):
+        assert refusal(post(client, **{field: value}))[0] == field
+    for path in "/?album=%00", "/?page=0", f"/?page={2**70}", "/items/1/file":
+        assert client.get(path).status_code == 422
+    assert (titles(client.get("/")), objects(tmp_path)) == ([], [])
 
 
-@on_s3
-def test_an_upload_that_s3_refuses_leaves_no_document(client, s3_traffic):
-    s3_traffic.intercept = lambda request: (403, "AccessDenied")
-    assert post(client).status_code == 503
-    assert titles(client) == []
+def test_an_endless_upload_is_cut_off(client, tmp_path):
+    def send(data):
+        connection.sendall(b"%x\r\n%b\r\n" % (len(data), data))
+
+    # httpx would not look for an answer before it had sent everything.
+    with socket.create_connection(("127.0.0.1", client.base_url.port), timeout=30) as connection:
+        connection.sendall(
+            b"POST /items HTTP/1.1\r\nHost: gallery\r\nTransfer-Encoding: chunked\r\n"
+            b"Content-Type: multipart/form-data; boundary=cut\r\n\r\n"
+        )
+        send(b'--cut\r\nContent-Disposition: form-data; name="file"; filename="a.pdf"\r\n\r\n')
+        for _ in range(2 * MAX_SIZE // 2**20):
+            if select.select([connection], [], [], 0)[0]:
+                break
+            send(bytes(2**20))
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
+    assert objects(tmp_path) == []
 
 
-def test_collect_keeps_a_document_and_empties_the_storage_once_it_is_deleted(site, client):
-    document = upload(client)
-    later = RECORD | {"year": 2025}
-    client.put(f"{document}/record", json=later)
-    collect(site)
-    assert history(client, document) == [later, RECORD]
-    assert client.get(f"{document}/file").content == DIGITS
+def test_collect_keeps_an_item_and_empties_the_folder_once_it_is_deleted(client, tmp_path):
+    def collect():
+        engine = create_engine("sqlite:///app.db", poolclass=NullPool)
+        assert labox_orm.collect(engine, grace=timedelta(0)).ok
 
-    assert client.delete(document).status_code == 204
-    gone = [client.get(f"{document}/{part}") for part in ("record", "history", "file")]
-    gone += [client.put(f"{document}/record", json=RECORD), client.delete(document)]
+    item = add(client)
+    collect()
+    assert client.get(f"{item}/file").content == PHOTO[1]
+    assert client.get(f"{item}/preview").is_success
+
+    assert titles(client.post(f"{item}/delete").raise_for_status()) == []
+    gone = [client.get(f"{item}/file"), client.get(f"{item}/preview")]
+    gone += [client.post(f"{item}/delete"), client.get(f"/items/{uuid.uuid4()}/file")]
     assert {response.status_code for response in gone} == {404}
-    assert site.objects()
+    assert objects(tmp_path)
+    collect()
+    assert not objects(tmp_path)
 
-    collect(site)
-    assert not site.objects()
+
+def test_a_folder_takes_no_direct_uploads(client):
+    assert "data-direct" not in client.get("/").text
+    assert begin(client, "map.pdf", 9).status_code == 404
+
+
+def test_on_s3_the_listing_makes_no_request_and_a_download_redirects(
+    on_s3, s3_traffic, s3_endpoint
+):
+    item = add(on_s3, notes="\N{BIRD}" * 500)
+    add(on_s3, SOUND, title="Wren")
+    s3_traffic.clear()
+    assert titles(on_s3.get("/")) == ["Wren", "Heron"]
+    assert s3_traffic.methods == []
+
+    response = on_s3.get(f"{item}/file")
+    assert str(response.url).startswith(f"{s3_endpoint}/")
+    assert response.content == PHOTO[1]
+
+
+def test_a_direct_upload_outlives_a_bad_record_and_is_good_once(on_s3):
+    assert "data-direct" in on_s3.get("/").text
+    token = send_directly(on_s3, *PHOTO)
+    assert refusal(post(on_s3, None, token=token, title=""))[0] == "title"
+
+    item = add(on_s3, None, token=token)
+    assert on_s3.get(f"{item}/file").content == PHOTO[1]
+    assert on_s3.get(f"{item}/preview").headers["Content-Type"] == "image/webp"
+
+    again = post(on_s3, None, token=token)
+    assert refusal(again) == ("file", "This upload has been finished already.")
+    assert titles(again) == ["Heron"]
+
+
+def test_a_direct_upload_is_held_to_the_rules(on_s3):
+    large = begin(on_s3, "map.pdf", MAX_SIZE + 1)
+    assert large.status_code == 422
+    assert large.json() == {"detail": "The file is too large. The limit is 50 MB."}
+    assert begin(on_s3, "a\0.pdf", 9).status_code == 422
+
+    for token, message in [
+        (send_directly(on_s3, "a.png", SVG), "is of the type image/svg+xml"),
+        (begin(on_s3, "map.pdf", 9).json()["token"], "has not arrived"),
+        ("made up", "no such upload"),
+    ]:
+        assert message in refusal(post(on_s3, None, token=token))[1]
+    assert titles(on_s3.get("/")) == []
