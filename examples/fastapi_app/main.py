@@ -102,6 +102,8 @@ async def add(
     form = {"title": title, "album": album, "notes": notes}
     try:
         record = Record(**form)
+        if not (file or token):
+            raise FileRejectedError("No file was chosen.")
         sent = file or await afinish_upload(session, Item.file, token)
         session.add(Item(record=record, file=sent))
         await session.commit()  # reads the upload, which FastAPI closes after the request

@@ -181,7 +181,7 @@ def test_a_refusal_is_shown_in_the_form_and_stores_nothing(client, tmp_path):
         (("a.jpg", b""), "is of the type"),
         (("a.pdf", PDF[1].ljust(MAX_SIZE + 1)), "The limit is 50 MB."),
         (("n" * 256, PDF[1]), "The name of the file is unusable."),
-        (None, "Upload the file again."),
+        (None, "No file was chosen."),
     ]:
         response = post(client, file, notes="At dawn")
         field, shown = refusal(response)
