@@ -11,6 +11,7 @@ nav:
       - entities.md
       - pydantic.md
       - files-and-streams.md
+      - web.md
       - small-values.md
       - derived-columns.md
       - querying.md

@@ -8,7 +8,7 @@ from benchmarks import report
 
 SUITES = (
     *("rows", "models", "footprint", "edits", "large", "traffic", "memory", "overhead", "startup"),
-    *("growth", "writing", "upkeep"),
+    *("serving", "growth", "writing", "upkeep"),
 )
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -50,6 +50,7 @@ from labox_orm.codec.type_hints import origin_of as origin_of
 from labox_orm.codec.type_hints import parts_of as parts_of
 from labox_orm.codec.type_hints import resolve as resolve
 from labox_orm.codec.type_hints import signature_of as signature_of
+from labox_orm.codec.type_hints import unaliased as unaliased
 from labox_orm.codec.type_hints import union_of as union_of
 from labox_orm.codec.type_hints import walk_annotation as walk_annotation
 from labox_orm.codec.unpackers import BodyUnpacker as BodyUnpacker

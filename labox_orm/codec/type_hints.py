@@ -243,3 +243,10 @@ def has_own_schema(cls: object) -> bool:
     return hook is not None and not str(getattr(hook, "__module__", "")).startswith(
         "labox_orm.storables"
     )
+
+
+def unaliased(annotation: Any) -> Any:
+    """Return what a `type` statement stands for, unless that contains itself."""
+    while is_alias(origin := origin_of(annotation)) and not is_recursive(origin):
+        annotation = alias_value(origin, get_args(annotation))
+    return annotation

@@ -7,12 +7,12 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 from labox_orm.core import (
     MAX_NAME_LENGTH,
     InvalidOptionError,
-    LaboxError,
     WrongTypeError,
     extension_of,
     needs_extra,
@@ -21,7 +21,7 @@ from labox_orm.core import (
 from labox_orm.storables import StorableFile
 
 with needs_extra("pillow"):
-    from PIL import ExifTags, Image, UnidentifiedImageError
+    from PIL import ExifTags, Image
 
 __all__ = ["thumbnail"]
 
@@ -84,18 +84,18 @@ def thumbnail(
 def _thumbnail(file: StorableFile, box: tuple[int, int], format: str) -> StorableFile | None:
     if not isinstance(file, StorableFile):
         raise WrongTypeError(f"A thumbnail is made of a StorableFile, not {type_name(type(file))}.")
-    if file.size > _MAX_FILE_SIZE:
+    if file.size > _MAX_FILE_SIZE or not (file.content_type[:6] == "image/" or _is_image(file)):
         return None
-    with file.open() as source:
+    # All of it is checked first, so that no fault of a storage passes for a bad picture.
+    with SpooledTemporaryFile(16 * 1024 * 1024) as source:
+        for chunk in file:
+            source.write(chunk)
         try:
             image = _shrunk(source, box)
-        except (LaboxError, MemoryError):  # These are no fault of the picture.
+        except MemoryError:
             raise
         except Exception as error:  # A decoder may raise anything for bytes that it cannot read.
             log.info("No thumbnail was made of %r: %r", file, error)
-            # Damage in the storage must not pass for a bad picture, so the hash is checked.
-            for _ in () if isinstance(error, UnidentifiedImageError) else file:
-                pass
             return None
     profile = image.info.get("icc_profile")
     image.info = {}
@@ -107,8 +107,21 @@ def _thumbnail(file: StorableFile, box: tuple[int, int], format: str) -> Storabl
     return StorableFile(data.getvalue(), stem + extension_of(content_type), content_type)
 
 
+def _is_image(file: StorableFile) -> bool:
+    """Go by the first bytes, so that a long video is not fetched for nothing."""
+    with file.open() as source:
+        start = source.read(16)
+    tests = (Image.OPEN[it][1] for it in _formats())
+    return any(test is None or test(start) for test in tests if len(start) == 16)
+
+
+def _formats() -> list[str]:
+    return [it for it in _READ if it in Image.OPEN]
+
+
 def _shrunk(source: IO[bytes], box: tuple[int, int]) -> Image.Image:
-    image: Image.Image = Image.open(source, formats=[it for it in _READ if it in Image.OPEN])
+    source.seek(0)
+    image: Image.Image = Image.open(source, formats=_formats())
     if image.width * image.height > _MAX_PIXELS:
         raise ValueError(f"it has more than {_MAX_PIXELS:,} pixels")
     # A JPEG is decoded at a fraction of its size, which leaves twice the pixels that are needed.

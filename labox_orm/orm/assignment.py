@@ -13,6 +13,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 from pydantic import BaseModel, PydanticSchemaGenerationError, TypeAdapter, ValidationError
 from typing_extensions import is_typeddict
 
+from labox_orm.codec import unaliased
 from labox_orm.core import (
     MAX_NAME_LENGTH,
     FileRejectedError,
@@ -74,7 +75,7 @@ def _has_path(data: Any, loc: Path) -> bool:
 
 
 def _members(hint: Any) -> list[Any]:
-    if get_origin(hint) is Annotated:
+    if get_origin(hint := unaliased(hint)) is Annotated:
         return _members(get_args(hint)[0])
     if get_origin(hint) in (Union, UnionType):
         return [member for it in get_args(hint) if it is not NoneType for member in _members(it)]

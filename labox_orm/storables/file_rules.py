@@ -11,11 +11,11 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from types import NoneType
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 from pydantic_core import core_schema
 
-from labox_orm.codec import UNIONS, SaveRule, origin_of
+from labox_orm.codec import UNIONS, SaveRule, origin_of, unaliased
 from labox_orm.core import (
     FileRejectedError,
     InvalidOptionError,
@@ -83,10 +83,7 @@ class FileRules(SaveRule):
         return core_schema.no_info_after_validator_function(self._on_assignment, handler(source))
 
     def check_annotation(self, annotation: Any) -> None:
-        members = get_args(annotation) if origin_of(annotation) in UNIONS else [annotation]
-        if not all(
-            isinstance(it, type) and issubclass(it, StorableFile | NoneType) for it in members
-        ):
+        if not _is_file(annotation):
             raise InvalidOptionError(
                 f"FileRules go on a StorableFile, and not on {type_name(annotation)}. For several "
                 "files, write list[Annotated[StorableFile, FileRules(...)]]."
@@ -129,6 +126,13 @@ class FileRules(SaveRule):
         wanted = self.content_types
         is_covered = f"{kind.partition('/')[0]}/*" in wanted and not is_active(kind)
         return not wanted or is_covered or kind in wanted or "*/*" in wanted
+
+
+def _is_file(annotation: Any) -> bool:
+    origin, inner = origin_of(hint := unaliased(annotation)), get_args(hint)
+    if origin is Annotated or origin in UNIONS:
+        return all(map(_is_file, inner[:1] if origin is Annotated else inner))
+    return isinstance(origin, type) and issubclass(origin, StorableFile | NoneType)
 
 
 def detect_type(

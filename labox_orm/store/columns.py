@@ -35,6 +35,7 @@ from labox_orm.codec import (
     root_name,
     serializer_for,
     too_deep,
+    unaliased,
     warn_of,
 )
 from labox_orm.core import (
@@ -88,16 +89,13 @@ class ValueType:
         self.upgrade = upgrade
         if upgrade is not None and self.cls not in self.upgraded:
             self.upgraded.append(self.cls)
+        inner, *metadata = get_args(self.cls) if get_origin(self.cls) is Annotated else [self.cls]
+        for rule in (it for it in metadata if isinstance(it, SaveRule)):
+            rule.check_annotation(inner)
         self._typed = TypeUnpacker(self.cls)
         self._is_class = isinstance(self.cls, type) and not (
             self.cls is Any or is_typeddict(self.cls)
         )
-        metadata = get_args(self.cls)[1:] if get_origin(self.cls) is Annotated else ()
-        self._save_rules = [it for it in metadata if isinstance(it, SaveRule)]
-        for rule in self._save_rules:
-            rule.check_annotation(get_args(self.cls)[0])
-        # Any other metadata is for the codec, which then has to wrap the value in a body.
-        self._is_own_storable = len(metadata) == len(self._save_rules)
         self._has_fields = self._is_class and (
             issubclass(self.cls, BaseModel | Enum) or is_dataclass(self.cls)
         )
@@ -119,6 +117,18 @@ class ValueType:
         from labox_orm.codec import has_rules
 
         return has_rules(self.cls)
+
+    @cached_property
+    def _save_rules(self) -> list[SaveRule]:
+        return [it for it in parts_of(self.cls, set()) if isinstance(it, SaveRule)]
+
+    @cached_property
+    def _needs_body(self) -> bool:
+        """Whether the annotation has metadata that only its codec can apply to a storable."""
+        if not self._save_rules:
+            return get_origin(self.cls) is Annotated
+        hint = _simplified(unaliased(self.cls))
+        return get_origin(hint) is not Annotated or list(get_args(hint)[1:]) != self._save_rules
 
     @cached_property
     def may_be_file(self) -> bool:
@@ -150,14 +160,14 @@ class ValueType:
     def for_saving(self, value: Any) -> Any:
         """Enforce the rules, and return the value or what a `SaveRule` puts in its place."""
         self.enforce(value)
-        for rule in self._save_rules if self._is_own_storable else ():
+        for rule in () if self._needs_body else self._save_rules:
             value = rule.for_saving(value)
         return value
 
     def enforce_on_stored(self, value: Any, registry: Registry) -> None:
         """Refuse a value whose contents, as they are, cannot be shared with this column."""
         value = self.for_saving(value)
-        if any(isinstance(it, SaveRule) for it in parts_of(self.cls, set())):
+        if self._save_rules:
             for content in self.unpack(value, registry)[2].values():
                 if getattr(content.get("value_stream"), "stands_in", False):
                     raise InvalidValueError(
@@ -241,7 +251,7 @@ class ValueType:
         return class_id, unpacker, contents
 
     def _unpacker_for(self, value: object, registry: Registry) -> tuple[UUID | None, Unpacker[Any]]:
-        if isinstance(value, Storable) and self._is_own_storable:
+        if isinstance(value, Storable) and not self._needs_body:
             return _storable_config(type(value))
         if not self._is_class:
             return None, self._typed

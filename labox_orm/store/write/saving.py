@@ -178,7 +178,7 @@ class ManifestWriter:
     ) -> StorableFile:
         """Save an object that `uploading` has just noted as a file, to which no row refers yet."""
         manifest, storage = column.new_manifest(), self.registry.get_storage(blob.storage_name)
-        file = StorableFile(b"", filename, content_type)
+        file = StorableFile(b"", None, content_type)  # `erase` would not find a name here.
         save = Save(manifest, ValueType(StorableFile, storage=storage), file)
         self._encode(save)
         data, name = save.contents
