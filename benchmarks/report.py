@@ -1,6 +1,7 @@
 """Results as Markdown, and as a chart."""
 
 import re
+from itertools import groupby
 from pathlib import Path
 from statistics import median, quantiles
 
@@ -10,6 +11,8 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
 
 def markdown(results):
+    if len(kinds := [list(group) for _, group in groupby(results, type)]) > 1:
+        return "\n\n".join(map(markdown, kinds))
     if isinstance(results[0], Comparison):
         rows = [("Work", "labox-orm, ms", "Compared with, ms", "Ratio", "Target")]
         rows += [_comparison(result) for result in results]

@@ -128,9 +128,9 @@ class FileRejectedError(InvalidValueError):
     repeats none of their text.
 
     Attributes:
-        reason: "size" or "type" for a rule; "name" or "empty" for a form field with an unusable
-            file name or without a file; "unknown", "used", "expired" or "unfinished" for the token
-            of a direct upload.
+        reason: "size" or "type" for a rule; "name" for an unusable file name; "empty" for a form
+            field without a file, or no bytes where a type is asked for; "unknown", "used",
+            "expired" or "unfinished" for the token of a direct upload.
     """
 
     reason: str = ""

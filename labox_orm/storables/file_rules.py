@@ -19,6 +19,7 @@ from labox_orm.codec import UNIONS, SaveRule, origin_of, unaliased
 from labox_orm.core import (
     FileRejectedError,
     InvalidOptionError,
+    extension_of,
     is_active,
     media_type_of,
     rejected,
@@ -28,6 +29,7 @@ from labox_orm.storables.file import StorableFile
 from labox_orm.storables.file_types import canonical, possible_types, signatures
 
 _PATTERN = re.compile(r"\*/\*|[a-z]+/(\*|[\w!#$&^.+-]+)", re.ASCII)
+_FAMILIES = {"audio": "audio", "image": "an image", "text": "text", "video": "a video"}
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class FileRules(SaveRule):
         ...     save(session, StorableFile(b"<html>", "scan.pdf"), cls=Pdf)
         ... except FileRejectedError as error:
         ...     print(error)
-        The file is of the type text/html, and must be application/pdf.
+        The file is of the type text/html, and must be PDF.
     """
 
     max_size: int | None = None
@@ -102,7 +104,7 @@ class FileRules(SaveRule):
         )
         if stream.stored:  # Only those bytes cannot change.
             stream.possible_types = kinds
-        accepted = self._accepted(kinds)
+        accepted = self._accepted(kinds, value.size)
         is_settled = stream.stored and value.content_type in accepted
         return value if is_settled else value._as_type(accepted[0])
 
@@ -116,16 +118,27 @@ class FileRules(SaveRule):
         if self.max_size is not None and file._stream.is_longer_than(self.max_size):
             raise too_large(self.max_size)
 
-    def _accepted(self, kinds: list[str]) -> list[str]:
+    def _accepted(self, kinds: list[str], size: int) -> list[str]:
         if accepted := list(filter(self._accepts, kinds)):
             return accepted
-        wanted = " or ".join(self.content_types)
+        if not size:
+            raise rejected("empty", "The file is empty.")
+        *others, last = dict.fromkeys(map(_plain_name, self.content_types))
+        wanted = f"{', '.join(others)} or {last}" if others else last
         raise rejected("type", f"The file is of the type {kinds[0]}, and must be {wanted}.")
 
     def _accepts(self, kind: str) -> bool:
         wanted = self.content_types
         is_covered = f"{kind.partition('/')[0]}/*" in wanted and not is_active(kind)
         return not wanted or is_covered or kind in wanted or "*/*" in wanted
+
+
+def _plain_name(pattern: str) -> str:
+    family, _, kind = pattern.partition("/")
+    if kind == "*":
+        return _FAMILIES.get(family, pattern)
+    extension = extension_of(pattern)
+    return pattern if extension == ".bin" else extension[1:].upper()
 
 
 def _is_file(annotation: Any) -> bool:
@@ -149,7 +162,7 @@ def detect_type(
     for rule in rules:
         if rule.max_size is not None and size > rule.max_size:
             raise too_large(rule.max_size)
-        kinds = rule._accepted(kinds)
+        kinds = rule._accepted(kinds, size)
     return kinds[0]
 
 

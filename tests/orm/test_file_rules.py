@@ -113,7 +113,7 @@ def made(engine, data, is_stored):
 @pytest.mark.parametrize(
     ("data", "reason", "message"),
     [
-        (PAGE, "type", "The file is of the type text/html, and must be image/*."),
+        (PAGE, "type", "The file is of the type text/html, and must be an image."),
         (png().ljust(LIMIT + 1), "size", "The file is too large. The limit is 100 kB."),
     ],
     ids=["type", "size"],

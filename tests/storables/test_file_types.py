@@ -99,13 +99,12 @@ def test_tables_pass_as_people_save_them(data, name, claim):
         f"P1\n1 1\n{SCRIPT}",
         f"\0{SVG}",
         '<s:svg xmlns:s="http://www.w3.org/2000/svg"><s:script>1</s:script></s:svg>',
-        "",
     ],
     ids=lambda data: repr(data)[:30],
 )
 @pytest.mark.parametrize(("name", "claim"), [("a.png", "image/png"), ("a.svg", "image/svg+xml")])
 def test_no_page_passes_as_a_picture(data, name, claim):
-    with pytest.raises(ValidationError, match=r"must be image/\*"):
+    with pytest.raises(ValidationError, match="must be an image"):
         type_of(data, name, claim, ["image/*"])
 
 
@@ -134,3 +133,11 @@ def test_a_name_chooses_among_the_types_of_a_container():
 def test_a_rule_may_use_any_name_of_a_type():
     assert type_of(picture("jpeg"), allowed=["image/jpg"]) == "image/jpeg"
     assert type_of(sound(), allowed=["audio/x-wav"]) == "audio/wav"
+
+
+def test_a_refusal_says_what_is_wanted_in_plain_words():
+    wanted = ["image/*", "audio/*", "application/pdf", OFFICE + "spreadsheetml.sheet", "a/b"]
+    with pytest.raises(ValidationError, match="must be an image, audio, PDF, XLSX or a/b"):
+        type_of("Hello", allowed=wanted)
+    with pytest.raises(ValidationError, match="The file is empty"):
+        type_of("", "a.jpg", allowed=wanted)
