@@ -178,7 +178,7 @@ def test_a_refusal_is_shown_in_the_form_and_stores_nothing(client, tmp_path):
     for file, message in [
         (("a.png", b"<html><script>", "image/png"), "is of the type text/html"),
         (("a.svg", SVG, "image/svg+xml"), "is of the type image/svg+xml"),
-        (("a.jpg", b""), "is of the type"),
+        (("a.jpg", b""), "The file is empty."),
         (("a.pdf", PDF[1].ljust(MAX_SIZE + 1)), "The limit is 50 MB."),
         (("n" * 256, PDF[1]), "The name of the file is unusable."),
         (None, "No file was chosen."),
