@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from labox_orm.core import lazy_names
 from labox_orm.orm import compat as compat
 from labox_orm.orm.assignment import has_mask as has_mask
+from labox_orm.orm.assignment import ignored_keys as ignored_keys
 from labox_orm.orm.attributes import checked_assignment as checked_assignment
 from labox_orm.orm.attributes import is_sql as is_sql
 from labox_orm.orm.backfilling import backfill

@@ -56,4 +56,5 @@ def _adapt(library: ModuleType) -> None:
 def adapt_libraries() -> None:
     sys.meta_path.insert(0, _Finder())
     for name in _ADAPTERS.keys() & sys.modules.keys():
-        _adapt(sys.modules[name])
+        if library := sys.modules[name]:  # None blocks an import.
+            _adapt(library)

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import inspect
 
-from labox_orm.contrib.adapters.views import refuse_by_id, refuse_without_field
+from labox_orm.contrib.adapters.views import has_storable_fields, refuse_by_id, refuse_without_field
 from labox_orm.orm import derivations_of
 from labox_orm.store import columns_of
 
@@ -23,10 +23,11 @@ def adapt(library: Any) -> None:
     def get_form_columns(view: Any) -> list[str]:
         options = ("column_searchable_list", "column_sortable_list", "column_default_sort")
         refuse_by_id(view, view.model, *options)
-        refuse_without_field(view, view.model)
+        refuse_without_field(view, view.model, "sqladmin")
         own = {getattr(name, "key", name) for name in view.form_overrides}
         mapper = inspect(view.model)
-        left_out = (columns_of(mapper).keys() - own) | derivations_of(mapper).keys()
+        stored = set() if has_storable_fields(view) else columns_of(mapper).keys() - own
+        left_out = stored | derivations_of(mapper).keys()
         return [name for name in all_columns(view) if name not in left_out]
 
     library.ModelView.get_form_columns = get_form_columns

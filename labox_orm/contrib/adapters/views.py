@@ -15,17 +15,24 @@ def refuse_by_id(view: Any, model: Any, *options: str) -> None:
         for key in _storable(model, getattr(view, option, None)):
             raise ConfigurationError(
                 f"{type(view).__name__}.{option} has {key!r}, of which the database has only an "
-                f"id. Give the entity a derived_column({key!r}), or one of a field, and name that."
+                f"id. Give the entity a derived_column({key!r}), or one of a field, and name that. "
+                "A StorableModelView shows and edits the value itself."
             )
 
 
-def refuse_without_field(view: Any, model: Any) -> None:
+def refuse_without_field(view: Any, model: Any, site: str) -> None:
+    if has_storable_fields(view):
+        return
     own = [*(view.form_overrides or ()), *(getattr(view, "form_extra_fields", None) or ())]
     for key in _storable(model, view.form_columns) - _storable(model, own):
         raise ConfigurationError(
             f"{type(view).__name__}.form_columns has {key!r}, for which there is no form field. "
-            "Give it one in form_overrides, or leave it out."
+            f"Derive the view from labox_orm.contrib.{site}.StorableModelView, or leave it out."
         )
+
+
+def has_storable_fields(view: Any) -> bool:
+    return hasattr(view, "_has_storable_fields")
 
 
 def _storable(model: Any, given: Any) -> set[str]:

@@ -75,7 +75,7 @@ OPTIONS = [
     ("column_searchable_list", ["trial"], "derived_column"),
     ("column_sortable_list", [Page.trial], "derived_column"),
     ("column_default_sort", ("trial", True), "derived_column"),
-    ("form_columns", ["title", "trial"], "form_overrides"),
+    ("form_columns", ["title", "trial"], "StorableModelView"),
 ]
 
 
