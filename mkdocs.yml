@@ -17,6 +17,7 @@ nav:
       - querying.md
       - validation-and-dumps.md
       - async.md
+      - admin.md
       - works-with.md
       - serializers.md
       - storages.md
