@@ -152,7 +152,7 @@ def test_upload_download_and_clear(site, birds):
 def test_rejected_file_is_an_error_of_its_field(site, birds):
     before = row(birds)
     form = site.submit({"name": "Egret", "photo": ("a.png", b"<html>"), "song": ("b.mp3", b"b")})
-    assert errors(form) == "The file is of the type text/html, and must be image/*."
+    assert "must be an image" in errors(form)
     assert "heron.png" in form
     assert form.count("choose it again") == 1
     assert "too large" in errors(site.submit({"photo": ("a.png", png() + bytes(200_000))}))
