@@ -9,13 +9,15 @@ from fastapi.responses import RedirectResponse, Response
 from fastapi.staticfiles import StaticFiles
 from fastapi.templating import Jinja2Templates
 from pydantic import ValidationError
+from sqladmin import Admin
 from sqlalchemy import select
 from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 
 from labox_orm import DirectUpload, FileRejectedError, abegin_upload, afinish_upload, preload
+from labox_orm.contrib.sqladmin import StorableModelView
 from labox_orm.contrib.starlette import file_response
 
-from .database import Session, lifespan
+from .database import Session, lifespan, sessions
 from .models import MAX_SIZE, TYPES, Album, Item, Record
 
 HERE = Path(__file__).parent
@@ -28,6 +30,14 @@ app.add_middleware(RequestBodyLimitMiddleware, max_body_size=MAX_SIZE + 1_000_00
 app.mount("/static", StaticFiles(directory=HERE / "static"))
 templates = Jinja2Templates(HERE / "templates")  # It escapes every value.
 templates.env.globals.update(max_size=MAX_SIZE, types=TYPES)
+
+
+class ItemAdmin(StorableModelView, model=Item):
+    column_list = ("preview", "file", "album", "record")
+    column_searchable_list = ("album",)
+
+
+Admin(app, session_maker=sessions).add_view(ItemAdmin)
 
 
 async def find_item(id: UUID, session: Session) -> Item:

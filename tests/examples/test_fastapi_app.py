@@ -279,3 +279,8 @@ def test_a_direct_upload_is_held_to_the_rules(on_s3):
     ]:
         assert message in refusal(post(on_s3, None, token=token))[1]
     assert titles(on_s3.get("/")) == []
+
+
+def test_the_admin_pages_list_an_item(client):
+    post(client)
+    assert PHOTO[0] in client.get("/admin/item/list").text
