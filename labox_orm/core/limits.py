@@ -30,4 +30,5 @@ def check_name(name: object, what: str) -> None:
         raise SerializationError(
             f"{what} must be a str of 1 to {MAX_NAME_LENGTH} characters, not {name!r:.60}."
         )
-    check_text(name, what)
+    if not name.isidentifier():
+        check_text(name, what)

@@ -7,6 +7,8 @@ from collections import namedtuple
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from functools import cache, lru_cache
+from itertools import starmap
+from operator import attrgetter
 from typing import NamedTuple, NoReturn
 from uuid import UUID
 from weakref import WeakSet
@@ -60,6 +62,7 @@ _CONTENT = (
 )
 
 _class_id = lru_cache(maxsize=1024)(UUID)
+_key_of = attrgetter("blob.key")
 
 
 # A content with its manifest and blob. Its fields are read faster than those of SQLAlchemy's `Row`.
@@ -106,11 +109,13 @@ def _query(backend: Backend, shape: _Shape) -> Executable:
         "inline_data": data if shape.inline else null(),
     }
     names = _Row._fields if shape.tags else _Row._fields[: -1 if shape.blobs else -5]
-    joined = tables.manifests.outerjoin(tables.contents)
+    # PostgreSQL plans two look-ups by one id faster than a join on it.
+    manifest_id = bindparam("id", type_=tables.ID) if shape.is_one else manifests.id
+    joined = tables.manifests.outerjoin(tables.contents, contents.manifest_id == manifest_id)
     return (
         select(*(columns[name] for name in names))
         .select_from(joined.outerjoin(tables.blobs) if shape.blobs else joined)
-        .where(manifests.id == bindparam("id") if shape.is_one else backend.is_among(manifests.id))
+        .where(manifests.id == manifest_id if shape.is_one else backend.is_among(manifests.id))
     )
 
 
@@ -181,7 +186,7 @@ def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> 
     def run(*, inline: bool, blobs: bool) -> list[_Row]:
         query = _query(backend, _Shape(is_one, tags, files, inline, blobs))
         try:
-            return [_Row(*row) for row in connection.execute(query, parameters).all()]
+            return list(starmap(_Row, connection.execute(query, parameters).all()))
         except DBAPIError as error:
             _explain(connection, error)
 
@@ -194,7 +199,8 @@ def _select(connection: Connection, ids: list[str], tags: bool, files: bool) -> 
         rows = run(inline=True, blobs=True)
     elif not blobs and any(row.blob_id for row in rows):
         rows = run(inline=True, blobs=True)
-    rows.sort(key=lambda row: row.position or 0)
+    if any(row.position for row in rows):
+        rows.sort(key=lambda row: row.position or 0)
     whole = {it.manifest_id for it in rows if it.storage_key or (it.content_key and not it.blob_id)}
     if len(whole) < len(ids):
         refuse_row_security(connection)
@@ -248,7 +254,7 @@ def missing_manifest(connection: Connection, manifest: Manifest) -> MissingConte
 def check_whole(manifest: Manifest) -> None:
     """Refuse a manifest that has lost rows. Only a user's unpacker may give no contents."""
     has_contents = manifest.contents or not manifest.unpacker_name.startswith("labox.")
-    if has_contents and all(content.blob.key for content in manifest.contents):
+    if has_contents and all(map(_key_of, manifest.contents)):
         return
     error = MissingContentError(
         f"{manifest.describe()}: labox_{'blobs' if has_contents else 'contents'} has lost its "

@@ -66,10 +66,7 @@ class _Change(NamedTuple):
     """What the row has: a ref, None, or `NO_VALUE` if that has yet to be looked up."""
     last_seen: object
     """What this session last saw there, which another session may have replaced since."""
-
-    @property
-    def slot(self) -> Slot:
-        return slot_of(self.state, self.column.key)
+    slot: Slot
 
 
 def before_write(mapper: Mapper[Any], connection: Connection, state: InstanceState[Any]) -> None:
@@ -104,8 +101,7 @@ class _Flusher:
             self._scanned.add(connection)
             states = _unflushed(session, state)
         changes = [change for state in states for change in self._changes(state)]
-        changes = _with_previous(session, connection, changes)
-        if changes := [change for change in changes if not _restates_ref(change)]:
+        if changes and (changes := _to_write(session, connection, changes)):
             prepared = [_prepare(change) for change in changes]
             save_values(session, connection, [write for write, _ in prepared])
             for change, (write, tracked) in zip(changes, prepared, strict=True):
@@ -154,7 +150,7 @@ class _Flusher:
             if column.keep_versions and not is_new:
                 previous = NO_VALUE  # Another session may have replaced it since.
             if value is not None and not is_sql(value):
-                yield _Change(state, column, value, previous, last_seen)
+                yield _Change(state, column, value, previous, last_seen, slot_of(state, key))
             elif not is_new:
                 slot_of(state, key).written(None, None)
 
@@ -197,6 +193,10 @@ class _Flusher:
     def _reset(self, session: Session) -> None:
         self._scanned, self._made_ids, self._written = set(), set(), {}
         self._preloaded, self._sources = defaultdict(list), {}
+
+
+def _to_write(session: Session, connection: Connection, changes: list[_Change]) -> list[_Change]:
+    return [it for it in _with_previous(session, connection, changes) if not _restates_ref(it)]
 
 
 def _is_left_out(write: Save | Share) -> bool:

@@ -159,9 +159,10 @@ class ValueType:
 
     def for_saving(self, value: Any) -> Any:
         """Enforce the rules, and return the value or what a `SaveRule` puts in its place."""
-        self.enforce(value)
-        for rule in () if self._needs_body else self._save_rules:
-            value = rule.for_saving(value)
+        if self.has_rules:
+            self.enforce(value)
+            for rule in () if self._needs_body else self._save_rules:
+                value = rule.for_saving(value)
         return value
 
     def enforce_on_stored(self, value: Any, registry: Registry) -> None:
@@ -300,6 +301,8 @@ def repack(
 
     Return it with the paths of the stored data that it lacks, and that no upgrade has handled.
     """
+    if unpacker is PLAIN and type(value := contents["value"]["value"]) is cls:
+        return value, ()
     upgrade = value_type.upgrade if value_type else None
     # A storable that the column no longer takes is loaded as itself, and then converted.
     is_foreign = bool(value_type and upgrade and not value_type.takes(cls))

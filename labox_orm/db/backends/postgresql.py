@@ -197,20 +197,26 @@ def _insert(connection: sa.Connection, groups: Sequence[Rows]) -> bool:
                 for it, at in zip(rows, starts, strict=False)
             ]
         parameters[table.name] = to_json(rows).decode()
-    statement = _insert_from_json(tuple(group[:2] for group in groups))
+    statement = _insert_from_json(tuple((*it[:2], len(it.rows) == 1) for it in groups))
     return bool(connection.scalar(statement, parameters))
 
 
 @cache
-def _insert_from_json(targets: tuple[tuple[sa.Table, tuple[str, ...]], ...]) -> sa.Select[Any]:
+def _insert_from_json(
+    targets: tuple[tuple[sa.Table, tuple[str, ...], bool], ...],
+) -> sa.Select[Any]:
     is_allowed: sa.ColumnElement[bool] = sa.true()
-    if any("inline_data" in names for _, names in targets):
+    if any("inline_data" in names for _, names, _ in targets):
         version, oldest = schema_table.c.version, schema_table.c.min_code_version
-        is_allowed = sa.exists().where(version > _number(1), oldest <= _number(VERSION))
+        has_version = sa.exists().where(version > _number(1), oldest <= _number(VERSION))
+        is_allowed = sa.select(sa.select(has_version).cte("checked")).scalar_subquery()
     inserts = []
-    for table, names in targets:
+    for table, names, is_one in targets:
         document = sa.cast(_text(table.name), TagsJson)
-        row = sa.func.jsonb_array_elements(document).column_valued(f"{table.name}_row")
+        # A function that returns a set costs a good part of the time of a small insert.
+        each = sa.func.jsonb_array_elements(document)
+        source = sa.func.jsonb_array_element(document, _number(0)) if is_one else each
+        row = source.column_valued(f"{table.name}_row")
         texts = {name: row.op("->>")(_number(index)) for index, name in enumerate(names)}
         values = [_typed(table.c[name], texts) for name in names]
         rows = sa.select(*values).where(is_allowed)

@@ -96,7 +96,7 @@ class Slot:
     def current(self, raw: object) -> TrackedValue | None:
         """Return the value that the raw attribute stands for, if it is at hand."""
         if isinstance(raw, ManifestRef):
-            return self.saved_as(raw)
+            return self.saved and self.saved_as(raw)
         return self.assigned if self.assigned and self.assigned.value is raw else None
 
     def is_replaced(self) -> bool:
@@ -141,7 +141,10 @@ class Slot:
             tracked.prepare_baseline()
         else:
             tracked.skips_tracker = not loaded.dropped
-        self.promote(tracked)
+        if self.saved is None:
+            self.saved, self.original = tracked, None
+        else:
+            self.promote(tracked)
         return tracked
 
     def load_pickled(self) -> bool:

@@ -207,7 +207,7 @@ class Decoder:
             if content in self.known:
                 entry["value"] = self.known[content]
                 continue
-            if (data := sound_inline(content) or self.fetched.pop(content, None)) is None:
+            if (data := self.fetched.pop(content, None) or sound_inline(content)) is None:
                 data = ContentReader(manifest, content, self.origin).read()
             try:
                 entry["value"] = value = _deserialize(serializer, data, lost)
