@@ -21,7 +21,7 @@ from pydantic_core import core_schema
 from typing_extensions import is_typeddict
 
 from labox_orm.codec.adapters import adapter_for
-from labox_orm.codec.base import Codec, codec_for
+from labox_orm.codec.base import Codec, SaveRule, codec_for
 from labox_orm.codec.errors import CodecError
 from labox_orm.codec.introspection import comparable, first_difference, redact, with_items
 from labox_orm.codec.kinds.classes import CONSTRAINED, flatten_metadata
@@ -36,6 +36,7 @@ from labox_orm.codec.type_hints import (
     field_types,
     is_alias,
     origin_of,
+    parts_of,
 )
 from labox_orm.core import (
     FileRejectedError,
@@ -263,6 +264,9 @@ class _PydanticRule:
     def __init__(self, core: Any, rules: list[Any]) -> None:
         self._core = core
         self._may_change = any(map(_may_change, rules))
+        self._reads_a_file = any(
+            isinstance(it, SaveRule) for it in (*rules, *parts_of(core, set()))
+        )
         self._is_scalar = isinstance(core, type) and core in SCALAR_CODECS
         if not self._is_scalar:
             rules = [self, *(rule for rule in rules if not isinstance(rule, pydantic.Strict))]
@@ -316,6 +320,8 @@ class _PydanticRule:
             reason = redact(first["msg"], value)
             failure = CodecError(f"the value is not valid: {reason:.300}.", InvalidValueError)
         except Exception as error:
+            if self._reads_a_file:  # A web framework must get its own errors back.
+                raise
             reason = redact(f"{type_name(type(error))}: {error}", value)
             failure = CodecError(f"a validator raised {reason:.300}.", InvalidValueError)
         # Raising outside the handlers keeps out the original error, which shows the value.

@@ -32,6 +32,8 @@ class Answer:
     headers: dict[str, str]
     body: Generator[bytes, None, None] | None = None
     """It raises before its last piece if the bytes are damaged, and must be closed."""
+    may_abort: bool = False
+    """False if all of the body has been checked already."""
 
 
 def check_file(file: object) -> None:
@@ -81,7 +83,7 @@ def answer(
         return Answer(status, headers)
     body = _body(file, span)
     next(body)
-    return Answer(status, headers, body)
+    return Answer(status, headers, body, may_abort=size > _MAX_CHECKED_FOR_RANGE)
 
 
 _EMPTY = {"Content-Length": "0", "Cache-Control": "no-store"}

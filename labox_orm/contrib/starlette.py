@@ -70,6 +70,10 @@ class _FileResponse(Response):
         headers = Headers(scope=scope)
         asked = {it.title(): ", ".join(headers.getlist(it)) for it in headers}
         found = await in_thread(self._answer, scope["method"], asked)
+        if found.may_abort:
+            # This keeps GZipMiddleware from dropping the length. Behind a BaseHTTPMiddleware,
+            # which ends a failed body as if it were whole, only the length shows an abort.
+            found.headers["Content-Encoding"] = "identity"
         own = self.raw_headers
         if "Location" in found.headers:  # A cache must not keep a URL beyond its signature.
             own = [it for it in own if it[0] != b"cache-control"]

@@ -240,7 +240,7 @@ class Storage(Component, ABC):
         Args:
             key: The object's key.
             expires: How long the URL is to work.
-            filename: The name that a browser is to give the download.
+            filename: The name that a browser is to give the download. It may be empty.
             content_type: The media type to serve it with.
             inline: Whether browsers are to show it. An override may leave this argument out.
 

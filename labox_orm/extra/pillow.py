@@ -27,7 +27,7 @@ __all__ = ["thumbnail"]
 
 log = logging.getLogger("labox_orm")
 
-_MAX_PIXELS = 64_000_000
+_MAX_PIXELS, _MAX_SIDE = 64_000_000, 65_535
 # Pillow's other decoders are seldom used, and that of EPS runs Ghostscript. HEIF needs a plugin.
 _READ = ("JPEG", "PNG", "GIF", "WEBP", "AVIF", "TIFF", "BMP", "HEIF")
 _WRITTEN = ("WEBP", "JPEG", "PNG", "AVIF")
@@ -51,7 +51,7 @@ def thumbnail(
 
     The picture keeps its proportions and its transparency, is upright and never enlarged, and has
     no EXIF data. The function gives None for a file that is no image, is damaged, or has more than
-    64 million pixels or 256 MB.
+    256 MB, 64 million pixels (in WebP, half as many) or 65,535 on a side.
 
     Args:
         width: The most pixels across.
@@ -122,8 +122,10 @@ def _formats() -> list[str]:
 def _shrunk(source: IO[bytes], box: tuple[int, int]) -> Image.Image:
     source.seek(0)
     image: Image.Image = Image.open(source, formats=_formats())
-    if image.width * image.height > _MAX_PIXELS:
-        raise ValueError(f"it has more than {_MAX_PIXELS:,} pixels")
+    # The decoder of WebP needs twice the memory, and each row has a cost of its own.
+    limit = _MAX_PIXELS // 2 if image.format == "WEBP" else _MAX_PIXELS
+    if image.width * image.height > limit or max(image.size) > _MAX_SIDE:
+        raise ValueError(f"it has too many pixels, {image.width:,} by {image.height:,}")
     # A JPEG is decoded at a fraction of its size, which leaves twice the pixels that are needed.
     scale = 2 * max(box) / max(image.size)
     image.draft(None, (max(int(image.width * scale), 1), max(int(image.height * scale), 1)))

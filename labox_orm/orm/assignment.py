@@ -15,16 +15,12 @@ from typing_extensions import is_typeddict
 
 from labox_orm.codec import unaliased
 from labox_orm.core import (
-    MAX_NAME_LENGTH,
     FileRejectedError,
     InvalidValueError,
-    SerializationError,
-    rejected,
-    type_key,
     type_name,
 )
 from labox_orm.orm.tracking import Snapshot
-from labox_orm.storables import StorableFile
+from labox_orm.storables import StorableFile, file_of_upload, is_upload
 
 Path = tuple[Any, ...]
 
@@ -34,10 +30,10 @@ _adapter: Callable[[Any], TypeAdapter[Any]] = lru_cache(maxsize=256)(TypeAdapter
 
 def converted(hint: Any, value: Any, path: Path = ()) -> Any:
     """Convert the dicts and uploads that stand where a type has a model or a file, and no more."""
-    if type(value) not in (dict, list) and not _is_upload(value):
+    if type(value) not in (dict, list) and not is_upload(value):
         return value
     members = _members(hint)
-    if _is_upload(value):
+    if is_upload(value):
         return _file_of(value, path) if StorableFile in members else value
     models = [it for it in members if _is_model(it)]
     if type(value) is dict and models and not any(map(_takes_dict, members)):
@@ -107,6 +103,9 @@ def _validated(cls: Any, data: dict[Any, Any], path: Path) -> Any:
         value = _validator(cls)(data)
     except ValidationError as error:
         first = error.errors()[0]
+        if isinstance(cause := first.get("ctx", {}).get("error"), FileRejectedError):
+            cause.path = (*path, *first["loc"])
+            raise cause from None
         raise _invalid((*path, *first["loc"]), f"{first['msg']}.") from error
     except (LookupError, AttributeError) as error:  # Pydantic passes these on from a validator.
         raise _invalid(path, f"its validation failed with {error!r}.") from error
@@ -130,40 +129,12 @@ def has_mask(value: object) -> bool:
     return any(it.get_secret_value() in ("**********", b"**********") for it in secrets)
 
 
-def _is_upload(value: object) -> bool:
-    names = map(type_key, type(value).__mro__)
-    return any(
-        name in ("werkzeug.FileStorage", "starlette.UploadFile", "litestar.UploadFile")
-        for name in names
-    )
-
-
 def _file_of(upload: Any, path: Path) -> StorableFile:
-    # Starlette's upload reads asynchronously, but has a plain file inside.
-    source = upload if hasattr(upload, "stream") else upload.file
-    with suppress(OSError, AttributeError):  # The program may have looked at its first bytes.
-        source.seek(0)
     try:
-        file = file_as_sent(source, upload.filename, upload.content_type)
-        if upload.filename == "" and not file.size:
-            # That is what a browser sends for a field that was left empty.
-            raise rejected("empty", "No file was chosen.")
+        return file_of_upload(upload)
     except FileRejectedError as error:
         error.path = path
         raise
-    return file
-
-
-def file_as_sent(source: Any, filename: str | None, claimed: str | None) -> StorableFile:
-    """Make a file of what a client has sent. A claim that is no type at all is left out."""
-    try:
-        described = StorableFile(b"", filename or None)
-    except SerializationError:
-        limit = f"It may have {MAX_NAME_LENGTH} characters."
-        raise rejected("name", f"The name of the file is unusable. {limit}") from None
-    with suppress(SerializationError):
-        described = StorableFile(b"", filename or None, claimed or None)
-    return StorableFile(source, described.filename, described.content_type)
 
 
 def _invalid(path: Path, problem: str) -> InvalidValueError:

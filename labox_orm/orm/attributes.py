@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import wraps
 from typing import Any, NoReturn
 
-from sqlalchemy import ClauseElement, inspect
+from sqlalchemy import ClauseElement, Column, Null, inspect
 from sqlalchemy.exc import UnboundExecutionError
 from sqlalchemy.orm import (
     ColumnProperty,
@@ -26,7 +26,7 @@ from sqlalchemy.orm import (
 )
 from sqlalchemy.orm.attributes import instance_state, set_committed_value
 
-from labox_orm.core import LaboxError, WrongTypeError
+from labox_orm.core import InvalidValueError, LaboxError, WrongTypeError
 from labox_orm.orm import compat
 from labox_orm.orm.assignment import converted
 from labox_orm.orm.compat import instance_dict
@@ -156,7 +156,10 @@ def checked_assignment(column: StorableColumn, value: object) -> object:
     """Return what stands for an assigned value until it is flushed, or refuse the value."""
     if isinstance(value, ManifestRecord):
         return ManifestRef(value._known_values("id")["id"])
-    if value is None or isinstance(value, ManifestRef) or is_sql(value):
+    if value is None or isinstance(value, ManifestRef):
+        return value
+    if is_sql(value):
+        check_expression(column, value)
         return value
     value_type = column.value_type
     try:
@@ -168,6 +171,21 @@ def checked_assignment(column: StorableColumn, value: object) -> object:
         return value_type.validated(made)
     except LaboxError as error:
         raise error._within(column.label) from None
+
+
+def check_expression(column: StorableColumn, expression: Any) -> None:
+    """Refuse SQL that could give a column with `FileRules` a file that they have never seen."""
+    if not (rules := column.value_type.save_rules):
+        return
+    found = getattr(expression, "expression", expression)
+    source = (
+        found.type._column if isinstance(found, Column) and hasattr(found.type, "_column") else None
+    )
+    if not (isinstance(found, Null) or (source and source.value_type.cls == column.value_type.cls)):
+        raise InvalidValueError(
+            f"{column.label} has {rules[0]!r}, which cannot check what an SQL expression or a "
+            "SELECT gives. Assign the value or its ref, or copy a column of the same type."
+        )
 
 
 def is_sql(value: object) -> bool:

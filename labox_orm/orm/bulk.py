@@ -29,7 +29,7 @@ from sqlalchemy.orm.attributes import instance_state
 
 from labox_orm.core import ConfigurationError
 from labox_orm.orm import compat
-from labox_orm.orm.attributes import checked_assignment, is_sql
+from labox_orm.orm.attributes import check_expression, checked_assignment, is_sql
 from labox_orm.orm.column_type import WrittenRef
 from labox_orm.orm.derivations import derivations_of, derived_from
 from labox_orm.orm.deriving import Source, derive, save_or_share
@@ -129,7 +129,7 @@ def _checked_cells(mapper: Mapper[Any], given: _Given) -> list[_Cell]:
                 it.row is cell.row for it in given.cells(source.key, source.column)
             ):
                 derivation.refuse("a statement cannot set it")
-        if compat.is_selected(given.statement, derivation.column):
+        if compat.selected_for(given.statement, derivation.column) is not None:
             derivation.refuse("a statement cannot set it")
     for key, column in columns_of(mapper).items():
         dependents = derived_from(mapper, key)
@@ -137,12 +137,15 @@ def _checked_cells(mapper: Mapper[Any], given: _Given) -> list[_Cell]:
             if dependents or not (cell.value is None or is_sql(cell.value)):
                 cells.append(cell._replace(value=checked_assignment(column, cell.value)))
             if is_sql(cell.value) and not compat.is_proposed(cell.value, column.column):
+                check_expression(column, cell.value)
                 for derivation in dependents:
                     derivation.refuse("its source cannot be set to an SQL expression")
             if isinstance(given.statement, Update) or given.on_conflict:
                 _refuse_for_subclasses(mapper, key)
-        if dependents and compat.is_selected(given.statement, column.column):
-            dependents[0].refuse("its source cannot come from a SELECT")
+        if (selected := compat.selected_for(given.statement, column.column)) is not None:
+            for derivation in dependents:
+                derivation.refuse("its source cannot come from a SELECT")
+            check_expression(column, selected)
     return cells
 
 

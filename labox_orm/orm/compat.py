@@ -19,6 +19,7 @@ from sqlalchemy import (
     Connection,
     Insert,
     Result,
+    Select,
     TypeDecorator,
     Update,
     and_,
@@ -483,9 +484,14 @@ def is_proposed(value: object, column: Column[Any]) -> bool:
     return is_same and value.table.name in ("excluded", "inserted")  # type: ignore[attr-defined]
 
 
-def is_selected(statement: Statement, column: Column[Any]) -> bool:
-    names: Any = statement._select_names or ()
-    return any(getattr(name, "key", name) == column.key for name in names)
+def selected_for(statement: Statement, column: Column[Any]) -> Any:
+    """Return what an INSERT's SELECT has for a column, or None if it does not name it."""
+    given: Any = statement
+    names = [getattr(name, "key", name) for name in given._select_names or ()]
+    if column.key not in names:
+        return None
+    selected = list(given.select.selected_columns) if isinstance(given.select, Select) else []
+    return selected[names.index(column.key)] if len(selected) == len(names) else given.select
 
 
 def is_upsert(statement: Statement) -> bool:

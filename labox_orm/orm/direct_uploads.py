@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import Connection
 from sqlalchemy.orm import QueryableAttribute, Session, scoped_session
 
-from labox_orm.codec import parts_of
+from labox_orm.codec import declares_fields, field_types, parts_of
 from labox_orm.core import WrongTypeError, rejected, type_name
-from labox_orm.orm.assignment import file_as_sent
 from labox_orm.orm.derivations import derivations_of
 from labox_orm.orm.loading import storable_column
-from labox_orm.storables import FileRules, StorableFile
+from labox_orm.storables import FileRules, StorableFile, file_as_sent
 from labox_orm.store import (
     DirectUpload,
     PendingUploads,
@@ -44,7 +44,8 @@ def begin_upload(
 
     Args:
         session: The session.
-        attribute: The column that the file is for, such as `Report.photo`. It may be a list.
+        attribute: The column that the file is for, such as `Report.photo`. It may be a list of
+            files, or a model that has some.
         filename: The file's name.
         size: Its exact number of bytes, which is at most 5 GB.
         content_type: The type that the browser claims.
@@ -141,7 +142,7 @@ def _file_column(attribute: object, doing: str) -> tuple[StorableColumn, list[Fi
     column = storable_column(attribute, doing)
     if derivation := derivations_of(column.mapper).get(column.key):
         derivation.refuse("nothing can be uploaded to it")
-    parts = list(parts_of(column.value_type.cls, set()))
+    parts = list(_parts(column.value_type.cls, set()))
     files = [it for it in parts if isinstance(it, type) and issubclass(it, StorableFile)]
     if not files:
         raise WrongTypeError(
@@ -150,6 +151,16 @@ def _file_column(attribute: object, doing: str) -> tuple[StorableColumn, list[Fi
         )
     # Where a column has several kinds of file, only the assignment tells which rules apply.
     return column, [it for it in parts if isinstance(it, FileRules) and len(files) == 1]
+
+
+def _parts(annotation: Any, seen: set[type]) -> Iterator[Any]:
+    """Yield the types and the metadata in an annotation, and in the fields of its classes."""
+    for part in parts_of(annotation, set()):
+        yield part
+        if declares_fields(part) and part not in seen:
+            seen.add(part)
+            for hint in field_types(part, ()).values():
+                yield from _parts(hint, seen)
 
 
 def _connection(session: Session, column: StorableColumn) -> Connection:

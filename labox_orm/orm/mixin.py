@@ -10,6 +10,7 @@ from sqlalchemy import Column, Index, Table, event
 from sqlalchemy.orm import ColumnProperty, Mapper, Session, relationship
 from sqlalchemy.schema import conv
 
+from labox_orm.codec import SaveRule, field_types, parts_of
 from labox_orm.core import ConfigurationError
 from labox_orm.db import ManifestKey, attach, manifests
 from labox_orm.orm import attributes, compat, compat_listing
@@ -87,6 +88,7 @@ def _add_columns(mapper: Mapper[Any], cls: type) -> None:
 def _listen(mapper: Mapper[Any], cls: type) -> None:
     """Listen last, so that the application's validators and hooks have had their say."""
     compat.configure_within(mapper, ManifestRecord.registry)
+    _check_annotations(mapper)
     for key in columns_of(mapper):
         attribute = compat.attribute_of(mapper, key)
         event.listen(attribute, "set", attributes.on_set, raw=True, retval=True)
@@ -98,6 +100,19 @@ def _listen(mapper: Mapper[Any], cls: type) -> None:
     if attributes.composites_of(mapper):
         for name in ("load", "refresh"):
             event.listen(mapper, name, attributes.forget_composites, raw=True)
+
+
+def _check_annotations(mapper: Mapper[Any]) -> None:
+    """Refuse rules that stand where a Pydantic field would have them, and so would be ignored."""
+    columns = {key: it for key, it in columns_of(mapper).items() if it.value_type.may_be_file}
+    for key, hint in field_types(mapper.class_, (), columns).items() if columns else ():
+        column = columns[key]
+        for rule in parts_of(hint, set()):
+            if isinstance(rule, SaveRule) and rule not in column.value_type.save_rules:
+                raise ConfigurationError(
+                    f"{column.label} has {rule!r} in its annotation, but not in its column's type. "
+                    "Pass the whole Annotated[...] to StorableType()."
+                )
 
 
 def _add_column(mapper: Mapper[Any], prop: ColumnProperty[Any]) -> None:

@@ -7,6 +7,7 @@ import io
 import os
 import re
 from collections.abc import AsyncIterator, Callable, Generator, Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from datetime import timedelta
 from typing import IO, TYPE_CHECKING, Any, Self
@@ -33,6 +34,7 @@ from labox_orm.core import (
     extension_of,
     in_thread,
     media_type_of,
+    rejected,
 )
 from labox_orm.storables.attributes import (
     attributes_of,
@@ -47,7 +49,14 @@ from labox_orm.storables.file_readers import (
     range_reader,
     read_span,
 )
-from labox_orm.storables.file_sources import BytesSource, PipeSource, Source, source_of
+from labox_orm.storables.file_sources import (
+    BytesSource,
+    PipeSource,
+    Source,
+    blocking_file,
+    is_upload,
+    source_of,
+)
 
 FILE_UNPACKER = "labox.file.unpacker@v1"
 
@@ -140,8 +149,8 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
     the bytes come from the storage, with or without a session. `for` and `async for` yield them in
     chunks. Two files are equal if their names, content types and bytes are.
 
-    As a field of a Pydantic model it takes only a `StorableFile`, and dumps to JSON as its
-    `filename`, `content_type` and `size`.
+    As a field of a Pydantic model it takes only a `StorableFile` or a web framework's upload, and
+    dumps to JSON as its `filename`, `content_type` and `size`.
 
     It takes no other attributes. Those of a subclass are saved with it.
 
@@ -244,8 +253,9 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
-        return core_schema.is_instance_schema(
-            cls,
+        return core_schema.no_info_before_validator_function(
+            _unless_upload,
+            core_schema.is_instance_schema(cls),
             serialization=core_schema.plain_serializer_function_ser_schema(_dump, when_used="json"),
             metadata={"pydantic_js_functions": [lambda *_: TypeAdapter(StoredFile).json_schema()]},
         )
@@ -311,7 +321,7 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
             StorageError: If the file is not stored yet, or its storage has no URLs.
             InvalidOptionError: If the storage cannot sign a URL for that long.
         """
-        return self._stored().url(expires=expires, filename=self.filename, inline=inline)
+        return self._stored().url(expires=expires, filename=self.filename or "", inline=inline)
 
     def public_url(self) -> str:
         """Return the file's lasting, unsigned address under its storage's `public_url`.
@@ -391,6 +401,33 @@ class StoredFile(TypedDict):
 def _dump(value: object) -> object:
     # It may be of another member of a union.
     return describe_file(value) if isinstance(value, StorableFile) else value
+
+
+def file_of_upload(upload: Any) -> StorableFile:
+    source = blocking_file(upload)
+    with suppress(OSError, AttributeError):  # The program may have looked at its first bytes.
+        source.seek(0)
+    file = file_as_sent(source, upload.filename, upload.content_type)
+    if upload.filename == "" and not file._stream.is_longer_than(0):
+        # That is what a browser sends for a field that was left empty.
+        raise rejected("empty", "No file was chosen.")
+    return file
+
+
+def file_as_sent(source: Any, filename: str | None, claimed: str | None) -> StorableFile:
+    """Make a file of what a client has sent. A claim that is no type at all is left out."""
+    try:
+        described = StorableFile(b"", filename or None)
+    except SerializationError:
+        limit = f"It may have {MAX_NAME_LENGTH} characters."
+        raise rejected("name", f"The name of the file is unusable. {limit}") from None
+    with suppress(SerializationError):
+        described = StorableFile(b"", filename or None, claimed or None)
+    return StorableFile(source, described.filename, described.content_type)
+
+
+def _unless_upload(value: object) -> object:
+    return file_of_upload(value) if is_upload(value) else value
 
 
 def stream_file(file: StorableFile, span: range) -> Generator[bytes, None, None]:

@@ -41,6 +41,8 @@ CHUNK_SIZE = 1024 * 1024
 # These modules report data that is cut short with errors that derive from `Exception` alone.
 _READER_MODULES = frozenset(["_lzma", "http", "tarfile", "urllib3", "zipfile", "zlib"])
 
+_UPLOADS = frozenset(["werkzeug.FileStorage", "starlette.UploadFile", "litestar.UploadFile"])
+
 # A lock for each file object, by id. Several sources may share one, and so its position.
 _locks: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -275,16 +277,25 @@ class PipeSource(Source):
         return source_of(copy)
 
 
+def is_upload(value: object) -> bool:
+    return not _UPLOADS.isdisjoint(map(type_key, type(value).__mro__))
+
+
+def blocking_file(upload: Any) -> Any:
+    """Starlette's upload reads asynchronously, but has a plain file inside."""
+    return upload if hasattr(upload, "stream") else upload.file
+
+
 def source_of(source: Any) -> Source:
     if isinstance(source, bytes | bytearray | memoryview):
         return BytesSource(bytes(source))
     if isinstance(source, str | os.PathLike):
         return PathSource(os.fsdecode(source))
+    source = blocking_file(source) if is_upload(source) else source
     if not callable(getattr(source, "read", None)) or iscoroutinefunction(source.read):
         raise WrongTypeError(
             f"A StorableFile takes bytes, a path or a binary file object, not "
-            f"{type_name(type(source))}. Of an upload pass its .file; for chunks use a "
-            "StorableStream."
+            f"{type_name(type(source))}. For chunks, use a StorableStream."
         )
     if isinstance(source, io.TextIOBase) or isinstance(getattr(source, "encoding", None), str):
         raise _text_mode()
@@ -293,10 +304,10 @@ def source_of(source: Any) -> Source:
         if hasattr(source, "readable") and not source.readable():
             raise ValueError("it is not open for reading")
         # Flask's upload wraps a spooled file, which starts out as a BytesIO.
-        is_upload = type_key(type(source)) == "werkzeug.FileStorage"
-        inner = source.stream if is_upload else source
+        is_flasks = type_key(type(source)) == "werkzeug.FileStorage"
+        inner = source.stream if is_flasks else source
         inner = inner._file if isinstance(inner, tempfile.SpooledTemporaryFile) else inner
-        declared_size = source.content_length if is_upload else 0
+        declared_size = source.content_length if is_flasks else 0
         if type(inner) is not io.BytesIO and not _can_seek(source):
             return PipeSource(source, declared_size)
         found = _snapshot(inner) if type(inner) is io.BytesIO else FileObjectSource(source)

@@ -217,7 +217,7 @@ class FsspecStorage(BuiltinStorage):
         if self._folder:
             return self._folder.url(key, expires=expires)
         seconds, service = seconds_of(expires), service_of(self._url)
-        values = content_disposition(filename, inline=inline), content_type
+        values = filename is not None and content_disposition(filename, inline=inline), content_type
         names = _SIGNED_HEADERS.get(service, ())
         headers = {name: value for name, value in zip(names, values, strict=False) if value}
 

@@ -234,7 +234,9 @@ class S3Storage(BuiltinStorage):
             StorageError: If the URL would not work: with SSE-C, or in a directory bucket.
         """
         path, seconds = self._path(key), _seconds(expires)
-        headers = {"ResponseContentDisposition": content_disposition(filename, inline=inline)}
+        headers = {}
+        if filename is not None:
+            headers["ResponseContentDisposition"] = content_disposition(filename, inline=inline)
         if content_type:
             headers["ResponseContentType"] = content_type
         with self._explaining("sign a URL for", key):

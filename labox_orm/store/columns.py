@@ -119,16 +119,16 @@ class ValueType:
         return has_rules(self.cls)
 
     @cached_property
-    def _save_rules(self) -> list[SaveRule]:
+    def save_rules(self) -> list[SaveRule]:
         return [it for it in parts_of(self.cls, set()) if isinstance(it, SaveRule)]
 
     @cached_property
     def _needs_body(self) -> bool:
         """Whether the annotation has metadata that only its codec can apply to a storable."""
-        if not self._save_rules:
+        if not self.save_rules:
             return get_origin(self.cls) is Annotated
         hint = _simplified(unaliased(self.cls))
-        return get_origin(hint) is not Annotated or list(get_args(hint)[1:]) != self._save_rules
+        return get_origin(hint) is not Annotated or list(get_args(hint)[1:]) != self.save_rules
 
     @cached_property
     def may_be_file(self) -> bool:
@@ -161,14 +161,14 @@ class ValueType:
         """Enforce the rules, and return the value or what a `SaveRule` puts in its place."""
         if self.has_rules:
             self.enforce(value)
-            for rule in () if self._needs_body else self._save_rules:
+            for rule in () if self._needs_body else self.save_rules:
                 value = rule.for_saving(value)
         return value
 
     def enforce_on_stored(self, value: Any, registry: Registry) -> None:
         """Refuse a value whose contents, as they are, cannot be shared with this column."""
         value = self.for_saving(value)
-        if self._save_rules:
+        if self.save_rules:
             for content in self.unpack(value, registry)[2].values():
                 if getattr(content.get("value_stream"), "stands_in", False):
                     raise InvalidValueError(

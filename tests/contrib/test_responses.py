@@ -264,6 +264,18 @@ def test_damage_that_is_known_before_the_first_byte_is_a_server_error(serve, sto
     assert ask(close).status_code == 500
 
 
+@pytest.mark.usefixtures("_quiet")
+def test_damage_shows_behind_middleware_that_compresses_and_that_swallows(database, storage):
+    add(database, Post(id=1, anything=StorableFile(LARGE, "a.csv")))
+    damage(storage, LARGE)
+    file, app = stored(database, Post.anything), fastapi.FastAPI()
+    app.middleware("http")(lambda request, call_next: call_next(request))
+    app.add_middleware(GZipMiddleware)
+    app.add_api_route("/", lambda: for_starlette.file_response(file))
+    with serving_asgi(app) as url, pytest.raises(httpx.RemoteProtocolError):
+        httpx.get(url, trust_env=False)
+
+
 def test_reading_stops_when_the_client_leaves(serve, server, storage):
     serve(LARGE * 16)
     storage.calls.clear()

@@ -134,9 +134,9 @@ def test_inks_become_colours():
     assert shrunk(data).getpixel((1, 1)) == pytest.approx((255, 0, 0), abs=3)
 
 
-def claiming(side):
-    """A PNG of a few bytes whose header claims this many pixels each way."""
-    header = b"IHDR" + struct.pack(">II", side, side) + png()[24:29]
+def claiming(*size):
+    """A PNG of a few bytes whose header claims this many pixels."""
+    header = b"IHDR" + struct.pack(">II", *size) + png()[24:29]
     return png()[:12] + header + struct.pack(">I", zlib.crc32(header)) + png()[33:]
 
 
@@ -154,9 +154,9 @@ def test_what_is_no_whole_image_has_no_thumbnail(data):
     assert thumbnail(20, 20)(StorableFile(data, "a.png")) is None
 
 
-@pytest.mark.parametrize("side", [8001, 100_000])
-def test_too_many_pixels_are_never_decoded(side, monkeypatch):
-    data = claiming(side)
+@pytest.mark.parametrize("size", [(8001, 8000), (100_000, 100_000), (1, 65_536)])
+def test_too_many_pixels_are_never_decoded(size, monkeypatch):
+    data = claiming(*size)
     monkeypatch.setattr("PIL.ImageFile.ImageFile.load", lambda _: pytest.fail("It was decoded."))
     assert thumbnail(20, 20)(StorableFile(data)) is None
 

@@ -83,8 +83,6 @@ def test_dict_is_validated_where_only_a_model_can_stand(app, name, given, expect
         ("trial", {"site": "a", "cuonts": []}, ("cuonts",), "would drop it"),
         ("trials", [{"site": "a"}, {}], (1, "site"), "required"),
         ("trials", [{"site": "a"}] * 3, (), "at most 2"),
-        ("file", FileStorage(io.BytesIO(), ""), (), "no file was chosen"),
-        ("files", [UploadFile(io.BytesIO(), filename="")], (0,), "no file was chosen"),
     ],
 )
 def test_what_does_not_fit_is_refused_with_its_path(backend, name, given, path, text):

@@ -26,7 +26,7 @@ from labox_orm import (
     migrations,
 )
 from labox_orm.db import tables
-from tests.fixtures.app import async_engine_like, stored, with_real_transactions
+from tests.fixtures.app import Run, async_engine_like, stored, with_real_transactions
 from tests.fixtures.databases import only_on
 from tests.fixtures.files import LIMIT, PAGE, Base, Post, png
 
@@ -273,7 +273,8 @@ def test_a_mirror_gets_its_copy(app, s3_url, tmp_path):
         ({"expires": timedelta(days=8)}, InvalidOptionError, "7 days"),
         ({"expires": 60}, InvalidOptionError, "timedelta"),
         ({"column": Post.id}, WrongTypeError, "storable attribute"),
-        ({"column": Post.card}, WrongTypeError, "column of files"),
+        ({"column": Run.trial}, WrongTypeError, "column of files"),
+        ({"column": Post.card, "size": LIMIT + 1}, FileRejectedError, "limit is 100 kB"),
     ],
 )
 def test_an_upload_that_cannot_succeed_is_refused_at_its_start(app, options, error, message):

@@ -4,24 +4,32 @@ import pickle
 from typing import Annotated
 
 import pytest
-from pydantic import BaseModel, ValidationError
-from sqlalchemy import insert, select, update
-from sqlalchemy.orm import Session
+from pydantic import BaseModel, ValidationError, create_model
+from sqlalchemy import func, insert, null, select, update
+from sqlalchemy.dialects.sqlite import insert as sqlite_insert
+from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 from starlette.datastructures import Headers, UploadFile
 from typing_extensions import TypeAliasType
 from werkzeug.datastructures import FileStorage
+from werkzeug.exceptions import ClientDisconnected
+from werkzeug.wsgi import LimitedStream
 
 import labox_orm
 from labox_orm import (
+    ConfigurationError,
     FileRejectedError,
     FileRules,
     InvalidOptionError,
     InvalidValueError,
     ManifestRecord,
+    ModelMixin,
+    Registry,
     StorableFile,
+    StorableMixin,
+    StorableSpec,
     StorableType,
 )
-from tests.fixtures.app import add, count, in_both_modes, stored
+from tests.fixtures.app import SpyStorage, add, count, in_both_modes, stored
 from tests.fixtures.databases import only_on
 from tests.fixtures.files import LIMIT, PAGE, Base, Card, Picture, Post, Profile, png
 
@@ -268,11 +276,101 @@ def test_an_upload_passes_whatever_the_browser_claims(claim):
     [("<b>" * 99, png(), "name"), ("<b>\0", b"", "name"), ("", b"", "empty")],
 )
 def test_an_unusable_form_field_gets_an_error_that_can_be_shown(name, data, reason):
-    with pytest.raises(FileRejectedError) as raised:
-        Post(photos=[FileStorage(io.BytesIO(data), name)])
-    error = pickle.loads(pickle.dumps(raised.value))
-    assert (error.reason, error.path) == (reason, (0,))
-    assert not [it for it in ("Post", "<b>", "assign") if it in str(error)]
+    for path, values in [
+        ((), {"anything": FileStorage(io.BytesIO(data), name)}),
+        ((0,), {"photos": [UploadFile(io.BytesIO(data), filename=name)]}),
+        (("avatar",), {"profile": {"avatar": FileStorage(io.BytesIO(data), name)}}),
+    ]:
+        with pytest.raises(FileRejectedError) as raised:
+            Post(**values)
+        error = pickle.loads(pickle.dumps(raised.value))
+        assert (error.reason, error.path) == (reason, path)
+        assert not [it for it in ("Post", "<b>", "assign") if it in str(error)]
+
+
+def test_an_upload_is_taken_wherever_a_file_is():
+    class Validated(ModelMixin, StorableMixin, new_base()):
+        __tablename__ = "validated"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        photo: Mapped[Picture] = mapped_column(StorableType(Picture))
+
+    for make in (
+        lambda it: Profile(avatar=it).avatar,
+        lambda it: Post(profile={"others": [it]}).profile.others[0],
+        lambda it: Validated(photo=it).photo,
+        StorableFile,
+    ):
+        for kind in (UploadFile, FileStorage):
+            assert make(kind(io.BytesIO(png()), filename="a.png")) == StorableFile(png(), "a.png")
+
+
+@pytest.mark.parametrize("wrap", [lambda it: {"photo": it}, lambda it: {"photos": [it]}])
+def test_an_error_of_the_framework_is_passed_on(wrap):
+    with pytest.raises(ClientDisconnected):
+        Post(**wrap(StorableFile(LimitedStream(io.BytesIO(png()), 1000))))
+
+
+def new_base():
+    return type("Base", (DeclarativeBase,), {})
+
+
+def test_rules_in_the_annotation_alone_are_refused():
+    base = new_base()
+
+    class Slip(StorableMixin, base):
+        __tablename__ = "slips"
+        id: Mapped[int] = mapped_column(primary_key=True)
+        photo: Mapped[Picture | None] = mapped_column(StorableType(StorableFile))
+
+    try:
+        with pytest.raises(ConfigurationError, match=r"Slip\.photo has FileRules"):
+            base.registry.configure()
+    finally:
+        base.registry.dispose()
+
+
+@on_sqlite
+def test_sql_can_copy_only_what_the_rules_have_seen(app):
+    add(app, Post(id=2, photo=StorableFile(png()), anything=StorableFile(PAGE, "a.png")))
+    columns = ["id", "photo"]
+
+    def copying(column):
+        return insert(Post).from_select(columns, select(Post.id + 10, column))
+
+    with Session(app) as session:
+        for write in (
+            lambda: setattr(session.get(Post, 2), "photo", Post.anything),
+            lambda: session.execute(update(Post).values(photo=Post.anything)),
+            lambda: session.execute(
+                update(Post).values(photo=func.coalesce(Post.photo, Post.anything))
+            ),
+            lambda: session.execute(copying(Post.anything)),
+        ):
+            with pytest.raises(InvalidValueError, match="SQL expression or a SELECT"):
+                write()
+        session.execute(copying(Post.photo))
+        upsert = sqlite_insert(Post).values(id=1, photo=StorableFile(png()))
+        session.execute(upsert.on_conflict_do_update(["id"], set_={"photo": upsert.excluded.photo}))
+        session.execute(update(Post).filter_by(id=2).values(photo=null()))
+        session.commit()
+    assert [bool(stored(app, Post.photo, key)) for key in (1, 2, 12)] == [True, False, True]
+
+
+@on_sqlite
+@pytest.mark.parametrize("is_optional", [False, True])
+def test_rules_and_a_spec_go_together(app, storage, tmp_path, is_optional):
+    other = SpyStorage(tmp_path / "other", name="other")
+    labox_orm.configure(registry=Registry(storages=[storage, other], default_storage=storage))
+    hint = Annotated[Picture | None if is_optional else Picture, StorableSpec(storage="other")]
+    holder = create_model("Holder", photo=hint)
+    with pytest.raises(ValidationError, match="must be an image"):
+        holder(photo=StorableFile(PAGE))
+    with Session(app) as session:
+        with pytest.raises(FileRejectedError):
+            labox_orm.save(session, holder.model_construct(photo=StorableFile(PAGE)))
+        manifest = labox_orm.save(session, holder(photo=StorableFile(png())))
+        assert labox_orm.load(session, manifest, cls=holder).photo.read() == png()
+        assert png() in [it.read_bytes() for it in other.files()]
 
 
 def test_a_model_refuses_the_file_when_it_is_validated():

@@ -35,7 +35,9 @@ def as_text(shown: Shown) -> str:
     """Return what an export has: JSON, the names of files, or else the summary."""
     if shown.text:
         return json.dumps(json.loads(shown.text), ensure_ascii=False)
-    return ", ".join(it["filename"] or "file" for it in shown.files) or _line(shown)
+    names = ", ".join(it["filename"] or "file" for it in shown.files)
+    # A spreadsheet would run a name that looks like a formula.
+    return f"'{names}" if names.startswith(tuple("=+-@\t\r")) else names or _line(shown)
 
 
 def _line(shown: Shown) -> str:

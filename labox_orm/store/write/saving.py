@@ -177,9 +177,9 @@ class ManifestWriter:
         self, column: StorableColumn, blob: db.Blob, filename: str | None, content_type: str
     ) -> StorableFile:
         """Save an object that `uploading` has just noted as a file, to which no row refers yet."""
-        manifest, storage = column.new_manifest(), self.registry.get_storage(blob.storage_name)
+        manifest = column.new_manifest()
         file = StorableFile(b"", None, content_type)  # `erase` would not find a name here.
-        save = Save(manifest, ValueType(StorableFile, storage=storage), file)
+        save = Save(manifest, ValueType(StorableFile, storage=blob.storage_name), file)
         self._encode(save)
         data, name = save.contents
         data.size, data.hash = blob.size, blob.content_hash

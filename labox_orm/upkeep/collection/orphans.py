@@ -77,7 +77,8 @@ def _without_uploads(run: Run, found: list[StoredObject]) -> list[StoredObject]:
 def _drop_uploads(sweep: Sweep) -> None:
     """Until its row goes, a late token is told that it has expired or has been used."""
     database, rows = sweep.run.database, uploads.c
-    query = select(rows.token_hash).where(rows.expires_at < Run.now() - sweep.grace.length)
+    longest = min(sweep.grace.length, timedelta(days=36_500))  # A date cannot be much earlier.
+    query = select(rows.token_hash).where(rows.expires_at < Run.now() - longest)
     while due := [row.token_hash for row in database.read(query.limit(BATCH_SIZE))]:
         with database.writing() as connection:
             connection.execute(uploads.delete().where(rows.token_hash.in_(due)))
