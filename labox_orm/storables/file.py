@@ -253,12 +253,12 @@ class StorableFile(Storable, class_id="02d0a585d2af4b21b7a5757e4a4e6183", unpack
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
-        return core_schema.no_info_before_validator_function(
-            _unless_upload,
-            core_schema.is_instance_schema(cls),
+        instance = core_schema.is_instance_schema(
+            cls,
             serialization=core_schema.plain_serializer_function_ser_schema(_dump, when_used="json"),
             metadata={"pydantic_js_functions": [lambda *_: TypeAdapter(StoredFile).json_schema()]},
         )
+        return core_schema.no_info_before_validator_function(_unless_upload, instance)
 
     @property
     def filename(self) -> str | None:

@@ -89,6 +89,7 @@ def test_copy_of_a_schema_on_the_search_path_is_refused(engine, storage):
         collect(north, grace=ZERO)
     with north.begin() as connection:
         claim(connection)
-    execute(north, "CREATE TABLE labox_referrers AS TABLE public.labox_referrers")
+    for name in ("labox_referrers", "labox_uploads"):
+        execute(north, f"CREATE TABLE {name} AS TABLE public.{name}")
     assert collect(north, grace=ZERO).objects_inherited == 2
     assert stored(engine, Run.raw, 3) == large("newer")

@@ -30,7 +30,7 @@ def test_each_of_our_tables_is_named_and_nothing_is_removed(app, guest, storage)
     for table in TABLES:
         secure(app, table)
         cause = f"Row-level security applies to this user on {table}.*BYPASSRLS"
-        if table != "labox_referrers":
+        if table not in ("labox_referrers", "labox_uploads"):
             with pytest.raises(ConfigurationError, match=cause):
                 stored(guest, Run.raw)
         for job in (verify, repair, lambda it: collect(it, grace=ZERO), lambda it: erase(it, ref)):

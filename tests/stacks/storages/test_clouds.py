@@ -17,11 +17,10 @@ from labox_orm.builtin import FsspecStorage
 from labox_orm.store import collect, verify
 from tests.fixtures.app import Base, Run, add, stored
 from tests.fixtures.databases import only_on
-from tests.fixtures.s3 import client_for
+from tests.fixtures.s3 import PASSWORD, client_for
 from tests.stacks.storages.places import (
     ACCOUNTS,
     AZURE_KEY,
-    PASSWORD,
     azure_container,
     every_call_fails,
 )
